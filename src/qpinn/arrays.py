@@ -1,0 +1,62 @@
+"""Array types shared by every layer."""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+Order = tuple[int, ...]
+"""A partial derivative, as the number of times each input is differentiated."""
+
+Orders = tuple[Order, ...]
+
+
+def order_of(inputs: int, *axes: int) -> Order:
+    """The derivative taken once along each of `axes`; an axis may repeat."""
+    return tuple(axes.count(axis) for axis in range(inputs))
+
+
+def namespace(array: Any) -> ModuleType:
+    """`numpy` or `jax.numpy`, whichever owns `array`, so that one formula serves both."""
+    return array.__array_namespace__()
+
+
+@dataclass(frozen=True)
+class Box:
+    """An interval for each input."""
+
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+
+    @classmethod
+    def of(cls, low: Any, high: Any) -> "Box":
+        return cls(tuple(map(float, low)), tuple(map(float, high)))
+
+    @classmethod
+    def unit(cls, inputs: int) -> "Box":
+        return cls((-1.0,) * inputs, (1.0,) * inputs)
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    @property
+    def centre(self) -> Array:
+        return np.add(self.high, self.low) / 2
+
+    @property
+    def radius(self) -> Array:
+        return np.subtract(self.high, self.low) / 2
+
+    def to_unit(self, points: Array) -> Array:
+        """Map points (N, inputs) so that the box becomes [-1, 1] on every axis."""
+        return (points - self.centre) / self.radius
+
+    def from_unit(self, points: Array) -> Array:
+        return self.centre + self.radius * points
+
+    def scaled(self, factors: Array) -> "Box":
+        return Box.of(self.centre - factors * self.radius, self.centre + factors * self.radius)

@@ -1,0 +1,1 @@
+"""Market files, calibration, and portfolio problems as HJB equations."""

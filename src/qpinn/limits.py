@@ -1,0 +1,10 @@
+"""Sizes past which input is refused at once. Each lies well above real use."""
+
+MAX_INPUTS = 32
+MAX_RANK = 1024
+MAX_DEGREE = 1000
+MAX_TRAINED_PARAMETERS = 6000
+MAX_FORMULA_LENGTH = 20_000
+MAX_FORMULA_NESTING = 50
+MAX_EXPONENT = 1000
+MAX_CONTRACTED_REGISTERS = 5

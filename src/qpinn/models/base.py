@@ -1,0 +1,124 @@
+"""The interface of every model: parameters and points to values and derivatives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from qpinn.arrays import Array, Box, Orders
+
+Parameters = Mapping[str, Array]
+Tables = Any
+"""Arrays, possibly nested in lists, that depend on the points and a model's shape but not on its parameters."""
+
+POINTS_PER_BLOCK = 2048
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model(ABC):
+    """A real function `scale * core(u) + shift`, where u maps `box` to [-1, 1] on each axis.
+
+    Models are immutable. A subclass supplies the core: its tables, derivatives and Jacobian in u.
+    """
+
+    name: ClassVar[str]
+
+    box: Box
+    parameters: Parameters
+    scale: float = 1.0
+    shift: float = 0.0
+
+    @abstractmethod
+    def _tabulate(self, unit_points: Array, orders: Orders) -> Tables: ...
+
+    @abstractmethod
+    def _derivatives(self, tables: Tables, orders: Orders) -> Array: ...
+
+    @abstractmethod
+    def _jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> dict[str, Array]:
+        """For each group of parameters, an array of its shape with the points as one more, last axis."""
+
+    def tabulate(self, points: Array, orders: Orders) -> Tables:
+        """Do once, for points (N, inputs), the work that does not depend on the parameters."""
+        return self._tabulate(self.box.to_unit(points), orders)
+
+    def derivatives(self, tables: Tables, orders: Orders) -> Array:
+        """Shape (orders, N). With JAX parameters, this can be traced."""
+        shifts = np.array([[0.0 if any(order) else self.shift] for order in orders])
+        return self._derivatives(tables, orders) * self._gains(orders) + shifts
+
+    def jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> Array:
+        """The gradient of sum_k slopes[k] * derivatives[k] at each point: shape (size, N)."""
+        groups = self._jacobian(tables, orders, slopes * self._gains(orders))
+        rows = [groups[name].reshape(-1, slopes.shape[1]) for name in self.parameters]
+        return rows[0] if len(rows) == 1 else np.concatenate(rows)
+
+    def __call__(self, points: Array, orders: Orders) -> Array:
+        """Derivatives (orders, N) at any number of points, in bounded memory."""
+        result = np.empty((len(orders), len(points)))
+        for start in range(0, len(points), POINTS_PER_BLOCK):
+            block = slice(start, start + POINTS_PER_BLOCK)
+            result[:, block] = self.derivatives(self.tabulate(points[block], orders), orders)
+        return result
+
+    def _gains(self, orders: Orders) -> Array:
+        return self.scale / np.prod(self.box.radius ** np.array(orders), axis=1, keepdims=True)
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return sum(group.size for group in self.parameters.values())
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        """A copy with the named groups replaced."""
+        return replace(self, parameters={**self.parameters, **parameters})
+
+    def moved(self, step: Array) -> Self:
+        """A copy with `step`, in the row order of `jacobian`, added to the parameters."""
+        parts = np.split(step, np.cumsum([group.size for group in self.parameters.values()])[:-1])
+        groups = zip(self.parameters.items(), parts, strict=True)
+        return self.with_parameters({name: group + part.reshape(group.shape) for (name, group), part in groups})
+
+    def balanced(self) -> Self:
+        """The same function with better conditioned parameters, where there is such freedom."""
+        return self
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The size of a model: its number of product terms and its degree in each input."""
+
+    rank: int
+    degrees: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TrainableModel(Model):
+    """A model that users can choose: it starts at random, grows, and is stored in a solution."""
+
+    @classmethod
+    @abstractmethod
+    def random(cls, box: Box, shape: Shape, rng: np.random.Generator) -> Self:
+        """A start whose output is of order one at most."""
+
+    @abstractmethod
+    def grown(self, shape: Shape, rng: np.random.Generator) -> Self:
+        """Nearly the same function, with room up to `shape`."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> Shape: ...
+
+    def settings(self) -> dict[str, Any]:
+        """The subclass's own fields, as plain data that its constructor accepts."""
+        return {}
+
+
+def axis_tables(
+    basis: Callable[[Array, int, int], Array], unit_points: Array, degrees: tuple[int, ...], orders: Orders
+) -> list[Array]:
+    """For each input, the table of `basis` up to the highest derivative that `orders` takes along it."""
+    highest = np.max(orders, axis=0)
+    return [basis(np.ascontiguousarray(x), *sizes) for x, *sizes in zip(unit_points.T, degrees, highest, strict=True)]

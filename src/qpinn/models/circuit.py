@@ -1,0 +1,199 @@
+"""The two circuit models, evaluated from their angles without a state vector."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from qpinn.arrays import Array, Box, Orders, namespace
+from qpinn.circuits.chains import amplitude_gradients, amplitudes, lengthened
+from qpinn.circuits.synthesis import register_phases
+from qpinn.models.base import Shape, Tables, TrainableModel, axis_tables
+from qpinn.models.couplings import Coupling, default_couplings, link_of, parities
+from qpinn.models.network import Link, network
+from qpinn.polynomials.chebyshev import cosine_table, sine_table
+from qpinn.polynomials.tensor import TensorPolynomial
+
+_NEW_TERM_WEIGHT = 1e-3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InspiredModel(TrainableModel):
+    """The tensor-decomposed circuit: Re sum_r weights[r] prod_j z_rj(u_j).
+
+    Each input has a register of two qubits. Its selector chooses between two chains on its signal qubit, and
+    z is the mean of their <+|U|+>. The groups of parameters are `short_j` (rank, L_j) and `long_j`
+    (rank, L_j + 1), the Rz angles of the two chains of input j, and the signed `weights` (rank,).
+
+    z contains sqrt(1 - u^2), so derivatives exist strictly inside `box` only.
+    """
+
+    name = "inspired"
+
+    @classmethod
+    def from_polynomial(cls, box: Box, polynomial: TensorPolynomial) -> Self:
+        """The circuit whose output is the polynomial, with every z real."""
+        polynomial = polynomial.with_degrees([max(degree, 1) for degree in polynomial.degrees])
+        parameters, weights = {}, np.ones(polynomial.rank)
+        for axis, factor in enumerate(polynomial.factors):
+            parameters[f"short_{axis}"], parameters[f"long_{axis}"], scales = register_phases(factor)
+            weights = weights * scales
+        return cls(box=box, parameters=parameters | {"weights": weights})
+
+    @classmethod
+    def random(cls, box: Box, shape: Shape, rng: np.random.Generator) -> Self:
+        parameters = {}
+        for axis, degree in enumerate(shape.degrees):
+            parameters[f"short_{axis}"] = rng.uniform(-np.pi, np.pi, (shape.rank, degree))
+            parameters[f"long_{axis}"] = rng.uniform(-np.pi, np.pi, (shape.rank, degree + 1))
+        return cls(box=box, parameters=parameters | {"weights": np.full(shape.rank, 1 / shape.rank)})
+
+    def grown(self, shape: Shape, rng: np.random.Generator) -> Self:
+        """Degrees rise in steps of two, the only ones that keep the function."""
+        steps = [(new - old) // 2 for new, old in zip(shape.degrees, self.shape.degrees, strict=True)]
+        groups = {
+            f"{chain}_{axis}": lengthened(self.parameters[f"{chain}_{axis}"], pairs)
+            for axis, pairs in enumerate(steps)
+            for chain in ("short", "long")
+        }
+        added = shape.rank - self.shape.rank
+        for name, phases in groups.items():
+            groups[name] = np.concatenate([phases, rng.uniform(-np.pi, np.pi, (added, phases.shape[1]))])
+        small = _NEW_TERM_WEIGHT * np.abs(self.weights).min()
+        return self.with_parameters(groups | {"weights": np.append(self.weights, np.full(added, small))})
+
+    @property
+    def weights(self) -> Array:
+        return self.parameters["weights"]
+
+    def chains(self, axis: int) -> tuple[Array, Array]:
+        """The phases that input `axis` runs when its selector is 0 and when it is 1."""
+        return self.parameters[f"short_{axis}"], self.parameters[f"long_{axis}"]
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(len(self.weights), tuple(self.chains(axis)[0].shape[1] for axis in range(len(self.box))))
+
+    @property
+    def qubits(self) -> int:
+        return 1 + (self.shape.rank - 1).bit_length() + 2 * len(self.box)
+
+    @property
+    def _links(self) -> dict[Link, Array]:
+        """The entangling layer, as a table of phases over the states of each linked set of registers."""
+        return {}
+
+    def _is_linked(self, axis: int) -> bool:
+        return any(axis in link for link in self._links)
+
+    @cached_property
+    def _spectra(self) -> list[Array]:
+        """For each register, the coefficients (states, rank, 2L + 1) of its amplitudes in `_fourier_table`."""
+        xp = namespace(self.weights)
+        spectra = []
+        for axis, degree in enumerate(self.shape.degrees):
+            angles, transform = _fourier_transform(degree)
+            samples = xp.concatenate([amplitudes(phases, angles) for phases in self.chains(axis)]) / 2
+            spectra.append((samples if self._is_linked(axis) else samples.sum(axis=0, keepdims=True)) @ transform[None])
+        return spectra
+
+    @cached_property
+    def _spectrum_gradients(self) -> list[list[Array]]:
+        """For each register and chain, the derivative of its spectra in each phase: (states, rank, phases, 2L + 1)."""
+        result = []
+        for axis, degree in enumerate(self.shape.degrees):
+            angles, transform = _fourier_transform(degree)
+            chains = [amplitude_gradients(phases, angles) / 2 for phases in self.chains(axis)]
+            result.append([(g if self._is_linked(axis) else g.sum(axis=0, keepdims=True)) @ transform for g in chains])
+        return result
+
+    def _tabulate(self, unit_points: Array, orders: Orders) -> Tables:
+        return axis_tables(_fourier_table, np.clip(unit_points, -1, 1), self.shape.degrees, orders)
+
+    def _nodes(self, tables: Tables) -> list[Array]:
+        nodes = []
+        for axis, (spectrum, table) in enumerate(zip(self._spectra, tables, strict=True)):
+            node = spectrum.real[None] @ table[:, None] + 1j * (spectrum.imag[None] @ table[:, None])
+            nodes.append(node if self._is_linked(axis) else node[:, 0])
+        return nodes
+
+    def _derivatives(self, tables: Tables, orders: Orders) -> Array:
+        terms = network(tuple(self._links), orders).contract(self._nodes(tables), list(self._links.values()))
+        return namespace(self.weights).stack([(self.weights[:, None] * term.real).sum(axis=0) for term in terms])
+
+    def _jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> dict[str, Array]:
+        plan = network(tuple(self._links), orders)
+        terms, of_nodes, of_links = plan.environments(self._nodes(tables), list(self._links.values()), slopes)
+        groups = {"weights": terms.real}
+        for axis, (environment, table) in enumerate(zip(of_nodes, tables, strict=True)):
+            # The gradient in the spectrum, (states, rank, 2L + 1, points), carried to the phases.
+            weighted = {k: rest * self.weights[:, None] for k, rest in environment.items()}
+            real, imaginary = (
+                sum(part(rest)[..., None, :] * table[k] for k, rest in weighted.items()) for part in (np.real, np.imag)
+            )
+            for selector, chain in enumerate(("short", "long")):
+                gradient = self._spectrum_gradients[axis][selector]
+                states = slice(2 * selector, 2 * selector + 2) if self._is_linked(axis) else None
+                rows = gradient.real.copy() @ real[states] - gradient.imag.copy() @ imaginary[states]
+                groups[f"{chain}_{axis}"] = rows.sum(axis=0)
+        return groups | self._layer_jacobian(dict(zip(self._links, of_links, strict=True)))
+
+    def _layer_jacobian(self, environments: dict[Link, Array]) -> dict[str, Array]:
+        return {}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EntangledModel(InspiredModel):
+    """The circuit followed by exp(-i angle Z Z/2) on each pair of qubits in `couplings`.
+
+    Qubit 2j is the selector of input j and 2j + 1 its signal. The group `coupling_k` holds the k-th angle.
+    """
+
+    name = "qpinn"
+
+    couplings: tuple[Coupling, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "couplings", tuple((int(a), int(b)) for a, b in self.couplings))
+
+    def coupled(self, couplings: Iterable[Coupling] | None = None) -> Self:
+        """A copy whose layer acts on these pairs, or the default ones, with every angle at zero."""
+        pairs = tuple(default_couplings(len(self.box)) if couplings is None else couplings)
+        kept = {name: group for name, group in self.parameters.items() if not name.startswith("coupling_")}
+        angles = {f"coupling_{k}": np.zeros(1) for k in range(len(pairs))}
+        return replace(self, couplings=pairs, parameters=kept | angles)
+
+    def settings(self) -> dict[str, Any]:
+        return {"couplings": [list(pair) for pair in self.couplings]}
+
+    @cached_property
+    def _links(self) -> dict[Link, Array]:
+        exponents: dict[Link, Any] = {}
+        for k, pair in enumerate(self.couplings):
+            link = link_of(pair)
+            exponents[link] = exponents.get(link, 0) + self.parameters[f"coupling_{k}"][0] * parities(pair)
+        return {link: namespace(total).exp(-0.5j * total) for link, total in exponents.items()}
+
+    def _layer_jacobian(self, environments: dict[Link, Array]) -> dict[str, Array]:
+        summed = {link: (rest * self.weights[:, None]).sum(axis=-2) for link, rest in environments.items()}
+        groups = {}
+        for k, pair in enumerate(self.couplings):
+            link = link_of(pair)
+            change = -0.5j * parities(pair) * self._links[link]
+            groups[f"coupling_{k}"] = (change[..., None] * summed[link]).sum(axis=tuple(range(len(link)))).real
+        return groups
+
+
+def _fourier_table(x: Array, degree: int, derivatives: int) -> Array:
+    return np.concatenate([cosine_table(x, degree, derivatives), sine_table(x, degree, derivatives)], axis=1)
+
+
+@cache
+def _fourier_transform(degree: int) -> tuple[Array, Array]:
+    """2L + 1 angles, and the matrix from samples at them to coefficients in `_fourier_table`."""
+    count = 2 * degree + 1
+    turns = 2 * np.pi * (np.outer(np.arange(count), np.arange(1, degree + 1)) % count) / count
+    transform = np.hstack([np.full((count, 1), 0.5), np.cos(turns), np.sin(turns)]) * 2 / count
+    return turns[:, 0], transform

@@ -1,0 +1,1 @@
+"""Chebyshev bases and tensor-decomposed polynomials."""

@@ -1,0 +1,64 @@
+"""From a list of Chebyshev coefficients to a sum of products."""
+
+import math
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.polynomials.tensor import TensorPolynomial
+
+_MAX_DENSE_SIZE = 2_000_000
+_ROUNDING = 4e-16
+
+
+def decompose(indices: Array, coefficients: Array, *, negligible: float = 0.0) -> TensorPolynomial:
+    """Write sum_k coefficients[k] prod_j T_{indices[k, j]}(x_j) as few products, without iteration.
+
+    Terms smaller than `negligible` are dropped. The rank is the least possible for one or two inputs.
+    """
+    negligible = max(negligible, _ROUNDING * float(np.linalg.norm(coefficients)))
+    candidates = [_slice_by_slice(indices, coefficients, negligible)]
+    shape = tuple(int(size) for size in indices.max(axis=0) + 1)
+    if len(shape) > 2 and math.prod(shape) <= _MAX_DENSE_SIZE:
+        dense = np.zeros(shape)
+        dense[tuple(indices.T)] = coefficients
+        core, bases = tucker(dense, negligible)
+        kept = np.abs(core) >= min(negligible / 10, np.abs(core).max())
+        rotated = _slice_by_slice(np.argwhere(kept), core[kept], negligible)
+        candidates.append(from_core(rotated, bases))
+    return min(candidates, key=lambda polynomial: polynomial.rank)
+
+
+def tucker(tensor: Array, negligible: float) -> tuple[Array, list[Array]]:
+    """A small core, and for each axis the orthonormal rows that expand it to `tensor` again."""
+    bases = []
+    for _ in range(tensor.ndim):
+        left, sizes, _ = np.linalg.svd(tensor.reshape(len(tensor), -1), full_matrices=False)
+        basis = left[:, : max(1, int((sizes > negligible).sum()))]
+        tensor = np.tensordot(tensor, basis, (0, 0))
+        bases.append(basis.T)
+    return tensor, bases
+
+
+def from_core(core: TensorPolynomial, bases: list[Array]) -> TensorPolynomial:
+    """Expand a decomposition of a Tucker core to one of the whole tensor."""
+    return TensorPolynomial(tuple(f @ basis[: f.shape[1]] for f, basis in zip(core.factors, bases, strict=True)))
+
+
+def _slice_by_slice(indices: Array, coefficients: Array, negligible: float) -> TensorPolynomial:
+    """Fix the index on all but the two longest axes, and split each such matrix by its SVD."""
+    shape = indices.max(axis=0) + 1
+    if len(shape) == 1:
+        return TensorPolynomial((np.bincount(indices[:, 0], coefficients)[None],))
+    *others, row_axis, column_axis = np.argsort(shape, kind="stable")
+    slices, slice_of = np.unique(indices[:, others], axis=0, return_inverse=True)
+    matrices = np.zeros((len(slices), shape[row_axis], shape[column_axis]))
+    matrices[slice_of.ravel(), indices[:, row_axis], indices[:, column_axis]] = coefficients
+    left, sizes, right = np.linalg.svd(matrices, full_matrices=False)
+    kept = sizes > negligible
+    kept.flat[sizes.argmax()] = True
+    which, term = np.nonzero(kept)
+    factors = {axis: np.eye(shape[axis])[slices[which, place]] for place, axis in enumerate(others)}
+    factors[row_axis] = left[which, :, term] * sizes[which, term, None]
+    factors[column_axis] = right[which, term]
+    return TensorPolynomial(tuple(factors[axis] for axis in sorted(factors)))

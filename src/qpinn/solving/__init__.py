@@ -1,0 +1,1 @@
+"""From a problem to a checked solution. Nothing here knows of finance."""

@@ -1,0 +1,35 @@
+"""Dynamic portfolio problems and other PDEs, solved by quantum-circuit physics-informed networks.
+
+The names below are the public interface. Each is imported on first use, which keeps the command line quick to start.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qpinn.api import load as load
+    from qpinn.api import solve as solve
+    from qpinn.catalogue import read_problem as read_problem
+    from qpinn.errors import InputError as InputError
+    from qpinn.finance.portfolio import Portfolio as Portfolio
+    from qpinn.solving.solution import Solution as Solution
+
+_HOMES = {
+    "InputError": "errors",
+    "Portfolio": "finance.portfolio",
+    "Solution": "solving.solution",
+    "load": "api",
+    "read_problem": "catalogue",
+    "solve": "api",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qpinn' has no attribute {name!r}")
+    return getattr(import_module(f"qpinn.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -51,7 +51,7 @@ def test_jacobian_is_the_slope_in_each_parameter(name, inputs, rng):
 def test_growth_and_balancing_keep_the_function(name, rng):
     model, points = start(name, 3, rng)
     value = (order_of(3),)
-    grown = model.grown(Shape(4, (6, 7, 2)), rng)
+    grown = model.grown(Shape(4, (6, 7, 2)), rng, 1e-4)
     assert grown.shape.rank == 4
     assert grown.size > model.size
     np.testing.assert_allclose(grown(points, value), model(points, value), atol=2e-3)

@@ -104,8 +104,8 @@ class TrainableModel(Model):
         """A start whose output is of order one at most."""
 
     @abstractmethod
-    def grown(self, shape: Shape, rng: np.random.Generator) -> Self:
-        """Nearly the same function, with room up to `shape`."""
+    def grown(self, shape: Shape, rng: np.random.Generator, disturbance: float) -> Self:
+        """A model of larger `shape`, whose new random parts change the output by about `disturbance`."""
 
     @property
     @abstractmethod

@@ -16,8 +16,6 @@ from qpinn.models.network import Link, network
 from qpinn.polynomials.chebyshev import cosine_table, sine_table
 from qpinn.polynomials.tensor import TensorPolynomial
 
-_NEW_TERM_WEIGHT = 1e-3
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InspiredModel(TrainableModel):
@@ -50,7 +48,7 @@ class InspiredModel(TrainableModel):
             parameters[f"long_{axis}"] = rng.uniform(-np.pi, np.pi, (shape.rank, degree + 1))
         return cls(box=box, parameters=parameters | {"weights": np.full(shape.rank, 1 / shape.rank)})
 
-    def grown(self, shape: Shape, rng: np.random.Generator) -> Self:
+    def grown(self, shape: Shape, rng: np.random.Generator, disturbance: float) -> Self:
         """Degrees rise in steps of two, the only ones that keep the function."""
         steps = [(new - old) // 2 for new, old in zip(shape.degrees, self.shape.degrees, strict=True)]
         groups = {
@@ -61,8 +59,7 @@ class InspiredModel(TrainableModel):
         added = shape.rank - self.shape.rank
         for name, phases in groups.items():
             groups[name] = np.concatenate([phases, rng.uniform(-np.pi, np.pi, (added, phases.shape[1]))])
-        small = _NEW_TERM_WEIGHT * np.abs(self.weights).min()
-        return self.with_parameters(groups | {"weights": np.append(self.weights, np.full(added, small))})
+        return self.with_parameters(groups | {"weights": np.append(self.weights, np.full(added, disturbance))})
 
     @property
     def weights(self) -> Array:

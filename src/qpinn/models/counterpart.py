@@ -12,7 +12,6 @@ from qpinn.polynomials.chebyshev import cosine_table, monomial_table
 from qpinn.polynomials.tensor import TensorPolynomial
 
 _BASES = {"chebyshev": cosine_table, "monomial": monomial_table}
-_NEW_TERM_SIZE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,12 +35,12 @@ class CounterpartModel(TrainableModel):
         factors[0] /= shape.rank
         return cls.from_polynomial(box, TensorPolynomial(tuple(factors)))
 
-    def grown(self, shape: Shape, rng: np.random.Generator) -> Self:
+    def grown(self, shape: Shape, rng: np.random.Generator, disturbance: float) -> Self:
         old = self.polynomial.with_degrees(shape.degrees)
         if shape.rank == old.rank:
             return self.with_parameters(_groups(old))
         new = self.random(self.box, Shape(shape.rank - old.rank, shape.degrees), rng).polynomial
-        shrink = (_NEW_TERM_SIZE * old.term_sizes().min()) ** (1 / len(self.box))
+        shrink = disturbance ** (1 / len(self.box))
         factors = (np.concatenate([a, shrink * b]) for a, b in zip(old.factors, new.factors, strict=True))
         return self.with_parameters(_groups(TensorPolynomial(tuple(factors))))
 

@@ -16,7 +16,6 @@ Jet = dict[Order, Array]
 
 _HIDDEN_LAYERS = 3
 _UNITS_PER_RANK = 4
-_NEW_UNIT_WEIGHT = 1e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,11 +40,11 @@ class MLPModel(TrainableModel):
     def random(cls, box: Box, shape: Shape, rng: np.random.Generator) -> Self:
         return cls.with_layers(box, [_UNITS_PER_RANK * shape.rank] * _HIDDEN_LAYERS, rng)
 
-    def grown(self, shape: Shape, rng: np.random.Generator) -> Self:
+    def grown(self, shape: Shape, rng: np.random.Generator, disturbance: float) -> Self:
         groups = dict(self.random(self.box, shape, rng).parameters)
         for name, old in self.parameters.items():
             if old.ndim == 2:
-                groups[name][: len(old)] *= _NEW_UNIT_WEIGHT
+                groups[name][: len(old)] *= disturbance
             groups[name][tuple(map(slice, old.shape))] = old
         return self.with_parameters(groups)
 

@@ -1,0 +1,76 @@
+"""The verbs of the Python interface."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from qpinn.catalogue import DEFAULT_EXAMPLE, build_problem, read_problem
+from qpinn.errors import InputError, quoted
+from qpinn.problems.base import Problem
+from qpinn.solving.solution import Solution
+from qpinn.solving.storage import Step, read_solution
+
+PathLike = str | os.PathLike[str]
+
+
+def as_problem(problem: Problem | PathLike) -> Problem:
+    if isinstance(problem, Problem):
+        return problem
+    if not isinstance(problem, str | os.PathLike):
+        raise InputError(f"problem: {quoted(problem)} is not a problem. Give one, a file's path or an example's name.")
+    return read_problem(problem)
+
+
+def solve(
+    problem: Problem | PathLike = DEFAULT_EXAMPLE,
+    *,
+    tol: float = 1e-6,
+    model: str = "inspired",
+    rank: int | None = None,
+    degree: int | Sequence[int] | None = None,
+    init: str = "warm",
+    couplings: Iterable[str] | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: Callable[[Step], None] | None = None,
+) -> Solution:
+    """Solve a problem, given as an object, a file's path or an example's name.
+
+    Args:
+        tol: The error wanted over the problem's ranges: relative in the value, absolute in each weight.
+        model: 'inspired', 'qpinn', 'counterpart' or 'mlp'.
+        rank: The number of product terms. By default, as many as `tol` needs.
+        degree: The degree in every input, or one for each. By default, as high as `tol` needs.
+        init: 'warm' turns solved coefficients into the model's parameters; 'random' trains them from scratch.
+        couplings: For 'qpinn', the qubits that the entangling layer joins, as in ['t:y', 't.signal:z.selector'].
+        seed: Fixes every random choice.
+        time_limit: Seconds after which training stops with its best result.
+        progress: Called with each line of the history as it is made.
+
+    Returns:
+        The best solution found, even if it misses `tol`: look at its `status`.
+
+    Raises:
+        InputError: If the problem or an option cannot be used.
+    """
+    problem = as_problem(problem)
+    from qpinn.solving.solver import solve_problem
+
+    return solve_problem(
+        problem,
+        tol=tol,
+        model=model,
+        rank=rank,
+        degree=degree,
+        init=init,
+        couplings=couplings,
+        seed=seed,
+        time_limit=time_limit,
+        progress=progress,
+    )
+
+
+def load(folder: PathLike) -> Solution:
+    """Read back a saved solution, from its folder or its `solution.json`."""
+    stored = read_solution(Path(folder))
+    return Solution(build_problem(stored.kind, stored.problem, folder), stored.model, stored.diagnostics, stored.seed)

@@ -1,0 +1,61 @@
+"""The kinds of problem, and reading one from a file or from the built-in examples."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from importlib import import_module, resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qpinn.errors import InputError, quoted, suggest
+from qpinn.files import read_text
+
+if TYPE_CHECKING:
+    from qpinn.problems.base import Problem
+
+DEFAULT_EXAMPLE = "predictable"
+
+_KINDS = {"portfolio": ("qpinn.finance.portfolio", "Portfolio")}
+
+
+def examples() -> dict[str, str]:
+    """The text of each built-in problem file, by name. Its first line is a comment that describes it."""
+    files = sorted(resources.files("qpinn").joinpath("examples").iterdir(), key=lambda file: file.name)
+    return dict(sorted((file.name.removesuffix(".toml"), file.read_text("utf-8")) for file in files))
+
+
+def example(name: str) -> str:
+    if name not in (known := examples()):
+        raise InputError(f"There is no example {quoted(name)}. {suggest(name, known)}")
+    return known[name]
+
+
+def build_problem(kind: str, keys: Mapping[str, Any], source: object) -> "Problem":
+    """A problem from plain data. Errors are prefixed with `source`."""
+    if kind not in _KINDS:
+        raise InputError(f"{source}: this qpinn has no problems of the kind {quoted(kind)}. Upgrade qpinn.")
+    module, name = _KINDS[kind]
+    try:
+        return getattr(import_module(module), name)(**keys)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def read_problem(source: str | os.PathLike[str]) -> "Problem":
+    """The problem in a TOML file, or the built-in example of that name."""
+    path, known = Path(source), examples()
+    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
+        text = read_text(path)
+    elif str(source) in known:
+        text = known[str(source)]
+    else:
+        hint = "Check the path." if path.suffix or len(path.parts) > 1 else suggest(str(source), known)
+        raise InputError(f"{source}: there is no such problem file or example. {hint}")
+    try:
+        keys = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{source}: this is not valid TOML: {error}. Formulas and other text need straight quotes, "
+            "and numbers a decimal point."
+        ) from None
+    return build_problem("portfolio", keys, source)

@@ -1,0 +1,178 @@
+"""A market's formulas, and their values at given states."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.errors import InputError, quoted, suggest
+from qpinn.finance.specification import PortfolioSpec
+from qpinn.problems.domain import describe_point
+from qpinn.problems.expressions import Node, evaluate
+from qpinn.problems.formulas import parse
+
+State = Mapping[str, Array]
+"""Time, factors and ranged parameters by name, each an array (N,)."""
+
+_SINGULAR = 1e-10
+
+
+class Coefficients(NamedTuple):
+    """A market at N states, with n assets and m factors. Constant correlations have 1 in place of N."""
+
+    rate: Array  # (N,)
+    volatility: Array  # (N, n)
+    sharpe: Array  # (N, n)
+    factor_drift: Array  # (N, m)
+    factor_volatility: Array  # (N, m)
+    asset_correlation: Array  # (N, n, n)
+    asset_precision: Array  # (N, n, n), the inverse of the above
+    cross_correlation: Array  # (N, n, m)
+    factor_correlation: Array  # (N, m, m)
+
+
+def column(formula: Node, state: State) -> Array:
+    """A formula's value at each state."""
+    return np.broadcast_to(evaluate(formula, state), len(next(iter(state.values()))))
+
+
+def columns(formulas: Sequence[Node], state: State) -> Array:
+    """Shape (N, formulas)."""
+    result = np.empty((len(next(iter(state.values()))), len(formulas)))
+    for place, formula in enumerate(formulas):
+        result[:, place] = formula if isinstance(formula, float) else evaluate(formula, state)
+    return result
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each of N vectors multiplied by its own matrix, or all by the same one."""
+    return vectors @ matrices[0].T if len(matrices) == 1 else (matrices @ vectors[..., None])[..., 0]
+
+
+def require(holds: Array, state: State, key: str, fault: str, remedy: str) -> None:
+    """Refuse a problem at the first state where a condition fails."""
+    if not holds.all():
+        where = f" at {describe_point(dict(state), int(holds.argmin()))}" if holds.any() else ""
+        raise InputError(f"{key}: {fault}{where}. {remedy}")
+
+
+class Market:
+    """dS/S = drift dt + volatility dW for each asset, dy = drift dt + volatility dZ for each factor, and a rate."""
+
+    def __init__(self, spec: PortfolioSpec, names: Mapping[str, Node]) -> None:
+        self.assets, self.factors = tuple(spec.assets), tuple(spec.factors)
+        self._formulas: dict[str, Node] = {}
+
+        def read(source: float | str, key: str) -> Node:
+            self._formulas[key] = parse(source, names, key)
+            return self._formulas[key]
+
+        self.rate = read(spec.market.rate, "market.rate")
+        self._drifts = [read(asset.drift, f"assets.{name}.drift") for name, asset in spec.assets.items()]
+        self._volatilities = [read(a.volatility, f"assets.{name}.volatility") for name, a in spec.assets.items()]
+        self._factor_drifts = [read(factor.drift, f"factors.{name}.drift") for name, factor in spec.factors.items()]
+        self._factor_volatilities = [read(f.volatility, f"factors.{name}.volatility") for name, f in spec.factors.items()]
+
+        self._fixed_correlations = np.eye(len(self.assets) + len(self.factors))
+        self._varying_correlations: dict[tuple[int, int], Node] = {}
+        for pair, (key, source) in self._pairs(spec).items():
+            formula = parse(source, names, key)
+            if isinstance(formula, float):
+                if abs(formula) > 1:
+                    raise InputError(f"{key}: {formula:g} is not a correlation. Give a number from -1 to 1.")
+                self._fixed_correlations[pair] = self._fixed_correlations[pair[::-1]] = formula
+            else:
+                self._varying_correlations[pair] = self._formulas[key] = formula
+        self._fixed_precision: Array | None = None
+
+    def _pairs(self, spec: PortfolioSpec) -> dict[tuple[int, int], tuple[str, float | str]]:
+        if shared := set(self.assets) & set(self.factors):
+            raise InputError(f"factors.{min(shared)}: an asset has the same name. Rename one of them.")
+        places = {name: place for place, name in enumerate(self.assets + self.factors)}
+        pairs: dict[tuple[int, int], tuple[str, float | str]] = {}
+        for number, (*two, source) in enumerate(spec.market.correlations, 1):
+            key = f"market.correlations[{number}]"
+            for name in two:
+                if name not in places:
+                    raise InputError(f"{key}: {quoted(name)} is not an asset or a factor. {suggest(name, places)}")
+            first, second = sorted(places[name] for name in two)
+            if first == second:
+                raise InputError(f"{key}: {quoted(two[0])} is paired with itself. Remove the entry.")
+            if (first, second) in pairs:
+                raise InputError(f"{key}: the pair {two[0]}, {two[1]} is listed twice. Keep one entry.")
+            pairs[first, second] = key, source
+        return pairs
+
+    def correlation(self, state: State) -> Array:
+        """Of all noises, assets first: shape (N or 1, n + m, n + m)."""
+        if not self._varying_correlations:
+            return self._fixed_correlations[None]
+        matrices = np.tile(self._fixed_correlations, (len(state["t"]), 1, 1))
+        for (first, second), formula in self._varying_correlations.items():
+            matrices[:, first, second] = matrices[:, second, first] = evaluate(formula, state)
+        return matrices
+
+    def at(self, state: State) -> Coefficients:
+        count = len(self.assets)
+        correlation = self.correlation(state)
+        precision = self._fixed_precision
+        if precision is None:
+            precision = np.linalg.inv(correlation[:, :count, :count])
+            self._fixed_precision = None if self._varying_correlations else precision
+        rate, volatility = column(self.rate, state), columns(self._volatilities, state)
+        with np.errstate(all="ignore"):
+            sharpe = (columns(self._drifts, state) - rate[:, None]) / volatility
+        return Coefficients(
+            rate=rate,
+            volatility=volatility,
+            sharpe=sharpe,
+            factor_drift=columns(self._factor_drifts, state),
+            factor_volatility=columns(self._factor_volatilities, state),
+            asset_correlation=correlation[:, :count, :count],
+            asset_precision=precision,
+            cross_correlation=correlation[:, :count, count:],
+            factor_correlation=correlation[:, count:, count:],
+        )
+
+    def is_defined(self, state: State) -> Array:
+        """For each state, whether all coefficients are finite and make a market."""
+        defined = np.isfinite(columns([f for f in self._formulas.values() if not isinstance(f, float)], state)).all(axis=1)
+        defined &= (columns(self._volatilities, state) > 0).all(axis=1)
+        if self._varying_correlations:
+            matrices, count = np.nan_to_num(self.correlation(state), posinf=2, neginf=2), len(self.assets)
+            defined &= np.linalg.eigvalsh(matrices)[:, 0] > -_SINGULAR
+            defined &= np.linalg.eigvalsh(matrices[:, :count, :count])[:, 0] > _SINGULAR
+        return defined
+
+    def check(self, state: State) -> None:
+        """Name what makes the market meaningless at any of these states."""
+        for key, formula in self._formulas.items():
+            finite = np.isfinite(column(formula, state))
+            require(finite, state, key, "it has no finite value", "Change the formula, or narrow the ranges.")
+        for name, formula in zip(self.assets, self._volatilities, strict=True):
+            remedy = "Give a positive one; an asset without risk is the market's rate."
+            require(column(formula, state) > 0, state, f"assets.{name}.volatility", "it is not positive", remedy)
+        matrices, count = self.correlation(state), len(self.assets)
+        self._check_definite(
+            matrices,
+            -_SINGULAR,
+            state,
+            "the matrix is not positive semidefinite: no noises can have these correlations among {}",
+            "Move them toward zero; pairs that are not listed count as zero.",
+        )
+        self._check_definite(
+            matrices[:, :count, :count],
+            _SINGULAR,
+            state,
+            "the assets {} are redundant: a mix of them has no risk",
+            "Remove one of them.",
+        )
+
+    def _check_definite(self, matrices: Array, least: float, state: State, fault: str, remedy: str) -> None:
+        holds = np.linalg.eigvalsh(matrices)[:, 0] > least
+        if not holds.all():
+            loadings = np.abs(np.linalg.eigh(matrices[holds.argmin()])[1][:, 0])
+            culprits = [(self.assets + self.factors)[place] for place in np.flatnonzero(loadings > 0.1 * loadings.max())]
+            listed = ", ".join(culprits[:8]) + " and others" * (len(culprits) > 8)
+            require(holds, state, "market.correlations", fault.format(listed), remedy)

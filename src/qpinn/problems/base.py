@@ -1,0 +1,92 @@
+"""What a problem gives the solver, and what the solver gives back to it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from qpinn.arrays import Array, Box, Orders
+
+Answers = dict[str, Any]
+"""Named results at N points. Each is an array (N,), or a dict of such arrays, as an allocation is."""
+
+Result = TypeVar("Result")
+
+
+class Term(ABC):
+    """One equation or condition, as a residual that depends on the model's derivatives at each point.
+
+    The residual is scaled so that its size is comparable with the error that it causes in the answer.
+    """
+
+    name: str
+    orders: Orders
+    share: float = 1.0
+    """The number of points that this term needs, relative to an equation that holds on the whole box."""
+
+    @abstractmethod
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Points (count, inputs) and the weight (count,) of the residual at each."""
+
+    @abstractmethod
+    def prepare(self, points: Array) -> Any:
+        """The arrays that `linearize` needs at these points."""
+
+    @abstractmethod
+    def linearize(self, prepared: Any, derivatives: Array) -> tuple[Array, Array]:
+        """The residual (N,) and its slope (orders, N) in each of the model's derivatives (orders, N)."""
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The terms that a model on `box` must bring to zero."""
+
+    box: Box
+    terms: tuple[Term, ...]
+
+
+@dataclass(frozen=True)
+class Readout(Generic[Result]):
+    """The derivatives to take from a model, and the function that turns them into a result."""
+
+    points: Array
+    orders: Orders
+    convert: Callable[[Array], Result]
+
+    def __call__(self, model: Callable[[Array, Orders], Array]) -> Result:
+        return self.convert(model(self.points, self.orders))
+
+
+class Problem(ABC):
+    """A question that the solver can answer."""
+
+    kind: ClassVar[str]
+
+    inputs: tuple[str, ...]
+    """The names of the model's inputs, in order."""
+
+    ranges: Mapping[str, tuple[float, float]]
+    """The variables at which answers can be asked for, with the interval of each."""
+
+    defaults: Mapping[str, float]
+    """Values for the variables that a query may leave out."""
+
+    widenings: int = 0
+    """How many wider boxes `equations` offers, if the box stands in for an unbounded domain."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """The problem as plain data, with the keys of its file."""
+
+    @abstractmethod
+    def equations(self, widening: int = 0) -> Equations: ...
+
+    @abstractmethod
+    def gauge(self, rng: np.random.Generator) -> Readout[Array]:
+        """The answers throughout `ranges`, in units in which their largest difference is the error."""
+
+    @abstractmethod
+    def readout(self, at: Mapping[str, Array]) -> Readout[Answers]:
+        """The answers at N points, given as one array for each variable in `ranges`."""

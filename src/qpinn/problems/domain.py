@@ -1,0 +1,70 @@
+"""The axes of a problem, and points on them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qpinn.arrays import Array, Box
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A variable's interval, and the coordinate in which a model sees it.
+
+    With an `origin` outside the interval the coordinate is the log of the distance from it, signed so that it rises
+    with the variable. Otherwise it is the variable itself.
+    """
+
+    name: str
+    low: float
+    high: float
+    origin: float | None = None
+
+    def coordinate(self, value: Any) -> Any:
+        if self.origin is None:
+            return value
+        return np.log(value - self.origin) if self.origin < self.high else -np.log(self.origin - value)
+
+    def value(self, coordinate: Any) -> Any:
+        if self.origin is None:
+            return coordinate
+        return self.origin + np.exp(coordinate) if self.origin < self.high else self.origin - np.exp(-coordinate)
+
+
+def box_of(axes: list[Axis]) -> Box:
+    return Box.of([axis.coordinate(axis.low) for axis in axes], [axis.coordinate(axis.high) for axis in axes])
+
+
+def sobol(count: int, inputs: int, rng: np.random.Generator) -> Array:
+    """Scrambled Sobol points in (0, 1)^inputs."""
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(inputs, rng=rng).random_base2((count - 1).bit_length())[:count]
+    return points.clip(1e-6, 1 - 1e-6)
+
+
+def toward_ends(uniform: Array) -> Array:
+    """Carry (0, 1) to (-1, 1) with the density of Chebyshev nodes, on which polynomial fits are stable."""
+    return -np.cos(np.pi * uniform)
+
+
+def probe_points(box: Box, count: int, rng: np.random.Generator) -> Array:
+    """Points for measuring a largest error: spread over the box, with many on its faces, edges and corners."""
+    return box.from_unit(np.clip(1.1 * toward_ends(sobol(count, len(box), rng)), -1, 1))
+
+
+def survey_points(axes: list[Axis], count: int) -> dict[str, Array]:
+    """Fixed values of each variable for checking a problem: its centre, ends and zero, then many mixtures."""
+    rng = np.random.default_rng(0)
+    values = {}
+    for axis in axes:
+        spread = np.clip(rng.uniform(-0.15, 1.15, count), 0, 1)
+        spread[:3] = 0.5, 0, 1
+        values[axis.name] = (1 - spread) * axis.low + spread * axis.high
+        values[axis.name][3] = np.clip(0, axis.low, axis.high)
+    return values
+
+
+def describe_point(values: dict[str, Array], row: int) -> str:
+    return ", ".join(f"{name} = {column[row]:.6g}" for name, column in values.items())

@@ -1,0 +1,143 @@
+"""Arithmetic as plain trees: building, evaluating and differentiating them. Nothing is ever executed as code.
+
+A node is a number, a name, or a tuple of an operation and its arguments.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from functools import reduce
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+Node = float | str | tuple[Any, ...]
+
+
+def add(*terms: Node) -> Node:
+    constant = math.fsum(term for term in terms if isinstance(term, float))
+    rest = [term for term in terms if not isinstance(term, float)] + [constant] * (constant != 0)
+    return ("+", *rest) if len(rest) > 1 else rest[0] if rest else 0.0
+
+
+def multiply(*factors: Node) -> Node:
+    constant = math.prod((factor for factor in factors if isinstance(factor, float)), start=1.0)
+    rest = [constant] * (constant != 1) + [factor for factor in factors if not isinstance(factor, float)]
+    return constant if constant == 0 or not rest else ("*", *rest) if len(rest) > 1 else rest[0]
+
+
+def power(base: Node, exponent: Node) -> Node:
+    return base if exponent == 1 else 1.0 if exponent == 0 else apply("^", base, exponent)
+
+
+def apply(operation: str, *arguments: Node) -> Node:
+    """The node for a function, or its value if all arguments are numbers."""
+    node = (operation, *arguments)
+    return float(evaluate(node, {})) if all(isinstance(argument, float) for argument in arguments) else node
+
+
+def _one_minus_square(u: Node) -> Node:
+    return add(1.0, multiply(-1.0, u, u))
+
+
+# Each function of one argument, with its derivative.
+_SLOPES: dict[str, Callable[[Node], Node]] = {
+    "exp": lambda u: ("exp", u),
+    "log": lambda u: power(u, -1.0),
+    "log10": lambda u: multiply(1 / math.log(10), power(u, -1.0)),
+    "log2": lambda u: multiply(1 / math.log(2), power(u, -1.0)),
+    "sqrt": lambda u: multiply(0.5, power(u, -0.5)),
+    "sin": lambda u: ("cos", u),
+    "cos": lambda u: multiply(-1.0, ("sin", u)),
+    "tan": lambda u: power(("cos", u), -2.0),
+    "asin": lambda u: power(_one_minus_square(u), -0.5),
+    "acos": lambda u: multiply(-1.0, power(_one_minus_square(u), -0.5)),
+    "atan": lambda u: power(add(1.0, multiply(u, u)), -1.0),
+    "sinh": lambda u: ("cosh", u),
+    "cosh": lambda u: ("sinh", u),
+    "tanh": lambda u: _one_minus_square(("tanh", u)),
+    "asinh": lambda u: power(add(1.0, multiply(u, u)), -0.5),
+    "acosh": lambda u: power(add(-1.0, multiply(u, u)), -0.5),
+    "atanh": lambda u: power(_one_minus_square(u), -1.0),
+    "erf": lambda u: multiply(2 / math.sqrt(math.pi), ("exp", multiply(-1.0, u, u))),
+    "erfc": lambda u: multiply(-2 / math.sqrt(math.pi), ("exp", multiply(-1.0, u, u))),
+    "abs": lambda u: ("sign", u),
+    "sign": lambda u: 0.0,
+}
+FUNCTIONS = (*_SLOPES, "max", "min")
+
+
+def _operation(name: str, xp: ModuleType) -> Callable[..., Any]:
+    if name in ("+", "*", "max", "min"):
+        pairwise = {"+": operator.add, "*": operator.mul, "max": xp.maximum, "min": xp.minimum}[name]
+        return lambda *arguments: reduce(pairwise, arguments)
+    if name in ("erf", "erfc"):
+        from scipy import special
+
+        return getattr(special, name)
+    return xp.power if name == "^" else getattr(xp, name)
+
+
+def evaluate(node: Node, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
+    """The value of a tree, with NaN or infinity where it is undefined."""
+    known: dict[int, Any] = {}
+
+    def visit(node: Node) -> Any:
+        if isinstance(node, tuple):
+            # Derivatives share subtrees, often many times over.
+            if id(node) not in known:
+                known[id(node)] = _operation(node[0], xp)(*map(visit, node[1:]))
+            return known[id(node)]
+        return values[node] if isinstance(node, str) else node
+
+    with np.errstate(all="ignore"):
+        return visit(node)
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """A tree's nodes, each shared subtree once."""
+    pending, seen = [node], set()
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            pending += node[1:] if isinstance(node, tuple) else ()
+
+
+def names_in(node: Node) -> set[str]:
+    return {part for part in walk(node) if isinstance(part, str)}
+
+
+def differentiate(node: Node, name: str) -> Node:
+    """The partial derivative of a tree. At a kink of `abs`, `max` or `min` it is the mean of both sides."""
+    known: dict[int, Node] = {}
+
+    def visit(node: Node) -> Node:
+        if not isinstance(node, tuple):
+            return float(node == name)
+        if id(node) not in known:
+            known[id(node)] = _chain_rule(node, [visit(argument) for argument in node[1:]])
+        return known[id(node)]
+
+    return visit(node)
+
+
+def _chain_rule(node: tuple[Any, ...], slopes: list[Node]) -> Node:
+    operation, *arguments = node
+    if all(slope == 0 for slope in slopes):
+        return 0.0
+    if operation == "+":
+        return add(*slopes)
+    if operation == "*":
+        return add(*(multiply(*arguments[:k], s, *arguments[k + 1 :]) for k, s in enumerate(slopes) if s != 0))
+    if operation == "^":
+        base, exponent = arguments
+        through_base = multiply(exponent, power(base, add(exponent, -1.0)), slopes[0]) if slopes[0] != 0 else 0.0
+        return add(through_base, multiply(node, apply("log", base), slopes[1]) if slopes[1] != 0 else 0.0)
+    if operation in ("max", "min"):
+        # max(a, b) = (a + b + |a - b|)/2
+        side = multiply(0.5 if operation == "max" else -0.5, ("sign", add(arguments[0], multiply(-1.0, arguments[1]))))
+        return add(multiply(add(0.5, side), slopes[0]), multiply(add(0.5, multiply(-1.0, side)), slopes[1]))
+    return multiply(_SLOPES[operation](arguments[0]), slopes[0])

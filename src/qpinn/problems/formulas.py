@@ -1,0 +1,135 @@
+"""Reading a user's formula into a tree, against a list of what is allowed."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import NoReturn
+
+from qpinn.errors import InputError, quoted, suggest
+from qpinn.limits import MAX_EXPONENT, MAX_FORMULA_LENGTH, MAX_FORMULA_NESTING
+from qpinn.problems.expressions import FUNCTIONS, Node, add, apply, multiply, power
+
+NAME = re.compile(r"[^\W\d]\w*")
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
+_ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
+# What word processors make of a minus and a times.
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7\u00b7", "--**")
+
+
+def parse(source: float | str, names: Mapping[str, Node], key: str) -> Node:
+    """The tree of a formula. `names` gives each allowed name's own node: itself, or a number for a constant.
+
+    `key` names the formula in error messages.
+    """
+    return Parser(source, names, key).formula() if isinstance(source, str) else float(source)
+
+
+class Parser:
+    """Recursive descent, with the usual precedence: powers bind to the right and before a leading minus."""
+
+    def __init__(self, text: str, names: Mapping[str, Node], key: str) -> None:
+        self._text, self._names, self._key = text, names, key
+        if len(text) > MAX_FORMULA_LENGTH:
+            self.refuse(f"it is longer than the limit of {MAX_FORMULA_LENGTH} characters. Shorten it.")
+        self._tokens = ["", *reversed(_TOKEN.findall(text.translate(_TYPOGRAPHY)))]
+        self._depth = 0
+
+    def refuse(self, reason: str) -> NoReturn:
+        raise InputError(f"{self._key}: in {quoted(self._text)}, {reason}")
+
+    def formula(self) -> Node:
+        node = self.sum()
+        self.expect("")
+        return node
+
+    def take(self, *options: str) -> str | None:
+        """Consume the next token if it is one of these."""
+        return self._tokens.pop() if self._tokens[-1] in options else None
+
+    def expect(self, wanted: str) -> None:
+        if self.take(wanted) is not None:
+            return
+        found = self._tokens[-1]
+        if not found:
+            self.refuse(f"a '{wanted}' is missing. Add it.")
+        if found == "(" or NAME.fullmatch(found) or _NUMBER.fullmatch(found):
+            self.refuse(f"an operator is missing before {quoted(found)}. Write products with '*'.")
+        self.refuse(f"{quoted(found)} is not allowed here. Use numbers with a decimal point, names, + - * / ^ and ( ).")
+
+    def sum(self) -> Node:
+        terms = [self._product()]
+        while sign := self.take("+", "-"):
+            terms.append(self._product() if sign == "+" else multiply(-1.0, self._product()))
+        try:
+            return self._finite(add(*terms))
+        except OverflowError:
+            return self._finite(math.inf)
+
+    def _product(self) -> Node:
+        factors = [self._signed()]
+        while sign := self.take("*", "/"):
+            factors.append(self._signed() if sign == "*" else self._finite(power(self._signed(), -1.0)))
+        return self._finite(multiply(*factors))
+
+    def _signed(self) -> Node:
+        self._depth += 1
+        if self._depth > MAX_FORMULA_NESTING:
+            self.refuse(f"the nesting is deeper than the limit of {MAX_FORMULA_NESTING}. Flatten it.")
+        if sign := self.take("+", "-"):
+            node = multiply(-1.0 if sign == "-" else 1.0, self._signed())
+        else:
+            node = self._atom()
+            if self.take("^", "**"):
+                exponent = self._signed()
+                if isinstance(exponent, float) and abs(exponent) > MAX_EXPONENT:
+                    self.refuse(f"the exponent {exponent:g} is past the limit of {MAX_EXPONENT}. Use a smaller one.")
+                node = power(node, exponent)
+        self._depth -= 1
+        return self._finite(node)
+
+    def _atom(self) -> Node:
+        token = self._tokens.pop()
+        if token == "(":
+            node = self.sum()
+            self.expect(")")
+            return node
+        if _NUMBER.fullmatch(token):
+            return float(token)
+        if not NAME.fullmatch(token):
+            self.refuse(f"{quoted(token) if token else 'the end'} stands where a number or a name should. Add one.")
+        return self.call(token) if self.take("(") else self.name(token)
+
+    def name(self, name: str) -> Node:
+        if name in self._names:
+            return self._names[name]
+        if name == "pi":
+            return math.pi
+        hint = "Write exp(1) for Euler's number." if name in ("e", "E") else suggest(name, [*self._names, "pi"])
+        self.refuse(f"the name {quoted(name)} is not known here. {hint}")
+
+    def call(self, name: str) -> Node:
+        """A function's value, once its name and opening bracket are read."""
+        function = _ALIASES.get(name, name)
+        if function not in FUNCTIONS:
+            hint = "Write products with '*'." if name in self._names else suggest(name, FUNCTIONS)
+            self.refuse(f"{quoted(name)} is not a function. {hint}")
+        arguments = [self.sum()]
+        while self.take(","):
+            arguments.append(self.sum())
+        self.expect(")")
+        if function not in ("max", "min"):
+            if len(arguments) != 1:
+                self.refuse(f"{name} takes one argument, not {len(arguments)}.")
+            return self._finite(apply(function, *arguments))
+        if len(arguments) == 1:
+            self.refuse(f"{name} takes two or more arguments.")
+        while len(arguments) > 1:
+            pairs = [arguments[start : start + 2] for start in range(0, len(arguments), 2)]
+            arguments = [apply(function, *pair) if len(pair) == 2 else pair[0] for pair in pairs]
+        return arguments[0]
+
+    def _finite(self, node: Node) -> Node:
+        if any(isinstance(part, float) and not math.isfinite(part) for part in (node if isinstance(node, tuple) else [node])):
+            self.refuse("a part has no finite value. Look for a division by zero, an overflow or a negative root.")
+        return node

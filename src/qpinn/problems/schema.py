@@ -1,0 +1,99 @@
+"""Checking plain data against a schema, with messages that name the key."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
+
+from qpinn.errors import InputError, quoted, suggest
+from qpinn.problems.expressions import Node
+from qpinn.problems.formulas import NAME
+
+
+def as_number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"{quoted(value)} is not a number. Write one, without quotes.")
+    if not -1e300 < value < 1e300:  # type: ignore[operator]
+        raise ValueError(f"{quoted(value)} is not a finite number. Write one.")
+    return float(value)
+
+
+def as_formula(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"{quoted(value)} is not a formula. Write a number, or arithmetic in quotes.")
+    return as_number(value)
+
+
+def as_pair(value: Any) -> tuple[Any, Any]:
+    if isinstance(value, str | Mapping) or not hasattr(value, "__len__") or len(value) != 2:
+        raise ValueError(f"{quoted(value)} is not a pair. Write [low, high].")
+    low, high = value
+    return low, high
+
+
+def as_interval(value: Any) -> list[float]:
+    low, high = map(as_number, as_pair(value))
+    if low >= high or math.isclose(low, high, rel_tol=1e-9):
+        raise ValueError(f"[{low:g}, {high:g}] is empty. Write [low, high] with low below high.")
+    return [low, high]
+
+
+def _as_parameter(value: Any) -> float | list[float]:
+    return as_interval(value) if hasattr(value, "__len__") and not isinstance(value, str) else as_number(value)
+
+
+Number = Annotated[Any, PlainValidator(as_number)]
+FormulaText = Annotated[Any, PlainValidator(as_formula)]
+Interval = Annotated[Any, PlainValidator(as_interval)]
+Parameter = Annotated[Any, PlainValidator(_as_parameter)]
+
+_REMEDIES = {
+    "missing": "this key is required. Add it.",
+    "dict_type": "{} is not a table. Write it as a [section] of keys.",
+    "model_type": "{} is not a table. Write it as a [section] of keys.",
+    "list_type": "{} is not a list. Write it in [brackets].",
+    "bool_type": "{} is not true or false. Write one of them, without quotes.",
+    "string_type": "{} is not text. Write it in quotes.",
+    "too_short": "it is empty. Add at least one entry.",
+}
+
+
+class Section(BaseModel):
+    """A table of a file. An unknown key is an error that suggests the nearest known one."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, Mapping) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {quoted(key)}. {suggest(str(key), cls.model_fields)}")
+        return data
+
+    @classmethod
+    def check(cls, data: Any) -> Self:
+        try:
+            return cls.model_validate(data)
+        except ValidationError as failure:
+            error = failure.errors()[0]
+            key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in error["loc"])[1:]
+            if error["type"] == "value_error":
+                reason = str(error["ctx"]["error"])
+            else:
+                reason = _REMEDIES.get(error["type"], "{} is refused: " + error["msg"].replace("{", "").replace("}", ""))
+                reason = reason.format(quoted(error["input"]))
+            raise InputError(f"{key}: {reason}" if key else reason) from None
+
+
+def declare(names: dict[str, Node], name: str, node: Node, key: str) -> None:
+    """Add a name that formulas may use, refusing one that they could not spell or that is taken."""
+    if not NAME.fullmatch(name):
+        raise InputError(f"{key}: {quoted(name)} cannot appear in a formula. Use letters, digits and underscores.")
+    if name in names:
+        raise InputError(f"{key}: the name {quoted(name)} is already in use. Choose another.")
+    names[name] = node

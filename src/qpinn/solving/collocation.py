@@ -1,0 +1,80 @@
+"""A problem's terms on fixed points, as one residual vector."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.models.base import POINTS_PER_BLOCK, Model, Tables
+from qpinn.problems.base import Equations, Term
+
+_POINTS_PER_PARAMETER = 3
+_SPARE_POINTS = 250
+
+
+@dataclass(frozen=True)
+class _Block:
+    term: Term
+    points: Array
+    weights: Array
+    prepared: Any
+    tables: Tables
+
+
+class Collocation:
+    """Fresh points for models of one box and shape. The residual's norm is a weighted root mean square.
+
+    With `about`, the terms are linearised at that model, held constant outside its own box. Solving them is one
+    Newton step from it, which carries a solution to a wider box without extrapolating a polynomial.
+    """
+
+    def __init__(self, equations: Equations, model: Model, rng: np.random.Generator, about: Model | None = None) -> None:
+        self._blocks = []
+        self._expansions = []
+        for term in equations.terms:
+            count = int(term.share * (_POINTS_PER_PARAMETER * model.size + _SPARE_POINTS)) + 1
+            points, weights = term.sample(count, rng)
+            weights = weights / np.linalg.norm(weights)
+            for start in range(0, len(points), POINTS_PER_BLOCK):
+                part = points[start : start + POINTS_PER_BLOCK]
+                prepared, tables = term.prepare(part), model.tabulate(part, term.orders)
+                self._blocks.append(_Block(term, part, weights[start : start + len(part)], prepared, tables))
+                if about is not None:
+                    derivatives = about(part.clip(about.box.low, about.box.high), term.orders)
+                    residual, slopes = term.linearize(prepared, derivatives)
+                    self._expansions.append((residual - (slopes * derivatives).sum(axis=0), slopes))
+
+    def _linearize(self, model: Model) -> list[tuple[Array, Array]]:
+        # A trial step may leave the residual's domain; the optimiser rejects what is not finite.
+        with np.errstate(all="ignore"):
+            derivatives = [model.derivatives(block.tables, block.term.orders) for block in self._blocks]
+            if self._expansions:
+                pairs = zip(self._expansions, derivatives, strict=True)
+                return [(offset + (slopes * d).sum(axis=0), slopes) for (offset, slopes), d in pairs]
+            return [b.term.linearize(b.prepared, d) for b, d in zip(self._blocks, derivatives, strict=True)]
+
+    def residual(self, model: Model) -> Array:
+        parts = zip(self._blocks, self._linearize(model), strict=True)
+        return np.concatenate([block.weights * residual for block, (residual, _) in parts])
+
+    def jacobian(self, model: Model) -> Array:
+        """Shape (parameters, points)."""
+        matrix = np.empty((model.size, sum(len(block.points) for block in self._blocks)))
+        start = 0
+        for block, (_, slopes) in zip(self._blocks, self._linearize(model), strict=True):
+            stop = start + len(block.points)
+            matrix[:, start:stop] = model.jacobian(block.tables, block.term.orders, slopes * block.weights)
+            start = stop
+        return matrix
+
+
+def fresh_residual(equations: Equations, model: Model, rng: np.random.Generator, count: int = 2048) -> float:
+    """The norm that `Collocation` gives the residual, on points that no fit has seen."""
+    total = 0.0
+    for term in equations.terms:
+        points, weights = term.sample(count, rng)
+        with np.errstate(all="ignore"):
+            residual, _ = term.linearize(term.prepare(points), model(points, term.orders))
+            total += np.sum((weights * residual) ** 2) / np.sum(weights**2)
+    return float(np.sqrt(total)) if np.isfinite(total) else np.inf

@@ -1,0 +1,31 @@
+"""The smallest sum of products that gives a series's answers."""
+
+from bisect import bisect_left
+
+import numpy as np
+
+from qpinn.limits import MAX_RANK
+from qpinn.models import CounterpartModel
+from qpinn.models.series import SeriesModel
+from qpinn.polynomials.decomposition import decompose
+from qpinn.polynomials.tensor import TensorPolynomial
+from qpinn.solving.search import Fit, Search
+
+
+def compress(search: Search, fit: Fit[SeriesModel], allowance: float) -> TensorPolynomial:
+    """Drop small coefficients, then small terms, while the answers move by less than `allowance`."""
+    series = fit.model
+    size = float(np.abs(series.coefficients).max())
+    thresholds = size * np.logspace(0, -16, 33)
+    first = bisect_left(
+        thresholds, True, key=lambda cut: fit.distance(search.answers(series.pruned(cut))) <= allowance / 2
+    )
+    threshold = thresholds[first] if first < len(thresholds) else 0.0
+    series = series.pruned(threshold)
+    whole = decompose(series.support.indices, series.coefficients, negligible=threshold / 100)
+
+    def close_enough(rank: int) -> bool:
+        model = CounterpartModel.from_polynomial(series.box, whole.leading(rank))
+        return fit.distance(search.answers(model)) <= allowance
+
+    return whole.leading(1 + bisect_left(range(1, min(whole.rank, MAX_RANK)), True, key=close_enough))

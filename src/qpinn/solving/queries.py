@@ -1,0 +1,78 @@
+"""The points at which a user asks for answers: checked, broadcast, and given back with their labels."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.errors import InputError, quoted, suggest
+from qpinn.problems.base import Problem
+
+
+class Query:
+    """`columns` holds one flat array for each of the problem's variables."""
+
+    def __init__(self, problem: Problem, table: Any, named: Mapping[str, Any]) -> None:
+        if table is not None and not hasattr(table, "items"):
+            raise InputError(f"Give the point by name, as in {', '.join(f'{name}=...' for name in problem.ranges)}.")
+        given = {**problem.defaults, **dict(() if table is None else table.items()), **named}
+        for name in given:
+            if name not in problem.ranges:
+                raise InputError(f"The problem has no variable {quoted(name)}. {suggest(str(name), problem.ranges)}")
+        arrays = {name: _checked(name, given, *interval) for name, interval in problem.ranges.items()}
+        try:
+            self.shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+        except ValueError:
+            shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+            raise InputError(f"The shapes {shapes} do not broadcast. Give arrays of matching lengths.") from None
+        self.columns = {name: np.broadcast_to(array, self.shape).ravel() for name, array in arrays.items()}
+        self._index = _shared_index(given) if len(self.shape) == 1 else None
+
+    def __len__(self) -> int:
+        return int(np.prod(self.shape))
+
+    def label(self, name: str, answer: Array | dict[str, Array]) -> Any:
+        """An answer in the form of the question: floats, arrays of its shape, or pandas objects on its index."""
+        if self._index is not None:
+            import pandas as pd
+
+            if isinstance(answer, dict):
+                return pd.DataFrame(answer, index=self._index)
+            return pd.Series(answer, index=self._index, name=name)
+        if isinstance(answer, dict):
+            return {key: self.label(key, part) for key, part in answer.items()}
+        return answer.reshape(self.shape) if self.shape else float(answer[0])
+
+
+def _checked(name: str, given: Mapping[str, Any], low: float, high: float) -> Array:
+    allowed = f"above {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
+    if name not in given:
+        raise InputError(f"{name}: no value was given. Give one {allowed}.")
+    try:
+        values = np.asarray(given[name], dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: {quoted(given[name])} is not a number. Give one {allowed}.") from None
+    if high == np.inf:
+        inside = (values > low) & (values < high)
+    else:
+        # An end that was computed, as by a sum of steps, may miss by a rounding error.
+        slack = 1e-12 * (high - low)
+        inside = (values >= low - slack) & (values <= high + slack)
+    if not inside.all():
+        raise InputError(
+            f"{name} = {values[~inside].flat[0]:.10g} is outside the solved range. Give a value {allowed}"
+            f"{'' if high == np.inf else ', or solve again with a wider range'}."
+        )
+    return values.clip(low, high)
+
+
+def _shared_index(given: Mapping[str, Any]) -> Any:
+    # If pandas was never imported, nothing here can be a Series.
+    pandas = sys.modules.get("pandas")
+    indices = {name: value.index for name, value in given.items() if pandas and isinstance(value, pandas.Series)}
+    first = next(iter(indices.values()), None)
+    if not all(index.equals(first) for index in indices.values()):
+        raise InputError(f"The series {', '.join(indices)} have different labels. Align them first.")
+    return first

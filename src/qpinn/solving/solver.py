@@ -1,0 +1,118 @@
+"""The solve: check the options, find a warm start, train the model asked for, and give a verdict."""
+
+import numbers
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from qpinn.errors import InputError, quoted, suggest
+from qpinn.limits import MAX_DEGREE, MAX_RANK, MAX_TRAINED_PARAMETERS
+from qpinn.models import MODELS, EntangledModel, MLPModel
+from qpinn.models.couplings import parse_couplings
+from qpinn.problems.base import Problem
+from qpinn.solving.search import ROUNDING_ERROR, Search
+from qpinn.solving.solution import Solution
+from qpinn.solving.storage import Diagnostics, Step
+from qpinn.solving.training import Request, Trainer
+from qpinn.solving.warm_start import WarmStart, find_warm_start
+
+# What is reported when two fits cannot be compared at all; infinity is not valid JSON.
+_UNKNOWN_ERROR = 1e9
+
+
+def solve_problem(
+    problem: Problem,
+    *,
+    tol: float,
+    model: str,
+    rank: int | None,
+    degree: int | Sequence[int] | None,
+    init: str,
+    couplings: Iterable[str] | None,
+    seed: int,
+    time_limit: float | None,
+    progress: Callable[[Step], None] | None,
+) -> Solution:
+    """See `qpinn.solve`."""
+    began = time.perf_counter()
+    if not isinstance(tol, numbers.Real) or not ROUNDING_ERROR <= float(tol) < 1:
+        raise InputError(f"tol: {quoted(tol)} cannot be aimed at. Give a number from {ROUNDING_ERROR:g} to below 1.")
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) > 0):
+        raise InputError(f"time limit: {quoted(time_limit)} is not a positive number of seconds. Give one.")
+    request = _request(problem, model, rank, degree, init, couplings)
+    search = Search(problem, float(tol), whole_number("seed", seed, 0, 2**63 - 1), time_limit, progress)
+    start = find_warm_start(search)
+    trainer = Trainer(search, start, request)
+    fit = trainer.run()
+    error = min(trainer.error(fit), _UNKNOWN_ERROR)
+    diagnostics = Diagnostics(
+        status="converged" if error <= tol else "not_converged",
+        message=_verdict(search, start, request, error),
+        tolerance=float(tol),
+        error_estimate=error,
+        residual=min(fit.residual, _UNKNOWN_ERROR),
+        init="random" if request.random_start else "warm",
+        history=search.history,
+    )
+    return Solution(problem, fit.model, diagnostics, seed=int(seed), seconds=time.perf_counter() - began)
+
+
+def whole_number(option: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(f"{option}: {quoted(value)} is out of range. Give a whole number from {least} to {most}.")
+    return int(value)
+
+
+def _request(
+    problem: Problem,
+    model: str,
+    rank: int | None,
+    degree: int | Sequence[int] | None,
+    init: str,
+    couplings: Iterable[str] | None,
+) -> Request:
+    for option, value, known in (("model", model, list(MODELS)), ("init", init, ["warm", "random"])):
+        if value not in known:
+            raise InputError(f"{option}: {quoted(value)} is not known. {suggest(str(value), known)}")
+    kind = MODELS[model]
+    if kind is MLPModel and (rank is not None or degree is not None):
+        raise InputError("rank and degree: the model 'mlp' has neither. Leave them out; its width grows by itself.")
+    if couplings is not None and kind is not EntangledModel:
+        raise InputError(f"couplings: the model '{model}' has no entangling layer. Choose the model 'qpinn'.")
+    degrees = None
+    if degree is not None:
+        listed = list(degree) if isinstance(degree, Iterable) else [degree] * len(problem.inputs)
+        if len(listed) != len(problem.inputs):
+            raise InputError(f"degree: give one number, or one for each input ({', '.join(problem.inputs)}).")
+        degrees = tuple(whole_number("degree", each, 1, MAX_DEGREE) for each in listed)
+    if rank is not None:
+        rank = whole_number("rank", rank, 1, MAX_RANK)
+    size = (rank or 1) * sum(2 * each + 1 for each in degrees or [1] * len(problem.inputs))
+    if size > MAX_TRAINED_PARAMETERS:
+        raise InputError(
+            f"rank and degree: together they ask for {size} angles, and the limit is {MAX_TRAINED_PARAMETERS}. "
+            "Lower them, or leave them out."
+        )
+    if isinstance(couplings, str):
+        couplings = [couplings]
+    pairs = None if couplings is None else parse_couplings(couplings, problem.inputs)
+    return Request(kind, rank, degrees, pairs, random_start=init == "random" or kind is MLPModel)
+
+
+def _verdict(search: Search, start: WarmStart, request: Request, error: float) -> str:
+    if error <= search.tolerance:
+        return f"The estimated error is {error:.1e}, within the tolerance of {search.tolerance:g}."
+    if not search.has_time():
+        advice = "The time limit stopped the solve; allow more time or a larger tolerance."
+    elif start.error > error / 2:
+        advice = (
+            "Higher degrees stopped helping, as they do where a solution is not smooth or rounding errors take over; "
+            "ask for a larger tolerance or narrower ranges."
+        )
+    elif request.rank or request.degrees:
+        advice = "The fixed rank or degree holds it back; raise them, or leave them out so that they grow."
+    elif request.random_start:
+        advice = "Training from a random start stalled; try another seed, or the default model and its warm start."
+    else:
+        advice = "The solution needs more terms than a circuit may have; ask for a larger tolerance."
+    return f"The estimated error is {error:.1e}, short of the tolerance of {search.tolerance:g}. {advice}"

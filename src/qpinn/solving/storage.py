@@ -1,0 +1,118 @@
+"""The file `solution.json`: plain data, enough by itself, with a checksum."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from qpinn.arrays import Box, order_of
+from qpinn.errors import InputError
+from qpinn.files import read_text, write_atomically
+from qpinn.models import MODELS, TrainableModel
+from qpinn.problems.base import Problem
+
+FORMAT_VERSION = 1
+FILE_NAME = "solution.json"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One line of a solve's history. `error` is None until there are two fits to compare."""
+
+    stage: str
+    parameters: int
+    residual: float | None
+    error: float | None
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How a solve went. `residual` is the weighted root mean square on points that training never saw."""
+
+    status: Literal["converged", "not_converged"]
+    message: str
+    tolerance: float
+    error_estimate: float
+    residual: float
+    init: str
+    history: list[Step]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A file's contents. The problem is still plain data: its classes live in the layers above."""
+
+    kind: str
+    problem: dict[str, Any]
+    model: TrainableModel
+    diagnostics: Diagnostics
+    seed: int
+
+
+def write_solution(folder: Path, problem: Problem, model: TrainableModel, diagnostics: Diagnostics, seed: int) -> Path:
+    content = {
+        "format_version": FORMAT_VERSION,
+        "kind": problem.kind,
+        "problem": problem.to_dict(),
+        "model": {
+            "name": model.name,
+            "inputs": problem.inputs,
+            "box": asdict(model.box),
+            "scale": model.scale,
+            "shift": model.shift,
+            "settings": model.settings(),
+            "parameters": {name: np.asarray(group).tolist() for name, group in model.parameters.items()},
+        },
+        "seed": seed,
+        "diagnostics": asdict(diagnostics),
+    }
+    path = _file_in(folder)
+    write_atomically(path, json.dumps(content | {"checksum": _checksum(content)}, indent=1, allow_nan=False) + "\n")
+    return path
+
+
+def read_solution(folder: Path) -> Stored:
+    path = _file_in(folder)
+    if not path.exists():
+        raise InputError(f"{path}: there is no such file. Give the folder that a solve wrote.")
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+        if (version := content["format_version"]) > FORMAT_VERSION:
+            raise InputError(
+                f"{path}: it has format version {version}, and this qpinn reads up to {FORMAT_VERSION}. Upgrade qpinn."
+            )
+        if content.pop("checksum") != _checksum(content):
+            raise InputError(
+                f"{path}: it was changed after it was saved, so its verdict no longer holds. Restore it, or solve again."
+            )
+        diagnostics = TypeAdapter(Diagnostics).validate_python(content["diagnostics"])
+        return Stored(content["kind"], content["problem"], _model(content["model"]), diagnostics, content["seed"])
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        raise InputError(f"{path}: it is cut short, damaged, or not a qpinn solution. Restore it, or solve again.") from None
+
+
+def _file_in(folder: Path) -> Path:
+    return folder if folder.suffix == ".json" and not folder.is_dir() else folder / FILE_NAME
+
+
+def _model(data: dict[str, Any]) -> TrainableModel:
+    box = Box.of(data["box"]["low"], data["box"]["high"])
+    parameters = {name: np.array(group, float) for name, group in data["parameters"].items()}
+    model = MODELS[data["name"]](
+        box=box, parameters=parameters, scale=float(data["scale"]), shift=float(data["shift"]), **data["settings"]
+    )
+    # Groups of the wrong shape fail here, rather than at a later query.
+    model(box.centre[None], (order_of(len(box)),))
+    return model
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    """Of the data, not the bytes: indentation and line ends may change. The order of keys is part of the data."""
+    return hashlib.sha256(json.dumps(content, allow_nan=False).encode()).hexdigest()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qpinn.api import load as load
+    from qpinn.api import report as report
     from qpinn.api import solve as solve
     from qpinn.catalogue import read_problem as read_problem
     from qpinn.errors import InputError as InputError
@@ -20,6 +21,7 @@ _HOMES = {
     "Solution": "solving.solution",
     "load": "api",
     "read_problem": "catalogue",
+    "report": "api",
     "solve": "api",
 }
 __all__ = list(_HOMES)

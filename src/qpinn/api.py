@@ -70,6 +70,13 @@ def solve(
     )
 
 
+def report(solution: Solution, path: PathLike) -> Path:
+    """Write a solution's self-contained HTML report to `path`."""
+    from qpinn.reports.solution import write_report
+
+    return write_report(solution, Path(path))
+
+
 def load(folder: PathLike) -> Solution:
     """Read back a saved solution, from its folder or its `solution.json`."""
     stored = read_solution(Path(folder))

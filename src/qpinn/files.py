@@ -45,21 +45,22 @@ def _likely_encodings(raw: bytes) -> list[str]:
     return ["utf-8", "cp1252"]
 
 
-def make_folder(folder: Path) -> None:
-    """Create a folder for results, so that a bad path is found before any long work."""
+def check_folder(folder: Path) -> Path:
+    """Refuse, before any long work, a folder that results could not be written to. Nothing is created."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     except OSError as error:
         raise InputError(f"{folder}: cannot be used as a folder ({error.strerror}). Choose another path.") from None
-    if not os.access(folder, os.W_OK):
-        raise InputError(f"{folder}: the folder is not writable. Choose another path.")
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{folder}: {nearest} is not a folder that can be written to. Choose another path.")
+    return folder
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Replace `path` in one step: a reader sees the old file or the new one, never a part."""
-    make_folder(path.parent)
-    draft = path.with_name(f".{secrets.token_hex(8)}.part")
+    draft = check_folder(path.parent) / f".{secrets.token_hex(8)}.part"
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()

@@ -13,7 +13,7 @@ from qpinn.models.series import SeriesModel
 def start(name, inputs, rng):
     box = Box.of([0, -2, 1][:inputs], [1, 3, 1.5][:inputs])
     if name == "series":
-        model = SeriesModel.zero(box, 7 * inputs**2)
+        model = SeriesModel.zero(box, 5)
     else:
         model = MODELS[name].random(box, Shape(2, (4, 3, 2)[:inputs]), rng)
     if isinstance(model, EntangledModel):
@@ -41,7 +41,9 @@ def test_jacobian_is_the_slope_in_each_parameter(name, inputs, rng):
     orders = tuple(order_of(inputs, *axes) for axes in [(), (0,), (0, inputs - 1), (inputs - 1,) * 3])
     tables, slopes = model.tabulate(points, orders), rng.normal(size=(4, 6))
     expected = [
-        central_difference(lambda h, unit=unit: (slopes * model.moved(h * unit).derivatives(tables, orders)).sum(axis=0))
+        central_difference(
+            lambda h, unit=unit: (slopes * model.moved(h * unit).derivatives(tables, orders)).sum(axis=0)
+        )
         for unit in np.eye(model.size)
     ]
     np.testing.assert_allclose(model.jacobian(tables, orders, slopes), expected, rtol=1e-7, atol=1e-7)

@@ -3,7 +3,8 @@
 The value is U(x exp(f)) with f = (T - t) * model, so the terminal condition holds exactly. With risk aversion A,
 factor drift b and covariance C, asset covariance V and asset-factor covariance K:
 
-    f_t + r + b.grad f + tr(C hess f)/2 + (1 - A) grad f.C.grad f/2 + max_w [w.(mu - r + (1 - A) K grad f) - A w.V.w/2] = 0
+    f_t + r + b.grad f + tr(C hess f)/2 + (1 - A) grad f.C.grad f/2
+        + max_w [w.(mu - r + (1 - A) K grad f) - A w.V.w/2] = 0
 
 The model's inputs are t/T, the factors and the ranged parameters.
 """
@@ -49,7 +50,9 @@ class HJB(Term):
 
     name = "HJB equation"
 
-    def __init__(self, box: Box, spans: list[Span], pairs: list[tuple[int, int]], setting: Callable[[Array], Setting]) -> None:
+    def __init__(
+        self, box: Box, spans: list[Span], pairs: list[tuple[int, int]], setting: Callable[[Array], Setting]
+    ) -> None:
         """`pairs` lists the factors (i <= j) whose noises are correlated."""
         self._box, self._spans, self._pairs, self._setting = box, spans, pairs, setting
         first = [(), *((axis,) for axis in range(1 + len(spans)))]

@@ -72,7 +72,9 @@ class Market:
         self._drifts = [read(asset.drift, f"assets.{name}.drift") for name, asset in spec.assets.items()]
         self._volatilities = [read(a.volatility, f"assets.{name}.volatility") for name, a in spec.assets.items()]
         self._factor_drifts = [read(factor.drift, f"factors.{name}.drift") for name, factor in spec.factors.items()]
-        self._factor_volatilities = [read(f.volatility, f"factors.{name}.volatility") for name, f in spec.factors.items()]
+        self._factor_volatilities = [
+            read(f.volatility, f"factors.{name}.volatility") for name, f in spec.factors.items()
+        ]
 
         self._fixed_correlations = np.eye(len(self.assets) + len(self.factors))
         self._varying_correlations: dict[tuple[int, int], Node] = {}
@@ -137,13 +139,15 @@ class Market:
 
     def is_defined(self, state: State) -> Array:
         """For each state, whether all coefficients are finite and make a market."""
-        defined = np.isfinite(columns([f for f in self._formulas.values() if not isinstance(f, float)], state)).all(axis=1)
+        defined = np.isfinite(columns([f for f in self._formulas.values() if not isinstance(f, float)], state)).all(
+            axis=1
+        )
         defined &= (columns(self._volatilities, state) > 0).all(axis=1)
         if self._varying_correlations:
             matrices, count = np.nan_to_num(self.correlation(state), posinf=2, neginf=2), len(self.assets)
             defined &= np.linalg.eigvalsh(matrices)[:, 0] > -_SINGULAR
             defined &= np.linalg.eigvalsh(matrices[:, :count, :count])[:, 0] > _SINGULAR
-        return defined
+        return np.asarray(defined)
 
     def check(self, state: State) -> None:
         """Name what makes the market meaningless at any of these states."""
@@ -173,6 +177,8 @@ class Market:
         holds = np.linalg.eigvalsh(matrices)[:, 0] > least
         if not holds.all():
             loadings = np.abs(np.linalg.eigh(matrices[holds.argmin()])[1][:, 0])
-            culprits = [(self.assets + self.factors)[place] for place in np.flatnonzero(loadings > 0.1 * loadings.max())]
+            culprits = [
+                (self.assets + self.factors)[place] for place in np.flatnonzero(loadings > 0.1 * loadings.max())
+            ]
             listed = ", ".join(culprits[:8]) + " and others" * (len(culprits) > 8)
             require(holds, state, "market.correlations", fault.format(listed), remedy)

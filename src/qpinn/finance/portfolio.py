@@ -47,7 +47,8 @@ class Portfolio(Problem):
             declare(names, name, value if isinstance(value, float) else name, f"parameters.{name}")
             if not isinstance(value, float):
                 # Over a wide positive range, a parameter usually acts through its ratios.
-                self._parameter_axes.append(Axis(name, *value, origin=0.0 if 0 < 3 * value[0] <= value[1] else None))
+                low, high = value
+                self._parameter_axes.append(Axis(name, low, high, origin=0.0 if 0 < 3 * low <= high else None))
         parameters = {name: names[name] for name in spec.parameters}
         for name in spec.factors:
             declare(names, name, name, f"factors.{name}")
@@ -56,7 +57,9 @@ class Portfolio(Problem):
         self._stated_axes = self._factor_axes + self._parameter_axes
         self.inputs = ("t", *(axis.name for axis in self._stated_axes))
         if len(self.inputs) > MAX_INPUTS:
-            raise InputError(f"factors: with time and the ranged parameters there are more than {MAX_INPUTS}. Remove some.")
+            raise InputError(
+                f"factors: with time and the ranged parameters there are more than {MAX_INPUTS}. Remove some."
+            )
         self._horizon = parse(spec.horizon, parameters, "horizon")
         self._risk_aversion = parse(spec.investor.risk_aversion, parameters, "investor.risk_aversion")
         self.market = Market(spec, names)
@@ -70,7 +73,7 @@ class Portfolio(Problem):
 
         self.ranges = {"t": (0.0, float(self.horizon(survey).max())), "x": (0.0, np.inf)}
         self.ranges |= {axis.name: (axis.low, axis.high) for axis in self._stated_axes}
-        self.defaults = {"t": 0.0, "x": 1.0}
+        self.defaults = {"t": 0.0, "x": 1.0} | {n: f.start for n, f in spec.factors.items() if f.start is not None}
         self.widenings = len(_BOX_DEVIATIONS) - 1 if spec.factors else 0
         correlated = self.market.correlation(survey)[:, len(spec.assets) :, len(spec.assets) :].any(axis=0)
         self._correlated_factors = [(int(i), int(j)) for i, j in np.argwhere(np.triu(correlated))]

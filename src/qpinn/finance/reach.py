@@ -115,7 +115,9 @@ class Reach:
                 noise = (directions @ (np.sqrt(sizes.clip(0)) * rng.normal(size=position.shape))[..., None])[..., 0]
                 # Capping the step keeps Euler's method stable where the drift is stiff or singular.
                 cap = (envelope[1] - envelope[0]) / 4
-                shift = shift.clip(-cap, cap) + deviations / _TAIL_DEVIATIONS * market.factor_volatility * noise * dt**0.5
+                shift = (
+                    shift.clip(-cap, cap) + deviations / _TAIL_DEVIATIONS * market.factor_volatility * noise * dt**0.5
+                )
                 position = (position + np.where(np.isfinite(shift), shift, 0)).clip(*self._edges).clip(-1e100, 1e100)
             low, high = np.quantile(position, [_TAIL, 1 - _TAIL], axis=0)
             envelope = np.array([np.minimum(envelope[0], low), np.maximum(envelope[1], high)])

@@ -1,11 +1,11 @@
 """The keys of a portfolio problem."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field, PlainValidator
+from pydantic import Field, PlainValidator, model_validator
 
 from qpinn.errors import quoted
-from qpinn.problems.schema import FormulaText, Interval, Parameter, Section, as_formula
+from qpinn.problems.schema import FormulaText, Interval, Number, Parameter, Section, as_formula
 
 
 def _as_correlation(entry: Any) -> list[Any]:
@@ -23,6 +23,13 @@ class FactorSpec(Section):
     drift: FormulaText
     volatility: FormulaText
     range: Interval
+    start: Number = None
+
+    @model_validator(mode="after")
+    def _start_is_in_range(self) -> Self:
+        if self.start is not None and not self.range[0] <= self.start <= self.range[1]:
+            raise ValueError(f"start = {self.start:g} lies outside range = {self.range}. Widen the range.")
+        return self
 
 
 class MarketSpec(Section):

@@ -9,4 +9,13 @@ MODELS: dict[str, type[TrainableModel]] = {
     model.name: model for model in (InspiredModel, EntangledModel, CounterpartModel, MLPModel)
 }
 
-__all__ = ["MODELS", "CounterpartModel", "EntangledModel", "InspiredModel", "MLPModel", "Model", "Shape", "TrainableModel"]
+__all__ = [
+    "MODELS",
+    "CounterpartModel",
+    "EntangledModel",
+    "InspiredModel",
+    "MLPModel",
+    "Model",
+    "Shape",
+    "TrainableModel",
+]

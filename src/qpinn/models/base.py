@@ -13,7 +13,7 @@ Parameters = Mapping[str, Array]
 Tables = Any
 """Arrays, possibly nested in lists, that depend on the points and a model's shape but not on its parameters."""
 
-POINTS_PER_BLOCK = 2048
+POINTS_PER_BLOCK = 1024
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -25,11 +25,15 @@ def parse_couplings(pairs: Iterable[str], inputs: Sequence[str]) -> list[Couplin
     for pair in pairs:
         sides = str(pair).split(":")
         if len(sides) != 2:
-            raise InputError(f"coupling {quoted(pair)}: write two inputs or qubits, as in 't:y' or 't.signal:y.selector'.")
+            raise InputError(
+                f"coupling {quoted(pair)}: write two inputs or qubits, as in 't:y' or 't.signal:y.selector'."
+            )
         left, right = (_qubits(side.strip(), inputs, pair) for side in sides)
         found = [(min(a, b), max(a, b)) for a in left for b in right if a != b]
         if not found:
-            raise InputError(f"coupling {quoted(pair)}: a qubit cannot be coupled with itself. Name two different ones.")
+            raise InputError(
+                f"coupling {quoted(pair)}: a qubit cannot be coupled with itself. Name two different ones."
+            )
         couplings |= dict.fromkeys(found)
     # Planning the contraction refuses a graph that is too dense, before any solving.
     network(tuple(dict.fromkeys(map(link_of, couplings))), (order_of(len(inputs)),))

@@ -101,7 +101,8 @@ def _tanh(argument: Jet) -> tuple[Jet, Jet]:
     for order in higher:
         axis = next(axis for axis, count in enumerate(order) if count)
         value[order] = sum(
-            count * slope[part] * argument[_added(rest, axis, 1)] for count, part, rest in _splits(_added(order, axis, -1))
+            count * slope[part] * argument[_added(rest, axis, 1)]
+            for count, part, rest in _splits(_added(order, axis, -1))
         )
         slope[order] = sum(-count * value[part] * value[rest] for count, part, rest in _splits(order))
     return value, slope

@@ -112,7 +112,10 @@ class Network:
         for p in reversed(self._products):
             for order, of_left, of_right in p.orders:
                 adjoint = p.spread(adjoints[p.result.place][order], p.result)
-                for tensor, own, other, theirs in ((p.left, of_left, p.right, of_right), (p.right, of_right, p.left, of_left)):
+                for tensor, own, other, theirs in (
+                    (p.left, of_left, p.right, of_right),
+                    (p.right, of_right, p.left, of_left),
+                ):
                     part = p.collect(adjoint * p.spread(jets[other.place][theirs], other), tensor)
                     adjoints[tensor.place][own] = adjoints[tensor.place].get(own, 0) + part
         of_nodes = [{order[axis]: part for order, part in adjoints[axis].items()} for axis in range(self._inputs)]

@@ -1,20 +1,18 @@
 """A Chebyshev series on a sparse set of degrees: the model in which the solver finds its warm start."""
 
-import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
 
-from qpinn.arrays import Array, Box, Order, Orders
+from qpinn.arrays import Array, Box, Order, Orders, order_of
 from qpinn.models.base import Model, Tables, axis_tables
 from qpinn.polynomials.chebyshev import cosine_table
 
-# The size guessed for an untried coefficient, relative to the ones one and two degrees below it.
-_DECAY = 0.5
-_DECAY_PAST_GAP = 0.1
-MAX_SERIES_DEGREE = 300
+_MAX_DEGREE = 300
+_MOST_CANDIDATES = 6000
 
 
 class IndexSet:
@@ -53,9 +51,10 @@ class SeriesModel(Model):
         return cls(box=box, support=support, parameters={"coefficients": coefficients})
 
     @classmethod
-    def zero(cls, box: Box, size: int) -> Self:
-        """The zero function, on the `size` indices of lowest total degree."""
-        return cls.from_terms(box, {(0,) * len(box): 0.0}).grown(size)
+    def zero(cls, box: Box, total_degree: int) -> Self:
+        axes = range(len(box))
+        products = (each for count in range(total_degree + 1) for each in combinations_with_replacement(axes, count))
+        return cls.from_terms(box, {order_of(len(box), *each): 0.0 for each in products})
 
     @property
     def coefficients(self) -> Array:
@@ -64,38 +63,45 @@ class SeriesModel(Model):
     def _terms(self) -> dict[Order, float]:
         return dict(zip(map(tuple, self.support.indices.tolist()), self.coefficients.tolist(), strict=True))
 
-    def _envelope(self) -> dict[Order, float]:
-        """For each index, the largest coefficient at or above it."""
-        sizes = {index: abs(value) for index, value in self._terms().items()}
-        for index in sorted(sizes, key=sum, reverse=True):
-            for _, lower in _neighbours(index, -1):
-                sizes[lower] = max(sizes[lower], sizes[index])
-        return sizes
+    def with_candidates(self) -> tuple[Self, Array]:
+        """The same function with its support pushed out along each axis, and the rows of the new coefficients.
 
-    def grown(self, size: int) -> Self:
-        """The same function on `size` indices, adding first those whose coefficients promise to be largest."""
-        terms, sizes = self._terms(), self._envelope()
-        queue: list[tuple[float, int, Order]] = []
+        Each push is of two degrees or more, to pass the zero coefficients of an odd or even function.
+        """
+        terms, indices = self._terms(), self.support.indices
+        pushes = [
+            (step / (2 + degree // 3), axis, step)
+            for axis, degree in enumerate(self.support.degrees)
+            for step in range(1, min(2 + degree // 3, _MAX_DEGREE - degree) + 1)
+        ]
+        candidates: dict[Order, float] = {}
+        for _, axis, step in sorted(pushes):
+            pushed = map(tuple, (indices + step * (np.arange(len(self.box)) == axis)).tolist())
+            candidates |= {index: 0.0 for index in pushed if index not in terms}
+            if step > 1 and len(candidates) > _MOST_CANDIDATES:
+                break
+        larger = self.from_terms(self.box, terms | candidates)
+        return larger, np.flatnonzero([index in candidates for index in larger._terms()])
 
-        def offer_above(index: Order) -> None:
-            for axis, higher in _neighbours(index, 1):
-                if higher not in sizes and higher[axis] <= MAX_SERIES_DEGREE and (guess := _guess(higher, sizes)) >= 0:
-                    heapq.heappush(queue, (-guess, sum(higher), higher))
-
-        for index in terms:
-            offer_above(index)
-        while queue and len(terms) < size:
-            priority, _, index = heapq.heappop(queue)
-            if index not in terms:
-                terms[index], sizes[index] = 0.0, -priority
-                offer_above(index)
+    def extended(self, indices: Array, size: int) -> Self:
+        """The same function with these indices and all below them, taken in order until it has `size` in all."""
+        terms = self._terms()
+        for index in map(tuple, indices.tolist()):
+            if len(terms) >= size:
+                break
+            pending = [index]
+            while pending:
+                if (index := pending.pop()) not in terms:
+                    terms[index] = 0.0
+                    pending += _below(index)
         return self.from_terms(self.box, terms)
 
     def pruned(self, threshold: float) -> Self:
         """Without the indices at and above which no coefficient exceeds `threshold`."""
-        sizes = self._envelope()
-        kept = {index: value for index, value in self._terms().items() if sizes[index] > threshold or not any(index)}
-        return self.from_terms(self.box, kept)
+        constant = self.from_terms(self.box, {order_of(len(self.box)): 0.0})
+        kept = constant.extended(self.support.indices[np.abs(self.coefficients) > threshold], self.size)
+        terms = self._terms()
+        return kept.with_parameters({"coefficients": np.array([terms[index] for index in kept._terms()])})
 
     def zeroed_on(self, box: Box) -> Self:
         return replace(self, box=box, parameters={"coefficients": np.zeros(self.size)})
@@ -140,22 +146,5 @@ class SeriesModel(Model):
         return {"coefficients": rows}
 
 
-def _neighbours(index: Order, step: int) -> Iterator[tuple[int, Order]]:
-    for axis, degree in enumerate(index):
-        if degree + step >= 0:
-            yield axis, (*index[:axis], degree + step, *index[axis + 1 :])
-
-
-def _guess(index: Order, sizes: dict[Order, float]) -> float:
-    """The likely size of a coefficient, or -1 while an index below it is missing.
-
-    Looking two degrees down carries the guess across the zeros of an odd or even function.
-    """
-    two_below = dict(_neighbours(index, -2))
-    guess = np.inf
-    for axis, lower in _neighbours(index, -1):
-        if lower not in sizes:
-            return -1.0
-        past_gap = _DECAY_PAST_GAP * sizes[two_below[axis]] if axis in two_below else 0.0
-        guess = min(guess, max(_DECAY * sizes[lower], past_gap))
-    return guess
+def _below(index: Order) -> Iterator[Order]:
+    return ((*index[:axis], degree - 1, *index[axis + 1 :]) for axis, degree in enumerate(index) if degree)

@@ -76,6 +76,11 @@ class Problem(ABC):
     widenings: int = 0
     """How many wider boxes `equations` offers, if the box stands in for an unbounded domain."""
 
+    @property
+    def typical_point(self) -> dict[str, float]:
+        """The defaults, and the middle of every other range. For a portfolio this is today."""
+        return {name: self.defaults.get(name, (low + high) / 2) for name, (low, high) in self.ranges.items()}
+
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
         """The problem as plain data, with the keys of its file."""

@@ -103,10 +103,10 @@ class Parser:
     def name(self, name: str) -> Node:
         if name in self._names:
             return self._names[name]
-        if name == "pi":
-            return math.pi
-        hint = "Write exp(1) for Euler's number." if name in ("e", "E") else suggest(name, [*self._names, "pi"])
-        self.refuse(f"the name {quoted(name)} is not known here. {hint}")
+        if name != "pi":
+            hint = "Write exp(1) for Euler's number." if name in ("e", "E") else suggest(name, [*self._names, "pi"])
+            self.refuse(f"the name {quoted(name)} is not known here. {hint}")
+        return math.pi
 
     def call(self, name: str) -> Node:
         """A function's value, once its name and opening bracket are read."""
@@ -130,6 +130,9 @@ class Parser:
         return arguments[0]
 
     def _finite(self, node: Node) -> Node:
-        if any(isinstance(part, float) and not math.isfinite(part) for part in (node if isinstance(node, tuple) else [node])):
+        if any(
+            isinstance(part, float) and not math.isfinite(part)
+            for part in (node if isinstance(node, tuple) else [node])
+        ):
             self.refuse("a part has no finite value. Look for a division by zero, an overflow or a negative root.")
         return node

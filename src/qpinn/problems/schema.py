@@ -85,7 +85,9 @@ class Section(BaseModel):
             if error["type"] == "value_error":
                 reason = str(error["ctx"]["error"])
             else:
-                reason = _REMEDIES.get(error["type"], "{} is refused: " + error["msg"].replace("{", "").replace("}", ""))
+                reason = _REMEDIES.get(
+                    error["type"], "{} is refused: " + error["msg"].replace("{", "").replace("}", "")
+                )
                 reason = reason.format(quoted(error["input"]))
             raise InputError(f"{key}: {reason}" if key else reason) from None
 

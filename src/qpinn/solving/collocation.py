@@ -1,5 +1,6 @@
 """A problem's terms on fixed points, as one residual vector."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,7 +30,9 @@ class Collocation:
     Newton step from it, which carries a solution to a wider box without extrapolating a polynomial.
     """
 
-    def __init__(self, equations: Equations, model: Model, rng: np.random.Generator, about: Model | None = None) -> None:
+    def __init__(
+        self, equations: Equations, model: Model, rng: np.random.Generator, about: Model | None = None
+    ) -> None:
         self._blocks = []
         self._expansions = []
         for term in equations.terms:
@@ -61,12 +64,21 @@ class Collocation:
     def jacobian(self, model: Model) -> Array:
         """Shape (parameters, points)."""
         matrix = np.empty((model.size, sum(len(block.points) for block in self._blocks)))
+        for points, block in self.jacobian_blocks(model, model):
+            matrix[:, points] = block
+        return matrix
+
+    def jacobian_blocks(self, model: Model, same_function: Model) -> Iterator[tuple[slice, Array]]:
+        """The Jacobian in the parameters of any model that equals `model`, some points at a time."""
         start = 0
         for block, (_, slopes) in zip(self._blocks, self._linearize(model), strict=True):
-            stop = start + len(block.points)
-            matrix[:, start:stop] = model.jacobian(block.tables, block.term.orders, slopes * block.weights)
-            start = stop
-        return matrix
+            orders = block.term.orders
+            tables = block.tables if same_function is model else same_function.tabulate(block.points, orders)
+            yield (
+                slice(start, start + len(block.points)),
+                same_function.jacobian(tables, orders, slopes * block.weights),
+            )
+            start += len(block.points)
 
 
 def fresh_residual(equations: Equations, model: Model, rng: np.random.Generator, count: int = 2048) -> float:

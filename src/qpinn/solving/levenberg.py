@@ -3,10 +3,10 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
-from scipy.linalg import cho_solve
+from scipy.linalg import cho_solve, solve_triangular
 
 from qpinn.arrays import Array
 from qpinn.models.base import Model
@@ -16,6 +16,8 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 
 _LEAST_DAMPING = 1e-15
 _MOST_DAMPING = 1e6
+# With so little damping, a step that goes as predicted has reached the minimum.
+_NEWTON_DAMPING = 1e-11
 _PROBE = 0.1
 _LARGEST_BEND = 0.75
 # Below this share of the residual, a step's departure from its linear prediction is ignored.
@@ -35,7 +37,7 @@ class Schedule:
     """Each parameter is damped by its own curvature, but by no less than this share of the mean."""
 
 
-class _NormalEquations:
+class NormalEquations:
     """(J J^T + damping * diagonal) step = -J residual, scaled to a unit diagonal."""
 
     def __init__(self, jacobian: Array, scale_floor: float) -> None:
@@ -48,6 +50,8 @@ class _NormalEquations:
         self._diagonal = self._gram.diagonal().copy()
 
     def factorise(self, damping: float) -> bool:
+        if not np.isfinite(self._diagonal).all():
+            return False
         np.fill_diagonal(self._gram, self._diagonal + damping)
         try:
             self._factor = np.linalg.cholesky(self._gram).T
@@ -55,75 +59,101 @@ class _NormalEquations:
             return False
         return True
 
+    def explained(self, overlaps: Array) -> Array:
+        """Coordinates, in an orthonormal basis of the Jacobian's rows, of vectors with these products with them."""
+        return solve_triangular(self._factor, overlaps / self.scales[:, None], trans="T", check_finite=False)
+
     def step(self, residual: Array) -> Array:
-        return -cho_solve((self._factor, False), self.jacobian @ residual / self.scales, check_finite=False) / self.scales
+        return (
+            -cho_solve((self._factor, False), self.jacobian @ residual / self.scales, check_finite=False) / self.scales
+        )
 
 
-def minimise(
-    model: AnyModel, collocation: Collocation, schedule: Schedule, keep_going: Callable[[], bool] = lambda: True
-) -> tuple[AnyModel, float]:
-    """The model with its residual reduced, and the norm of that residual."""
-    residual = collocation.residual(model)
-    norms = deque([_norm(residual)], maxlen=schedule.patience + 1)
-    damping = schedule.damping
-    for _ in range(schedule.steps):
-        if not schedule.goal < norms[-1] < np.inf or not keep_going():
-            break
-        system = _NormalEquations(collocation.jacobian(model), schedule.scale_floor)
-        raise_by = 4.0
-        while not (system.factorise(damping) and (found := _descend(model, residual, system, collocation))):
-            damping, raise_by = damping * raise_by, min(raise_by * 2, 100)
-            if damping > _MOST_DAMPING or not keep_going():
-                return model, norms[-1]
-        model, residual, linear = found
-        if linear and damping < 1e-11:
-            model, residual = _refine(model, residual, system, collocation)
-            if raise_by == 4 or damping < 1e-13:
-                return model, _norm(residual)
-        del system
-        model = model.balanced()
-        norms.append(_norm(residual))
-        if len(norms) > schedule.patience and norms[-1] > (1 - schedule.gain) * norms[0] and not linear:
-            break
-        damping = max(damping / (10 if linear else 3 if raise_by == 4 else 1.5), _LEAST_DAMPING)
-    return model, norms[-1]
+class Descent(Generic[AnyModel]):
+    """One run of the optimiser, whose best point so far is `model`."""
+
+    def __init__(self, model: AnyModel, collocation: Collocation, schedule: Schedule) -> None:
+        self.model = model
+        self.collocation, self._schedule = collocation, schedule
+        self._residual = collocation.residual(model)
+        self._system: NormalEquations | None = None
+
+    def is_usable(self) -> bool:
+        """Whether `system` and `remainder` exist: the residual is finite and its Jacobian could be factorised."""
+        if self._system is None and _norm(self._residual) < np.inf:
+            system = NormalEquations(self.collocation.jacobian(self.model), self._schedule.scale_floor)
+            self._system = system if system.factorise(_NEWTON_DAMPING) else None
+        return self._system is not None
+
+    @property
+    def system(self) -> NormalEquations:
+        """The last step's factorised equations."""
+        assert self._system is not None
+        return self._system
+
+    def remainder(self) -> Array:
+        """The part of the residual that no further step could remove."""
+        return self._residual + self.system.step(self._residual) @ self.system.jacobian
+
+    def run(self, keep_going: Callable[[], bool] = lambda: True) -> Self:
+        schedule = self._schedule
+        norms = deque([_norm(self._residual)], maxlen=schedule.patience + 1)
+        damping = schedule.damping
+        for _ in range(schedule.steps):
+            if not schedule.goal < norms[-1] < np.inf or not keep_going():
+                break
+            self._system = system = None  # Frees the last Jacobian before the next is built.
+            system = NormalEquations(self.collocation.jacobian(self.model), schedule.scale_floor)
+            failures = 0
+            while not (system.factorise(damping) and (linear := self._descend(system)) is not None):
+                failures += 1
+                damping *= min(2 * 2**failures, 100)
+                if damping > _MOST_DAMPING or not keep_going():
+                    return self
+            self._system = system
+            if linear and damping < _NEWTON_DAMPING:
+                self._reuse(system)
+                break
+            self.model = self.model.balanced()
+            norms.append(_norm(self._residual))
+            if len(norms) > schedule.patience and norms[-1] > (1 - schedule.gain) * norms[0] and not linear:
+                break
+            damping = max(damping / (10 if linear else 1.5 if failures else 3), _LEAST_DAMPING)
+        return self
+
+    def _descend(self, system: NormalEquations) -> bool | None:
+        """Take a step and say whether it went as the Jacobian predicted; None if it would not help."""
+        model, residual, measure = self.model, self._residual, self.collocation.residual
+        velocity = system.step(residual)
+        change = velocity @ system.jacobian
+        moved = model.moved(velocity)
+        reached = measure(moved)
+        surprise = _norm(reached - residual - change)
+        if surprise > _LINEAR_ENOUGH * _norm(residual + change):
+            # Bend the step along the residual's second directional derivative.
+            curvature = 2 / _PROBE * ((measure(model.moved(_PROBE * velocity)) - residual) / _PROBE - change)
+            if _norm(curvature) < np.inf:
+                bend = system.step(curvature)
+                if _norm(bend * system.scales) < _LARGEST_BEND * _norm(velocity * system.scales):
+                    bent = model.moved(velocity + bend / 2)
+                    if _norm(along := measure(bent)) < _norm(reached):
+                        moved, reached = bent, along
+        if _norm(reached) >= _norm(residual):
+            return None
+        self.model, self._residual = moved, reached
+        return surprise < _LINEAR_ENOUGH * min(_norm(reached), _norm(change))
+
+    def _reuse(self, system: NormalEquations) -> None:
+        """More steps with the same factorisation, which win back the digits that the normal equations lose."""
+        for _ in range(8):
+            moved = self.model.moved(system.step(self._residual))
+            reached = self.collocation.residual(moved)
+            if _norm(reached) > 0.95 * _norm(self._residual):
+                break
+            self.model, self._residual = moved, reached
 
 
 def _norm(residual: Array) -> float:
     with np.errstate(all="ignore"):
         norm = float(np.linalg.norm(residual))
     return norm if np.isfinite(norm) else np.inf
-
-
-def _descend(
-    model: AnyModel, residual: Array, system: _NormalEquations, collocation: Collocation
-) -> tuple[AnyModel, Array, bool] | None:
-    """A better model, its residual, and whether the step was as the Jacobian predicted; or None."""
-    velocity = system.step(residual)
-    change = velocity @ system.jacobian
-    moved = model.moved(velocity)
-    reached = collocation.residual(moved)
-    surprise = _norm(reached - residual - change)
-    if surprise > _LINEAR_ENOUGH * _norm(residual + change) + 1e-3 * _norm(residual):
-        # Bend the step along the residual's second directional derivative.
-        curvature = 2 / _PROBE * ((collocation.residual(model.moved(_PROBE * velocity)) - residual) / _PROBE - change)
-        if _norm(curvature) < np.inf:
-            bend = system.step(curvature)
-            if _norm(bend * system.scales) < _LARGEST_BEND * _norm(velocity * system.scales):
-                bent = model.moved(velocity + bend / 2)
-                if _norm(along := collocation.residual(bent)) < _norm(reached):
-                    moved, reached = bent, along
-    if _norm(reached) >= _norm(residual):
-        return None
-    return moved, reached, surprise < _LINEAR_ENOUGH * min(_norm(reached), _norm(change))
-
-
-def _refine(model: AnyModel, residual: Array, system: _NormalEquations, collocation: Collocation) -> tuple[AnyModel, Array]:
-    """More steps with the same factorisation, which win back the digits that the normal equations lose."""
-    for _ in range(8):
-        moved = model.moved(system.step(residual))
-        reached = collocation.residual(moved)
-        if _norm(reached) > 0.95 * _norm(residual):
-            break
-        model, residual = moved, reached
-    return model, residual

@@ -11,7 +11,7 @@ from qpinn.arrays import Array
 from qpinn.models.base import Model
 from qpinn.problems.base import Equations, Problem
 from qpinn.solving.collocation import Collocation, fresh_residual
-from qpinn.solving.levenberg import AnyModel, Schedule, minimise
+from qpinn.solving.levenberg import AnyModel, Descent, Schedule
 from qpinn.solving.storage import Step
 
 # No estimate goes below the rounding error of evaluating a model.
@@ -38,7 +38,12 @@ class Search:
     """Every budget but the user's time limit is a count, so that a seed fixes the result on any machine load."""
 
     def __init__(
-        self, problem: Problem, tolerance: float, seed: int, time_limit: float | None, progress: Callable[[Step], None] | None
+        self,
+        problem: Problem,
+        tolerance: float,
+        seed: int,
+        time_limit: float | None,
+        progress: Callable[[Step], None] | None,
     ) -> None:
         self._deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
         self.problem = problem
@@ -61,8 +66,10 @@ class Search:
         residual = fresh_residual(equations, model, np.random.default_rng([self._seed, 1]))
         return Fit(model, equations, residual, self.answers(model))
 
-    def train(self, model: AnyModel, equations: Equations, schedule: Schedule, about: Model | None = None) -> AnyModel:
-        return minimise(model, Collocation(equations, model, self.rng, about), schedule, self.has_time)[0]
+    def train(
+        self, model: AnyModel, equations: Equations, schedule: Schedule, about: Model | None = None
+    ) -> Descent[AnyModel]:
+        return Descent(model, Collocation(equations, model, self.rng, about), schedule).run(self.has_time)
 
     def record(self, stage: str, fit: Fit[AnyModel], error: float) -> None:
         residual, estimate = (float(number) if np.isfinite(number) else None for number in (fit.residual, error))

@@ -89,7 +89,7 @@ class Solution:
         return write_solution(Path(folder), self.problem, self.model, self.diagnostics, self.seed)
 
     def __repr__(self) -> str:
-        return f"<Solution {self.status}, error {self.error_estimate:.1e}, {self.model.name}, {self.model.size} parameters>"
+        return f"<Solution {self.status}, error {self.error_estimate:.1e}, model {self.model.name}>"
 
 
 def _joined(blocks: list[Any]) -> Any:

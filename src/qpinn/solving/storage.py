@@ -88,14 +88,16 @@ def read_solution(folder: Path) -> Stored:
             )
         if content.pop("checksum") != _checksum(content):
             raise InputError(
-                f"{path}: it was changed after it was saved, so its verdict no longer holds. Restore it, or solve again."
+                f"{path}: it was changed after it was saved, so its verdict is void. Restore it, or solve again."
             )
         diagnostics = TypeAdapter(Diagnostics).validate_python(content["diagnostics"])
         return Stored(content["kind"], content["problem"], _model(content["model"]), diagnostics, content["seed"])
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        raise InputError(f"{path}: it is cut short, damaged, or not a qpinn solution. Restore it, or solve again.") from None
+        raise InputError(
+            f"{path}: it is cut short, damaged, or not a qpinn solution. Restore it, or solve again."
+        ) from None
 
 
 def _file_in(folder: Path) -> Path:

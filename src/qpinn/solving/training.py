@@ -86,7 +86,7 @@ class Trainer:
             return model
         steps = min(schedule.steps, max(3, int(_WORK / model.size**2)))
         goal = min(self._start.fit.residual, self._allowance / 1000)
-        return self._search.train(model, self._equations, replace(schedule, steps=steps, goal=goal))
+        return self._search.train(model, self._equations, replace(schedule, steps=steps, goal=goal)).model
 
     def _coupled(self, model: TrainableModel) -> TrainableModel:
         return model.coupled(self._request.couplings) if isinstance(model, EntangledModel) else model
@@ -104,7 +104,9 @@ class Trainer:
 
     def _continue_in_phases(self, kind: type[InspiredModel], polynomial: TensorPolynomial) -> None:
         margins = _margins(polynomial.degrees)
-        circuit = self._coupled(kind.from_polynomial(self._equations.box.scaled(margins), polynomial.stretched(margins)))
+        circuit = self._coupled(
+            kind.from_polynomial(self._equations.box.scaled(margins), polynomial.stretched(margins))
+        )
         self.best = self._assess("phases", circuit)
         if self._gap(self.best) > self._allowance:
             # With every z real the circuit sits on a saddle: imaginary parts enter only at second order.
@@ -137,8 +139,11 @@ class Trainer:
             fruitless = 0 if fit.residual < 0.7 * residual else fruitless + 1
             if self._gap(self.best) <= self._allowance or fruitless == _FRUITLESS_ROUNDS or not search.has_time():
                 return
-            raised = tuple(min(last + 2, now + 2 * (1 + now // 6)) for now, last in zip(shape.degrees, degrees, strict=True))
-            shape = Shape(request.rank or shape.rank + 1 + shape.rank // 4, request.degrees or raised)
+            raised = tuple(
+                min(last + 2, now + 2 * (1 + now // 6)) for now, last in zip(shape.degrees, degrees, strict=True)
+            )
+            rank = shape.rank + 1 + (shape.rank // 4 if raised == shape.degrees else 0)
+            shape = Shape(request.rank or rank, request.degrees or raised)
             model = fit.model.grown(shape, search.rng, min(fit.residual, 1.0) / 100)
             if model.size > max(_MOST_GROWN_PARAMETERS, fit.model.size):
                 return

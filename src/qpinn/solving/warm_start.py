@@ -8,14 +8,14 @@ from qpinn.models.series import SeriesModel
 from qpinn.problems.base import Equations
 from qpinn.solving.levenberg import Schedule
 from qpinn.solving.search import ROUNDING_ERROR, Fit, Search
+from qpinn.solving.selection import grown
 
-_GROWTH = 1.5
+_GROWTH = (1.1, 1.8)
 _MOST_COEFFICIENTS = 3200
 _NEWTON = Schedule(steps=30, damping=1e-14, patience=2)
 _ONE_STEP = Schedule(steps=1, damping=1e-14)
 # The share of the tolerance that this stage aims at; the rest is for dropping small terms afterwards.
 _SHARE = 0.5
-_FRUITLESS_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -29,55 +29,49 @@ class WarmStart:
 def find_warm_start(search: Search) -> WarmStart:
     """Refine on one box, then check the result against a wider box, and move on to that one if they differ."""
     equations = search.problem.equations()
-    inputs = len(equations.box)
-    model = search.train(SeriesModel.zero(equations.box, min(2 * (inputs + 1) * (inputs + 2), 200)), equations, _NEWTON)
-    first = search.assess(model, equations)
-    search.record("coefficients", first, np.inf)
-    current = _refine(search, first, "coefficients")
+    first_degree = {1: 6, 2: 5, 3: 4, 4: 3}.get(len(equations.box), 2)
+    current = _refine(search, SeriesModel.zero(equations.box, first_degree), equations)
     for widening in range(1, search.problem.widenings + 1):
         if not search.has_time():
+            # The box is unchecked, so nothing can be claimed.
             return WarmStart(current.fit, max(current.error, 2 * search.tolerance))
-        wider = _refine(search, _carry(search, current.fit, search.problem.equations(widening)), "wider box", current)
+        equations = search.problem.equations(widening)
+        model = search.train(current.fit.model.zeroed_on(equations.box), equations, _ONE_STEP, current.fit.model).model
+        wider = _refine(search, model, equations, rival=current)
         shift = current.fit.distance(wider.fit.answers)
-        current = WarmStart(current.fit, max(current.error, shift))
-        if current.error <= _SHARE * search.tolerance or wider.error > shift / 2:
-            break
-        # The narrower box was the main error. Until a still wider one is tried, that shift is all we know.
-        if widening == search.problem.widenings:
-            return WarmStart(wider.fit, current.error)
-        current = wider
+        error = max(current.error, shift)
+        if error <= _SHARE * search.tolerance or wider.error > error / 2:
+            return WarmStart(current.fit, error)
+        current = wider if widening < search.problem.widenings else WarmStart(wider.fit, error)
     return current
 
 
-def _carry(search: Search, fit: Fit[SeriesModel], equations: Equations) -> Fit[SeriesModel]:
-    model = fit.model.grown(min(int(1.2 * fit.model.size), _MOST_COEFFICIENTS)).zeroed_on(equations.box)
-    model = search.train(model, equations, _ONE_STEP, about=fit.model)
-    return search.assess(search.train(model, equations, _NEWTON), equations)
-
-
-def _refine(search: Search, fit: Fit[SeriesModel], stage: str, rival: WarmStart | None = None) -> WarmStart:
-    """Grow the series until its error, or its distance from `rival`, is small enough, or growth stops paying."""
+def _refine(search: Search, model: SeriesModel, equations: Equations, rival: WarmStart | None = None) -> WarmStart:
+    """Grow the series until its error is small enough, it confirms `rival`, or growth stops paying."""
     goal = _SHARE * search.tolerance
-    best = WarmStart(fit, np.inf)
-    fruitless = 0
-    if rival is not None:
-        search.record(stage, fit, fit.distance(rival.fit.answers))
-    while best.error > goal and fruitless < _FRUITLESS_ROUNDS and search.has_time():
+    best = previous = None
+    size_at_last_gain, error_at_last_gain = model.size, np.inf
+    while True:
+        descent = search.train(model, equations, _NEWTON)
+        fit = search.assess(descent.model, equations)
+        error = np.inf if previous is None else estimate_error(previous, fit)
         if rival is not None and (shift := fit.distance(rival.fit.answers)) <= max(goal, rival.error):
-            return WarmStart(fit, shift)
-        model = fit.model.grown(min(int(_GROWTH * fit.model.size) + 4, _MOST_COEFFICIENTS))
-        if model.size < 1.15 * fit.model.size:
-            break
-        finer = search.assess(search.train(model, fit.equations, _NEWTON), fit.equations)
-        error = estimate_error(fit, finer)
-        search.record(stage, finer, error)
-        # Far from convergence the answers wander, and only the residual shows progress.
-        gained = error < 0.8 * best.error or (best.error > 1e-3 and model.size < 600)
-        fruitless = 0 if gained else fruitless + 1
-        if error <= best.error:
-            best = WarmStart(finer, error)
-        fit = finer
-    return best
+            search.record("wider box", fit, shift)
+            return WarmStart(fit, min(error, max(shift, rival.error)))
+        search.record("coefficients" if rival is None else "wider box", fit, error)
+        if best is None or error <= best.error:
+            best = WarmStart(fit, error)
+        if error < 0.7 * error_at_last_gain:
+            size_at_last_gain, error_at_last_gain = model.size, error
+        # Far from convergence the answers wander, so a small series gets more room to prove itself.
+        size_limit = min(max(3 * size_at_last_gain, 600 * (best.error > 1e-6)), _MOST_COEFFICIENTS)
+        if error <= goal or _GROWTH[0] * model.size > size_limit or not search.has_time():
+            return best
+        least, most = (min(int(factor * model.size) + 4, _MOST_COEFFICIENTS) for factor in _GROWTH)
+        previous, model = fit, grown(descent, least, most)
+        del descent  # Its Jacobian is large.
+        if model.size == previous.model.size:
+            return best
 
 
 def estimate_error(coarse: Fit[SeriesModel], fine: Fit[SeriesModel]) -> float:

@@ -1,0 +1,3 @@
+from qpinn.cli import main
+
+main()

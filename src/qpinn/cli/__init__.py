@@ -1,0 +1,51 @@
+"""The command line: arguments and terminal output, one file a command.
+
+Commands import what they need when they run, so that help and bad arguments answer at once.
+"""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from qpinn.cli import allocate, evaluate, examples, solve
+from qpinn.cli.terminal import BAD_INPUT, say
+from qpinn.errors import InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command("solve")(solve.command)
+app.command("eval")(evaluate.command)
+app.command("allocate")(allocate.command)
+app.command("examples")(examples.command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"qpinn {version('qpinn')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Dynamic portfolios and other PDEs, solved by quantum-circuit physics-informed networks.
+
+    Exit status: 0 done, 2 bad input, 3 tolerance not reached or verification failed.
+    """
+
+
+def main(arguments: list[str] | None = None) -> None:
+    # NumPy and SciPy each bring a pool of BLAS threads. Idle ones must sleep, or they spin on the other pool's cores.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="qpinn")
+    except InputError as error:
+        say(f"Error: {error}")
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,28 @@
+"""qpinn examples"""
+
+from typing import Annotated
+
+import typer
+
+from qpinn.catalogue import DEFAULT_EXAMPLE, example, examples
+from qpinn.cli.options import AsJson
+from qpinn.cli.terminal import show_json, show_table
+
+
+def command(
+    name: Annotated[str | None, typer.Argument(help="Print this example's problem file.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the built-in problems, or print one to start from."""
+    if name is not None:
+        if as_json:
+            show_json({"name": name, "text": example(name)})
+        else:
+            print(example(name), end="")
+        return
+    described = {name: text.splitlines()[0].removeprefix("# ") for name, text in examples().items()}
+    if as_json:
+        listed = [{"name": name, "description": line} for name, line in described.items()]
+        show_json({"examples": listed, "default": DEFAULT_EXAMPLE})
+    else:
+        show_table(["name", "description"], described.items())

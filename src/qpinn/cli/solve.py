@@ -1,0 +1,71 @@
+"""qpinn solve"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qpinn.catalogue import DEFAULT_EXAMPLE, read_problem
+from qpinn.cli.options import AsJson, ModelName, Out, Seed, Tolerance, out_folder, split_names
+from qpinn.cli.terminal import Progress, finish, show, show_json, show_table, show_verdict
+from qpinn.errors import InputError, quoted
+from qpinn.files import check_folder
+
+
+def command(
+    problem: Annotated[str, typer.Argument(help="A problem file or an example's name.")] = DEFAULT_EXAMPLE,
+    out: Out = None,
+    tol: Tolerance = 1e-6,
+    model: ModelName = "inspired",
+    rank: Annotated[int | None, typer.Option(help="Fix the number of product terms.")] = None,
+    degree: Annotated[
+        str | None, typer.Option(metavar="L[,L...]", help="Fix the degree: one for all inputs, or one each.")
+    ] = None,
+    init: Annotated[str, typer.Option(help="warm, or random to train the parameters from scratch.")] = "warm",
+    couple: Annotated[
+        list[str] | None,
+        typer.Option(metavar="A:B", help="For qpinn, inputs or qubits to entangle: t:y, or t.signal:y.selector."),
+    ] = None,
+    seed: Seed = 0,
+    time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop with the best result.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Solve a problem, and write solution.json and report.html."""
+    question = read_problem(problem)
+    folder = check_folder(out_folder(out, Path(problem).stem))
+    from qpinn import api
+
+    solution = api.solve(
+        question,
+        tol=tol,
+        model=model,
+        rank=rank,
+        degree=None if degree is None else _degrees(degree),
+        init=init,
+        couplings=split_names(couple),
+        seed=seed,
+        time_limit=time_limit,
+        progress=Progress(),
+    )
+    saved, report = solution.save(folder), api.report(solution, folder / "report.html")
+    if as_json:
+        show_json(solution.summary() | {"solution": str(saved), "report": str(report)})
+    else:
+        show_verdict(solution)
+        today = question.typical_point
+        answers = solution.evaluate(today)
+        show(f"At {', '.join(f'{name} = {value:g}' for name, value in today.items())}: value {answers['value']:.8g}")
+        if "allocation" in answers:
+            parts = ["allocation", "myopic", "hedging"]
+            rows = [[name, *(answers[part][name] for part in parts)] for name in answers["allocation"]]
+            show_table(["asset", *parts], [*rows, ["cash", answers["cash"], "", ""]])
+        show(f"Wrote {saved} and {report}")
+    finish(solution, as_json)
+
+
+def _degrees(text: str) -> int | list[int]:
+    try:
+        degrees = [int(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"--degree: {quoted(text)} is not a whole number, or a list such as 6,3. Give one.") from None
+    return degrees if len(degrees) > 1 else degrees[0]

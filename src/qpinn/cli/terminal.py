@@ -1,0 +1,86 @@
+"""Output that the commands share. Results go to standard output, and everything else to standard error."""
+
+import json
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qpinn.solving.solution import Solution
+    from qpinn.solving.storage import Step
+
+BAD_INPUT = 2
+FELL_SHORT = 3
+
+_SECONDS_BETWEEN_LINES = 1.0
+_STYLED_CELLS = 2000
+
+
+def printable(text: str) -> str:
+    """Without the control characters by which a name in a file could steer the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def show(text: str) -> None:
+    print(printable(text))
+
+
+def show_json(content: dict[str, Any]) -> None:
+    print(json.dumps(content, allow_nan=False))
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Numbers are aligned to the right, with eight significant digits."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    rows = list(rows)
+    cells = [[f"{cell:.8g}" if isinstance(cell, float) else printable(str(cell)) for cell in row] for row in rows]
+    if len(rows) * len(header) > _STYLED_CELLS:
+        print("\n".join("\t".join(row) for row in [list(map(printable, header)), *cells]))
+        return
+    table = Table(box=None, pad_edge=False)
+    for place, title in enumerate(header):
+        numeric = any(isinstance(row[place], int | float) for row in rows)
+        table.add_column(Text(printable(title)), justify="right" if numeric else "left")
+    for row in cells:
+        table.add_row(*map(Text, row))
+    # A table too wide for the terminal wraps, rather than losing digits.
+    Console(width=100_000).print(table, crop=False)
+
+
+class Progress:
+    """Prints a solve's first step, then at most one a second."""
+
+    def __init__(self) -> None:
+        self._began = time.monotonic()
+        self._last = -_SECONDS_BETWEEN_LINES
+
+    def __call__(self, step: "Step") -> None:
+        elapsed = time.monotonic() - self._began
+        if elapsed - self._last >= _SECONDS_BETWEEN_LINES:
+            self._last = elapsed
+            error = "" if step.error is None else f", error about {step.error:.0e}"
+            say(f"[{elapsed:5.1f} s] {step.stage}: {step.parameters} parameters{error}")
+
+
+def show_verdict(solution: "Solution") -> None:
+    summary = solution.summary()
+    sizes = [f"rank {summary['rank']}"] * bool(summary["rank"]) + [f"{summary['parameters']} parameters"]
+    sizes += [f"{summary['qubits']} qubits"] * bool(summary["qubits"])
+    show(f"{'Converged' if solution.status == 'converged' else 'Not converged'}. {solution.message}")
+    show(f"Model {summary['model']}: {', '.join(sizes)}; {summary['seconds']:.1f} s.")
+
+
+def finish(solution: "Solution", as_json: bool) -> None:
+    """Exit with the status that the solution has earned."""
+    if solution.status != "converged":
+        if as_json:
+            say(f"Not converged. {solution.message}")
+        sys.exit(FELL_SHORT)

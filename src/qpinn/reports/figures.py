@@ -1,0 +1,49 @@
+"""The look that all plots share, without touching Matplotlib's global state."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which readers with any colour vision can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#999933")
+_PANEL_INCHES = (4.8, 3.2)
+_UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+
+
+def panels(count: int, per_row: int = 2) -> tuple[Figure, list[Axes]]:
+    width, height = min(count, per_row), -(-count // per_row)
+    figure = Figure((_PANEL_INCHES[0] * min(width, 2), _PANEL_INCHES[1] * height), layout="constrained")
+    axes = [figure.add_subplot(height, width, place + 1) for place in range(count)]
+    for panel in axes:
+        panel.set_prop_cycle(color=COLOURS)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(color="#e7eaef")
+        panel.set_axisbelow(True)
+    return figure, axes
+
+
+def literal(text: str) -> str:
+    """A user's text for a label: short, printable, and with no dollar sign that would start mathematics."""
+    text = "".join(character if character.isprintable() else " " for character in text)
+    return (text if len(text) <= 32 else text[:29] + "...").replace("$", r"\$")
+
+
+def legend(panel: Axes, labels: Sequence[str], handles: Sequence[Any] | None = None) -> None:
+    """Label the panel's first lines. Explicit labels may start with an underscore, which Matplotlib would hide."""
+    handles = panel.get_lines()[: len(labels)] if handles is None else handles
+    panel.legend(handles, [literal(label) for label in labels], frameon=False, fontsize="small")
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    """The bytes of an 'svg', 'png' or 'pdf' file."""
+    buffer = io.BytesIO()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "qpinn"}), warnings.catch_warnings():
+        # The browser draws an SVG's text, and has fonts for scripts that Matplotlib lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=kind, dpi=130, metadata=_UNDATED.get(kind))
+    return buffer.getvalue()

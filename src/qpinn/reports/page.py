@@ -1,0 +1,55 @@
+"""One self-contained HTML page from sections of text, tables and figures. All text is escaped."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from qpinn.files import write_atomically
+from qpinn.reports.figures import render
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    numeric: bool = True
+    """Whether every column but the first holds numbers, and so is aligned to the right."""
+
+
+@dataclass(frozen=True)
+class Plot:
+    figure: Figure
+    caption: str
+
+    @property
+    def address(self) -> str:
+        return "data:image/svg+xml;base64," + base64.b64encode(render(self.figure, "svg")).decode()
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    paragraphs: Sequence[str] = ()
+    highlights: dict[str, str] = field(default_factory=dict)
+    tables: Sequence[Table] = ()
+    plots: Sequence[Plot] = ()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    good: bool
+    headline: str
+    detail: str
+
+
+def write_page(path: Path, title: str, verdicts: Sequence[Verdict], sections: Sequence[Section]) -> Path:
+    environment = Environment(
+        loader=PackageLoader("qpinn.reports"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    page = environment.get_template("page.html").render(title=title, verdicts=verdicts, sections=sections)
+    write_atomically(path, page)
+    return path

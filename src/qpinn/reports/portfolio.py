@@ -1,0 +1,155 @@
+"""The sections of a portfolio's report."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from qpinn.finance.portfolio import Portfolio
+from qpinn.reports.figures import legend, literal, panels
+from qpinn.reports.page import Plot, Section, Table
+from qpinn.solving.solution import Solution
+
+_ASSETS_PLOTTED = 6
+_STATES_PLOTTED = 5
+_CORRELATIONS_LISTED = 45
+_CURVE_POINTS = 101
+
+
+def portfolio_sections(solution: Solution, problem: Portfolio) -> list[Section]:
+    today = problem.typical_point
+    horizon = float(problem.horizon({name: np.array([value]) for name, value in today.items()})[0])
+    curves = _Curves(solution, today, horizon)
+    return [
+        _today(curves.answers, today, horizon),
+        _description(problem),
+        Section("Policy", plots=[curves.policy()]),
+        Section("Value", plots=[curves.value()]),
+    ]
+
+
+def formula_text(formula: Any) -> str:
+    return formula if isinstance(formula, str) else f"{formula:.6g}"
+
+
+def percent(fraction: float) -> str:
+    # Adding zero turns a rounded -0.0 into 0.0.
+    return f"{round(100 * fraction, 2) + 0.0:.2f}%"
+
+
+def _today(answers: dict[str, Any], today: dict[str, float], horizon: float) -> Section:
+    state = ", ".join(f"{name} = {value:.4g}" for name, value in today.items() if name not in ("t", "x"))
+    parts = ("allocation", "myopic", "hedging")
+    rows = [[name, *(percent(answers[part][name]) for part in parts)] for name in answers["allocation"]]
+    sure = answers["certainty_equivalent"]
+    return Section(
+        "Today",
+        [
+            f"At t = 0, with wealth {today['x']:,.6g}{f' and {state}' if state else ''}. The certainty equivalent is "
+            "the sure wealth at the horizon that the investor would like as much as following this policy. The myopic "
+            "part of a weight suits an instant's horizon; the hedging part insures against changes in the market."
+        ],
+        {
+            "Invested": percent(1 - answers["cash"]),
+            "Certainty equivalent": f"{sure:,.6g}",
+            "As a sure return a year": percent(np.log(sure / today["x"]) / horizon),
+        },
+        [Table(["Asset", "Weight", "Myopic", "Hedging"], [*rows, ["Cash", percent(answers["cash"]), "", ""]])],
+    )
+
+
+def _description(problem: Portfolio) -> Section:
+    spec = problem.spec
+    count = len(spec.assets)
+    words = (
+        f"An investor with relative risk aversion {formula_text(spec.investor.risk_aversion)} trades "
+        f"{'one risky asset' if count == 1 else f'{count} risky assets'} and cash, continuously and at no cost, to "
+        f"maximise the expected utility of wealth after {formula_text(spec.horizon)} years. Cash earns "
+        f"{formula_text(spec.market.rate)} a year. Short sales and borrowing are allowed."
+    )
+    if spec.factors:
+        words += f" The market moves with {', '.join(spec.factors)}, and so does the best policy."
+    assets = [[name, formula_text(a.drift), formula_text(a.volatility)] for name, a in spec.assets.items()]
+    factors = [
+        [name, formula_text(f.drift), formula_text(f.volatility), _interval(f.range)]
+        for name, f in spec.factors.items()
+    ]
+    strongest = sorted(spec.market.correlations, key=lambda c: -abs(c[2]) if isinstance(c[2], float) else -2)
+    correlations = [[f"{a}, {b}", formula_text(value)] for a, b, value in strongest[:_CORRELATIONS_LISTED]]
+    parameters = [[n, _interval(v) if isinstance(v, list) else formula_text(v)] for n, v in spec.parameters.items()]
+    tables = [
+        Table(["Asset", "Drift", "Volatility"], assets, numeric=False),
+        Table(["Factor", "Drift", "Volatility", "Solved range"], factors, numeric=False),
+        Table(["Strongest pairs" if len(strongest) > len(correlations) else "Pair", "Correlation"], correlations),
+        Table(["Parameter", "Value"], parameters, numeric=False),
+    ]
+    return Section("The problem", [words], tables=[table for table in tables if table.rows])
+
+
+def _interval(ends: list[float]) -> str:
+    return f"{ends[0]:.6g} to {ends[1]:.6g}"
+
+
+class _Curves:
+    """Answers along time and along each state variable, with the others as they are today."""
+
+    def __init__(self, solution: Solution, today: dict[str, float], horizon: float) -> None:
+        self._solution, self._today, self._horizon = solution, today, horizon
+        self.answers = solution.evaluate(today)
+        weights = self.answers["allocation"]
+        self._assets = sorted(weights, key=lambda name: -abs(weights[name]))[:_ASSETS_PLOTTED]
+        ranges = solution.problem.ranges
+        self._states = {n: ranges[n] for n in ranges if n in solution.problem.inputs and n != "t"}
+        self._times = np.linspace(0, horizon, _CURVE_POINTS)
+
+    def _at(self, **changes: Any) -> dict[str, Any]:
+        return self._solution.evaluate(self._today | changes)
+
+    def policy(self) -> Plot:
+        states = list(self._states.items())[:_STATES_PLOTTED]
+        figure, (over_time, *others) = panels(1 + max(len(states), 1))
+        self._weights(over_time, self._times, self._at(t=self._times))
+        over_time.set_xlabel("time (years)")
+        legend(over_time, self._assets)
+        for panel, (name, ends) in zip(others, states, strict=False):
+            values = np.linspace(*ends, _CURVE_POINTS)
+            self._weights(panel, values, self._at(**{name: values}))
+            panel.set_xlabel(f"{literal(name)}, at t = 0")
+        if not states:
+            weights = [self.answers["allocation"][name] for name in self._assets] + [self.answers["cash"]]
+            others[0].barh(range(len(weights)), weights, tick_label=[*map(literal, self._assets), "cash"])
+            others[0].invert_yaxis()
+            others[0].xaxis.set_major_formatter(PercentFormatter(1))
+            others[0].set_xlabel("fraction of wealth today")
+        shown = "" if len(self._assets) == len(self.answers["allocation"]) else f" for the {_ASSETS_PLOTTED} largest"
+        if not states:
+            return Plot(figure, f"Weights{shown}. With no factor to hedge, they equal their myopic parts.")
+        return Plot(figure, f"Weights (solid) and their myopic parts (dashed){shown}; the gap is the hedging demand.")
+
+    def _weights(self, panel: Axes, along: Any, answers: dict[str, Any]) -> None:
+        lines = [panel.plot(along, answers["allocation"][name])[0] for name in self._assets]
+        for name, line in zip(self._assets, lines, strict=True):
+            panel.plot(along, answers["myopic"][name], "--", color=line.get_color(), linewidth=1)
+        low, high = panel.get_ylim()
+        panel.set(ylabel="fraction of wealth", ylim=(min(low, 0), max(high + 0.02, 0)))
+        panel.yaxis.set_major_formatter(PercentFormatter(1))
+
+    def value(self) -> Plot:
+        figure, (value, sure) = panels(2)
+        wealth = self._today["x"] * np.linspace(0.7, 1.5, _CURVE_POINTS)
+        moments = self._times[[0, _CURVE_POINTS // 2, -1]]
+        for moment in moments:
+            value.plot(wealth, self._at(t=moment, x=wealth)["value"])
+        value.set(xlabel="wealth", ylabel="value (expected utility)")
+        legend(value, [f"t = {moment:.3g}" for moment in moments])
+        cases: dict[str, dict[str, float]] = {"as today": {}} | {
+            f"{name} = {end:.3g}": {name: end}
+            for name in self._solution.problem.inputs[1:2]
+            for end in self._states[name]
+        }
+        for changes in cases.values():
+            sure.plot(self._times, self._at(t=self._times, **changes)["certainty_equivalent"])
+        sure.set(xlabel="time (years)", ylabel="certainty equivalent")
+        legend(sure, list(cases))
+        return Plot(figure, "The value by wealth, and the certainty equivalent of today's wealth as time passes.")

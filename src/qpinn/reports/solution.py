@@ -1,0 +1,73 @@
+"""The report of one solution: its verdict, its problem's own sections, and how the solve went."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from pathlib import Path
+
+from matplotlib.ticker import MaxNLocator
+
+from qpinn.finance.portfolio import Portfolio
+from qpinn.reports.figures import legend, panels
+from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
+from qpinn.reports.portfolio import portfolio_sections
+from qpinn.solving.solution import Solution
+
+_MODELS = {
+    "inspired": "the tensor-decomposed quantum circuit, evaluated exactly from its angles",
+    "qpinn": "the tensor-decomposed quantum circuit with an entangling layer, evaluated exactly from its angles",
+    "counterpart": "a sum of products of polynomials, the circuit's classical counterpart",
+    "mlp": "a fully connected neural network",
+}
+
+
+def write_report(
+    solution: Solution, path: Path, *, verdicts: Sequence[Verdict] = (), sections: Sequence[Section] = ()
+) -> Path:
+    """Further `verdicts` and `sections` join the solution's own."""
+    converged = solution.status == "converged"
+    verdict = Verdict(converged, "Converged." if converged else "Not converged.", solution.message)
+    assert isinstance(solution.problem, Portfolio)
+    own = portfolio_sections(solution, solution.problem)
+    return write_page(path, "Dynamic allocation", [verdict, *verdicts], [*own, *sections, _convergence(solution)])
+
+
+def _convergence(solution: Solution) -> Section:
+    summary = solution.summary()
+    degrees = ", ".join(f"{degree} in {name}" for name, degree in (summary["degrees"] or {}).items())
+    facts = {
+        "Rank": summary["rank"],
+        "Degrees": degrees,
+        "Parameters": summary["parameters"],
+        "Qubits": summary["qubits"],
+        "Residual on unseen points": f"{solution.diagnostics.residual:.1e}",
+        "Start": f"{solution.diagnostics.init}, seed {solution.seed}",
+    }
+    return Section(
+        "Convergence",
+        [
+            f"Every figure above comes from the model '{summary['model']}': {_MODELS[solution.model.name]}. "
+            "Its error is estimated from how far the answers moved as the solver refined them."
+        ],
+        tables=[Table(["Model", summary["model"]], [[k, str(v)] for k, v in facts.items() if v], numeric=False)],
+        plots=[_history(solution)],
+    )
+
+
+def _history(solution: Solution) -> Plot:
+    figure, (errors, residuals) = panels(2)
+    stages = []
+    for stage, run in groupby(enumerate(solution.diagnostics.history, 1), key=lambda entry: entry[1].stage):
+        fits, steps = zip(*run, strict=True)
+        stages.append(stage)
+        errors.plot(fits, [step.error or float("nan") for step in steps], "o-")
+        residuals.plot(fits, [max(step.residual or 0, 1e-17) for step in steps], "o-")
+    errors.axhline(solution.diagnostics.tolerance, color="#555555", linestyle="--")
+    for panel, label in ((errors, "estimated error"), (residuals, "residual on unseen points")):
+        panel.set(xlabel="fit", ylabel=label, yscale="log")
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(errors, [*stages, "tolerance"])
+    return Plot(
+        figure,
+        "The solver first finds Chebyshev coefficients. It then keeps only the products that the tolerance needs, "
+        "which raises the error on purpose and makes the model small.",
+    )

@@ -1,0 +1,100 @@
+"""Markets whose answers come from methods that share no code with the solver."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import qpinn
+
+
+@dataclass
+class LinearMarket:
+    """Sharpe ratios and the rate are affine in mean-reverting factors, so f is quadratic: Riccati equations."""
+
+    horizon: float
+    aversion: float
+    rate: np.ndarray  # the constant, then the slope in each factor
+    sharpe: np.ndarray  # (assets, 1 + factors), likewise
+    volatility: np.ndarray
+    speed: np.ndarray
+    mean: np.ndarray
+    noise: np.ndarray
+    correlation: np.ndarray
+
+    @classmethod
+    def random(cls, rng, assets, factors):
+        speed = np.exp(rng.uniform(np.log(0.05), np.log(3), factors))
+        loadings = rng.normal(size=(assets + factors, assets + factors + 1))
+        loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+        return cls(
+            horizon=float(rng.choice([1, 5, 10, 30])),
+            aversion=float(rng.choice([1, 1.5, 3, 5, 10, 20])),
+            rate=np.append(0.02, rng.uniform(0, 0.05, factors)),
+            sharpe=np.column_stack([rng.uniform(0, 0.3, assets), rng.uniform(-1, 1, (assets, factors))]),
+            volatility=rng.uniform(0.1, 0.4, assets),
+            speed=speed,
+            mean=rng.uniform(-0.1, 0.3, factors),
+            noise=rng.uniform(0.05, 0.2, factors) * np.sqrt(2 * speed),
+            correlation=0.85 * loadings @ loadings.T + 0.15 * np.eye(assets + factors),
+        )
+
+    def problem(self):
+        def affine(row):
+            return " + ".join([str(row[0])] + [f"{slope}*y{j}" for j, slope in enumerate(row[1:])])
+
+        names = [f"a{i}" for i in range(len(self.volatility))] + [f"y{j}" for j in range(len(self.speed))]
+        return qpinn.Portfolio(
+            horizon=self.horizon,
+            investor={"risk_aversion": self.aversion},
+            market={
+                "rate": affine(self.rate),
+                "correlations": [
+                    [a, b, self.correlation[i, j]] for i, a in enumerate(names) for j, b in enumerate(names[:i])
+                ],
+            },
+            assets={
+                f"a{i}": {"drift": affine(self.rate + sigma * self.sharpe[i]), "volatility": sigma}
+                for i, sigma in enumerate(self.volatility)
+            },
+            factors={
+                f"y{j}": {"drift": f"{k}*({m} - y{j})", "volatility": s, "range": [m - 0.25, m + 0.25]}
+                for j, (k, m, s) in enumerate(zip(self.speed, self.mean, self.noise, strict=True))
+            },
+        )
+
+    def error(self, solution, rng, count=200):
+        """The largest relative error in value, or absolute error in a weight, at random points."""
+        n, m, aversion = len(self.volatility), len(self.speed), self.aversion
+        precision = np.linalg.inv(self.correlation[:n, :n])
+        hedge = (1 - aversion) * self.correlation[:n, n:] * self.noise
+        covariance = self.correlation[n:, n:] * np.outer(self.noise, self.noise)
+        drift = np.column_stack([self.speed * self.mean, -np.diag(self.speed)])
+
+        # With z = (1, y) and f = z.Q.z/2, the gradient of f is Q[1:] z.
+        def slope(_, flat):
+            gradient = flat.reshape(m + 1, m + 1)[1:]
+            reward = self.sharpe + hedge @ gradient
+            form = 2 * drift.T @ gradient + (1 - aversion) * gradient.T @ covariance @ gradient
+            form += reward.T @ precision @ reward / aversion
+            form[0] += 2 * self.rate
+            form[0, 0] += np.sum(covariance * gradient[:, 1:])
+            return ((form + form.T) / 2).ravel()
+
+        remaining = np.linspace(0, self.horizon, count)
+        forms = solve_ivp(
+            slope, remaining[[0, -1]], np.zeros((m + 1) ** 2), "DOP853", remaining, rtol=1e-13, atol=1e-15
+        )
+        forms = forms.y.T.reshape(count, m + 1, m + 1)
+        z = np.column_stack([np.ones(count), self.mean + rng.uniform(-0.25, 0.25, (count, m))])
+        growth = np.einsum("ni,nij,nj->n", z, forms, z) / 2
+        weights = (z @ self.sharpe.T + np.einsum("nij,nj->ni", forms[:, 1:], z) @ hedge.T) @ precision
+        weights /= aversion * self.volatility
+
+        got = solution.evaluate(t=self.horizon - remaining, x=1, **{f"y{j}": z[:, 1 + j] for j in range(m)})
+        value_error = (
+            got["value"] - growth
+            if aversion == 1
+            else got["value"] * (1 - aversion) / np.exp((1 - aversion) * growth) - 1
+        )
+        return max(np.abs(value_error).max(), np.abs(np.array(list(got["allocation"].values())).T - weights).max())

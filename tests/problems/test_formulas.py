@@ -1,0 +1,95 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qpinn import InputError
+from qpinn.problems.expressions import FUNCTIONS, differentiate, evaluate
+from qpinn.problems.formulas import parse
+
+
+def value(text, **values):
+    return evaluate(parse(text, {name: name for name in values}, "key"), values)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("-x^2", -9),
+        ("2^x^2", 512),
+        ("2**-x", 0.125),
+        ("1 - x - 2", -4),
+        ("12/x/2", 2),
+        ("1e-1*x + .5", 0.8),
+        ("max(1, x, 2) + min(x, -1) + abs(-x)", 5),
+        ("ln(exp(x)) * cos(pi)", -3),
+        ("1 \u2212 x", -2),
+    ],
+)
+def test_arithmetic(text, expected):
+    assert value(text, x=3.0) == pytest.approx(expected)
+
+
+def test_any_declared_name_works():
+    names = {"gamma": 1.0, "lambda": 2.0, "beta": 3.0, "S": 4.0, "E": 5.0, "exp": 6.0, "pi": 7.0, "\u03c3": 8.0}
+    assert value("gamma + lambda + beta + S + E + exp + pi + \u03c3 + exp(0)", **names) == 37
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("__import__('os').system('true')", "is not a function"),
+        ("x.real", "not allowed here"),
+        ("[x for x in y]", "stands where a number"),
+        ("2x", "operator is missing"),
+        ("0,5", "decimal point"),
+        ("(x", "'\\)' is missing"),
+        ("", "the end stands"),
+        ("sigm", "Did you mean 'sigma'"),
+        ("sqr(x)", "Did you mean 'sqrt'"),
+        ("exp(x, x)", "one argument"),
+        ("x/0", "no finite value"),
+        ("sqrt(-1)", "no finite value"),
+        ("9^9^9^9", "exponent"),
+        ("(" * 500 + "x" + ")" * 500, "nesting"),
+        ("x+" * 20_000 + "x", "longer than the limit"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_mistakes_are_named(text, message):
+    with pytest.raises(InputError, match=f"^key: .*{message}"):
+        value(text, x=1.0, sigma=1.0)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [f"{name}({1.5 if name == 'acosh' else 0.1} + x^2)" for name in FUNCTIONS if name not in ("max", "min")]
+    + ["max(x^2, 1 - x)", "min(x^2, 1 - x)", "x^x", "x*x/(1 + x)", "2^x"],
+)
+def test_derivatives_match_differences(text):
+    slope = evaluate(differentiate(parse(text, {"x": "x"}, "key"), "x"), {"x": 0.4})
+    assert slope == pytest.approx((value(text, x=0.4 + 1e-6) - value(text, x=0.4 - 1e-6)) / 2e-6, abs=1e-8)
+
+
+def combine(parts):
+    operations = {"+": lambda a, b: a + b, "-": lambda a, b: a - b, "*": lambda a, b: a * b}
+    binary = st.tuples(st.sampled_from(list(operations)), parts, parts).map(
+        lambda p: (f"({p[1][0]} {p[0]} {p[2][0]})", operations[p[0]](p[1][1], p[2][1]))
+    )
+    return binary | parts.map(lambda p: (f"-sin({p[0]})", -math.sin(p[1])))
+
+
+@given(st.recursive(st.floats(0, 3).map(lambda n: (repr(n), n)) | st.just(("x", 0.7)), combine, max_leaves=10))
+def test_a_printed_tree_keeps_its_value(pair):
+    assert value(pair[0], x=0.7) == pytest.approx(pair[1], abs=1e-9)
+
+
+@given(st.text("x1.e+-*/^(), '_[]", max_size=12) | st.text(max_size=8))
+def test_any_text_gives_a_number_or_an_input_error(text):
+    try:
+        result = value(text, x=np.float64(0.7))
+    except InputError as error:
+        result = str(error)
+    assert isinstance(result, float) or result.startswith("key: ")

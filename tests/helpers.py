@@ -1,7 +1,12 @@
 import tomllib
 
+import numpy as np
+
 import qpinn
+from qpinn.arrays import Box
 from qpinn.catalogue import example
+from qpinn.models import EntangledModel, Shape
+from qpinn.models.couplings import parse_couplings
 
 
 def edited(name, changes):
@@ -17,3 +22,11 @@ def edited(name, changes):
         else:
             table[last] = value
     return qpinn.Portfolio(**keys)
+
+
+def random_circuit_model(rng, rank, degrees, couplings=()):
+    """Random angles, weights of both signs, and an entangling layer on the named qubits of inputs a, b, c."""
+    model = EntangledModel.random(Box.unit(len(degrees)), Shape(rank, degrees), rng)
+    model = model.coupled(parse_couplings(couplings, "abc"[: len(degrees)]))
+    weights = rng.uniform(0.3, 1, rank) * (-1) ** np.arange(1, rank + 1)
+    return model.moved(rng.normal(size=model.size)).with_parameters({"weights": weights})

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qpinn.api import compile as compile
     from qpinn.api import load as load
     from qpinn.api import report as report
     from qpinn.api import solve as solve
@@ -19,6 +20,7 @@ _HOMES = {
     "InputError": "errors",
     "Portfolio": "finance.portfolio",
     "Solution": "solving.solution",
+    "compile": "api",
     "load": "api",
     "read_problem": "catalogue",
     "report": "api",

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from qpinn.catalogue import DEFAULT_EXAMPLE, build_problem, read_problem
 from qpinn.errors import InputError, quoted
@@ -68,6 +69,29 @@ def solve(
         time_limit=time_limit,
         progress=progress,
     )
+
+
+def compile(
+    polynomial: Any,
+    *,
+    construction: str = "tensor",
+    variables: Sequence[str] | None = None,
+    basis: str = "monomial",
+    tol: float | None = None,
+) -> Solution:
+    """A solution whose circuit computes a polynomial on [-1, 1]^D, found with no training.
+
+    Args:
+        polynomial: A formula; an array of coefficients with one axis for each input; a dict with 'factors', one
+            array (rank, degree + 1) for each input, and optionally 'weights'; or a function of arrays to approximate.
+        construction: 'tensor' for a sum of products of low rank, or 'monomials'.
+        variables: The inputs' names. By default a formula's own, x for a function, and otherwise x1, x2, ...
+        basis: What arrays hold the coefficients of: 'monomial' or 'chebyshev'.
+        tol: The error allowed, relative to the polynomial's size. By default 1e-12, or 5e-13 times a high degree.
+    """
+    from qpinn.solving.compilation import compile_polynomial
+
+    return compile_polynomial(polynomial, construction, variables, basis, tol)
 
 
 def report(solution: Solution, path: PathLike) -> Path:

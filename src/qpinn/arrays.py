@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qpinn.errors import InputError, quoted
+
 Array = NDArray[Any]
 
 Order = tuple[int, ...]
@@ -23,6 +25,22 @@ def order_of(inputs: int, *axes: int) -> Order:
 def namespace(array: Any) -> ModuleType:
     """`numpy` or `jax.numpy`, whichever owns `array`, so that one formula serves both."""
     return array.__array_namespace__()
+
+
+def finite_array(values: Any, name: str, dimensions: int | None = None) -> Array:
+    """A user's real numbers as an array with at least one axis, or with exactly `dimensions`."""
+    try:
+        array = (
+            np.zeros(0)
+            if np.iscomplexobj(values)
+            else np.array(values, float, ndmin=1 if dimensions is None else dimensions)
+        )
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if dimensions not in (None, array.ndim) or not array.size or not np.isfinite(array).all():
+        axes = "" if dimensions is None else f" with {dimensions} axes"
+        raise InputError(f"{name}: {quoted(values)} is not an array of finite real numbers{axes}. Give one.")
+    return array
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 DEFAULT_EXAMPLE = "predictable"
 
-_KINDS = {"portfolio": ("qpinn.finance.portfolio", "Portfolio")}
+_KINDS = {
+    "portfolio": ("qpinn.finance.portfolio", "Portfolio"),
+    "approximation": ("qpinn.problems.approximation", "Approximation"),
+}
 
 
 def examples() -> dict[str, str]:

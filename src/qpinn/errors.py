@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from difflib import get_close_matches
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -18,7 +19,19 @@ def suggest(name: str, known: Collection[str]) -> str:
     return f"Choose from: {', '.join(list(known)[:20])}{', ...' if len(known) > 20 else ''}."
 
 
+def choose(option: str, value: str, known: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{option}: {quoted(value)} is not known. {suggest(str(value), known)}")
+    return value
+
+
+def whole_number(option: str, value: object, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{option}: {quoted(value)} is out of range. Give a whole number from {least} to {most}.")
+    return int(value)
+
+
 def quoted(value: object) -> str:
     """A user's value for a message: quoted, on one line and of bounded length."""
-    text = repr(value)
+    text = " ".join(repr(value).splitlines())
     return text if len(text) <= 80 else f"{text[:77]}..."

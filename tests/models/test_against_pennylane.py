@@ -10,6 +10,7 @@ import pytest
 
 from qpinn.arrays import Box, order_of
 from qpinn.models import EntangledModel, InspiredModel, Shape
+from qpinn.models.couplings import Coupling
 
 
 def state_vector_model(model):
@@ -37,7 +38,7 @@ def state_vector_model(model):
             qml.Hadamard(wire)
         for term in range(3):
             qml.ctrl(chains, [0, *rank_wires], control_values=[1, term // 2, term % 2])(term, x)
-        for k, (a, b) in enumerate(getattr(model, "couplings", ())):
+        for k, ((a, b), _) in enumerate(getattr(model, "couplings", ())):
             qml.ctrl(qml.IsingZZ(model.parameters[f"coupling_{k}"][0], [3 + a, 3 + b]), 0)
         qml.Hadamard(0)
         return qml.expval(qml.PauliZ(0))
@@ -59,7 +60,7 @@ def test_values_and_two_derivatives(degrees, couplings, rng):
     if couplings is None:
         model = InspiredModel.random(box, Shape(3, degrees), rng)
     else:
-        model = EntangledModel.random(box, Shape(3, degrees), rng).coupled(couplings)
+        model = EntangledModel.random(box, Shape(3, degrees), rng).coupled(map(Coupling, couplings))
     model = model.moved(rng.normal(size=model.size)).with_parameters({"weights": np.array([0.7, -1.1, 0.4])})
     points = box.from_unit(rng.uniform(-0.95, 0.95, (3, inputs)))
     reference = state_vector_model(model)

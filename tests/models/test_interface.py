@@ -6,7 +6,7 @@ import pytest
 from qpinn.arrays import Box, order_of
 from qpinn.errors import InputError
 from qpinn.models import MODELS, EntangledModel, Shape
-from qpinn.models.couplings import parse_couplings
+from qpinn.models.couplings import Coupling, parse_couplings
 from qpinn.models.series import SeriesModel
 
 
@@ -61,15 +61,16 @@ def test_growth_and_balancing_keep_the_function(name, rng):
 
 
 def test_a_tree_of_couplings_over_thirty_inputs_is_cheap(rng):
-    tree = [(2 * ((axis - 1) // 2) + 1, 2 * axis) for axis in range(1, 30)]
+    tree = [Coupling((2 * ((axis - 1) // 2) + 1, 2 * axis)) for axis in range(1, 30)]
     plain = EntangledModel.random(Box.unit(30), Shape(2, (2,) * 30), rng)
     points, value = rng.uniform(-1, 1, (5, 30)), (order_of(30),)
     np.testing.assert_allclose(plain.coupled(tree)(points, value), plain(points, value), rtol=1e-10)
 
 
 def test_couplings_are_named_by_input_and_qubit():
-    assert parse_couplings(["x.signal:t.selector"], ["x", "t"]) == [(1, 2)]
-    assert parse_couplings(["t:y", "y.signal:t"], ["t", "y"]) == [(0, 2), (0, 3), (1, 2), (1, 3)]
+    assert parse_couplings(["x.signal:t.selector"], ["x", "t"]) == [((1, 2), "zz")]
+    assert parse_couplings(["t.signal:x.signal=XY"], ["x", "t"]) == [((1, 3), "yx")]
+    assert [c.qubits for c in parse_couplings(["t:y", "y.signal:t"], ["t", "y"])] == [(0, 2), (0, 3), (1, 2), (1, 3)]
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def test_a_model_too_small_reports_its_true_error(predictable):
 
 def test_the_entangling_layer_is_trained_on_the_named_pairs():
     solution = qpinn.solve("predictable", model="qpinn", rank=1, degree=[4, 2], couplings=["t.signal:sharpe.signal"])
-    assert solution.model.couplings == ((1, 3),)
+    assert solution.model.couplings == (((1, 3), "zz"),)
     assert abs(solution.model.parameters["coupling_0"][0]) > 1e-3
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from qpinn.arrays import Array
+from qpinn.arrays import Array, finite_array
 from qpinn.circuits.chains import amplitude_gradients, amplitudes
+from qpinn.errors import InputError
 from qpinn.polynomials.chebyshev import largest_magnitude, nodes
 
 # Newton's method slows as a polynomial nears 1; this margin costs 2% in shots for each input.
@@ -12,7 +13,7 @@ _NEWTON_STEPS = 60
 _BATCH_ELEMENTS = 1_000_000
 
 
-class SynthesisError(ArithmeticError):
+class SynthesisError(InputError):
     """The phases found do not reproduce the polynomial."""
 
 
@@ -22,6 +23,7 @@ def chain_phases(coefficients: Array) -> Array:
     Each series must have the parity of its degree L and stay within [-1, 1]. The result is checked by running
     the chain at points that determine it.
     """
+    coefficients = finite_array(coefficients, "coefficients", 2)
     degree = coefficients.shape[1] - 1
     if degree == 0:
         phases = 2 * np.arccos(np.clip(coefficients, -1, 1))
@@ -48,6 +50,8 @@ def register_phases(coefficients: Array) -> tuple[Array, Array, Array]:
 
     The scale is near the least possible: the larger parity part almost reaches the chains' bound of 1.
     """
+    coefficients = finite_array(coefficients, "coefficients", 2)
+    coefficients = np.pad(coefficients, ((0, 0), (0, int(coefficients.shape[1] == 1))))
     degree = coefficients.shape[1] - 1
     in_long_chain = np.arange(degree + 1) % 2 == degree % 2
     parts = (2 * coefficients * ~in_long_chain)[:, :-1], 2 * coefficients * in_long_chain

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from qpinn.cli import allocate, evaluate, examples, solve
+from qpinn.cli import allocate, circuit, compile, evaluate, examples, solve
 from qpinn.cli.terminal import BAD_INPUT, say
 from qpinn.errors import InputError
 
@@ -17,6 +17,9 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 app.command("solve")(solve.command)
 app.command("eval")(evaluate.command)
 app.command("allocate")(allocate.command)
+# A polynomial may start with a minus sign.
+app.command("compile", context_settings={"ignore_unknown_options": True})(compile.command)
+app.command("circuit")(circuit.command)
 app.command("examples")(examples.command)
 
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from qpinn.cli.options import AsJson, Folder, parse_point
-from qpinn.cli.terminal import say, show_json, show_table
+from qpinn.cli.options import AsJson, Folder, Layout, Seed, parse_point
+from qpinn.cli.terminal import show_json, show_table, warn_unless_converged
 from qpinn.errors import InputError, quoted
 from qpinn.files import read_text
 
@@ -18,6 +18,11 @@ def command(
     points: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="A table with a column for each variable.")
     ] = None,
+    backend: Annotated[str, typer.Option(help="Where the circuit runs: exact, pennylane or qiskit.")] = "exact",
+    shots: Annotated[int | None, typer.Option(help="Measurements of each circuit; adds standard errors.")] = None,
+    noise: Annotated[float, typer.Option(help="For qiskit, the depolarising probability of each CNOT.")] = 0.0,
+    layout: Layout = "compact",
+    seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
     """Value and policy from a saved solution."""
@@ -27,6 +32,7 @@ def command(
     import numpy as np
 
     from qpinn import api
+    from qpinn.circuits.backends import named_backend
 
     solution = api.load(folder)
     problem = solution.problem
@@ -41,18 +47,29 @@ def command(
         answers = solution.evaluate(table)
     except InputError as error:
         raise InputError(f"{points or '--at'}: {error}") from None
+    if backend != "exact" or shots is not None or noise:
+        answers = solution.measure(named_backend(backend, shots=shots, seed=seed, layout=layout, noise=noise), table)
     count = len(answers["value"])
     where = {name: np.broadcast_to(table.get(name, problem.defaults.get(name, 0)), count) for name in problem.ranges}
-    if solution.status != "converged":
-        say(f"Warning: this solution did not converge. {solution.message}")
+    warn_unless_converged(solution)
+    errors = answers.pop("standard_error", None)
     if as_json:
-        show_json({"status": solution.status, "points": _records({"at": where, **answers})})
+        bars = {} if errors is None else {"standard_error": errors["value"], "standard_errors": errors}
+        show_json({"status": solution.status, "points": _records({"at": where, **answers, **bars})})
         return
-    shown = [*where.items()]
+    shown = _columns(answers)
+    if errors is not None:
+        shown = [c for pair, (_, bar) in zip(shown, _columns(errors), strict=True) for c in (pair, ("+/-", bar))]
+    shown = [*where.items(), *shown]
+    show_table([name for name, _ in shown], zip(*(column.tolist() for _, column in shown), strict=True))
+
+
+def _columns(answers: dict[str, Any]) -> list[tuple[str, Any]]:
+    columns: list[tuple[str, Any]] = []
     for name, answer in answers.items():
         if name not in ("myopic", "hedging"):
-            shown += answer.items() if isinstance(answer, dict) else [(name.replace("_", " "), answer)]
-    show_table([name for name, _ in shown], zip(*(column.tolist() for _, column in shown), strict=True))
+            columns += answer.items() if isinstance(answer, dict) else [(name.replace("_", " "), answer)]
+    return columns
 
 
 def _records(columns: Any) -> list[Any]:

@@ -12,6 +12,8 @@ Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the re
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a saved solution.")]
 Tolerance = Annotated[float, typer.Option("--tol", help="Error wanted: relative in value, absolute in each weight.")]
 ModelName = Annotated[str, typer.Option("--model", help="inspired, qpinn, counterpart or mlp.")]
+At = Annotated[str | None, typer.Option(metavar="t=0,x=1", help="The point. [default: today, or the middle]")]
+Layout = Annotated[str, typer.Option(help="compact, or paper for the circuit as the paper draws it.")]
 Seed = Annotated[int, typer.Option(min=0, help="Fixes every random choice.")]
 
 

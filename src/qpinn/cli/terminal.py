@@ -78,6 +78,11 @@ def show_verdict(solution: "Solution") -> None:
     show(f"Model {summary['model']}: {', '.join(sizes)}; {summary['seconds']:.1f} s.")
 
 
+def warn_unless_converged(solution: "Solution") -> None:
+    if solution.status != "converged":
+        say(f"Warning: this solution did not converge. {solution.message}")
+
+
 def finish(solution: "Solution", as_json: bool) -> None:
     """Exit with the status that the solution has earned."""
     if solution.status != "converged":

@@ -15,7 +15,7 @@ from qpinn.finance.specification import PortfolioSpec
 from qpinn.limits import MAX_INPUTS
 from qpinn.problems.base import Answers, Equations, Problem, Readout
 from qpinn.problems.domain import Axis, box_of, probe_points, survey_points
-from qpinn.problems.expressions import Node
+from qpinn.problems.expressions import Node, add, apply, evaluate, multiply, power, substitute
 from qpinn.problems.formulas import parse
 from qpinn.problems.schema import declare
 
@@ -63,6 +63,7 @@ class Portfolio(Problem):
         self._horizon = parse(spec.horizon, parameters, "horizon")
         self._risk_aversion = parse(spec.investor.risk_aversion, parameters, "investor.risk_aversion")
         self.market = Market(spec, names)
+        self.coordinates = (multiply("t", power(self._horizon, -1.0)), *(axis.formula for axis in self._stated_axes))
 
         survey = survey_points([Axis("t", 0, 1), *self._stated_axes], 128)
         for key, formula in (("horizon", self._horizon), ("investor.risk_aversion", self._risk_aversion)):
@@ -127,11 +128,17 @@ class Portfolio(Problem):
 
         return Readout(points, policy.orders, convert)
 
+    def value_formula(self, point: Mapping[str, float], output: Node) -> Node:
+        growth = multiply(add(substitute(self._horizon, point), -point["t"]), output)
+        exponent = 1 - float(evaluate(self._risk_aversion, point))
+        if exponent == 0:
+            return add(float(np.log(point["x"])), growth)
+        return multiply(point["x"] ** exponent / exponent, apply("exp", multiply(exponent, growth)))
+
     def readout(self, at: Mapping[str, Array]) -> Readout[Answers]:
         setting = self._setting(at)
         require(setting.remaining >= 0, at, "t", "it is past the horizon", "Give an earlier time.")
-        coordinates = [axis.coordinate(at[axis.name]) for axis in self._stated_axes]
-        policy = self._policy(np.column_stack([at["t"] / setting.horizon, *coordinates]), setting)
+        policy = self._policy(self.model_points(at), setting)
 
         def by_asset(weights: Array) -> dict[str, Array]:
             return dict(zip(self.market.assets, weights.T, strict=True))

@@ -16,11 +16,19 @@ Tables = Any
 POINTS_PER_BLOCK = 1024
 
 
+@dataclass(frozen=True)
+class Shape:
+    """The size of a model: its number of product terms and its degree in each input."""
+
+    rank: int
+    degrees: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Model(ABC):
+class Function(ABC):
     """A real function `scale * core(u) + shift`, where u maps `box` to [-1, 1] on each axis.
 
-    Models are immutable. A subclass supplies the core: its tables, derivatives and Jacobian in u.
+    It is immutable. A subclass supplies the core: its tables and its derivatives in u.
     """
 
     name: ClassVar[str]
@@ -36,10 +44,6 @@ class Model(ABC):
     @abstractmethod
     def _derivatives(self, tables: Tables, orders: Orders) -> Array: ...
 
-    @abstractmethod
-    def _jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> dict[str, Array]:
-        """For each group of parameters, an array of its shape with the points as one more, last axis."""
-
     def tabulate(self, points: Array, orders: Orders) -> Tables:
         """Do once, for points (N, inputs), the work that does not depend on the parameters."""
         return self._tabulate(self.box.to_unit(points), orders)
@@ -48,12 +52,6 @@ class Model(ABC):
         """Shape (orders, N). With JAX parameters, this can be traced."""
         shifts = np.array([[0.0 if any(order) else self.shift] for order in orders])
         return self._derivatives(tables, orders) * self._gains(orders) + shifts
-
-    def jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> Array:
-        """The gradient of sum_k slopes[k] * derivatives[k] at each point: shape (size, N)."""
-        groups = self._jacobian(tables, orders, slopes * self._gains(orders))
-        rows = [groups[name].reshape(-1, slopes.shape[1]) for name in self.parameters]
-        return rows[0] if len(rows) == 1 else np.concatenate(rows)
 
     def __call__(self, points: Array, orders: Orders) -> Array:
         """Derivatives (orders, N) at any number of points, in bounded memory."""
@@ -75,6 +73,29 @@ class Model(ABC):
         """A copy with the named groups replaced."""
         return replace(self, parameters={**self.parameters, **parameters})
 
+    @property
+    @abstractmethod
+    def shape(self) -> Shape: ...
+
+    def settings(self) -> dict[str, Any]:
+        """The subclass's own fields, as plain data that its constructor accepts."""
+        return {}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model(Function):
+    """A function whose parameters can be fitted."""
+
+    @abstractmethod
+    def _jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> dict[str, Array]:
+        """For each group of parameters, an array of its shape with the points as one more, last axis."""
+
+    def jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> Array:
+        """The gradient of sum_k slopes[k] * derivatives[k] at each point: shape (size, N)."""
+        groups = self._jacobian(tables, orders, slopes * self._gains(orders))
+        rows = [groups[name].reshape(-1, slopes.shape[1]) for name in self.parameters]
+        return rows[0] if len(rows) == 1 else np.concatenate(rows)
+
     def moved(self, step: Array) -> Self:
         """A copy with `step`, in the row order of `jacobian`, added to the parameters."""
         parts = np.split(step, np.cumsum([group.size for group in self.parameters.values()])[:-1])
@@ -84,14 +105,6 @@ class Model(ABC):
     def balanced(self) -> Self:
         """The same function with better conditioned parameters, where there is such freedom."""
         return self
-
-
-@dataclass(frozen=True)
-class Shape:
-    """The size of a model: its number of product terms and its degree in each input."""
-
-    rank: int
-    degrees: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,14 +119,6 @@ class TrainableModel(Model):
     @abstractmethod
     def grown(self, shape: Shape, rng: np.random.Generator, disturbance: float) -> Self:
         """A model of larger `shape`, whose new random parts change the output by about `disturbance`."""
-
-    @property
-    @abstractmethod
-    def shape(self) -> Shape: ...
-
-    def settings(self) -> dict[str, Any]:
-        """The subclass's own fields, as plain data that its constructor accepts."""
-        return {}
 
 
 def axis_tables(

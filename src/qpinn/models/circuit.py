@@ -1,24 +1,61 @@
 """The two circuit models, evaluated from their angles without a state vector."""
 
+from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from qpinn.arrays import Array, Box, Orders, namespace
+from qpinn.arrays import Array, Box, Orders, namespace, order_of
 from qpinn.circuits.chains import amplitude_gradients, amplitudes, lengthened
+from qpinn.circuits.circuit import Circuit
+from qpinn.circuits.constructions import LAYOUTS, PauliRotation, tensor_circuit
 from qpinn.circuits.synthesis import register_phases
-from qpinn.models.base import Shape, Tables, TrainableModel, axis_tables
-from qpinn.models.couplings import Coupling, default_couplings, link_of, parities
+from qpinn.errors import choose
+from qpinn.models.base import POINTS_PER_BLOCK, Function, Shape, Tables, TrainableModel, axis_tables
+from qpinn.models.couplings import Coupling, default_couplings, group_by_link, link_table
 from qpinn.models.network import Link, network
-from qpinn.polynomials.chebyshev import cosine_table, sine_table
+from qpinn.polynomials.fourier import fourier_table, fourier_transform, table_at_angles
 from qpinn.polynomials.tensor import TensorPolynomial
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class InspiredModel(TrainableModel):
+class CircuitFunction(Function):
+    """The output of a Hadamard test: a weighted sum of terms, each trigonometric in the arccosine of every input."""
+
+    @property
+    @abstractmethod
+    def qubits(self) -> int: ...
+
+    @abstractmethod
+    def _construct(self, layout: str) -> Circuit: ...
+
+    @property
+    def weights(self) -> Array:
+        return self.parameters["weights"]
+
+    def circuit(self, layout: str) -> Circuit:
+        """The gates, as a function of the unit inputs u."""
+        circuit = self._construct(choose("layout", layout, LAYOUTS))
+        return replace(circuit, scale=self.scale * circuit.scale, shift=self.shift, fast_path=self._expectations)
+
+    def _expectations(self, input_angles: Array) -> Array:
+        # With all weights zero, the circuit runs its first term.
+        function = self if self.weights.any() else self.with_parameters({"weights": np.eye(len(self.weights))[0]})
+        outputs = []
+        for start in range(0, len(input_angles), POINTS_PER_BLOCK):
+            tables = list(map(table_at_angles, input_angles[start : start + POINTS_PER_BLOCK].T, self.shape.degrees))
+            outputs.append(function._derivatives(tables, (order_of(len(self.box)),))[0])
+        return np.concatenate(outputs) / np.abs(function.weights).sum()
+
+    def _tabulate(self, unit_points: Array, orders: Orders) -> Tables:
+        return axis_tables(fourier_table, np.clip(unit_points, -1, 1), self.shape.degrees, orders)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InspiredModel(CircuitFunction, TrainableModel):
     """The tensor-decomposed circuit: Re sum_r weights[r] prod_j z_rj(u_j).
 
     Each input has a register of two qubits. Its selector chooses between two chains on its signal qubit, and
@@ -61,10 +98,6 @@ class InspiredModel(TrainableModel):
             groups[name] = np.concatenate([phases, rng.uniform(-np.pi, np.pi, (added, phases.shape[1]))])
         return self.with_parameters(groups | {"weights": np.append(self.weights, np.full(added, disturbance))})
 
-    @property
-    def weights(self) -> Array:
-        return self.parameters["weights"]
-
     def chains(self, axis: int) -> tuple[Array, Array]:
         """The phases that input `axis` runs when its selector is 0 and when it is 1."""
         return self.parameters[f"short_{axis}"], self.parameters[f"long_{axis}"]
@@ -77,6 +110,14 @@ class InspiredModel(TrainableModel):
     def qubits(self) -> int:
         return 1 + (self.shape.rank - 1).bit_length() + 2 * len(self.box)
 
+    def _construct(self, layout: str) -> Circuit:
+        registers = [self.chains(axis) for axis in range(len(self.box))]
+        return tensor_circuit(self.weights, registers, layer=self._layer, layout=layout)
+
+    @property
+    def _layer(self) -> list[PauliRotation]:
+        return []
+
     @property
     def _links(self) -> dict[Link, Array]:
         """The entangling layer, as a table of phases over the states of each linked set of registers."""
@@ -87,11 +128,11 @@ class InspiredModel(TrainableModel):
 
     @cached_property
     def _spectra(self) -> list[Array]:
-        """For each register, the coefficients (states, rank, 2L + 1) of its amplitudes in `_fourier_table`."""
+        """For each register, the coefficients (states, rank, 2L + 1) of its amplitudes in `fourier_table`."""
         xp = namespace(self.weights)
         spectra = []
         for axis, degree in enumerate(self.shape.degrees):
-            angles, transform = _fourier_transform(degree)
+            angles, transform = fourier_transform(degree)
             samples = xp.concatenate([amplitudes(phases, angles) for phases in self.chains(axis)]) / 2
             spectra.append((samples if self._is_linked(axis) else samples.sum(axis=0, keepdims=True)) @ transform[None])
         return spectra
@@ -101,13 +142,10 @@ class InspiredModel(TrainableModel):
         """For each register and chain, the derivative of its spectra in each phase: (states, rank, phases, 2L + 1)."""
         result = []
         for axis, degree in enumerate(self.shape.degrees):
-            angles, transform = _fourier_transform(degree)
+            angles, transform = fourier_transform(degree)
             chains = [amplitude_gradients(phases, angles) / 2 for phases in self.chains(axis)]
             result.append([(g if self._is_linked(axis) else g.sum(axis=0, keepdims=True)) @ transform for g in chains])
         return result
-
-    def _tabulate(self, unit_points: Array, orders: Orders) -> Tables:
-        return axis_tables(_fourier_table, np.clip(unit_points, -1, 1), self.shape.degrees, orders)
 
     def _nodes(self, tables: Tables) -> list[Array]:
         nodes = []
@@ -143,9 +181,9 @@ class InspiredModel(TrainableModel):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EntangledModel(InspiredModel):
-    """The circuit followed by exp(-i angle Z Z/2) on each pair of qubits in `couplings`.
+    """The circuit followed by its entangling layer: a Pauli rotation, usually ZZ, for each of `couplings`.
 
-    Qubit 2j is the selector of input j and 2j + 1 its signal. The group `coupling_k` holds the k-th angle.
+    The group `coupling_k` holds the k-th rotation's angle.
     """
 
     name = "qpinn"
@@ -153,44 +191,38 @@ class EntangledModel(InspiredModel):
     couplings: tuple[Coupling, ...] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "couplings", tuple((int(a), int(b)) for a, b in self.couplings))
+        object.__setattr__(self, "couplings", tuple(Coupling(tuple(qubits), word) for qubits, word in self.couplings))
 
     def coupled(self, couplings: Iterable[Coupling] | None = None) -> Self:
-        """A copy whose layer acts on these pairs, or the default ones, with every angle at zero."""
-        pairs = tuple(default_couplings(len(self.box)) if couplings is None else couplings)
+        """A copy whose layer has these gates, or the default ones, with every angle at zero."""
+        gates = tuple(default_couplings(len(self.box)) if couplings is None else couplings)
         kept = {name: group for name, group in self.parameters.items() if not name.startswith("coupling_")}
-        angles = {f"coupling_{k}": np.zeros(1) for k in range(len(pairs))}
-        return replace(self, couplings=pairs, parameters=kept | angles)
+        angles = {f"coupling_{k}": np.zeros(1) for k in range(len(gates))}
+        return replace(self, couplings=gates, parameters=kept | angles)
 
     def settings(self) -> dict[str, Any]:
-        return {"couplings": [list(pair) for pair in self.couplings]}
+        return {"couplings": [[list(qubits), word] for qubits, word in self.couplings]}
+
+    @property
+    def _layer(self) -> list[PauliRotation]:
+        return [
+            PauliRotation(word, qubits, self.parameters[f"coupling_{k}"][0])
+            for k, (qubits, word) in enumerate(self.couplings)
+        ]
+
+    def _table(self, link: Link, gates: list[int], turned: int | None = None) -> Array:
+        angles = [self.parameters[f"coupling_{k}"][0] + np.pi * (k == turned) for k in gates]
+        return link_table(link, [self.couplings[k] for k in gates], angles)
 
     @cached_property
     def _links(self) -> dict[Link, Array]:
-        exponents: dict[Link, Any] = {}
-        for k, pair in enumerate(self.couplings):
-            link = link_of(pair)
-            exponents[link] = exponents.get(link, 0) + self.parameters[f"coupling_{k}"][0] * parities(pair)
-        return {link: namespace(total).exp(-0.5j * total) for link, total in exponents.items()}
+        return {link: self._table(link, gates) for link, gates in group_by_link(self.couplings).items()}
 
     def _layer_jacobian(self, environments: dict[Link, Array]) -> dict[str, Array]:
-        summed = {link: (rest * self.weights[:, None]).sum(axis=-2) for link, rest in environments.items()}
         groups = {}
-        for k, pair in enumerate(self.couplings):
-            link = link_of(pair)
-            change = -0.5j * parities(pair) * self._links[link]
-            groups[f"coupling_{k}"] = (change[..., None] * summed[link]).sum(axis=tuple(range(len(link)))).real
+        for link, gates in group_by_link(self.couplings).items():
+            summed = (environments[link] * self.weights[:, None]).sum(axis=-2)
+            for k in gates:
+                # A rotation's derivative is half the rotation turned by pi.
+                groups[f"coupling_{k}"] = np.tensordot(self._table(link, gates, k), summed, len(link)).real / 2
         return groups
-
-
-def _fourier_table(x: Array, degree: int, derivatives: int) -> Array:
-    return np.concatenate([cosine_table(x, degree, derivatives), sine_table(x, degree, derivatives)], axis=1)
-
-
-@cache
-def _fourier_transform(degree: int) -> tuple[Array, Array]:
-    """2L + 1 angles, and the matrix from samples at them to coefficients in `_fourier_table`."""
-    count = 2 * degree + 1
-    turns = 2 * np.pi * (np.outer(np.arange(count), np.arange(1, degree + 1)) % count) / count
-    transform = np.hstack([np.full((count, 1), 0.5), np.cos(turns), np.sin(turns)]) * 2 / count
-    return turns[:, 0], transform

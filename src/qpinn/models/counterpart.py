@@ -41,8 +41,7 @@ class CounterpartModel(TrainableModel):
             return self.with_parameters(_groups(old))
         new = self.random(self.box, Shape(shape.rank - old.rank, shape.degrees), rng).polynomial
         shrink = disturbance ** (1 / len(self.box))
-        factors = (np.concatenate([a, shrink * b]) for a, b in zip(old.factors, new.factors, strict=True))
-        return self.with_parameters(_groups(TensorPolynomial(tuple(factors))))
+        return self.with_parameters(_groups(old.plus(TensorPolynomial(tuple(shrink * f for f in new.factors)))))
 
     @property
     def polynomial(self) -> TensorPolynomial:

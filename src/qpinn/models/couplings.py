@@ -1,60 +1,75 @@
-"""The pairs of register qubits on which the entangling layer acts."""
+"""The gates of the entangling layer, and the layer as tables over the registers' states."""
 
 from collections.abc import Iterable, Sequence
+from itertools import product
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from qpinn.arrays import Array, order_of
+from qpinn.arrays import Array, namespace, order_of
+from qpinn.circuits.statevector import apply_paulis
 from qpinn.errors import InputError, quoted, suggest
 from qpinn.models.network import Link, network
-
-Coupling = tuple[int, int]
-"""Two register qubits: 2j is the selector of input j, and 2j + 1 its signal."""
 
 _ROLES = ("selector", "signal")
 
 
+class Coupling(NamedTuple):
+    """A rotation about a Pauli word. Register qubit 2j is the selector of input j, and 2j + 1 its signal."""
+
+    qubits: tuple[int, ...]
+    paulis: str = "zz"
+
+
 def default_couplings(inputs: int) -> list[Coupling]:
     """Both qubits of the first input, usually time, with both qubits of every other; one input pairs its own two."""
-    return [(first, other) for other in range(2, 2 * inputs) for first in (0, 1)] or [(0, 1)]
+    return [Coupling((first, other)) for other in range(2, 2 * inputs) for first in (0, 1)] or [Coupling((0, 1))]
 
 
-def parse_couplings(pairs: Iterable[str], inputs: Sequence[str]) -> list[Coupling]:
-    """Read pairs such as 't.signal:y.selector'. A bare input stands for both of its qubits."""
+def parse_couplings(texts: Iterable[str], inputs: Sequence[str]) -> list[Coupling]:
+    """Read gates such as 't.signal:y.selector' or 't.signal:y.signal=XY'. A bare input stands for both its qubits."""
     couplings: dict[Coupling, None] = {}
-    for pair in pairs:
-        sides = str(pair).split(":")
-        if len(sides) != 2:
+    for text in texts:
+        names, _, word = str(text).partition("=")
+        sides = [_qubits(side.strip(), inputs, text) for side in names.split(":")]
+        word = word.strip().lower() or "zz"
+        if len(word) != len(sides) or set(word) - set("xyz"):
             raise InputError(
-                f"coupling {quoted(pair)}: write two inputs or qubits, as in 't:y' or 't.signal:y.selector'."
+                f"coupling {quoted(text)}: write two inputs or qubits, as in 't:y' or 't.signal:y.selector', "
+                "or add a Pauli letter for each, as in 't.signal:y.signal=XY'."
             )
-        left, right = (_qubits(side.strip(), inputs, pair) for side in sides)
-        found = [(min(a, b), max(a, b)) for a in left for b in right if a != b]
-        if not found:
-            raise InputError(
-                f"coupling {quoted(pair)}: a qubit cannot be coupled with itself. Name two different ones."
-            )
-        couplings |= dict.fromkeys(found)
+        gates = [sorted(zip(qubits, word, strict=True)) for qubits in product(*sides) if len(set(qubits)) == len(word)]
+        if not gates:
+            raise InputError(f"coupling {quoted(text)}: a qubit cannot be coupled with itself. Name different ones.")
+        couplings |= {Coupling(tuple(q for q, _ in gate), "".join(p for _, p in gate)): None for gate in gates}
     # Planning the contraction refuses a graph that is too dense, before any solving.
-    network(tuple(dict.fromkeys(map(link_of, couplings))), (order_of(len(inputs)),))
+    network(tuple(group_by_link(list(couplings))), (order_of(len(inputs)),))
     return list(couplings)
 
 
-def _qubits(text: str, inputs: Sequence[str], pair: str) -> list[int]:
-    name, _, role = text.partition(".")
+def _qubits(side: str, inputs: Sequence[str], text: str) -> list[int]:
+    name, _, role = side.partition(".")
     if name not in inputs:
-        raise InputError(f"coupling {quoted(pair)}: the model has no input {quoted(name)}. {suggest(name, inputs)}")
+        raise InputError(f"coupling {quoted(text)}: the model has no input {quoted(name)}. {suggest(name, inputs)}")
     if role and role not in _ROLES:
-        raise InputError(f"coupling {quoted(pair)}: a register has no qubit {quoted(role)}. {suggest(role, _ROLES)}")
+        raise InputError(f"coupling {quoted(text)}: a register has no qubit {quoted(role)}. {suggest(role, _ROLES)}")
     return [2 * inputs.index(name) + place for place, known in enumerate(_ROLES) if role in ("", known)]
 
 
-def link_of(pair: Coupling) -> Link:
-    """The one or two registers that a coupling touches."""
-    return tuple(sorted({qubit // 2 for qubit in pair}))
+def group_by_link(couplings: Sequence[Coupling]) -> dict[Link, list[int]]:
+    """The gates that share one table, by the registers that the table covers.
+
+    Diagonal gates commute, so each set of registers has its own small table. Otherwise all share one.
+    """
+    links = [tuple(sorted({qubit // 2 for qubit in coupling.qubits})) for coupling in couplings]
+    if any(set(coupling.paulis) != {"z"} for coupling in couplings):
+        links = [tuple(sorted(set().union(*links)))] * len(links)
+    return {link: [k for k, own in enumerate(links) if own == link] for link in dict.fromkeys(links)}
 
 
-def parities(pair: Coupling) -> Array:
-    """The eigenvalue of Z Z for each state, 2 * selector + signal, of each register in `link_of(pair)`."""
-    low, high = (np.array([[1.0, 1, -1, -1], [1, -1, 1, -1]])[qubit % 2] for qubit in sorted(pair))
-    return low * high if len(link_of(pair)) == 1 else np.outer(low, high)
+def link_table(link: Link, couplings: Sequence[Coupling], angles: Sequence[Any]) -> Array:
+    """<+|layer|s> / <+|s> for each state s, numbered 2 * selector + signal, of the linked registers."""
+    xp = namespace(angles[0])
+    state = xp.ones((2, 2) * len(link), complex)
+    for coupling, angle in zip(reversed(couplings), reversed(angles), strict=True):
+        axes = [2 * link.index(qubit // 2) + qubit % 2 for qubit in coupling.qubits]
+        state = xp.cos(angle / 2) * state + 1j * xp.sin(angle / 2) * apply_paulis(state, coupling.paulis, axes)
+    return state.conj().reshape((4,) * len(link))

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from qpinn.arrays import Array, Box, Order, Orders, order_of
-from qpinn.models.base import Model, Tables, axis_tables
+from qpinn.models.base import Model, Shape, Tables, axis_tables
 from qpinn.polynomials.chebyshev import cosine_table
 
 _MAX_DEGREE = 300
@@ -59,6 +59,10 @@ class SeriesModel(Model):
     @property
     def coefficients(self) -> Array:
         return self.parameters["coefficients"]
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(len(self.support.fibres), self.support.degrees)
 
     def _terms(self) -> dict[Order, float]:
         return dict(zip(map(tuple, self.support.indices.tolist()), self.coefficients.tolist(), strict=True))

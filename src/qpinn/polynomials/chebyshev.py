@@ -3,8 +3,10 @@
 A table has shape (derivatives + 1, functions, points).
 """
 
+from collections.abc import Callable, Sequence
 from functools import cache
 from math import comb, perm
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -34,7 +36,7 @@ def cosine_table(x: Array, degree: int, derivatives: int) -> Array:
 
 def sine_table(x: Array, degree: int, derivatives: int) -> Array:
     """sin(k arccos x) for k = 1..degree. These have no derivative at x = -1 or 1."""
-    table = np.empty((derivatives + 1, degree + 1, len(x)))
+    table = np.empty((derivatives + 1, max(degree, 1) + 1, len(x)))
     table[:, 0] = 0
     root = table[:, 1]
     root[0] = np.sqrt((1 - x) * (1 + x))
@@ -43,7 +45,7 @@ def sine_table(x: Array, degree: int, derivatives: int) -> Array:
         square = {1: -2 * x, 2: -2.0}.get(order, 0.0)
         known = sum(comb(order, k) * root[k] * root[order - k] for k in range(1, order))
         root[order] = (square - known) / (2 * root[0])
-    return _recur(table, x)[:, 1:]
+    return _recur(table, x)[:, 1 : degree + 1]
 
 
 def monomial_table(x: Array, degree: int, derivatives: int) -> Array:
@@ -66,6 +68,28 @@ def interpolation_matrix(count: int) -> Array:
     matrix = np.cos(np.pi * quarter_steps / (2 * count)) * 2 / count
     matrix[:, 0] /= 2
     return matrix
+
+
+def interpolate(function: Callable[..., Any], counts: Sequence[int]) -> Array:
+    """The tensor of Chebyshev coefficients that matches a function of D arrays on a grid of nodes."""
+    grid = np.meshgrid(*map(nodes, counts), indexing="ij")
+    tensor = np.broadcast_to(np.asarray(function(*grid), float), counts)
+    for count in counts:
+        tensor = np.tensordot(tensor, interpolation_matrix(count), (0, 0))
+    return tensor
+
+
+def to_chebyshev(coefficients: Array) -> Array:
+    """From coefficients of powers to Chebyshev coefficients, along the last axis."""
+    powers = np.eye(coefficients.shape[-1])
+    for power in range(1, len(powers)):
+        powers[power, : power + 1] = chebyshev.chebmulx(powers[power - 1, :power])
+    return coefficients @ powers
+
+
+def to_monomials(coefficients: Array) -> Array:
+    count = coefficients.shape[-1]
+    return coefficients @ np.array([np.pad(chebyshev.cheb2poly(row), (0, count))[:count] for row in np.eye(count)])
 
 
 def stretch(coefficients: Array, factor: float) -> Array:

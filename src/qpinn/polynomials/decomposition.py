@@ -7,7 +7,7 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.polynomials.tensor import TensorPolynomial
 
-_MAX_DENSE_SIZE = 2_000_000
+MAX_DENSE_SIZE = 2_000_000
 _ROUNDING = 4e-16
 
 
@@ -19,7 +19,7 @@ def decompose(indices: Array, coefficients: Array, *, negligible: float = 0.0) -
     negligible = max(negligible, _ROUNDING * float(np.linalg.norm(coefficients)))
     candidates = [_slice_by_slice(indices, coefficients, negligible)]
     shape = tuple(int(size) for size in indices.max(axis=0) + 1)
-    if len(shape) > 2 and math.prod(shape) <= _MAX_DENSE_SIZE:
+    if len(shape) > 2 and math.prod(shape) <= MAX_DENSE_SIZE:
         dense = np.zeros(shape)
         dense[tuple(indices.T)] = coefficients
         core, bases = tucker(dense, negligible)

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebval
 
 from qpinn.arrays import Array
-from qpinn.polynomials.chebyshev import cosine_table, stretch
+from qpinn.polynomials.chebyshev import cosine_table, interpolation_matrix, nodes, stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,27 @@ class TensorPolynomial:
                 for factor, degree in zip(self.factors, degrees, strict=True)
             )
         )
+
+    def trimmed(self) -> "TensorPolynomial":
+        """Without the highest degrees of each input, where their coefficients are only rounding errors."""
+        sizes, degrees = self.term_sizes(), []
+        for factor in self.factors:
+            shares = np.abs(factor) / np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300)
+            degrees.append(int(np.flatnonzero(sizes @ shares > 1e-15 * sizes.sum()).max(initial=0)))
+        return self.with_degrees(degrees)
+
+    def plus(self, other: "TensorPolynomial") -> "TensorPolynomial":
+        degrees = np.maximum(self.degrees, other.degrees).tolist()
+        pairs = zip(self.with_degrees(degrees).factors, other.with_degrees(degrees).factors, strict=True)
+        return TensorPolynomial(tuple(np.concatenate(pair) for pair in pairs))
+
+    def times(self, other: "TensorPolynomial") -> "TensorPolynomial":
+        factors = []
+        for own, theirs in zip(self.factors, other.factors, strict=True):
+            count = own.shape[1] + theirs.shape[1] - 1
+            left, right = (chebval(nodes(count), factor.T) for factor in (own, theirs))
+            factors.append((left[:, None] * right).reshape(-1, count) @ interpolation_matrix(count))
+        return TensorPolynomial(tuple(factors))
 
     def balanced(self) -> "TensorPolynomial":
         """The same polynomial, with all factors of a term equal in norm."""

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from qpinn.arrays import Array, Box, Orders
+from qpinn.problems.expressions import Node, evaluate
 
 Answers = dict[str, Any]
 """Named results at N points. Each is an array (N,), or a dict of such arrays, as an allocation is."""
@@ -67,6 +68,9 @@ class Problem(ABC):
     inputs: tuple[str, ...]
     """The names of the model's inputs, in order."""
 
+    coordinates: tuple[Node, ...]
+    """Each of the model's inputs, as a formula in the variables."""
+
     ranges: Mapping[str, tuple[float, float]]
     """The variables at which answers can be asked for, with the interval of each."""
 
@@ -80,6 +84,13 @@ class Problem(ABC):
     def typical_point(self) -> dict[str, float]:
         """The defaults, and the middle of every other range. For a portfolio this is today."""
         return {name: self.defaults.get(name, (low + high) / 2) for name, (low, high) in self.ranges.items()}
+
+    def model_points(self, at: Mapping[str, Array]) -> Array:
+        return np.column_stack([evaluate(coordinate, at) for coordinate in self.coordinates])
+
+    def value_formula(self, point: Mapping[str, float], output: Node) -> Node:
+        """The value at one point, as a formula in the model's output."""
+        return output
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qpinn.arrays import Array, Box
+from qpinn.problems.expressions import Node, add, evaluate, multiply
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,16 @@ class Axis:
     high: float
     origin: float | None = None
 
-    def coordinate(self, value: Any) -> Any:
+    @property
+    def formula(self) -> Node:
+        """The coordinate, as a function of the variable's name."""
         if self.origin is None:
-            return value
-        return np.log(value - self.origin) if self.origin < self.high else -np.log(self.origin - value)
+            return self.name
+        side = 1.0 if self.origin < self.high else -1.0
+        return multiply(side, ("log", add(multiply(side, self.name), -side * float(self.origin))))
+
+    def coordinate(self, value: Any) -> Any:
+        return evaluate(self.formula, {self.name: value})
 
     def value(self, coordinate: Any) -> Any:
         if self.origin is None:

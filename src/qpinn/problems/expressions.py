@@ -110,6 +110,30 @@ def names_in(node: Node) -> set[str]:
     return {part for part in walk(node) if isinstance(part, str)}
 
 
+def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:
+    """A tree with names replaced, and with what becomes constant worked out."""
+    if not isinstance(node, tuple):
+        return replacements.get(node, node) if isinstance(node, str) else node
+    arguments = [substitute(argument, replacements) for argument in node[1:]]
+    builders: dict[str, Callable[..., Node]] = {"+": add, "*": multiply, "^": power}
+    return builders[node[0]](*arguments) if node[0] in builders else apply(node[0], *arguments)
+
+
+def to_text(node: Node) -> str:
+    """A tree as a formula that loses no digit, in a form that Python reads too."""
+    if not isinstance(node, tuple):
+        return node if isinstance(node, str) else repr(float(node))
+    operation, *arguments = node
+    texts = [to_text(argument) for argument in arguments]
+    if operation not in ("+", "*", "^"):
+        return f"{operation}({', '.join(texts)})"
+    looser = {"+": (), "*": ("+",), "^": ("+", "*", "^")}[operation]
+    for place, argument in enumerate(arguments):
+        if (isinstance(argument, tuple) and argument[0] in looser) or (operation == "^" and texts[place][0] == "-"):
+            texts[place] = f"({texts[place]})"
+    return {"+": " + ", "*": "*", "^": "**"}[operation].join(texts).replace("+ -", "- ")
+
+
 def differentiate(node: Node, name: str) -> Node:
     """The partial derivative of a tree. At a kink of `abs`, `max` or `min` it is the mean of both sides."""
     known: dict[int, Node] = {}

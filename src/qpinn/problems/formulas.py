@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import NoReturn
 
 from qpinn.errors import InputError, quoted, suggest
@@ -23,6 +24,12 @@ def parse(source: float | str, names: Mapping[str, Node], key: str) -> Node:
     `key` names the formula in error messages.
     """
     return Parser(source, names, key).formula() if isinstance(source, str) else float(source)
+
+
+def free_names(text: str) -> set[str]:
+    """The names that a formula uses as variables."""
+    tokens = _TOKEN.findall(text[:MAX_FORMULA_LENGTH])
+    return {name for name, after in pairwise([*tokens, ""]) if NAME.fullmatch(name) and after != "("} - {"pi"}
 
 
 class Parser:

@@ -1,18 +1,24 @@
 """The report of one solution: its verdict, its problem's own sections, and how the solve went."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 from matplotlib.ticker import MaxNLocator
 
-from qpinn.finance.portfolio import Portfolio
 from qpinn.reports.figures import legend, panels
+from qpinn.reports.function import function_sections
 from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
 from qpinn.reports.portfolio import portfolio_sections
 from qpinn.solving.solution import Solution
 
+_KINDS: dict[str, tuple[str, Callable[[Solution, Any], list[Section]]]] = {
+    "portfolio": ("Dynamic allocation", portfolio_sections),
+    "approximation": ("A function as a circuit", function_sections),
+}
 _MODELS = {
+    "monomials": "the quantum circuit for a sum of monomials, evaluated exactly from its angles",
     "inspired": "the tensor-decomposed quantum circuit, evaluated exactly from its angles",
     "qpinn": "the tensor-decomposed quantum circuit with an entangling layer, evaluated exactly from its angles",
     "counterpart": "a sum of products of polynomials, the circuit's classical counterpart",
@@ -26,13 +32,13 @@ def write_report(
     """Further `verdicts` and `sections` join the solution's own."""
     converged = solution.status == "converged"
     verdict = Verdict(converged, "Converged." if converged else "Not converged.", solution.message)
-    assert isinstance(solution.problem, Portfolio)
-    own = portfolio_sections(solution, solution.problem)
-    return write_page(path, "Dynamic allocation", [verdict, *verdicts], [*own, *sections, _convergence(solution)])
+    title, describe = _KINDS[solution.problem.kind]
+    own = describe(solution, solution.problem)
+    return write_page(path, title, [verdict, *verdicts], [*own, *sections, _convergence(solution)])
 
 
 def _convergence(solution: Solution) -> Section:
-    summary = solution.summary()
+    summary, solved = solution.summary(), bool(solution.diagnostics.history)
     degrees = ", ".join(f"{degree} in {name}" for name, degree in (summary["degrees"] or {}).items())
     facts = {
         "Rank": summary["rank"],
@@ -43,13 +49,13 @@ def _convergence(solution: Solution) -> Section:
         "Start": f"{solution.diagnostics.init}, seed {solution.seed}",
     }
     return Section(
-        "Convergence",
+        "Convergence" if solved else "The model",
         [
             f"Every figure above comes from the model '{summary['model']}': {_MODELS[solution.model.name]}. "
-            "Its error is estimated from how far the answers moved as the solver refined them."
+            + "Its error is estimated from how far the answers moved as the solver refined them." * solved
         ],
         tables=[Table(["Model", summary["model"]], [[k, str(v)] for k, v in facts.items() if v], numeric=False)],
-        plots=[_history(solution)],
+        plots=[_history(solution)] if solved else [],
     )
 
 

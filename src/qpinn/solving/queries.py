@@ -9,6 +9,7 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.errors import InputError, quoted, suggest
 from qpinn.problems.base import Problem
+from qpinn.problems.domain import describe_point
 
 
 class Query:
@@ -33,16 +34,18 @@ class Query:
     def __len__(self) -> int:
         return int(np.prod(self.shape))
 
-    def label(self, name: str, answer: Array | dict[str, Array]) -> Any:
-        """An answer in the form of the question: floats, arrays of its shape, or pandas objects on its index."""
-        if self._index is not None:
-            import pandas as pd
-
-            if isinstance(answer, dict):
-                return pd.DataFrame(answer, index=self._index)
-            return pd.Series(answer, index=self._index, name=name)
+    def label(self, answer: Any, name: str = "") -> Any:
+        """Answers in the form of the question: floats, arrays of its shape, or pandas objects on its index."""
         if isinstance(answer, dict):
-            return {key: self.label(key, part) for key, part in answer.items()}
+            parts = {key: self.label(part, key) for key, part in answer.items()}
+            if name and self._index is not None and not any(isinstance(part, dict) for part in answer.values()):
+                return sys.modules["pandas"].DataFrame(answer, index=self._index)
+            return parts
+        if not (finite := np.isfinite(answer)).all():
+            where = describe_point(self.columns, int(finite.argmin()))
+            raise InputError(f"At {where}, '{name}' is not a finite number. Ask at a less extreme point.")
+        if self._index is not None:
+            return sys.modules["pandas"].Series(answer, index=self._index, name=name)
         return answer.reshape(self.shape) if self.shape else float(answer[0])
 
 

@@ -1,19 +1,27 @@
 """A solved problem."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qpinn.errors import InputError
-from qpinn.models import InspiredModel, MLPModel, TrainableModel
-from qpinn.problems.base import Answers, Problem
-from qpinn.problems.domain import describe_point
+from qpinn.circuits.backends import Backend
+from qpinn.circuits.circuit import Circuit
+from qpinn.errors import InputError, choose
+from qpinn.models import MLPModel
+from qpinn.models.base import Function
+from qpinn.models.circuit import CircuitFunction
+from qpinn.models.measured import require_circuit
+from qpinn.problems.base import Answers, Problem, Readout
+from qpinn.problems.expressions import add, evaluate, multiply, names_in, to_text
+from qpinn.solving.error_bars import each_array, measure
 from qpinn.solving.queries import Query
 from qpinn.solving.storage import Diagnostics, write_solution
 
+_POINTS_MEASURED_AT_ONCE = 256
 _POINTS_AT_ONCE = 16384
 
 
@@ -26,7 +34,7 @@ class Solution:
     """
 
     problem: Problem
-    model: TrainableModel
+    model: Function
     diagnostics: Diagnostics
     seed: int
     seconds: float | None = None
@@ -58,21 +66,63 @@ class Solution:
             "rank": shape.rank if shape else None,
             "degrees": dict(zip(self.problem.inputs, shape.degrees, strict=True)) if shape else None,
             "parameters": self.model.size,
-            "qubits": self.model.qubits if isinstance(self.model, InspiredModel) else None,
+            "qubits": self.model.qubits if isinstance(self.model, CircuitFunction) else None,
             "seconds": self.seconds,
         }
 
     def evaluate(self, points: Any = None, /, **at: Any) -> dict[str, Any]:
         """Every answer that the problem has: its value and, for a portfolio, the allocation and its parts."""
+        return self._answer(Query(self.problem, points, at), lambda readout: readout(self.model), _POINTS_AT_ONCE)
+
+    def measure(self, backend: Backend, points: Any = None, /, **at: Any) -> dict[str, Any]:
+        """As `evaluate`, from runs of the circuit on a backend. With shots, `standard_error` holds each error bar."""
         query = Query(self.problem, points, at)
+        return self._answer(query, lambda readout: measure(readout, self.model, backend), _POINTS_MEASURED_AT_ONCE)
+
+    def _answer(self, query: Query, read: Callable[[Readout[Answers]], Answers], at_once: int) -> dict[str, Any]:
         blocks = []
-        for start in range(0, max(len(query), 1), _POINTS_AT_ONCE):
-            columns = {name: column[start : start + _POINTS_AT_ONCE] for name, column in query.columns.items()}
+        for start in range(0, max(len(query), 1), at_once):
+            columns = {name: column[start : start + at_once] for name, column in query.columns.items()}
             with np.errstate(all="ignore"):
-                blocks.append(self.problem.readout(columns)(self.model))
-        answers = _joined(blocks)
-        refuse_non_finite(answers, query)
-        return {name: query.label(name, answer) for name, answer in answers.items()}
+                blocks.append(read(self.problem.readout(columns)))
+        return query.label(each_array(lambda *parts: np.concatenate(parts), *blocks))
+
+    def circuit(self, point: Any = None, /, *, layout: str = "compact", gates: str = "cnot", **at: float) -> Circuit:
+        """The model's circuit: at a point, with its `readout`, or else with the problem's variables left free.
+
+        Args:
+            layout: 'compact', or 'paper' for the circuit as the paper draws it.
+            gates: 'cnot' for CNOTs and one-qubit gates, or 'native' for multi-controlled rotations.
+        """
+        problem, box = self.problem, self.model.box
+        circuit = require_circuit(self.model).circuit(layout)
+        if choose("gates", gates, ("cnot", "native")) == "cnot":
+            circuit = circuit.in_cnots()
+        inputs = [
+            multiply(1 / float(radius), add(coordinate, -float(centre)))
+            for coordinate, centre, radius in zip(problem.coordinates, box.centre, box.radius, strict=True)
+        ]
+        used = set().union(*map(names_in, inputs))
+        renamed = dict(zip(circuit.variables, problem.inputs, strict=True))
+        circuit = replace(
+            circuit,
+            wires=tuple(" ".join(renamed.get(word, word) for word in wire.split()) for wire in circuit.wires),
+            variables=tuple(name for name in problem.ranges if name in used),
+            encode=lambda values, xp: [evaluate(each, values, xp) for each in inputs],
+        )
+        if point is None and not at:
+            return circuit
+        where = self._point(point, **at)
+        value = problem.value_formula(where, add(multiply(circuit.scale, "z"), circuit.shift))
+        return replace(circuit.at(**{name: where[name] for name in circuit.variables}), readout=to_text(value))
+
+    def _point(self, point: Any = None, /, **at: float) -> dict[str, float]:
+        """One point at which the solution has an answer, with its defaults filled in."""
+        query = Query(self.problem, point, at)
+        if len(query) != 1:
+            raise InputError(f"This needs one point, not {len(query)}. Give a single number for each variable.")
+        self.evaluate(query.columns)
+        return {name: float(column[0]) for name, column in query.columns.items()}
 
     def value(self, points: Any = None, /, **at: Any) -> Any:
         return self.evaluate(points, **at)["value"]
@@ -90,17 +140,3 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"<Solution {self.status}, error {self.error_estimate:.1e}, model {self.model.name}>"
-
-
-def _joined(blocks: list[Any]) -> Any:
-    if isinstance(blocks[0], dict):
-        return {name: _joined([block[name] for block in blocks]) for name in blocks[0]}
-    return np.concatenate(blocks)
-
-
-def refuse_non_finite(answers: Answers, query: Query) -> None:
-    for name, answer in answers.items():
-        for part in answer.values() if isinstance(answer, dict) else [answer]:
-            if not (finite := np.isfinite(part)).all():
-                where = describe_point(query.columns, int(finite.argmin()))
-                raise InputError(f"The {name} at {where} is not a finite number. Ask at a less extreme point.")

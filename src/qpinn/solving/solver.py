@@ -3,9 +3,8 @@
 import numbers
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
-from qpinn.errors import InputError, quoted, suggest
+from qpinn.errors import InputError, choose, quoted, whole_number
 from qpinn.limits import MAX_DEGREE, MAX_RANK, MAX_TRAINED_PARAMETERS
 from qpinn.models import MODELS, EntangledModel, MLPModel
 from qpinn.models.couplings import parse_couplings
@@ -57,12 +56,6 @@ def solve_problem(
     return Solution(problem, fit.model, diagnostics, seed=int(seed), seconds=time.perf_counter() - began)
 
 
-def whole_number(option: str, value: Any, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        raise InputError(f"{option}: {quoted(value)} is out of range. Give a whole number from {least} to {most}.")
-    return int(value)
-
-
 def _request(
     problem: Problem,
     model: str,
@@ -71,10 +64,8 @@ def _request(
     init: str,
     couplings: Iterable[str] | None,
 ) -> Request:
-    for option, value, known in (("model", model, list(MODELS)), ("init", init, ["warm", "random"])):
-        if value not in known:
-            raise InputError(f"{option}: {quoted(value)} is not known. {suggest(str(value), known)}")
-    kind = MODELS[model]
+    choose("init", init, ("warm", "random"))
+    kind = MODELS[choose("model", model, MODELS)]
     if kind is MLPModel and (rank is not None or degree is not None):
         raise InputError("rank and degree: the model 'mlp' has neither. Leave them out; its width grows by itself.")
     if couplings is not None and kind is not EntangledModel:

@@ -12,7 +12,9 @@ from pydantic import TypeAdapter
 from qpinn.arrays import Box, order_of
 from qpinn.errors import InputError
 from qpinn.files import read_text, write_atomically
-from qpinn.models import MODELS, TrainableModel
+from qpinn.models import MODELS
+from qpinn.models.base import Function
+from qpinn.models.monomials import MonomialCircuit
 from qpinn.problems.base import Problem
 
 FORMAT_VERSION = 1
@@ -48,12 +50,12 @@ class Stored:
 
     kind: str
     problem: dict[str, Any]
-    model: TrainableModel
+    model: Function
     diagnostics: Diagnostics
     seed: int
 
 
-def write_solution(folder: Path, problem: Problem, model: TrainableModel, diagnostics: Diagnostics, seed: int) -> Path:
+def write_solution(folder: Path, problem: Problem, model: Function, diagnostics: Diagnostics, seed: int) -> Path:
     content = {
         "format_version": FORMAT_VERSION,
         "kind": problem.kind,
@@ -104,10 +106,11 @@ def _file_in(folder: Path) -> Path:
     return folder if folder.suffix == ".json" and not folder.is_dir() else folder / FILE_NAME
 
 
-def _model(data: dict[str, Any]) -> TrainableModel:
+def _model(data: dict[str, Any]) -> Function:
     box = Box.of(data["box"]["low"], data["box"]["high"])
     parameters = {name: np.array(group, float) for name, group in data["parameters"].items()}
-    model = MODELS[data["name"]](
+    kinds: dict[str, type[Function]] = {**MODELS, MonomialCircuit.name: MonomialCircuit}
+    model = kinds[data["name"]](
         box=box, parameters=parameters, scale=float(data["scale"]), shift=float(data["shift"]), **data["settings"]
     )
     # Groups of the wrong shape fail here, rather than at a later query.

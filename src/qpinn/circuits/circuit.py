@@ -1,0 +1,133 @@
+"""A circuit: a Hadamard test whose <Z> on qubit 0 is a function of its inputs."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Any, Self
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.circuits import drawing, export, statevector
+from qpinn.circuits.gates import Gate, depth
+from qpinn.circuits.lowering import lowered
+from qpinn.errors import InputError, quoted
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What a circuit costs, counted from its gates. `parameters` counts the model's angles and weights."""
+
+    qubits: int
+    depth: int
+    gates: dict[str, int]
+    parameters: int
+    scale: float
+
+    def shots(self, error: float) -> int:
+        """Enough shots for a standard error of `error` in scale * <Z>, at any input."""
+        if not 0 < error < math.inf:
+            raise InputError(f"error: {quoted(error)} cannot be aimed at. Give a positive number.")
+        return max(1, math.ceil(min(self.scale / error, 1e150) ** 2))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Circuit:
+    """`scale * <Z> + shift` is the function that the circuit computes.
+
+    Its `variables` are free until `at` gives them values. `wires` names the qubits.
+    """
+
+    gates: tuple[Gate, ...]
+    wires: tuple[str, ...]
+    variables: tuple[str, ...]
+    parameters: int
+    scale: float = 1.0
+    shift: float = 0.0
+    readout: str | None = None
+    """For a solution's circuit at a point, the formula in z that turns <Z> into the value there."""
+    encode: Callable[[Mapping[str, Any], ModuleType], Sequence[Any]] | None = None
+    """From the variables to the inputs u in [-1, 1], with an array library's functions. By default they are equal."""
+    fast_path: Callable[[Array], Array] | None = None
+    """<Z> for rows of input angles, computed without a state vector."""
+
+    @property
+    def qubits(self) -> int:
+        return len(self.wires)
+
+    def input_angles(self, values: Mapping[str, Any], xp: ModuleType = np) -> list[Any]:
+        """arccos(u) for each input."""
+        return [xp.arccos(u) for u in self._inputs(values, xp)]
+
+    def _inputs(self, values: Mapping[str, Any], xp: ModuleType) -> Sequence[Any]:
+        if set(values) != set(self.variables):
+            wanted = ", ".join(self.variables) or "none, being fixed at a point"
+            raise InputError(f"The circuit's variables are {wanted}; it was given {', '.join(values) or 'none'}.")
+        return self.encode(values, xp) if self.encode else [values[name] for name in self.variables]
+
+    def at(self, **values: float) -> Self:
+        """The circuit with its variables fixed."""
+        with np.errstate(all="ignore"):
+            inputs = np.array(self._inputs(values, np), float)
+        if not (np.abs(inputs) <= 1 + 1e-12).all():
+            raise InputError(f"The point {quoted(values)} is outside the circuit's range. Give one inside it.")
+        angles, fast_path = np.arccos(inputs.clip(-1, 1)), self.fast_path
+        return replace(
+            self,
+            gates=tuple(
+                g if g.input is None else g._replace(angle=float(g.angle_at(angles)), input=None) for g in self.gates
+            ),
+            variables=(),
+            encode=None,
+            fast_path=(lambda rows: fast_path(np.tile(angles, (len(rows), 1)))) if fast_path else None,
+        )
+
+    def in_cnots(self) -> Self:
+        """The same unitary from CNOTs and one-qubit gates."""
+        return replace(self, gates=tuple(lowered(self.gates)))
+
+    def cost(self) -> Cost:
+        counts = dict(sorted(Counter(gate.label for gate in self.gates).items()))
+        return Cost(self.qubits, depth(self.gates), counts, self.parameters, self.scale)
+
+    def expectations(self, input_angles: Array) -> Array:
+        """The exact <Z> for each row of angles."""
+        if self.fast_path:
+            return self.fast_path(input_angles)
+        return statevector.expectations(self.gates, self.qubits, input_angles)
+
+    def expectation(self, **values: float) -> float:
+        """The exact <Z> on qubit 0."""
+        return float(self.at(**values).expectations(np.zeros((1, 0)))[0])
+
+    def to_qasm(self) -> str:
+        """OpenQASM 3, without the final measurement of qubit 0. Fix the variables first, with `at`."""
+        if self.variables:
+            raise InputError(f"QASM needs numbers for {', '.join(self.variables)}. Ask for the circuit at a point.")
+        return export.to_qasm(self.gates, self.qubits, self.readout or f"{self.scale!r}*z + {self.shift!r}")
+
+    def to_qiskit(self) -> Any:
+        """A `QuantumCircuit` with a `Parameter` for each free variable. Qubit 0 is not yet measured."""
+        qiskit = export.extra("qiskit")
+        angles = self.input_angles({name: qiskit.circuit.Parameter(name) for name in self.variables})
+        return export.to_qiskit(self.gates, self.qubits, angles)
+
+    def to_pennylane(self) -> Callable[..., Any]:
+        """A quantum function of the free variables, in order or by name, that returns the expectation of Z."""
+        qml = export.extra("pennylane")
+
+        def quantum_function(*ordered: Any, **named: Any) -> Any:
+            values = dict(zip(self.variables, ordered, strict=False)) | named
+            export.queue_in_pennylane(self.gates, self.input_angles(values, qml.math))
+            return qml.expval(qml.PauliZ(0))
+
+        return quantum_function
+
+    def draw(self) -> str:
+        """The circuit as text."""
+        return drawing.as_text(self.gates, self.wires)
+
+    def __repr__(self) -> str:
+        return f"<Circuit {self.qubits} qubits, {len(self.gates)} gates, variables {self.variables}>"

@@ -1,0 +1,159 @@
+"""The paper's circuits, from their phases. Each is a Hadamard test on qubit 0."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array, finite_array
+from qpinn.circuits.circuit import Circuit
+from qpinn.circuits.gates import Controls, Gate, selecting, signal
+from qpinn.errors import InputError, choose, quoted
+
+LAYOUTS = ("compact", "paper")
+_TEST: Controls = ((0, 1),)
+
+
+class PauliRotation(NamedTuple):
+    """exp(-i angle P/2), for a word P such as 'zz' or 'xy' on register qubits.
+
+    Register qubit 2j is the selector of input j, and 2j + 1 its signal.
+    """
+
+    paulis: str
+    qubits: tuple[int, ...]
+    angle: float
+
+
+def chain(phases: Any) -> Circuit:
+    """Re <+|U(x1)|+> for one chain: Rz(phases[0]), then S(x1) and Rz(phase) for each further phase."""
+    return product_of_chains([phases])
+
+
+def product_of_chains(phases: Sequence[Any]) -> Circuit:
+    """Re prod_j <+|U_j(x_j)|+>, with one signal qubit for each input."""
+    return sum_of_chain_products([1.0], [phases])
+
+
+def sum_of_chain_products(weights: Any, phases: Sequence[Sequence[Any]]) -> Circuit:
+    """Re sum_i weights[i] prod_j <+|U_ij(x_j)|+>. With chains that give powers, this is the sum of monomials.
+
+    The terms are prepared with amplitudes by weight, so their number need not be a power of two, and the scale is
+    the sum of the weights' magnitudes.
+    """
+    weights = finite_array(weights, "weights", 1)
+    terms = [[finite_array(each, "phases", 1) for each in term] for term in phases]
+    if len(terms) != len(weights) or not terms[0] or len({len(term) for term in terms}) != 1:
+        raise InputError("phases: give one term for each weight, and in each term one chain for each input.")
+    index = range(1, 1 + (len(weights) - 1).bit_length())
+    body = [
+        gate
+        for number, (weight, term) in enumerate(zip(weights, terms, strict=True))
+        for axis, each in enumerate(term)
+        for gate in _chain(_signed(each, weight, axis), index.stop + axis, axis, _TEST + selecting(index, number))
+    ]
+    wires = [f"x{axis + 1}" for axis in range(len(terms[0]))]
+    return _hadamard_test(weights, body, wires, len(wires), sum(each.size for term in terms for each in term))
+
+
+def tensor_circuit(
+    weights: Any, registers: Sequence[tuple[Any, Any]], *, layer: Iterable[Any] = (), layout: str = "compact"
+) -> Circuit:
+    """Re sum_r weights[r] prod_j z_rj(x_j), where z is the mean of <+|U|+> over a short and a long chain.
+
+    Args:
+        weights: Shape (R,), of any sign. One weight gives the rank-one circuit, and one register besides gives the
+            univariate polynomial on three qubits.
+        registers: For each input, the phases of its short chains (R, L) and of its long chains (R, L + 1).
+        layer: `PauliRotation`s that follow the chains, in time order.
+        layout: 'paper' controls every gate of every chain. 'compact' shares each S among all chains of a register.
+    """
+    choose("layout", layout, LAYOUTS)
+    weights = finite_array(weights, "weights", 1)
+    pairs = [(finite_array(short, "phases", 2), finite_array(long, "phases", 2)) for short, long in registers]
+    if not pairs or any(len(s) != len(weights) or long.shape != (len(s), s.shape[1] + 1) for s, long in pairs):
+        raise InputError(
+            f"registers: give, for each input, phases of the shapes (R, L) and (R, L + 1), with R = {len(weights)}."
+        )
+    index = range(1, 1 + (len(weights) - 1).bit_length())
+    terms = [_TEST + selecting(index, number) for number in range(len(weights))]
+    register = _compact_register if layout == "compact" else _paper_register
+    body: list[Gate] = []
+    for axis, (short, long) in enumerate(pairs):
+        chains = [np.array([_signed(row, w, axis) for row, w in zip(c, weights, strict=True)]) for c in (short, long)]
+        body += register(chains, terms, index.stop + 2 * axis, axis)
+    rotations = [_layer_gate(PauliRotation(*rotation), index.stop, 2 * len(pairs)) for rotation in layer]
+    wires = [f"x{axis + 1} {role}" for axis in range(len(pairs)) for role in ("selector", "signal")]
+    parameters = sum(short.size + long.size for short, long in pairs) + len(rotations)
+    return _hadamard_test(weights, body + rotations, wires, len(pairs), parameters)
+
+
+def _signed(phases: Array, weight: float, axis: int) -> Array:
+    """Rz(a + 2 pi) = -Rz(a), so a weight's sign costs no gate."""
+    return phases + 2 * np.pi * (weight < 0 and axis == 0) * (np.arange(len(phases)) == 0)
+
+
+def _chain(phases: Array, qubit: int, axis: int, controls: Controls) -> Iterator[Gate]:
+    for step, phase in enumerate(phases.tolist()):
+        if step:
+            yield signal(qubit, axis, controls)
+        yield Gate("rz", (qubit,), phase, controls=controls)
+
+
+def _paper_register(chains: list[Array], terms: list[Controls], selector: int, axis: int) -> Iterator[Gate]:
+    for number, term in enumerate(terms):
+        for value, phases in enumerate(chains):
+            yield from _chain(phases[number], selector + 1, axis, (*term, (selector, value)))
+
+
+def _compact_register(chains: list[Array], terms: list[Controls], selector: int, axis: int) -> Iterator[Gate]:
+    """S runs uncontrolled. Where the test qubit is 0, pairs of S cancel: Rz(-pi) S Rz(pi) S = 1."""
+    qubit, degree = selector + 1, chains[0].shape[1]
+    for step in range(degree + 1):
+        unpaired = step == degree and degree % 2 == 1
+        if step and not unpaired:
+            yield signal(qubit, axis)
+        if step == degree:
+            # The last S belongs to the long chain, and for an even degree to the idle branch too.
+            yield signal(qubit, axis, (*_TEST, (selector, int(unpaired))), inverse=not unpaired)
+        idle = 0.0 if step == 0 or unpaired else np.pi if step % 2 else -np.pi
+        if idle:
+            yield Gate("rz", (qubit,), idle)
+        for number, term in enumerate(terms):
+            for value, phases in enumerate(chains):
+                phase = float(phases[number, step]) if step < phases.shape[1] else 0.0
+                if phase != idle:
+                    yield Gate("rz", (qubit,), phase - idle, controls=(*term, (selector, value)))
+
+
+def _layer_gate(rotation: PauliRotation, first: int, count: int) -> Gate:
+    word, qubits = str(rotation.paulis).lower(), tuple(rotation.qubits)
+    if not word or set(word) - set("xyz") or not len(word) == len(qubits) == len(set(qubits) & set(range(count))):
+        raise InputError(
+            f"layer: {quoted(rotation)} needs a letter x, y or z for each of its distinct qubits, 0 to {count - 1}."
+        )
+    angle = float(finite_array(rotation.angle, "layer", 0))
+    return Gate("r" + word, tuple(first + qubit for qubit in qubits), angle, controls=_TEST)
+
+
+def _preparation(weights: Array, index: range) -> Iterator[Gate]:
+    """Amplitudes sqrt(|weight|/sum), by splitting the probability one qubit at a time."""
+    shares = np.pad(np.abs(weights), (0, 2 ** len(index) - len(weights)))
+    for level, qubit in enumerate(index):
+        for branch, (zero, one) in enumerate(shares.reshape(2**level, 2, -1).sum(axis=2)):
+            if one:
+                angle = float(2 * np.arctan2(np.sqrt(one), np.sqrt(zero)))
+                yield Gate("ry", (qubit,), angle, controls=selecting(index[:level], branch))
+
+
+def _hadamard_test(weights: Array, body: list[Gate], wires: list[str], inputs: int, angles: int) -> Circuit:
+    index = range(1, 1 + (len(weights) - 1).bit_length())
+    opening = [Gate("h", (qubit,)) for qubit in (0, *range(index.stop, index.stop + len(wires)))]
+    return Circuit(
+        gates=(*opening, *_preparation(weights, index), *body, Gate("h", (0,))),
+        wires=("test", *(f"term {place}" for place in range(len(index))), *wires),
+        variables=tuple(f"x{axis + 1}" for axis in range(inputs)),
+        # A single weight is a classical factor, not a parameter of the circuit.
+        parameters=angles + (len(weights) if len(weights) > 1 else 0),
+        scale=float(np.abs(weights).sum()),
+    )

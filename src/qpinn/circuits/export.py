@@ -1,0 +1,87 @@
+"""A gate list as OpenQASM 3, as a Qiskit circuit, and as PennyLane operations."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from qpinn.circuits.gates import Gate
+from qpinn.circuits.lowering import lowered
+from qpinn.errors import InputError
+
+
+def extra(module: str) -> Any:
+    """Import an optional package, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        name = module.split(".")[0].split("_")[0]
+        raise InputError(
+            f'This needs {module}, which is not installed. In qpinn\'s source folder, run: pip install ".[{name}]"'
+        ) from None
+
+
+def to_qasm(gates: Sequence[Gate], qubits: int, readout: str) -> str:
+    """Only numbers reach the text, never a user's names."""
+    lines = [
+        "OPENQASM 3.0;",
+        'include "stdgates.inc";',
+        f"// With z the expectation of Z on q[0], the result is {readout}",
+    ]
+    for name in sorted({gate.name for gate in gates if len(gate.targets) > 1}):
+        wires = [f"w{place}" for place in range(len(name) - 1)]
+        body = [_statement(gate, wires) for gate in lowered([Gate(name, tuple(range(len(wires))), 1.0, 0)])]
+        lines.append(f"gate pauli_{name[1:]}(theta) {', '.join(wires)} {{ {' '.join(body)} }}")
+    wires = [f"q[{qubit}]" for qubit in range(qubits)]
+    return "\n".join([*lines, f"qubit[{qubits}] q;", *(_statement(gate, wires) for gate in gates), ""])
+
+
+def _statement(gate: Gate, wires: Sequence[str]) -> str:
+    if gate.label == "cx":
+        return f"cx {wires[gate.qubits[0]]}, {wires[gate.qubits[1]]};"
+    groups = {
+        word: [q for q, value in gate.controls if value == wanted] for word, wanted in (("ctrl", 1), ("negctrl", 0))
+    }
+    modifiers = "".join(f"{word}({len(group)}) @ " for word, group in groups.items() if group)
+    name = gate.name if len(gate.targets) == 1 else f"pauli_{gate.name[1:]}"
+    angle = f"({gate.angle!r})" if gate.input is None else "(theta)"
+    operands = ", ".join(wires[qubit] for qubit in (*groups["ctrl"], *groups["negctrl"], *gate.targets))
+    return f"{modifiers}{name}{angle if gate.is_rotation else ''} {operands};"
+
+
+def to_qiskit(gates: Sequence[Gate], qubits: int, input_angles: Sequence[Any]) -> Any:
+    """Rotations with several controls or targets become named blocks, each defined by its own CNOT circuit."""
+    circuit = extra("qiskit").QuantumCircuit(qubits)
+    for gate in gates:
+        if len(gate.qubits) > 1 and gate.is_rotation:
+            count = len(gate.controls)
+            local = gate._replace(
+                targets=tuple(range(count, len(gate.qubits))),
+                controls=tuple((place, value) for place, (_, value) in enumerate(gate.controls)),
+            )
+            block = to_qiskit(lowered([local]), len(gate.qubits), input_angles)
+            block.name = f"{gate.label}_block"
+            circuit.append(block.to_gate(), gate.qubits)
+        elif gate.is_rotation:
+            getattr(circuit, gate.name)(gate.angle_at(input_angles), *gate.targets)
+        else:
+            getattr(circuit, gate.label)(*gate.qubits)
+    return circuit
+
+
+def queue_in_pennylane(gates: Sequence[Gate], input_angles: Any) -> None:
+    """Apply the gates inside a quantum function."""
+    qml = extra("pennylane")
+    fixed = {"h": qml.Hadamard, "cx": qml.CNOT}
+    rotations = {"rx": qml.RX, "ry": qml.RY, "rz": qml.RZ}
+    for gate in gates:
+        if not gate.is_rotation:
+            fixed[gate.label](wires=gate.qubits)
+            continue
+        angle = gate.angle_at(input_angles)
+        if gate.name in rotations:
+            operation = rotations[gate.name](angle, wires=gate.targets)
+        else:
+            operation = qml.PauliRot(angle, gate.name[1:].upper(), wires=gate.targets)
+        if gate.controls:
+            controls, values = zip(*gate.controls, strict=True)
+            qml.ctrl(operation, controls, control_values=values)

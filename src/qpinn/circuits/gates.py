@@ -1,0 +1,67 @@
+"""The gate list in which every circuit is written."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+Controls = tuple[tuple[int, int], ...]
+"""Control qubits, each with the value, 0 or 1, on which the gate acts."""
+
+
+class Gate(NamedTuple):
+    """'h', 'x', or 'r' and a Pauli word P, as in 'rz' or 'rzz', for the rotation exp(-i a P/2) on `targets`.
+
+    The rotation's a is `angle`; with an `input` j it is `angle` times phi_j = arccos(u_j).
+    """
+
+    name: str
+    targets: tuple[int, ...]
+    angle: float = 0.0
+    input: int | None = None
+    controls: Controls = ()
+
+    @property
+    def is_rotation(self) -> bool:
+        return self.name[0] == "r"
+
+    @property
+    def qubits(self) -> tuple[int, ...]:
+        """Controls, then targets."""
+        return (*(qubit for qubit, _ in self.controls), *self.targets)
+
+    @property
+    def label(self) -> str:
+        """The name with its number of controls: 'cx', 'ccrz', 'c4rx'."""
+        count = len(self.controls)
+        return ("c" * count if count < 3 else f"c{count}") + self.name
+
+    def angle_at(self, input_angles: Any) -> Any:
+        """The rotation's angle. Entry j of `input_angles` is phi_j, as a number, an array or a symbol."""
+        return self.angle if self.input is None else self.angle * input_angles[self.input]
+
+
+def cnot(control: int, target: int) -> Gate:
+    return Gate("x", (target,), controls=((control, 1),))
+
+
+def signal(qubit: int, axis: int, controls: Controls = (), *, inverse: bool = False) -> Gate:
+    """S(u) = Rx(-2 arccos u) for one input."""
+    return Gate("rx", (qubit,), 2.0 if inverse else -2.0, axis, controls)
+
+
+def selecting(qubits: Sequence[int], number: int) -> Controls:
+    """The controls that pick a basis state of these qubits, the first being the most significant."""
+    return tuple(
+        (qubit, number >> place & 1) for place, qubit in zip(reversed(range(len(qubits))), qubits, strict=True)
+    )
+
+
+def depth(gates: Iterable[Gate]) -> int:
+    """The longest path through the gates. A control occupies its qubit, as a target does."""
+    reached: Counter[int] = Counter()
+    for gate in gates:
+        qubits = gate.qubits
+        level = 1 + max(reached[qubit] for qubit in qubits)
+        for qubit in qubits:
+            reached[qubit] = level
+    return max(reached.values(), default=0)

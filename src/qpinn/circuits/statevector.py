@@ -1,0 +1,66 @@
+"""Run a gate list on a state vector. Slow, and independent of the models' fast path."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qpinn.arrays import Array, namespace
+from qpinn.circuits.gates import Gate
+from qpinn.errors import InputError
+from qpinn.limits import MAX_SIMULATED_QUBITS
+
+_AMPLITUDES_AT_ONCE = 2**20
+
+
+def refuse_too_wide(qubits: int, *, noisy: bool = False) -> None:
+    """Noise needs a density matrix, which is as large as a state of twice the qubits."""
+    limit = MAX_SIMULATED_QUBITS // 2 if noisy else MAX_SIMULATED_QUBITS
+    if qubits > limit:
+        gibibytes = 16 * 2.0 ** (qubits * (1 + noisy) - 30)
+        raise InputError(
+            f"The circuit has {qubits} qubits, and simulating it{' with noise' * noisy} needs {gibibytes:.3g} GiB; the "
+            f"limit is {limit} qubits. Use the backend 'exact', which needs no state vector, or a device."
+        )
+
+
+def batches(count: int, qubits: int) -> list[slice]:
+    """Slices of `count` runs, each small enough to simulate at once."""
+    size = max(1, _AMPLITUDES_AT_ONCE >> qubits)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def apply_paulis(state: Array, word: str, axes: Sequence[int]) -> Array:
+    """A Pauli word applied to a state that has one axis of length 2 for each qubit."""
+    for pauli, axis in zip(word, axes, strict=True):
+        if pauli != "z":
+            state = namespace(state).flip(state, axis)
+        if pauli != "x":
+            signs = np.array([1, -1] if pauli == "z" else [-1j, 1j])
+            state = state * signs.reshape([2 if each == axis else 1 for each in range(state.ndim)])
+    return state
+
+
+def expectations(gates: Sequence[Gate], qubits: int, input_angles: Array) -> Array:
+    """<Z> on qubit 0 for each row of `input_angles`."""
+    refuse_too_wide(qubits)
+    return np.concatenate([_run(gates, qubits, input_angles[rows]) for rows in batches(len(input_angles), qubits)])
+
+
+def _run(gates: Sequence[Gate], qubits: int, input_angles: Array) -> Array:
+    state = np.zeros((2,) * qubits + (len(input_angles),), complex)
+    state[(0,) * qubits] = 1
+    for gate in gates:
+        where: list[Any] = [slice(None)] * qubits
+        for qubit, value in gate.controls:
+            where[qubit] = slice(value, value + 1)
+        part = state[tuple(where)]
+        if gate.is_rotation:
+            half = gate.angle_at(input_angles.T) / 2
+            part[...] = np.cos(half) * part - 1j * np.sin(half) * apply_paulis(part, gate.name[1:], gate.targets)
+        elif gate.name == "h":
+            part[...] = (apply_paulis(part, "x", gate.targets) + apply_paulis(part, "z", gate.targets)) / np.sqrt(2)
+        else:
+            part[...] = apply_paulis(part, "x", gate.targets).copy()
+    probabilities = (np.abs(state) ** 2).reshape(2, -1, len(input_angles)).sum(axis=1)
+    return probabilities[0] - probabilities[1]

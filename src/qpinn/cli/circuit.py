@@ -1,0 +1,69 @@
+"""qpinn circuit"""
+
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qpinn.cli.options import AsJson, At, Folder, Layout, parse_point
+from qpinn.cli.terminal import show, show_json, show_table, warn_unless_converged
+from qpinn.errors import InputError, choose
+from qpinn.files import check_folder, write_atomically
+
+
+def command(
+    folder: Folder,
+    at: At = None,
+    qasm: Annotated[Path | None, typer.Option(metavar="FILE", help="Write OpenQASM 3.")] = None,
+    draw: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a diagram: .png, .svg, .pdf or .txt.")
+    ] = None,
+    gates: Annotated[
+        str | None, typer.Option(help="cnot, or native multi-controlled rotations. [default: cnot; native in diagrams]")
+    ] = None,
+    layout: Layout = "compact",
+    error: Annotated[
+        float | None, typer.Option(help="Count the shots for this standard error in the value. [default: 0.1% of it]")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """A solution's circuit at a point, and what it costs."""
+    if draw is not None:
+        choose("--draw, the file's ending", draw.suffix.lower(), (".png", ".svg", ".pdf", ".txt"))
+    if error is not None and not 1e-100 < error < math.inf:
+        raise InputError(f"--error: {error} cannot be aimed at. Give a positive number.")
+    for path in filter(None, (qasm, draw)):
+        check_folder(path.parent)
+    from qpinn import api
+    from qpinn.problems.expressions import differentiate, evaluate
+    from qpinn.problems.formulas import parse
+
+    solution = api.load(folder)
+    point = solution.problem.typical_point if at is None else {**solution.problem.defaults, **parse_point(at)}
+    circuit = solution.circuit(point, layout=layout, gates=gates or "cnot")
+    value, z = solution.value(point), circuit.expectation()
+    error = error or 1e-3 * (abs(value) if abs(value) > 1e-12 * circuit.scale else 1.0) or 1e-3
+    sensitivity = float(evaluate(differentiate(parse(str(circuit.readout), {"z": "z"}, "readout"), "z"), {"z": z}))
+    shots = max(1, math.ceil(min(abs(sensitivity) / error, 1e150) ** 2 * (1 - z * z)))
+    if qasm is not None:
+        write_atomically(qasm, circuit.to_qasm())
+    if draw is not None:
+        drawn = solution.circuit(point, layout=layout, gates=gates or "native")
+        if draw.suffix.lower() == ".txt":
+            write_atomically(draw, drawn.draw())
+        else:
+            from qpinn.reports.diagram import write_diagram
+
+            write_diagram(drawn, draw)
+    warn_unless_converged(solution)
+    cost = asdict(circuit.cost())
+    facts = {"expectation": z, "readout": circuit.readout, "value": value, "error": error, "shots": shots}
+    if as_json:
+        show_json({"at": point} | cost | facts)
+        return
+    show(f"At {', '.join(f'{name} = {number:g}' for name, number in point.items())}:")
+    cost["gates"] = ", ".join(f"{count} {name}" for name, count in cost["gates"].items())
+    facts["shots"] = f"{shots:.3g}, for a standard error of {facts.pop('error'):.3g} in the value"
+    show_table(["", "circuit"], [[k, v if isinstance(v, str) else f"{v:.10g}"] for k, v in (cost | facts).items()])

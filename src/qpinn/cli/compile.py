@@ -1,0 +1,32 @@
+"""qpinn compile"""
+
+from typing import Annotated
+
+import typer
+
+from qpinn.cli.options import AsJson, Out, out_folder, split_names
+from qpinn.cli.terminal import finish, show, show_json, show_verdict
+from qpinn.files import check_folder
+
+
+def command(
+    polynomial: Annotated[str, typer.Argument(help="A polynomial on [-1, 1]^D, such as 'x^2*y - y/2'.")],
+    out: Out = None,
+    construction: Annotated[str, typer.Option(help="tensor or monomials.")] = "tensor",
+    variables: Annotated[
+        list[str] | None, typer.Option(metavar="X,Y", help="The inputs, in order. [default: the formula's, sorted]")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Turn a polynomial into a solution whose circuit computes it, with no training."""
+    folder = check_folder(out_folder(out, "polynomial"))
+    from qpinn import api
+
+    solution = api.compile(polynomial, construction=construction, variables=split_names(variables))
+    saved, report = solution.save(folder), api.report(solution, folder / "report.html")
+    if as_json:
+        show_json(solution.summary() | {"solution": str(saved), "report": str(report)})
+    else:
+        show_verdict(solution)
+        show(f"Wrote {saved} and {report}")
+    finish(solution, as_json)

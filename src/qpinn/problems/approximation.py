@@ -1,0 +1,86 @@
+"""A function on [-1, 1]^D for a model to reproduce."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from qpinn.arrays import Array, Box, order_of
+from qpinn.errors import InputError
+from qpinn.limits import MAX_INPUTS
+from qpinn.problems.base import Answers, Equations, Problem, Readout, Term
+from qpinn.problems.domain import probe_points, sobol, toward_ends
+from qpinn.problems.expressions import Node, evaluate
+from qpinn.problems.formulas import free_names, parse
+from qpinn.problems.schema import FormulaText, Section, declare
+
+
+class _Spec(Section):
+    variables: list[str] = Field(default_factory=list, max_length=MAX_INPUTS)
+    formula: FormulaText = None
+
+
+class Approximation(Problem):
+    """The function is `formula`, where it has one. By default its variables are sorted: x2 before x10."""
+
+    kind = "approximation"
+
+    def __init__(self, **keys: Any) -> None:
+        spec = _Spec.check(keys)
+        self.text = spec.formula
+        found = sorted(free_names(str(spec.formula or "")), key=_natural_order)
+        self.inputs = tuple(_Spec.check({"variables": spec.variables or found or ["x"]}).variables)
+        names: dict[str, Node] = {}
+        for name in self.inputs:
+            declare(names, name, name, "variables")
+        self.formula = None if spec.formula is None else parse(spec.formula, names, "polynomial")
+        self.coordinates = self.inputs
+        self.ranges = dict.fromkeys(self.inputs, (-1.0, 1.0))
+        self.defaults = {}
+        self._box, self._value = Box.unit(len(self.inputs)), (order_of(len(self.inputs)),)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"variables": list(self.inputs)} | ({} if self.text is None else {"formula": self.text})
+
+    def target(self, points: Array) -> Array:
+        if self.formula is None:
+            raise InputError(
+                "This function was not given as a formula, so it cannot be solved for. Compile it instead."
+            )
+        # Where the platform has them, longer floats keep the digits that an expanded polynomial cancels.
+        values = evaluate(self.formula, dict(zip(self.inputs, points.T.astype(np.longdouble), strict=True)))
+        with np.errstate(over="ignore"):
+            return np.broadcast_to(values, len(points)).astype(float)
+
+    def equations(self, widening: int = 0) -> Equations:
+        return Equations(self._box, (_Mismatch(self),))
+
+    def gauge(self, rng: np.random.Generator) -> Readout[Array]:
+        points = probe_points(self._box, 1024, rng)
+        size = np.abs(self.target(points)).max() or 1.0
+        return Readout(points, self._value, lambda model: model / size)
+
+    def readout(self, at: Mapping[str, Array]) -> Readout[Answers]:
+        return Readout(self.model_points(at), self._value, lambda model: {"value": model[0]})
+
+
+class _Mismatch(Term):
+    name = "function"
+
+    def __init__(self, problem: Approximation) -> None:
+        self._problem, self.orders = problem, (order_of(len(problem.inputs)),)
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        return toward_ends(sobol(count, len(self._problem.inputs), rng)), np.ones(count)
+
+    def prepare(self, points: Array) -> Array:
+        return self._problem.target(points)
+
+    def linearize(self, prepared: Array, derivatives: Array) -> tuple[Array, Array]:
+        return derivatives[0] - prepared, np.ones(derivatives.shape)
+
+
+def _natural_order(name: str) -> list[Any]:
+    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]{1,9})", name))]

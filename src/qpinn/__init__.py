@@ -11,12 +11,22 @@ if TYPE_CHECKING:
     from qpinn.api import load as load
     from qpinn.api import report as report
     from qpinn.api import solve as solve
+    from qpinn.api import study as study
+    from qpinn.api import sweep as sweep
     from qpinn.catalogue import read_problem as read_problem
     from qpinn.errors import InputError as InputError
     from qpinn.finance.portfolio import Portfolio as Portfolio
     from qpinn.solving.solution import Solution as Solution
+    from qpinn.solving.trainer import Trainer as Trainer
+    from qpinn.solving.trainer import capped_lamb as capped_lamb
+    from qpinn.studies.protocols import paper_trainer as paper_trainer
 
 _HOMES = {
+    "Trainer": "solving.trainer",
+    "capped_lamb": "solving.trainer",
+    "paper_trainer": "studies.protocols",
+    "study": "api",
+    "sweep": "api",
     "InputError": "errors",
     "Portfolio": "finance.portfolio",
     "Solution": "solving.solution",

@@ -2,16 +2,25 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from qpinn.catalogue import DEFAULT_EXAMPLE, build_problem, read_problem
-from qpinn.errors import InputError, quoted
+from qpinn.errors import InputError, choose, quoted, whole_number
+from qpinn.limits import MAX_RUNS
 from qpinn.problems.base import Problem
 from qpinn.solving.solution import Solution
 from qpinn.solving.storage import Step, read_solution
 
 PathLike = str | os.PathLike[str]
+
+_STUDIES = {
+    "fixed-volatility": ("paper", "PaperStudy"),
+    "volatility-input": ("paper", "PaperStudy"),
+    "polynomial": ("polynomial", "PolynomialStudy"),
+    "fair": ("fair", "FairStudy"),
+}
 
 
 def as_problem(problem: Problem | PathLike) -> Problem:
@@ -92,6 +101,53 @@ def compile(
     from qpinn.solving.compilation import compile_polynomial
 
     return compile_polynomial(polynomial, construction, variables, basis, tol)
+
+
+def study(
+    name: str,
+    out: PathLike,
+    *,
+    runs: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> dict[str, Any]:
+    """Run 'fixed-volatility', 'volatility-input', 'polynomial' or 'fair', and return its summary.
+
+    Args:
+        out: The folder for the runs, figures and report. Runs already in it are not repeated.
+        runs: Seeds for each model. By default the paper's number, or ten.
+        scheduler: The address of a Dask scheduler to run on.
+        progress: Called with the number of runs finished, and of runs in all.
+    """
+    module, kind = _STUDIES[choose("study", name, _STUDIES)]
+    runs = None if runs is None else whole_number("runs", runs, 1, MAX_RUNS)
+    from qpinn.studies.jobs import run_study
+
+    return run_study(
+        getattr(import_module(f"qpinn.studies.{module}"), kind)(name, runs), Path(out), scheduler, progress
+    )
+
+
+def sweep(
+    problem: Problem | PathLike,
+    out: PathLike,
+    *,
+    models: Sequence[str] = ("inspired",),
+    ranks: Sequence[int | None] = (None,),
+    degrees: Sequence[int | None] = (None,),
+    runs: int = 5,
+    tol: float = 1e-6,
+    init: str = "warm",
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> dict[str, Any]:
+    """Solve a problem for every mix of model, rank and degree, over `runs` seeds. See `solve` and `study`."""
+    problem, runs = as_problem(problem), whole_number("runs", runs, 1, MAX_RUNS)
+    from qpinn.studies.jobs import run_study
+    from qpinn.studies.sweep import Sweep
+
+    plan = Sweep(problem, models=models, ranks=ranks, degrees=degrees, runs=runs, tol=tol, init=init)
+    return run_study(plan, Path(out), scheduler, progress)
 
 
 def report(solution: Solution, path: PathLike) -> Path:

@@ -18,6 +18,7 @@ DEFAULT_EXAMPLE = "predictable"
 _KINDS = {
     "portfolio": ("qpinn.finance.portfolio", "Portfolio"),
     "approximation": ("qpinn.problems.approximation", "Approximation"),
+    "paper": ("qpinn.studies.merton", "PaperProblem"),
 }
 
 

@@ -1,8 +1,12 @@
 """Reading users' files however they were saved, and writing ours whole or not at all."""
 
 import codecs
+import csv
+import io
 import os
 import secrets
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 
 from qpinn.errors import InputError
@@ -54,6 +58,16 @@ def check_folder(folder: Path) -> Path:
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"{folder}: {nearest} is not a folder that can be written to. Choose another path.")
     return folder
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(
+        [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row]
+        for row in chain([header], rows)
+    )
+    write_atomically(path, buffer.getvalue())
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -22,9 +24,12 @@ class GateByGate(ExactBackend):
         return qpinn.circuits.statevector.expectations(circuit.gates, circuit.qubits, input_angles)
 
 
-@pytest.mark.parametrize("couplings", [["a.signal:b"], ["a.signal:b.signal=XY", "a.signal=Z"]])
-def test_parameter_shifts_equal_automatic_differentiation(couplings, rng):
+@pytest.mark.parametrize(
+    ("couplings", "normalised"), [(["a.signal:b"], False), (["a.signal:b.signal=XY", "a.signal=Z"], True)]
+)
+def test_parameter_shifts_equal_automatic_differentiation(couplings, normalised, rng):
     model, points = random_circuit_model(rng, 3, (2, 1), couplings), rng.uniform(-0.9, 0.9, (2, 2))
+    model = replace(model, normalised=normalised)
     measurement, tables = Measurement(model, points, ORDERS), model.tabulate(points, ORDERS)
     expected = jax.jit(jax.jacfwd(lambda groups: model.with_parameters(groups).derivatives(tables, ORDERS)))(
         model.parameters

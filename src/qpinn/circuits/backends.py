@@ -12,6 +12,7 @@ from qpinn.circuits.circuit import Circuit
 from qpinn.circuits.constructions import LAYOUTS
 from qpinn.circuits.statevector import batches, refuse_too_wide
 from qpinn.errors import InputError, choose, quoted, whole_number
+from qpinn.extras import extra
 
 # Simulators that draw shots one by one hold them all in memory.
 _MOST_DRAWN_SHOTS = 10**7
@@ -61,7 +62,7 @@ class PennyLaneBackend(Backend):
 
     def __init__(self, device: Any = None, *, shots: int | None = None, seed: int = 0, layout: str = "compact") -> None:
         super().__init__(shots=shots, seed=seed, layout=layout)
-        self._qml = export.extra("pennylane")
+        self._qml = extra("pennylane")
         self._device = device
 
     def run(self, circuit: Circuit, input_angles: Array) -> Array:
@@ -104,8 +105,8 @@ class QiskitBackend(Backend):
             raise InputError(f"noise: {quoted(noise)} is not a probability. Give one from 0 to 1.")
         if sampler is not None and (noise or shots is None):
             raise InputError("sampler: it brings its own noise and needs shots. Give shots, and no noise.")
-        self._qiskit = export.extra("qiskit")
-        self._aer = export.extra("qiskit_aer") if sampler is None else None
+        self._qiskit = extra("qiskit")
+        self._aer = extra("qiskit_aer") if sampler is None else None
         self._sampler, self._transpile, self._noise = sampler, transpile, noise
 
     def run(self, circuit: Circuit, input_angles: Array) -> Array:
@@ -130,7 +131,7 @@ class QiskitBackend(Backend):
         if self._sampler is not None:
             return self._sampler
         options = {"backend_options": self._aer_options()}
-        return export.extra("qiskit_aer.primitives").SamplerV2(seed=self._next_seed(), options=options)
+        return extra("qiskit_aer.primitives").SamplerV2(seed=self._next_seed(), options=options)
 
     def _exact(self, program: Any, input_angles: Array) -> Array:
         assert self._aer is not None
@@ -142,7 +143,7 @@ class QiskitBackend(Backend):
     def _aer_options(self) -> dict[str, Any]:
         if not self._noise:
             return {"method": "statevector"}
-        noise = export.extra("qiskit_aer.noise")
+        noise = extra("qiskit_aer.noise")
         model = noise.NoiseModel()
         model.add_all_qubit_quantum_error(noise.depolarizing_error(self._noise, 2), ["cx"])
         model.add_all_qubit_quantum_error(noise.depolarizing_error(self._noise / 10, 1), ["h", "rx", "ry", "rz"])

@@ -14,6 +14,7 @@ from qpinn.circuits import drawing, export, statevector
 from qpinn.circuits.gates import Gate, depth
 from qpinn.circuits.lowering import lowered
 from qpinn.errors import InputError, quoted
+from qpinn.extras import extra
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,11 @@ class Circuit:
             fast_path=(lambda rows: fast_path(np.tile(angles, (len(rows), 1)))) if fast_path else None,
         )
 
+    def with_input_names(self, names: Sequence[str]) -> Self:
+        renamed = dict(zip(self.variables, names, strict=True))
+        wires = tuple(" ".join(renamed.get(word, word) for word in wire.split()) for wire in self.wires)
+        return replace(self, variables=tuple(names), wires=wires)
+
     def in_cnots(self) -> Self:
         """The same unitary from CNOTs and one-qubit gates."""
         return replace(self, gates=tuple(lowered(self.gates)))
@@ -110,13 +116,13 @@ class Circuit:
 
     def to_qiskit(self) -> Any:
         """A `QuantumCircuit` with a `Parameter` for each free variable. Qubit 0 is not yet measured."""
-        qiskit = export.extra("qiskit")
+        qiskit = extra("qiskit")
         angles = self.input_angles({name: qiskit.circuit.Parameter(name) for name in self.variables})
         return export.to_qiskit(self.gates, self.qubits, angles)
 
     def to_pennylane(self) -> Callable[..., Any]:
         """A quantum function of the free variables, in order or by name, that returns the expectation of Z."""
-        qml = export.extra("pennylane")
+        qml = extra("pennylane")
 
         def quantum_function(*ordered: Any, **named: Any) -> Any:
             values = dict(zip(self.variables, ordered, strict=False)) | named

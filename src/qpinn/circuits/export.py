@@ -1,23 +1,11 @@
 """A gate list as OpenQASM 3, as a Qiskit circuit, and as PennyLane operations."""
 
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any
 
 from qpinn.circuits.gates import Gate
 from qpinn.circuits.lowering import lowered
-from qpinn.errors import InputError
-
-
-def extra(module: str) -> Any:
-    """Import an optional package, or say how to install it."""
-    try:
-        return import_module(module)
-    except ImportError:
-        name = module.split(".")[0].split("_")[0]
-        raise InputError(
-            f'This needs {module}, which is not installed. In qpinn\'s source folder, run: pip install ".[{name}]"'
-        ) from None
+from qpinn.extras import extra
 
 
 def to_qasm(gates: Sequence[Gate], qubits: int, readout: str) -> str:

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from qpinn.cli import allocate, circuit, compile, evaluate, examples, solve
+from qpinn.cli import allocate, circuit, compile, evaluate, examples, solve, study, sweep
 from qpinn.cli.terminal import BAD_INPUT, say
 from qpinn.errors import InputError
 
@@ -20,6 +20,8 @@ app.command("allocate")(allocate.command)
 # A polynomial may start with a minus sign.
 app.command("compile", context_settings={"ignore_unknown_options": True})(compile.command)
 app.command("circuit")(circuit.command)
+app.command("study")(study.command)
+app.command("sweep")(sweep.command)
 app.command("examples")(examples.command)
 
 

@@ -14,6 +14,9 @@ Tolerance = Annotated[float, typer.Option("--tol", help="Error wanted: relative 
 ModelName = Annotated[str, typer.Option("--model", help="inspired, qpinn, counterpart or mlp.")]
 At = Annotated[str | None, typer.Option(metavar="t=0,x=1", help="The point. [default: today, or the middle]")]
 Layout = Annotated[str, typer.Option(help="compact, or paper for the circuit as the paper draws it.")]
+Init = Annotated[str, typer.Option(help="warm, or random to train the parameters from scratch.")]
+Runs = Annotated[int | None, typer.Option(min=1, help="Seeds for each model.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
 Seed = Annotated[int, typer.Option(min=0, help="Fixes every random choice.")]
 
 
@@ -33,6 +36,13 @@ def parse_point(text: str) -> dict[str, float]:
         except ValueError:
             raise InputError(f"--at: {quoted(entry)} is not name=number. Write, for example, t=0,x=1.5.") from None
     return point
+
+
+def whole_numbers(option: str, text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option}: {quoted(text)} is not a whole number, or a list such as 6,3. Give one.") from None
 
 
 def split_names(values: list[str] | None) -> list[str] | None:

@@ -6,9 +6,8 @@ from typing import Annotated
 import typer
 
 from qpinn.catalogue import DEFAULT_EXAMPLE, read_problem
-from qpinn.cli.options import AsJson, ModelName, Out, Seed, Tolerance, out_folder, split_names
+from qpinn.cli.options import AsJson, Init, ModelName, Out, Seed, Tolerance, out_folder, split_names, whole_numbers
 from qpinn.cli.terminal import Progress, finish, show, show_json, show_table, show_verdict
-from qpinn.errors import InputError, quoted
 from qpinn.files import check_folder
 
 
@@ -21,7 +20,7 @@ def command(
     degree: Annotated[
         str | None, typer.Option(metavar="L[,L...]", help="Fix the degree: one for all inputs, or one each.")
     ] = None,
-    init: Annotated[str, typer.Option(help="warm, or random to train the parameters from scratch.")] = "warm",
+    init: Init = "warm",
     couple: Annotated[
         list[str] | None,
         typer.Option(metavar="A:B", help="For qpinn, inputs or qubits to entangle: t:y, or t.signal:y.selector."),
@@ -31,6 +30,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Solve a problem, and write solution.json and report.html."""
+    degrees = whole_numbers("--degree", degree)
     question = read_problem(problem)
     folder = check_folder(out_folder(out, Path(problem).stem))
     from qpinn import api
@@ -40,7 +40,7 @@ def command(
         tol=tol,
         model=model,
         rank=rank,
-        degree=None if degree is None else _degrees(degree),
+        degree=degrees[0] if degrees and len(degrees) == 1 else degrees,
         init=init,
         couplings=split_names(couple),
         seed=seed,
@@ -61,11 +61,3 @@ def command(
             show_table(["asset", *parts], [*rows, ["cash", answers["cash"], "", ""]])
         show(f"Wrote {saved} and {report}")
     finish(solution, as_json)
-
-
-def _degrees(text: str) -> int | list[int]:
-    try:
-        degrees = [int(part) for part in text.split(",")]
-    except ValueError:
-        raise InputError(f"--degree: {quoted(text)} is not a whole number, or a list such as 6,3. Give one.") from None
-    return degrees if len(degrees) > 1 else degrees[0]

@@ -70,6 +70,18 @@ class Progress:
             say(f"[{elapsed:5.1f} s] {step.stage}: {step.parameters} parameters{error}")
 
 
+class JobProgress:
+    """Prints how many runs are stored, at most once a second."""
+
+    def __init__(self, folder: object) -> None:
+        self._folder, self._last = folder, -float("inf")
+
+    def __call__(self, done: int, total: int) -> None:
+        if done == total or time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES:
+            self._last = time.monotonic()
+            say(f"{done} of {total} runs are stored in {self._folder}")
+
+
 def show_verdict(solution: "Solution") -> None:
     summary = solution.summary()
     sizes = [f"rank {summary['rank']}"] * bool(summary["rank"]) + [f"{summary['parameters']} parameters"]

@@ -96,11 +96,15 @@ class Model(Function):
         rows = [groups[name].reshape(-1, slopes.shape[1]) for name in self.parameters]
         return rows[0] if len(rows) == 1 else np.concatenate(rows)
 
+    def in_groups(self, flat: Array) -> dict[str, Array]:
+        """A vector in the row order of `jacobian`, split and shaped as the parameters are."""
+        parts = np.split(flat, np.cumsum([group.size for group in self.parameters.values()])[:-1])
+        return {
+            name: part.reshape(group.shape) for (name, group), part in zip(self.parameters.items(), parts, strict=True)
+        }
+
     def moved(self, step: Array) -> Self:
-        """A copy with `step`, in the row order of `jacobian`, added to the parameters."""
-        parts = np.split(step, np.cumsum([group.size for group in self.parameters.values()])[:-1])
-        groups = zip(self.parameters.items(), parts, strict=True)
-        return self.with_parameters({name: group + part.reshape(group.shape) for (name, group), part in groups})
+        return self.with_parameters({name: self.parameters[name] + part for name, part in self.in_groups(step).items()})
 
     def balanced(self) -> Self:
         """The same function with better conditioned parameters, where there is such freedom."""

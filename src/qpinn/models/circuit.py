@@ -67,6 +67,24 @@ class InspiredModel(CircuitFunction, TrainableModel):
 
     name = "inspired"
 
+    normalised: bool = False
+    """Whether the weights act as |w|/sum |w|, so that the output is <Z> itself."""
+
+    @property
+    def weights(self) -> Array:
+        given = self.parameters["weights"]
+        return abs(given) / abs(given).sum() if self.normalised else given
+
+    def to_given_weights(self, slopes: Array) -> Array:
+        """From slopes in `weights`, along the first axis, to slopes in the group of that name."""
+        if not self.normalised:
+            return slopes
+        given = self.parameters["weights"]
+        return np.tensordot(np.sign(given)[:, None] * (np.eye(len(given)) - self.weights) / abs(given).sum(), slopes, 1)
+
+    def settings(self) -> dict[str, Any]:
+        return {"normalised": True} if self.normalised else {}
+
     @classmethod
     def from_polynomial(cls, box: Box, polynomial: TensorPolynomial) -> Self:
         """The circuit whose output is the polynomial, with every z real."""
@@ -161,7 +179,7 @@ class InspiredModel(CircuitFunction, TrainableModel):
     def _jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> dict[str, Array]:
         plan = network(tuple(self._links), orders)
         terms, of_nodes, of_links = plan.environments(self._nodes(tables), list(self._links.values()), slopes)
-        groups = {"weights": terms.real}
+        groups = {"weights": self.to_given_weights(terms.real)}
         for axis, (environment, table) in enumerate(zip(of_nodes, tables, strict=True)):
             # The gradient in the spectrum, (states, rank, 2L + 1, points), carried to the phases.
             weighted = {k: rest * self.weights[:, None] for k, rest in environment.items()}
@@ -201,7 +219,7 @@ class EntangledModel(InspiredModel):
         return replace(self, couplings=gates, parameters=kept | angles)
 
     def settings(self) -> dict[str, Any]:
-        return {"couplings": [[list(qubits), word] for qubits, word in self.couplings]}
+        return super().settings() | {"couplings": [[list(qubits), word] for qubits, word in self.couplings]}
 
     @property
     def _layer(self) -> list[PauliRotation]:

@@ -1,6 +1,7 @@
 """A circuit's values and derivatives from runs on a backend alone, by parameter shifts."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from functools import reduce
 from itertools import product
 
@@ -63,7 +64,8 @@ class Measurement:
         therefore (f(a + pi) - f(a - pi))/4; the textbook rule, with shifts of pi/2, gives sqrt(2) times too much.
         The output is linear in the weights, so shifting one up and down by the same amount is exact too.
         """
-        result = {}
+        result, given = {}, model
+        model = replace(given, normalised=False).with_parameters({"weights": given.weights})
         for name in groups:
             group = np.asarray(model.parameters[name])
             # A shift that dwarfs the other weights would only add shot noise, and a tiny one would amplify it.
@@ -75,4 +77,4 @@ class Measurement:
                 )
                 slopes.append((up - down) / divisor)
             result[name] = np.reshape(slopes, group.shape + slopes[0].shape)
-        return result
+        return {name: given.to_given_weights(s) if name == "weights" else s for name, s in result.items()}

@@ -11,7 +11,7 @@ from qpinn.arrays import Array, Box, order_of
 from qpinn.errors import InputError
 from qpinn.limits import MAX_INPUTS
 from qpinn.problems.base import Answers, Equations, Problem, Readout, Term
-from qpinn.problems.domain import probe_points, sobol, toward_ends
+from qpinn.problems.domain import Sampler, probe_points, sobol, toward_ends
 from qpinn.problems.expressions import Node, evaluate
 from qpinn.problems.formulas import free_names, parse
 from qpinn.problems.schema import FormulaText, Section, declare
@@ -55,7 +55,10 @@ class Approximation(Problem):
             return np.broadcast_to(values, len(points)).astype(float)
 
     def equations(self, widening: int = 0) -> Equations:
-        return Equations(self._box, (_Mismatch(self),))
+        return self.equations_on(lambda count, rng: toward_ends(sobol(count, len(self.inputs), rng)))
+
+    def equations_on(self, sampler: Sampler) -> Equations:
+        return Equations(self._box, (_Mismatch(self, sampler),))
 
     def gauge(self, rng: np.random.Generator) -> Readout[Array]:
         points = probe_points(self._box, 1024, rng)
@@ -68,12 +71,13 @@ class Approximation(Problem):
 
 class _Mismatch(Term):
     name = "function"
+    traceable = True
 
-    def __init__(self, problem: Approximation) -> None:
-        self._problem, self.orders = problem, (order_of(len(problem.inputs)),)
+    def __init__(self, problem: Approximation, sampler: Sampler) -> None:
+        self._problem, self._sampler, self.orders = problem, sampler, (order_of(len(problem.inputs)),)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        return toward_ends(sobol(count, len(self._problem.inputs), rng)), np.ones(count)
+        return self._sampler(count, rng), np.ones(count)
 
     def prepare(self, points: Array) -> Array:
         return self._problem.target(points)

@@ -26,6 +26,8 @@ class Term(ABC):
     orders: Orders
     share: float = 1.0
     """The number of points that this term needs, relative to an equation that holds on the whole box."""
+    traceable: bool = False
+    """Whether `linearize` also works on JAX arrays, so that a first-order trainer can compile it."""
 
     @abstractmethod
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The axes of a problem, and points on them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,9 @@ import numpy as np
 
 from qpinn.arrays import Array, Box
 from qpinn.problems.expressions import Node, add, evaluate, multiply
+
+Sampler = Callable[[int, np.random.Generator], Array]
+"""Draws a number of points."""
 
 
 @dataclass(frozen=True)

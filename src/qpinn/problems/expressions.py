@@ -21,7 +21,8 @@ def add(*terms: Node) -> Node:
     return ("+", *rest) if len(rest) > 1 else rest[0] if rest else 0.0
 
 
-def multiply(*factors: Node) -> Node:
+def multiply(*given: Node) -> Node:
+    factors = [part for f in given for part in (f[1:] if isinstance(f, tuple) and f[0] == "*" and len(f) == 3 else [f])]
     constant = math.prod((factor for factor in factors if isinstance(factor, float)), start=1.0)
     rest = [constant] * (constant != 1) + [factor for factor in factors if not isinstance(factor, float)]
     return constant if constant == 0 or not rest else ("*", *rest) if len(rest) > 1 else rest[0]

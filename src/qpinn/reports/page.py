@@ -24,10 +24,12 @@ class Table:
 class Plot:
     figure: Figure
     caption: str
+    png: bytes | None = None
 
     @property
     def address(self) -> str:
-        return "data:image/svg+xml;base64," + base64.b64encode(render(self.figure, "svg")).decode()
+        kind, content = ("png", self.png) if self.png else ("svg+xml", render(self.figure, "svg"))
+        return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,14 @@ from typing import Any
 from matplotlib.ticker import MaxNLocator
 
 from qpinn.reports.figures import legend, panels
-from qpinn.reports.function import function_sections
+from qpinn.reports.function import function_sections, slices
 from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
 from qpinn.reports.portfolio import portfolio_sections
 from qpinn.solving.solution import Solution
 
 _KINDS: dict[str, tuple[str, Callable[[Solution, Any], list[Section]]]] = {
     "portfolio": ("Dynamic allocation", portfolio_sections),
+    "paper": ("The paper's HJB equation", lambda solution, _: [Section("Value", plots=[slices(solution)])]),
     "approximation": ("A function as a circuit", function_sections),
 }
 _MODELS = {

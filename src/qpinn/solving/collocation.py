@@ -31,13 +31,18 @@ class Collocation:
     """
 
     def __init__(
-        self, equations: Equations, model: Model, rng: np.random.Generator, about: Model | None = None
+        self,
+        equations: Equations,
+        model: Model,
+        rng: np.random.Generator,
+        about: Model | None = None,
+        count: int | None = None,
     ) -> None:
         self._blocks = []
         self._expansions = []
         for term in equations.terms:
-            count = int(term.share * (_POINTS_PER_PARAMETER * model.size + _SPARE_POINTS)) + 1
-            points, weights = term.sample(count, rng)
+            needed = int(term.share * (_POINTS_PER_PARAMETER * model.size + _SPARE_POINTS)) + 1
+            points, weights = term.sample(count or needed, rng)
             weights = weights / np.linalg.norm(weights)
             for start in range(0, len(points), POINTS_PER_BLOCK):
                 part = points[start : start + POINTS_PER_BLOCK]

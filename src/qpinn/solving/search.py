@@ -50,7 +50,7 @@ class Search:
         self.tolerance = tolerance
         self.rng = np.random.default_rng(seed)
         self.history: list[Step] = []
-        self._seed = seed
+        self.seed = seed
         self._gauge = problem.gauge(self.rng)
         self._progress = progress
 
@@ -63,7 +63,7 @@ class Search:
 
     def assess(self, model: AnyModel, equations: Equations) -> Fit[AnyModel]:
         # The same unseen points every time make residuals comparable.
-        residual = fresh_residual(equations, model, np.random.default_rng([self._seed, 1]))
+        residual = fresh_residual(equations, model, np.random.default_rng([self.seed, 1]))
         return Fit(model, equations, residual, self.answers(model))
 
     def train(

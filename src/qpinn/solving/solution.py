@@ -103,10 +103,8 @@ class Solution:
             for coordinate, centre, radius in zip(problem.coordinates, box.centre, box.radius, strict=True)
         ]
         used = set().union(*map(names_in, inputs))
-        renamed = dict(zip(circuit.variables, problem.inputs, strict=True))
         circuit = replace(
-            circuit,
-            wires=tuple(" ".join(renamed.get(word, word) for word in wire.split()) for wire in circuit.wires),
+            circuit.with_input_names(problem.inputs),
             variables=tuple(name for name in problem.ranges if name in used),
             encode=lambda values, xp: [evaluate(each, values, xp) for each in inputs],
         )

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Sequence
 
 from qpinn.errors import InputError, choose, quoted, whole_number
 from qpinn.limits import MAX_DEGREE, MAX_RANK, MAX_TRAINED_PARAMETERS
-from qpinn.models import MODELS, EntangledModel, MLPModel
+from qpinn.models import MODELS, EntangledModel, MLPModel, TrainableModel
 from qpinn.models.couplings import parse_couplings
 from qpinn.problems.base import Problem
-from qpinn.solving.search import ROUNDING_ERROR, Search
+from qpinn.solving.fitting import Fitter, Request
+from qpinn.solving.search import ROUNDING_ERROR, Fit, Search
 from qpinn.solving.solution import Solution
 from qpinn.solving.storage import Diagnostics, Step
-from qpinn.solving.training import Request, Trainer
 from qpinn.solving.warm_start import WarmStart, find_warm_start
 
 # What is reported when two fits cannot be compared at all; infinity is not valid JSON.
@@ -34,29 +34,47 @@ def solve_problem(
 ) -> Solution:
     """See `qpinn.solve`."""
     began = time.perf_counter()
-    if not isinstance(tol, numbers.Real) or not ROUNDING_ERROR <= float(tol) < 1:
-        raise InputError(f"tol: {quoted(tol)} cannot be aimed at. Give a number from {ROUNDING_ERROR:g} to below 1.")
+    check_tolerance(tol)
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) > 0):
         raise InputError(f"time limit: {quoted(time_limit)} is not a positive number of seconds. Give one.")
-    request = _request(problem, model, rank, degree, init, couplings)
+    request = check_request(problem, model, rank, degree, init, couplings)
     search = Search(problem, float(tol), whole_number("seed", seed, 0, 2**63 - 1), time_limit, progress)
     start = find_warm_start(search)
-    trainer = Trainer(search, start, request)
-    fit = trainer.run()
-    error = min(trainer.error(fit), _UNKNOWN_ERROR)
+    fitter = Fitter(search, start, request)
+    fit = fitter.run()
+    error, init = fitter.error(fit), "random" if request.random_start else "warm"
+    return conclude(search, fit, error, init, _advice(search, start, request, error), time.perf_counter() - began)
+
+
+def conclude(
+    search: Search, fit: Fit[TrainableModel], error: float, init: str, advice: str, seconds: float
+) -> Solution:
+    """A solution with its verdict. `advice` is given if the error misses the tolerance."""
+    error, converged = min(error, _UNKNOWN_ERROR), error <= search.tolerance
+    verdict = (
+        f"within the tolerance of {search.tolerance:g}."
+        if converged
+        else f"short of the tolerance of {search.tolerance:g}. {advice}"
+    )
     diagnostics = Diagnostics(
-        status="converged" if error <= tol else "not_converged",
-        message=_verdict(search, start, request, error),
-        tolerance=float(tol),
+        status="converged" if converged else "not_converged",
+        message=f"The estimated error is {error:.1e}, {verdict}",
+        tolerance=search.tolerance,
         error_estimate=error,
         residual=min(fit.residual, _UNKNOWN_ERROR),
-        init="random" if request.random_start else "warm",
+        init=init,
         history=search.history,
     )
-    return Solution(problem, fit.model, diagnostics, seed=int(seed), seconds=time.perf_counter() - began)
+    return Solution(search.problem, fit.model, diagnostics, seed=search.seed, seconds=seconds)
 
 
-def _request(
+def check_tolerance(tol: float) -> float:
+    if not isinstance(tol, numbers.Real) or not ROUNDING_ERROR <= float(tol) < 1:
+        raise InputError(f"tol: {quoted(tol)} cannot be aimed at. Give a number from {ROUNDING_ERROR:g} to below 1.")
+    return float(tol)
+
+
+def check_request(
     problem: Problem,
     model: str,
     rank: int | None,
@@ -90,20 +108,16 @@ def _request(
     return Request(kind, rank, degrees, pairs, random_start=init == "random" or kind is MLPModel)
 
 
-def _verdict(search: Search, start: WarmStart, request: Request, error: float) -> str:
-    if error <= search.tolerance:
-        return f"The estimated error is {error:.1e}, within the tolerance of {search.tolerance:g}."
+def _advice(search: Search, start: WarmStart, request: Request, error: float) -> str:
     if not search.has_time():
-        advice = "The time limit stopped the solve; allow more time or a larger tolerance."
-    elif start.error > error / 2:
-        advice = (
+        return "The time limit stopped the solve; allow more time or a larger tolerance."
+    if start.error > error / 2:
+        return (
             "Higher degrees stopped helping, as they do where a solution is not smooth or rounding errors take over; "
             "ask for a larger tolerance or narrower ranges."
         )
-    elif request.rank or request.degrees:
-        advice = "The fixed rank or degree holds it back; raise them, or leave them out so that they grow."
-    elif request.random_start:
-        advice = "Training from a random start stalled; try another seed, or the default model and its warm start."
-    else:
-        advice = "The solution needs more terms than a circuit may have; ask for a larger tolerance."
-    return f"The estimated error is {error:.1e}, short of the tolerance of {search.tolerance:g}. {advice}"
+    if request.rank or request.degrees:
+        return "The fixed rank or degree holds it back; raise them, or leave them out so that they grow."
+    if request.random_start:
+        return "Training from a random start stalled; try another seed, or the default model and its warm start."
+    return "The solution needs more terms than a circuit may have; ask for a larger tolerance."

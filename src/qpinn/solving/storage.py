@@ -60,15 +60,7 @@ def write_solution(folder: Path, problem: Problem, model: Function, diagnostics:
         "format_version": FORMAT_VERSION,
         "kind": problem.kind,
         "problem": problem.to_dict(),
-        "model": {
-            "name": model.name,
-            "inputs": problem.inputs,
-            "box": asdict(model.box),
-            "scale": model.scale,
-            "shift": model.shift,
-            "settings": model.settings(),
-            "parameters": {name: np.asarray(group).tolist() for name, group in model.parameters.items()},
-        },
+        "model": {"inputs": problem.inputs, **model_to_dict(model)},
         "seed": seed,
         "diagnostics": asdict(diagnostics),
     }
@@ -93,7 +85,9 @@ def read_solution(folder: Path) -> Stored:
                 f"{path}: it was changed after it was saved, so its verdict is void. Restore it, or solve again."
             )
         diagnostics = TypeAdapter(Diagnostics).validate_python(content["diagnostics"])
-        return Stored(content["kind"], content["problem"], _model(content["model"]), diagnostics, content["seed"])
+        return Stored(
+            content["kind"], content["problem"], model_from_dict(content["model"]), diagnostics, content["seed"]
+        )
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
@@ -106,7 +100,18 @@ def _file_in(folder: Path) -> Path:
     return folder if folder.suffix == ".json" and not folder.is_dir() else folder / FILE_NAME
 
 
-def _model(data: dict[str, Any]) -> Function:
+def model_to_dict(model: Function) -> dict[str, Any]:
+    return {
+        "name": model.name,
+        "box": asdict(model.box),
+        "scale": model.scale,
+        "shift": model.shift,
+        "settings": model.settings(),
+        "parameters": {name: np.asarray(group).tolist() for name, group in model.parameters.items()},
+    }
+
+
+def model_from_dict(data: dict[str, Any]) -> Function:
     box = Box.of(data["box"]["low"], data["box"]["high"])
     parameters = {name: np.array(group, float) for name, group in data["parameters"].items()}
     kinds: dict[str, type[Function]] = {**MODELS, MonomialCircuit.name: MonomialCircuit}

@@ -42,7 +42,7 @@ class Request:
     random_start: bool
 
 
-class Trainer:
+class Fitter:
     """Keeps the best candidate so far in `best`."""
 
     best: Fit[TrainableModel]
@@ -103,7 +103,7 @@ class Trainer:
             self._continue_in_phases(self._request.model, self.best.model.polynomial)
 
     def _continue_in_phases(self, kind: type[InspiredModel], polynomial: TensorPolynomial) -> None:
-        margins = _margins(polynomial.degrees)
+        margins = circuit_margins(polynomial.degrees)
         circuit = self._coupled(
             kind.from_polynomial(self._equations.box.scaled(margins), polynomial.stretched(margins))
         )
@@ -125,7 +125,7 @@ class Trainer:
 
     def _grow_from_random(self, degrees: tuple[int, ...]) -> None:
         request, search = self._request, self._search
-        box = self._equations.box.scaled(_margins(degrees))
+        box = self._equations.box.scaled(circuit_margins(degrees))
         # A circuit's degree rises in steps of two, so the first one shares the parity of the last.
         first = request.degrees or tuple(min(degree, _FIRST_DEGREE - degree % 2) for degree in degrees)
         shape = Shape(request.rank or 1, first)
@@ -149,7 +149,7 @@ class Trainer:
                 return
 
 
-def _margins(degrees: tuple[int, ...]) -> Array:
+def circuit_margins(degrees: tuple[int, ...]) -> Array:
     """How much wider than the solving box a circuit's is.
 
     Its ends have no derivative, so they must lie outside; but a polynomial of degree L explodes past 1/L^2.

@@ -1,0 +1,91 @@
+"""The figures of the studies."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qpinn.arrays import Array
+from qpinn.files import write_atomically
+from qpinn.reports.figures import legend, literal, panels, render
+from qpinn.reports.page import Plot
+
+
+def keep(plots: Mapping[str, Plot], folder: Path) -> list[Plot]:
+    """Write each figure as PNG and PDF. The report then shows the PNG, rather than drawing it a third time."""
+    kept = []
+    for name, plot in plots.items():
+        files = {kind: render(plot.figure, kind) for kind in ("png", "pdf")}
+        for kind, content in files.items():
+            write_atomically(folder / "figures" / f"{name}.{kind}", content)
+        kept.append(Plot(plot.figure, plot.caption, png=files["png"]))
+    return kept
+
+
+def loss_curves(losses: Mapping[str, Array]) -> Figure:
+    """Each entry has shape (runs, epochs)."""
+    figure, (panel,) = panels(1)
+    figure.set_size_inches(7.5, 4)
+    for curves in losses.values():
+        logs = np.log(np.maximum(curves, 1e-300))
+        mean, spread = logs.mean(axis=0), logs.std(axis=0)
+        (line,) = panel.plot(np.exp(mean), linewidth=1.2)
+        panel.fill_between(
+            range(len(mean)),
+            np.exp(mean - spread),
+            np.exp(mean + spread),
+            color=line.get_color(),
+            alpha=0.15,
+            linewidth=0,
+        )
+    panel.set(xlabel="epoch", ylabel="loss", yscale="log")
+    legend(panel, list(losses))
+    return figure
+
+
+def surfaces(names: tuple[str, str], first: Array, second: Array, values: Mapping[str, Array]) -> Figure:
+    """Each surface above its distance from `values['exact']`."""
+    exact, count = values["exact"], len(values)
+    figure = Figure((2.7 * count, 5.4))
+    figure.subplots_adjust(left=0.0, right=0.95, bottom=0.05, top=0.93, wspace=0.25, hspace=0.25)
+    for place, (name, value) in enumerate(values.items(), 1):
+        shown = [(place, value, name, "viridis")]
+        if name != "exact":
+            error = np.linalg.norm(value - exact) / np.linalg.norm(exact)
+            shown.append((count + place, np.abs(value - exact), f"error: {error:.1e} relative", "magma"))
+        for slot, heights, title, colours in shown:
+            panel: Any = figure.add_subplot(2, count, slot, projection="3d")
+            panel.plot_surface(first, second, heights, cmap=colours, rcount=16, ccount=16)
+            panel.set_title(title, fontsize=10)
+            panel.set(xlabel=names[0], ylabel=names[1])
+            panel.locator_params(nbins=3)
+            panel.tick_params(labelsize=7, pad=0)
+    return figure
+
+
+def slice_plot(wealth: Array, values: Mapping[str, Array]) -> Figure:
+    figure, (panel, errors) = panels(2)
+    models = {name: value for name, value in values.items() if name != "exact"}
+    for value in models.values():
+        panel.plot(wealth, value)
+        errors.plot(wealth, np.abs(value - values["exact"]))
+    panel.plot(wealth, values["exact"], "k--", linewidth=1)
+    panel.set(xlabel="x", ylabel="value")
+    errors.set(xlabel="x", ylabel="absolute error", yscale="log")
+    legend(panel, [*models, "exact"])
+    return figure
+
+
+def interval_plot(groups: Mapping[str, Mapping[str, Any]], measures: Mapping[str, str]) -> Figure:
+    """A row of panels for each group. `groups[group][label][measure]` is a centre and its two ends."""
+    figure, axes = panels(len(groups) * len(measures), len(measures))
+    figure.set_figheight(sum(1.1 + 0.25 * len(rows) for rows in groups.values()))
+    cells = [(title, rows, key, label) for title, rows in groups.items() for key, label in measures.items()]
+    for panel, (title, rows, key, label) in zip(axes, cells, strict=True):
+        centre, low, high = np.array([row[key] for row in rows.values()]).T
+        panel.errorbar(centre, range(len(rows)), xerr=[centre - low, high - centre], fmt="o", capsize=3)
+        panel.set_yticks(range(len(rows)), [literal(name) for name in rows])
+        panel.set(xscale="log", xlabel=f"{label}: {title}" if title else label, ylim=(len(rows) - 0.5, -0.5))
+    return figure

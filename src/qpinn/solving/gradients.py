@@ -1,0 +1,127 @@
+"""Three ways to advance a first-order optimiser: compiled, by the models' own Jacobians, and on a backend."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from qpinn.arrays import Array
+from qpinn.circuits.backends import Backend
+from qpinn.models.base import Model, Parameters
+from qpinn.models.circuit import InspiredModel
+from qpinn.models.measured import Measurement
+from qpinn.problems.base import Term
+
+
+class Batch(NamedTuple):
+    """One term's fixed points. Its loss is the sum of (weights * residual)^2."""
+
+    points: Array
+    weights: Array
+    prepared: Any
+    tables: Any
+
+
+class State(NamedTuple):
+    parameters: Parameters
+    optimiser: Any
+    losses: Array
+    lowest: tuple[Any, Parameters] | None
+    """The lowest loss so far and its parameters, if they are being kept."""
+
+
+class Stepper:
+    """Runs epochs for models of one shape. Points and parameters are arguments, so every run shares one compilation."""
+
+    def __init__(
+        self,
+        model: Model,
+        terms: tuple[Term, ...],
+        optimizer: optax.GradientTransformation,
+        first_epochs: Mapping[str, float],
+        backend: Backend | None,
+    ) -> None:
+        """`first_epochs` gives, for each group that is ever trained, the epoch from which it is."""
+        self._model, self._terms, self._first_epochs, self._backend = model, terms, first_epochs, backend
+        self._optimizer = optax.with_extra_args_support(optimizer)
+        self._is_compiled = backend is None and all(term.traceable for term in terms)
+        self._compiled_epochs = jax.jit(self._epochs)
+        self._compiled_update = jax.jit(self._update)
+
+    def start(self, model: Model, epochs: int, keep_best: bool) -> State:
+        parameters = {name: np.asarray(model.parameters[name], float) for name in self._first_epochs}
+        return State(
+            parameters,
+            jax.jit(self._optimizer.init)(parameters),
+            np.full(epochs, np.nan),
+            (np.array(np.inf), parameters) if keep_best else None,
+        )
+
+    def advance(self, state: State, fixed: Parameters, batches: list[Batch], first: int, stop: int) -> State:
+        """Run the epochs from `first` to before `stop`. `fixed` holds the groups that are never trained."""
+        if self._is_compiled:
+            return jax.device_get(self._compiled_epochs(state, fixed, batches, first, stop))
+        for epoch in range(first, stop):
+            with np.errstate(all="ignore"):
+                loss, gradient = self._gradient(self._model.with_parameters({**fixed, **state.parameters}), batches)
+            state = jax.device_get(self._compiled_update(state, epoch, loss, gradient))
+        return state
+
+    def _update(self, state: State, epoch: Any, loss: Any, gradient: Any, **line_search: Any) -> State:
+        def thawed(groups: Any) -> Any:
+            return {
+                name: g * (epoch >= self._first_epochs[name]) if self._first_epochs[name] else g
+                for name, g in groups.items()
+            }
+
+        gradient = thawed(gradient)
+        steps, optimiser = self._optimizer.update(
+            gradient, state.optimiser, state.parameters, value=loss, grad=gradient, **line_search
+        )
+        parameters: Any = optax.apply_updates(state.parameters, thawed(steps))
+        losses: Any = jnp.asarray(state.losses).at[epoch].set(loss)
+        if (lowest := state.lowest) is not None:
+            better = loss < lowest[0]
+            lowest = jax.tree.map(lambda new, old: jnp.where(better, new, old), (loss, state.parameters), lowest)
+        return State(parameters, optimiser, losses, lowest)
+
+    def _epochs(self, state: State, fixed: Parameters, batches: list[Batch], first: Any, stop: Any) -> State:
+        def loss(parameters: Parameters) -> Any:
+            model, total = self._model.with_parameters({**fixed, **parameters}), 0.0
+            for term, batch in zip(self._terms, batches, strict=True):
+                residual, _ = term.linearize(batch.prepared, model.derivatives(batch.tables, term.orders))
+                total += ((batch.weights * residual) ** 2).sum()
+            return total
+
+        def epoch(number: Any, state: State) -> State:
+            return self._update(state, number, *jax.value_and_grad(loss)(state.parameters), value_fn=loss)
+
+        return jax.lax.fori_loop(first, stop, epoch, state)
+
+    def _gradient(self, model: Model, batches: list[Batch]) -> tuple[float, Parameters]:
+        total, gradient = 0.0, {name: np.zeros_like(model.parameters[name]) for name in self._first_epochs}
+        for term, batch in zip(self._terms, batches, strict=True):
+            derivatives, pull_back = self._derivatives(model, term, batch)
+            residual, slopes = term.linearize(batch.prepared, derivatives)
+            total += float(((batch.weights * residual) ** 2).sum())
+            parts = pull_back(2 * batch.weights**2 * residual * slopes)
+            gradient = {name: group + parts[name] for name, group in gradient.items()}
+        return total, gradient
+
+    def _derivatives(self, model: Model, term: Term, batch: Batch) -> tuple[Array, Callable[[Array], Parameters]]:
+        """The model's derivatives, and the function that turns the loss's slopes in them into its gradient."""
+        if (backend := self._backend) is None:
+            return (
+                model.derivatives(batch.tables, term.orders),
+                lambda slopes: model.in_groups(model.jacobian(batch.tables, term.orders, slopes).sum(axis=1)),
+            )
+        assert isinstance(model, InspiredModel)
+        measurement = Measurement(model, batch.points, term.orders)
+        shifted = measurement.gradients(model, backend, self._first_epochs)
+        return (
+            measurement.derivatives(model, backend)[0],
+            lambda slopes: {name: (group * slopes).sum(axis=(-2, -1)) for name, group in shifted.items()},
+        )

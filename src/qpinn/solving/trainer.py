@@ -1,0 +1,181 @@
+"""The paper's way of training: a first-order optimiser on fixed points, with every part open to change."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from fnmatch import fnmatchcase
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from qpinn.arrays import Array
+from qpinn.circuits.backends import Backend
+from qpinn.errors import InputError, choose, quoted, suggest, whole_number
+from qpinn.models import MODELS, EntangledModel, Shape, TrainableModel
+from qpinn.models.measured import require_circuit
+from qpinn.problems.base import Equations, Problem
+from qpinn.solving.fitting import circuit_margins
+from qpinn.solving.gradients import Batch, State, Stepper
+from qpinn.solving.search import Search
+from qpinn.solving.solution import Solution
+from qpinn.solving.solver import conclude
+from qpinn.solving.warm_start import find_warm_start
+
+Callback = Callable[[int, float, TrainableModel], bool | None]
+
+
+def capped_lamb(learning_rate: optax.ScalarOrSchedule, *, cap: float = 10.0) -> optax.GradientTransformation:
+    """LAMB with both betas zero, as the paper uses it. Unlike `optax.lamb`, it caps each group's norm."""
+
+    def direction(gradient: Any, group: Any) -> Any:
+        signs = gradient / (abs(gradient) + 1e-6)
+        size, length = (jax.numpy.sqrt((each**2).sum()) for each in (group, signs))
+        return signs * jax.numpy.where(size * length > 0, jax.numpy.minimum(size, cap) / length, 1.0)
+
+    return optax.chain(optax.stateless_with_tree_map(direction), optax.scale_by_learning_rate(learning_rate))
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """One run. `losses` holds the loss before each step of the start that was kept."""
+
+    problem: Problem
+    model: TrainableModel
+    losses: Array
+    trained_parameters: int
+    seed: int
+    seconds: float
+
+    def solution(self, tol: float = 1e-6) -> Solution:
+        """The model as a solution, with its error measured against an accurate solve of the same problem."""
+        search = Search(self.problem, tol, self.seed, None, None)
+        start = find_warm_start(search)
+        fit = search.assess(self.model, self.problem.equations())
+        error = start.error + fit.distance(start.fit.answers)
+        search.record("first-order training", fit, error)
+        return conclude(search, fit, error, "random", "Train for longer, or use qpinn.solve.", self.seconds)
+
+
+@dataclass(frozen=True, eq=False)
+class Trainer:
+    """A training protocol. It is immutable: change one thing with `dataclasses.replace`, and run again.
+
+    Attributes:
+        problem: Any problem.
+        model: A model's name, built with `rank` and `degree`; or a function from a NumPy generator to a start.
+        optimizer: Any Optax optimiser. Its parameters are a dict of the model's groups.
+        epochs: Full-batch steps in all, screening included.
+        starts: Random starts. Each runs `screening_epochs`, and the one with the lowest loss goes on.
+        points: Points for each term, drawn once a run. Models that share a seed share them.
+        loss_weights: The factor on each term's mean squared residual, by the term's name. By default 1.
+        frozen: Patterns of group names, such as 'coupling_*', with the epoch that frees them, or `math.inf`.
+        keep_best: Whether to return the epoch with the lowest loss, rather than the last.
+        callbacks: Called with the epoch, loss and model every `callback_every` epochs. One that returns True stops.
+        backend: Where to run the circuit; gradients then come from parameter shifts.
+    """
+
+    problem: Problem
+    model: str | Callable[[np.random.Generator], TrainableModel] = "inspired"
+    _: KW_ONLY
+    rank: int = 2
+    degree: int = 4
+    optimizer: optax.GradientTransformation = field(default_factory=lambda: optax.adam(1e-2))
+    epochs: int = 2000
+    starts: int = 1
+    screening_epochs: int = 70
+    points: int = 256
+    loss_weights: Mapping[str, float] = field(default_factory=dict)
+    frozen: Mapping[str, float] = field(default_factory=dict)
+    keep_best: bool = False
+    callbacks: Sequence[Callback] = ()
+    callback_every: int = 100
+    backend: Backend | None = None
+    _lock: Any = field(default_factory=threading.Lock, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.problem, Problem):
+            raise InputError(f"problem: {quoted(self.problem)} is not a problem. Read one with qpinn.read_problem.")
+        if not callable(self.model):
+            choose("model", self.model, MODELS)
+        for name in ("rank", "degree", "epochs", "starts", "screening_epochs", "points", "callback_every"):
+            whole_number(name, getattr(self, name), 1, 1000 if name in ("rank", "degree") else 10**7)
+        for name, weight in self.loss_weights.items():
+            choose("loss_weights", name, [term.name for term in self._equations.terms])
+            if not 0 <= weight < math.inf:
+                raise InputError(f"loss_weights: {quoted(weight)} is not a weight. Give zero or a positive number.")
+
+    @cached_property
+    def _equations(self) -> Equations:
+        return self.problem.equations()
+
+    def _start(self, rng: np.random.Generator) -> TrainableModel:
+        if callable(self.model):
+            return self.model(rng)
+        degrees = (self.degree,) * len(self._equations.box)
+        model = MODELS[self.model].random(
+            self._equations.box.scaled(circuit_margins(degrees)), Shape(self.rank, degrees), rng
+        )
+        return model.coupled() if isinstance(model, EntangledModel) else model
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        model = self._start(np.random.default_rng(0))
+        if self.backend is not None:
+            require_circuit(model)
+        first_epochs = dict.fromkeys(model.parameters, 0.0)
+        for pattern, epoch in self.frozen.items():
+            if not (matches := [name for name in first_epochs if fnmatchcase(name, pattern)]):
+                raise InputError(
+                    f"frozen: no group of parameters matches {quoted(pattern)}. {suggest(pattern, first_epochs)}"
+                )
+            first_epochs |= dict.fromkeys(matches, epoch)
+        trained = {name: epoch for name, epoch in first_epochs.items() if epoch < math.inf}
+        return Stepper(model, self._equations.terms, self.optimizer, trained, self.backend)
+
+    def _batches(self, model: TrainableModel, rng: np.random.Generator) -> list[Batch]:
+        batches = []
+        for term in self._equations.terms:
+            points, weights = term.sample(self.points, rng)
+            weights = weights / np.linalg.norm(weights) * math.sqrt(self.loss_weights.get(term.name, 1.0))
+            batches.append(Batch(points, weights, term.prepare(points), model.tabulate(points, term.orders)))
+        return batches
+
+    def run(self, seed: int = 0) -> Training:
+        """Train once. Runs of one trainer share their compiled code, and may go on in several threads."""
+        began = time.perf_counter()
+        for_points, for_starts = np.random.default_rng(whole_number("seed", seed, 0, 2**63 - 1)).spawn(2)
+        with self._lock:
+            stepper = self._stepper
+        starts = [self._start(for_starts) for _ in range(self.starts)]
+        batches = self._batches(starts[0], for_points)
+        epoch = min(self.screening_epochs, self.epochs) if self.starts > 1 else 0
+
+        def advance(model: TrainableModel, state: State, first: int, stop: int) -> State:
+            fixed = {name: group for name, group in model.parameters.items() if name not in state.parameters}
+            return stepper.advance(state, fixed, batches, first, stop)
+
+        with jax.enable_x64(True):
+            screened = [
+                (model, advance(model, stepper.start(model, self.epochs, self.keep_best), 0, epoch)) for model in starts
+            ]
+            model, state = min(screened, key=lambda pair: np.nan_to_num(pair[1].losses[epoch - 1], nan=np.inf))
+            while epoch < self.epochs:
+                every = self.callback_every if self.callbacks else self.epochs
+                first, epoch = epoch, min((epoch // every + 1) * every, self.epochs)
+                state = advance(model, state, first, epoch)
+                now = model.with_parameters(state.parameters)
+                if any([callback(epoch, float(state.losses[epoch - 1]), now) for callback in self.callbacks]):  # noqa: C419 (all must run)
+                    break
+        losses = state.losses[:epoch]
+        if not all(np.isfinite(part).all() for part in (losses, *state.parameters.values())):
+            raise InputError(
+                f"optimizer: training diverged after {int(np.isfinite(losses).sum())} epochs. Lower its step size."
+            )
+        size = sum(group.size for group in state.parameters.values())
+        trained = model.with_parameters(state.lowest[1] if state.lowest else state.parameters)
+        return Training(self.problem, trained, losses, size, seed, time.perf_counter() - began)

@@ -1,0 +1,1 @@
+"""The paper's experiments, a fair comparison beside them, and sweeps over a user's own problem."""

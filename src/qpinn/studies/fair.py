@@ -1,0 +1,205 @@
+"""The four models on equal terms: one optimiser, one set of points, well-scaled starts and one parameter budget."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from itertools import count, takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpinn.arrays import Box
+from qpinn.catalogue import read_problem
+from qpinn.models import MODELS, EntangledModel, InspiredModel, MLPModel, Shape, TrainableModel
+from qpinn.models.base import Function
+from qpinn.models.couplings import Coupling
+from qpinn.problems.base import Equations, Problem
+from qpinn.reports.page import Plot, Section, Table, write_page
+from qpinn.reports.studies import interval_plot, keep
+from qpinn.solving.collocation import Collocation
+from qpinn.solving.levenberg import Descent, Schedule
+from qpinn.solving.search import Search
+from qpinn.solving.warm_start import find_warm_start
+from qpinn.studies.jobs import Job, Record, Study
+from qpinn.studies.merton import PaperProblem
+from qpinn.studies.statistics import geometric_interval, grouped, interval_text, summarise
+
+# Each problem's parameter budget, and how a model's degree is shared among its inputs.
+_PROBLEMS = {"fixed-volatility": (40, (3, 1)), "volatility-input": (64, (3, 1, 1.5)), "predictable": (48, (2, 1))}
+_POINTS = 256
+_STRUCTURES = (1, 2, 3, 4)
+_WARM_UP = Schedule(steps=30, damping=1e-2, patience=10, gain=0.1, scale_floor=1e-2)
+_TRAIN = Schedule(steps=150, damping=1e-3, patience=25, gain=0.02, scale_floor=1e-2)
+_QUESTIONS = {"entangling layer": ("qpinn", "inspired"), "phases": ("inspired", "counterpart")}
+_MEASURES = {"error": "Value error", "allocation_error": "Allocation error", "seconds": "Seconds"}
+
+
+@cache
+def _posed(name: str) -> tuple[Problem, Callable[[Function], dict[str, float]]]:
+    """The problem, and the function that gives a model's errors."""
+    if name != "predictable":
+        paper = PaperProblem(volatility_input=name == "volatility-input", well_scaled=True)
+        return paper, paper.errors
+    problem = read_problem(name)
+    readout = problem.readout(
+        {
+            k: v.ravel()
+            for k, v in zip(
+                ("t", "x", "sharpe"),
+                np.meshgrid(np.linspace(0, 10, 50), [1.0], np.linspace(-0.1, 0.7, 50)),
+                strict=True,
+            )
+        }
+    )
+    accurate = readout(find_warm_start(Search(problem, 1e-11, 0, None, None)).fit.model)
+
+    def errors(model: Function) -> dict[str, float]:
+        answers = readout(model)
+        return {
+            "error": float(np.linalg.norm(answers["value"] - accurate["value"]) / np.linalg.norm(accurate["value"])),
+            "allocation_error": float(
+                np.median(np.abs(answers["allocation"]["stock"] - accurate["allocation"]["stock"]))
+            ),
+        }
+
+    return problem, errors
+
+
+def _largest(name: str, problem: str, structure: int, box: Box, seed: int) -> TrainableModel | None:
+    """The largest random model within the budget, of the given rank or, for the network, depth."""
+    budget, shares = _PROBLEMS[problem]
+
+    def build(steps: int) -> TrainableModel:
+        rng = np.random.default_rng([seed, structure])
+        if name == "mlp":
+            return MLPModel.with_layers(box, [1 + (steps + layer) // structure for layer in range(structure)], rng)
+        degrees = np.ones(len(shares), int)
+        for _ in range(steps):
+            degrees[np.argmin((degrees + 0.5) / shares)] += 1
+        model = MODELS[name].random(box, Shape(structure, tuple(degrees.tolist())), rng)
+        # All four pairs between the last two registers, as in the paper's second experiment.
+        last = 2 * len(box) - 4
+        pairs = (Coupling((last + a, last + 2 + b)) for a in (0, 1) for b in (0, 1))
+        return model.coupled(pairs) if isinstance(model, EntangledModel) else model
+
+    return [None, *takewhile(lambda model: model.size <= budget, map(build, count()))][-1]
+
+
+def _descend(
+    model: TrainableModel, equations: Equations, schedule: Schedule, seed: int
+) -> tuple[float, TrainableModel]:
+    collocation = Collocation(equations, model, np.random.default_rng(seed), count=_POINTS)
+    model = Descent(model, collocation, schedule).run().model
+    return float(np.sum(collocation.residual(model) ** 2)), model
+
+
+def _run(problem: str, model: str, seed: int) -> Record:
+    posed, errors = _posed(problem)
+    equations = posed.equations()
+    began, fits = time.perf_counter(), []
+    for structure in _STRUCTURES:
+        if start := _largest(model, problem, structure, equations.box.scaled(np.array(1.05)), seed):
+            if isinstance(posed, PaperProblem):
+                _, start = _descend(start, posed.payoff_equations(), _WARM_UP, seed)
+            else:
+                # This model's output is a rate of return.
+                start = replace(start, scale=0.05)
+            fits.append((*_descend(start, equations, _TRAIN, seed), structure))
+    seconds = time.perf_counter() - began
+    loss, best, structure = min(fits, key=lambda fit: fit[0])
+    cnots = best.circuit("compact").in_cnots().cost().gates["cx"] if isinstance(best, InspiredModel) else None
+    return {
+        "parameters": best.size,
+        "structure": structure,
+        "loss": loss,
+        **errors(best),
+        "seconds": seconds,
+        "cnots": cnots,
+    }
+
+
+class FairStudy(Study):
+    def __init__(self, name: str, runs: int | None) -> None:
+        self._runs = runs or 10
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return {"study": "fair"}
+
+    def jobs(self) -> list[Job]:
+        return [
+            Job(f"{problem}-{model}-{seed}", _run, {"problem": problem, "model": model, "seed": seed})
+            for seed in range(self._runs)
+            for problem in _PROBLEMS
+            for model in MODELS
+        ]
+
+    def conclude(self, records: list[Record], folder: Path) -> dict[str, Any]:
+        problems = {name: _compare(grouped(group, "model")) for name, group in grouped(records, "problem").items()}
+        words = (
+            f"Every model is trained by Levenberg-Marquardt on the same {_POINTS} points a term, from a random start. "
+            "A run tries ranks 1 to 4 (depths, for the network), each as large as the parameter budget allows, and "
+            f"keeps the lowest training loss. Figures are geometric means over {self._runs} seeds, with 95% confidence "
+            "intervals. Seconds cover all four tries."
+        )
+        intervals = {name: {m: s["intervals"] for m, s in each["models"].items()} for name, each in problems.items()}
+        plot = Plot(
+            interval_plot(intervals, dict(list(_MEASURES.items())[:2])), "Errors, with 95% confidence intervals."
+        )
+        results, ratios = tables(problems)
+        sections = [
+            Section("Results", [words], tables=[results], plots=keep({"errors": plot}, folder)),
+            Section(
+                "Two questions",
+                ["Ratios of errors, paired by seed. Below 1, the first model is better."],
+                tables=[ratios],
+            ),
+        ]
+        write_page(folder / "report.html", "A fair comparison of the four models", [], sections)
+        return {
+            "models": {name: summarise(group) for name, group in grouped(records, "model").items()},
+            "problems": problems,
+        }
+
+
+def _compare(runs: dict[str, list[Record]]) -> dict[str, Any]:
+    def column(model: str, key: str) -> Any:
+        return np.array([run[key] for run in runs[model]])
+
+    models = {
+        name: summarise(group)
+        | {"intervals": {key: geometric_interval(column(name, key)) for key in _MEASURES}}
+        | {"cnots": None if group[0]["cnots"] is None else geometric_interval(column(name, "cnots"))}
+        for name, group in runs.items()
+    }
+    ratios = {
+        question: {key: geometric_interval(column(first, key) / column(second, key)) for key in list(_MEASURES)[:2]}
+        for question, (first, second) in _QUESTIONS.items()
+    }
+    return {"models": models, "ratios": ratios}
+
+
+def tables(problems: dict[str, Any]) -> tuple[Table, Table]:
+    results = [
+        [
+            f"{problem}, {name}",
+            str(model["parameters"]),
+            *(interval_text(model["intervals"][key], ".2f" if key == "seconds" else ".1e") for key in _MEASURES),
+            interval_text(model["cnots"], ".0f") if model["cnots"] else "",
+        ]
+        for problem, each in problems.items()
+        for name, model in each["models"].items()
+    ]
+    ratios = [
+        [
+            f"{problem}: {' / '.join(_QUESTIONS[question])}",
+            *(interval_text(ratio, ".3g") for ratio in each["ratios"][question].values()),
+        ]
+        for question in _QUESTIONS
+        for problem, each in problems.items()
+    ]
+    return Table(["Problem, model", "Parameters", *_MEASURES.values(), "CNOTs"], results), Table(
+        ["Ratio", *list(_MEASURES.values())[:2]], ratios
+    )

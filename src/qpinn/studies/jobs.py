@@ -1,0 +1,125 @@
+"""Runs as independent jobs: stored as they finish, resumed after a stop, and spread over a Dask cluster if asked."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from qpinn.errors import InputError, quoted
+from qpinn.extras import extra
+from qpinn.files import check_folder, read_text, write_atomically, write_csv
+
+FORMAT_VERSION = 1
+_CONNECT_SECONDS = 10
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Job:
+    """`function(**arguments)` gives a record of plain data, and depends on nothing else."""
+
+    name: str
+    function: Callable[..., Record]
+    arguments: dict[str, Any]
+
+    def run(self) -> Record:
+        return self.arguments | self.function(**self.arguments)
+
+
+class Study(ABC):
+    """A new study supplies its jobs, and turns their records into a summary and a report."""
+
+    threads = 1
+    """Jobs at once on this machine. More than one suits jobs that spend their time in compiled code."""
+
+    @property
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """What must match for a folder's stored runs to belong to this study."""
+
+    @abstractmethod
+    def jobs(self) -> list[Job]: ...
+
+    @abstractmethod
+    def conclude(self, records: list[Record], folder: Path) -> dict[str, Any]:
+        """Write `report.html` and return the summary."""
+
+
+def run_study(
+    study: Study, folder: Path, scheduler: str | None, progress: Callable[[int, int], None] | None
+) -> dict[str, Any]:
+    """Run the jobs that the folder lacks. The result does not depend on where or in what order they ran."""
+    _claim(check_folder(folder), study.identity)
+    jobs = study.jobs()
+    records = {job.name: record for job in jobs if (record := _read(folder / "runs" / f"{job.name}.json"))}
+    missing = [job for job in jobs if job.name not in records]
+    finished = _on_cluster(missing, scheduler) if scheduler and missing else _locally(missing, study.threads)
+    with closing(finished):  # type: ignore[type-var]
+        for job, record in finished:
+            text = json.dumps(record, allow_nan=False)
+            write_atomically(folder / "runs" / f"{job.name}.json", text)
+            records[job.name] = json.loads(text)
+            if progress:
+                progress(len(records), len(jobs))
+    ordered = [records[job.name] for job in jobs]
+    header = list(dict.fromkeys(k for record in ordered for k, v in record.items() if not isinstance(v, list | dict)))
+    write_csv(folder / "runs.csv", header, ([record.get(key) for key in header] for record in ordered))
+    summary = {"study": study.identity["study"], **study.conclude(ordered, folder)}
+    write_atomically(folder / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
+    return summary
+
+
+def _read(path: Path) -> Record | None:
+    """A stored record, or None if it is missing or damaged."""
+    try:
+        record = json.loads(read_text(path))
+    except ValueError:
+        return None
+    return record if isinstance(record, dict) else None
+
+
+def _claim(folder: Path, identity: dict[str, Any]) -> None:
+    path, text = folder / "study.json", json.dumps({"format_version": FORMAT_VERSION, **identity}, indent=1)
+    if not path.exists():
+        write_atomically(path, text + "\n")
+    elif _read(path) != json.loads(text):
+        raise InputError(
+            f"{folder}: it holds another study, or one with other settings or a newer format. Choose a new folder."
+        )
+
+
+def _locally(jobs: list[Job], threads: int) -> Iterator[tuple[Job, Record]]:
+    if threads == 1:
+        yield from ((job, job.run()) for job in jobs)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        futures = {pool.submit(job.run): job for job in jobs}
+        yield from ((futures[future], future.result()) for future in as_completed(futures))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(jobs: list[Job], address: str) -> Iterator[tuple[Job, Record]]:
+    """The scheduler gives a lost worker's jobs to another. Only this process writes files."""
+    distributed = extra("distributed")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError):
+        raise InputError(f"scheduler: no Dask scheduler answers at {quoted(address)}. Check the address.") from None
+    with client:
+        futures = {client.submit(job.run, pure=False): job for job in jobs}
+        for future in distributed.as_completed(list(futures), loop=client.loop):
+            try:
+                record = future.result()
+            except (distributed.KilledWorker, distributed.CancelledError, ImportError, OSError) as error:
+                raise InputError(
+                    f"scheduler: the cluster could not run {futures[future].name} ({type(error).__name__}). Check that "
+                    "its workers have this qpinn, then run the command again: finished runs are kept."
+                ) from None
+            yield futures.pop(future), record

@@ -1,0 +1,162 @@
+"""The paper's two HJB experiments."""
+
+import math
+import os
+import threading
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpinn.files import write_csv
+from qpinn.models import EntangledModel
+from qpinn.reports.diagram import diagram
+from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
+from qpinn.reports.studies import keep, loss_curves, slice_plot, surfaces
+from qpinn.solving.storage import model_from_dict, model_to_dict
+from qpinn.solving.trainer import Trainer
+from qpinn.studies.jobs import Job, Record, Study
+from qpinn.studies.merton import PaperProblem, exact_value
+from qpinn.studies.protocols import paper_trainer
+from qpinn.studies.statistics import grouped, summarise
+
+# Wang, Lisser, Sreekumar and Toffano's printed mean and deviation of the loss, then of the error.
+AUTHORS = {
+    "fixed-volatility": {
+        "qpinn": (2.6e-3, 9.6e-3, 2.6e-2, 5.3e-2),
+        "inspired": (3.1e-3, 9.8e-3, 3.2e-2, 5.8e-2),
+        "mlp": (8.8e-4, 7.3e-4, 4.9e-2, 2.1e-2),
+        "counterpart": (7.8e-1, 2.3e-1, 3.5e-1, 4.5e-2),
+    },
+    "volatility-input": {
+        "qpinn": (3.5e-4, 1.5e-4, 1.1e-1, 9.7e-2),
+        "inspired": (5.9e-4, 4.7e-4, 7.0e-2, 5.8e-2),
+        "mlp": (1.0e-3, 6.3e-4, 5.8e-2, 2.2e-2),
+        "counterpart": (1.6e-1, 6.5e-2, 7.5e-1, 8.8e-2),
+    },
+}
+AUTHORS_RUNS = {"fixed-volatility": 30, "volatility-input": 10}
+
+_trainers = cache(paper_trainer)
+_building = threading.Lock()
+
+
+def shared_trainer(experiment: str, model: str) -> Trainer:
+    """One for each process, so that its runs compile once."""
+    with _building:
+        return _trainers(experiment, model)
+
+
+def _run(experiment: str, model: str, seed: int) -> Record:
+    training = shared_trainer(experiment, model).run(seed)
+    assert isinstance(training.problem, PaperProblem)
+    return {
+        "parameters": training.trained_parameters,
+        "loss": float(training.losses[-1]),
+        **training.problem.errors(training.model),
+        "losses": training.losses.tolist(),
+        "trained": model_to_dict(training.model),
+    }
+
+
+class PaperStudy(Study):
+    threads = min(os.cpu_count() or 1, 4)
+
+    def __init__(self, name: str, runs: int | None) -> None:
+        self._name, self._runs = name, runs or AUTHORS_RUNS[name]
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return {"study": self._name}
+
+    def jobs(self) -> list[Job]:
+        return [
+            Job(f"{model}-{seed}", _run, {"experiment": self._name, "model": model, "seed": seed})
+            for seed in range(51, 51 + 100 * self._runs, 100)
+            for model in AUTHORS[self._name]
+        ]
+
+    def conclude(self, records: list[Record], folder: Path) -> dict[str, Any]:
+        runs = grouped(records, "model")
+        models = {name: self._beside_authors(name, summarise(group)) for name, group in runs.items()}
+        curves = {name: np.array([run["losses"] for run in group]) for name, group in runs.items()}
+        header = [f"{record['model']}-{record['seed']}" for record in records]
+        write_csv(
+            folder / "losses.csv", ["epoch", *header], zip(range(2000), *(r["losses"] for r in records), strict=True)
+        )
+        misses = [name for name, summary in models.items() if abs(summary["standard_errors_from_authors"]) > 3]
+        verdict = Verdict(
+            not misses,
+            f"Not reproduced for {', '.join(misses)}." if misses else "Reproduced.",
+            f"The test is a mean error within three standard errors of the authors', over {self._runs} runs.",
+        )
+        words = (
+            "Mean ± deviation over runs. The error is the relative L2 distance from the exact value. The allocation "
+            "error is the median over the grid and the runs; the true allocation is 0.95 at a volatility of 0.2."
+        )
+        losses = Plot(loss_curves(curves), "The geometric mean of the loss, with one geometric deviation each way.")
+        plots = {"losses": losses} | self._first_run({name: group[0] for name, group in runs.items()})
+        sections = [Section("Results", [words], tables=[table(models)]), Section("Figures", plots=keep(plots, folder))]
+        write_page(folder / "report.html", f"The paper's experiment: {self._name}", [verdict], sections)
+        return {"models": models}
+
+    def _beside_authors(self, model: str, ours: dict[str, Any]) -> dict[str, Any]:
+        theirs = dict(
+            zip(("loss_mean", "loss_std", "error_mean", "error_std"), AUTHORS[self._name][model], strict=True)
+        )
+        spread = math.sqrt(ours["error_std"] ** 2 / self._runs + theirs["error_std"] ** 2 / AUTHORS_RUNS[self._name])
+        return ours | {
+            "authors": theirs,
+            "standard_errors_from_authors": (ours["error_mean"] - theirs["error_mean"]) / spread,
+        }
+
+    def _first_run(self, records: dict[str, Record]) -> dict[str, Plot]:
+        models = {name: model_from_dict(record["trained"]) for name, record in records.items()}
+        inputs, line = len(models["qpinn"].box), np.linspace(0.01, 0.99, 49)
+        wealth, time = np.meshgrid(line, line)
+        points = np.column_stack([wealth.ravel(), time.ravel(), np.full(wealth.size, 0.15)][:inputs])
+        values = {"exact": exact_value(points)} | {name: m(points, ((0,) * inputs,))[0] for name, m in models.items()}
+        grids = {name: value.reshape(wealth.shape) for name, value in values.items()}
+        where = " at a volatility of 0.15" * (inputs == 3)
+        plots = {
+            "surfaces": Plot(
+                surfaces(("x", "t"), wealth, time, grids), f"The first run's values{where}, with their errors."
+            ),
+            "slice": Plot(
+                slice_plot(line, {n: g[len(line) // 2] for n, g in grids.items()}), f"The slice t = 0.5{where}."
+            ),
+        }
+        entangled = models["qpinn"]
+        assert isinstance(entangled, EntangledModel)
+        for layout in ("paper", "compact"):
+            circuit = entangled.circuit(layout).with_input_names(("x", "t", "sigma")[:inputs])
+            plots[f"circuit-{layout}"] = Plot(diagram(circuit), f"The first run's QPINN in the {layout} layout.")
+        return plots
+
+
+def table(models: dict[str, dict[str, Any]]) -> Table:
+    def spread(figures: dict[str, Any], name: str) -> str:
+        return f"{figures[f'{name}_mean']:.1e} ± {figures[f'{name}_std']:.1e}"
+
+    header = [
+        "Model",
+        "Parameters",
+        "Loss",
+        "Authors' loss",
+        "Error",
+        "Authors' error",
+        "Gap in s.e.",
+        "Allocation error",
+    ]
+    rows = [
+        [
+            name,
+            str(ours["parameters"]),
+            *(spread(figures, what) for what in ("loss", "error") for figures in (ours, ours["authors"])),
+            f"{ours['standard_errors_from_authors']:+.1f}",
+            f"{ours['allocation_error']:.2f}",
+        ]
+        for name, ours in models.items()
+    ]
+    return Table(header, rows)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import qpinn
@@ -98,3 +99,32 @@ class LinearMarket:
             else got["value"] * (1 - aversion) / np.exp((1 - aversion) * growth) - 1
         )
         return max(np.abs(value_error).max(), np.abs(np.array(list(got["allocation"].values())).T - weights).max())
+
+
+def finite_differences(grid, coefficients, *, horizon, aversion, rho, bounds=(-np.inf, np.inf)):
+    """f and the weight at t = 0, for one asset and one factor, by the method of lines on a uniform grid.
+
+    `coefficients` are the rate, the premium, the asset's volatility, and the factor's drift and volatility.
+    """
+    rate, premium, sigma, drift, noise = coefficients
+    count, step = len(grid), grid[1] - grid[0]
+    first, second = (
+        sparse.diags(w, range(-2, 3), (count, count)).tolil() for w in ([1.0, -8, 0, 8, -1], [-1.0, 16, -30, 16, -1])
+    )
+    for row, near, sign in ((0, [0, 1, 2], 1), (1, [1, 2, 3], 1), (-1, [-1, -2, -3], -1), (-2, [-2, -3, -4], -1)):
+        first[row], second[row] = 0, 0
+        first[row, near] = sign * np.array([-18, 24, -6])
+    first, second = first.tocsr() / (12 * step), second.tocsr() / (12 * step**2)
+
+    def weight(slope):
+        return np.clip((premium + (1 - aversion) * rho * sigma * noise * slope) / (aversion * sigma**2), *bounds)
+
+    def growth(_, f):
+        slope = first @ f
+        w = weight(slope)
+        gain = w * (premium + (1 - aversion) * rho * sigma * noise * slope) - aversion * (w * sigma) ** 2 / 2
+        return rate + drift * slope + noise**2 * (second @ f + (1 - aversion) * slope**2) / 2 + gain
+
+    band = sparse.diags([1.0] * 5, range(-2, 3), (count, count))
+    f = solve_ivp(growth, (0, horizon), np.zeros(count), "BDF", jac_sparsity=band, rtol=1e-9, atol=1e-11).y[:, -1]
+    return f, weight(first @ f)

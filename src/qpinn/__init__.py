@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from qpinn.api import solve as solve
     from qpinn.api import study as study
     from qpinn.api import sweep as sweep
+    from qpinn.api import verify as verify
     from qpinn.catalogue import read_problem as read_problem
     from qpinn.errors import InputError as InputError
     from qpinn.finance.portfolio import Portfolio as Portfolio
@@ -26,6 +27,7 @@ _HOMES = {
     "capped_lamb": "solving.trainer",
     "paper_trainer": "studies.protocols",
     "study": "api",
+    "verify": "api",
     "sweep": "api",
     "InputError": "errors",
     "Portfolio": "finance.portfolio",

@@ -1,17 +1,20 @@
 """The verbs of the Python interface."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qpinn.catalogue import DEFAULT_EXAMPLE, build_problem, read_problem
 from qpinn.errors import InputError, choose, quoted, whole_number
-from qpinn.limits import MAX_RUNS
+from qpinn.limits import MAX_PATHS, MAX_RUNS
 from qpinn.problems.base import Problem
 from qpinn.solving.solution import Solution
 from qpinn.solving.storage import Step, read_solution
+
+if TYPE_CHECKING:
+    from qpinn.finance.verification import Verification
 
 PathLike = str | os.PathLike[str]
 
@@ -150,14 +153,39 @@ def sweep(
     return run_study(plan, Path(out), scheduler, progress)
 
 
-def report(solution: Solution, path: PathLike) -> Path:
+def verify(
+    solution: Solution,
+    at: Mapping[str, float] | None = None,
+    *,
+    paths: int = 2048,
+    steps: int | None = None,
+    seed: int = 0,
+    progress: Callable[[str], None] | None = None,
+) -> "Verification":
+    """Simulate a portfolio's policy from one point, by default today, and compare its utility with the solved value."""
+    point = solution.point(solution.problem.typical_point if at is None else at)
+    paths, seed = whole_number("paths", paths, 16, MAX_PATHS), whole_number("seed", seed, 0, 2**63 - 1)
+    steps = None if steps is None else whole_number("steps", steps, 4, MAX_PATHS)
+    from qpinn.finance.verification import verify_solution
+
+    return verify_solution(solution, point, paths, steps, seed, progress or (lambda _: None))
+
+
+def report(solution: Solution, path: PathLike, *, verification: "Verification | None" = None) -> Path:
     """Write a solution's self-contained HTML report to `path`."""
+    from qpinn.reports.simulation import verdict, verification_section
     from qpinn.reports.solution import write_report
 
-    return write_report(solution, Path(path))
+    if verification is None:
+        return write_report(solution, Path(path))
+    return write_report(
+        solution, Path(path), verdicts=[verdict(verification)], sections=[verification_section(verification)]
+    )
 
 
 def load(folder: PathLike) -> Solution:
     """Read back a saved solution, from its folder or its `solution.json`."""
     stored = read_solution(Path(folder))
-    return Solution(build_problem(stored.kind, stored.problem, folder), stored.model, stored.diagnostics, stored.seed)
+    problem = build_problem(stored.kind, stored.problem, folder)
+    problem.adopt_frame(stored.frame)
+    return Solution(problem, stored.model, stored.diagnostics, stored.seed)

@@ -7,7 +7,7 @@ from importlib import import_module, resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qpinn.errors import InputError, quoted, suggest
+from qpinn.errors import InputError, located, quoted, suggest
 from qpinn.files import read_text
 
 if TYPE_CHECKING:
@@ -39,10 +39,10 @@ def build_problem(kind: str, keys: Mapping[str, Any], source: object) -> "Proble
     if kind not in _KINDS:
         raise InputError(f"{source}: this qpinn has no problems of the kind {quoted(kind)}. Upgrade qpinn.")
     module, name = _KINDS[kind]
-    try:
-        return getattr(import_module(module), name)(**keys)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+    with located(source):
+        problem = getattr(import_module(module), name)(**keys)
+    problem.source = str(source)
+    return problem
 
 
 def read_problem(source: str | os.PathLike[str]) -> "Problem":

@@ -1,12 +1,22 @@
 """The one exception that users' mistakes raise, and help in wording it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral
 
 
 class InputError(ValueError):
     """Input that cannot be used. The message gives the place, the cause and the remedy."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Start the message of any InputError with the file or option that it concerns, if there is one."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}" if place else str(error)) from None
 
 
 def suggest(name: str, known: Collection[str]) -> str:

@@ -9,13 +9,14 @@ from typing import Annotated
 
 import typer
 
-from qpinn.cli import allocate, circuit, compile, evaluate, examples, solve, study, sweep
+from qpinn.cli import allocate, circuit, compile, evaluate, examples, solve, study, sweep, verify
 from qpinn.cli.terminal import BAD_INPUT, say
 from qpinn.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("solve")(solve.command)
 app.command("eval")(evaluate.command)
+app.command("verify")(verify.command)
 app.command("allocate")(allocate.command)
 # A polynomial may start with a minus sign.
 app.command("compile", context_settings={"ignore_unknown_options": True})(compile.command)

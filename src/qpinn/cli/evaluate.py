@@ -8,7 +8,7 @@ import typer
 
 from qpinn.cli.options import AsJson, Folder, Layout, Seed, parse_point
 from qpinn.cli.terminal import show_json, show_table, warn_unless_converged
-from qpinn.errors import InputError, quoted
+from qpinn.errors import InputError, located, quoted
 from qpinn.files import read_text
 
 
@@ -43,10 +43,8 @@ def command(
         table = {name: [point[name] for point in asked] for name in asked[0]}
     else:
         table = _read_points(points)
-    try:
+    with located(points or "--at"):
         answers = solution.evaluate(table)
-    except InputError as error:
-        raise InputError(f"{points or '--at'}: {error}") from None
     if backend != "exact" or shots is not None or noise:
         answers = solution.measure(named_backend(backend, shots=shots, seed=seed, layout=layout, noise=noise), table)
     count = len(answers["value"])

@@ -59,5 +59,7 @@ def command(
             parts = ["allocation", "myopic", "hedging"]
             rows = [[name, *(answers[part][name] for part in parts)] for name in answers["allocation"]]
             show_table(["asset", *parts], [*rows, ["cash", answers["cash"], "", ""]])
+        if "consumption" in answers:
+            show(f"Spend {answers['consumption']:.8g} of wealth a year.")
         show(f"Wrote {saved} and {report}")
     finish(solution, as_json)

@@ -7,8 +7,9 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError, quoted, suggest
+from qpinn.finance.quadratic import times
 from qpinn.finance.specification import PortfolioSpec
-from qpinn.problems.domain import describe_point
+from qpinn.problems.domain import Axis, describe_point
 from qpinn.problems.expressions import Node, evaluate
 from qpinn.problems.formulas import parse
 
@@ -31,6 +32,21 @@ class Coefficients(NamedTuple):
     cross_correlation: Array  # (N, n, m)
     factor_correlation: Array  # (N, m, m)
 
+    def in_coordinates(self, axes: Sequence[Axis], state: State) -> "Coefficients":
+        """With each factor on a logarithmic axis replaced by its coordinate, by Ito's rule."""
+        if all(axis.origin is None for axis in axes):
+            return self
+        drift, volatility = self.factor_drift.copy(), self.factor_volatility.copy()
+        for j, axis in enumerate(axes):
+            if axis.origin is not None:
+                volatility[:, j] /= state[axis.name] - axis.origin
+                drift[:, j] = drift[:, j] / (state[axis.name] - axis.origin) - volatility[:, j] ** 2 / 2
+        return self._replace(factor_drift=drift, factor_volatility=volatility)
+
+    def variance(self, exposure: Array) -> Array:
+        """Of a portfolio, a year, from each asset's weight times its volatility."""
+        return np.einsum("nk,nk->n", exposure, times(self.asset_correlation, exposure))
+
 
 def column(formula: Node, state: State) -> Array:
     """A formula's value at each state."""
@@ -43,11 +59,6 @@ def columns(formulas: Sequence[Node], state: State) -> Array:
     for place, formula in enumerate(formulas):
         result[:, place] = formula if isinstance(formula, float) else evaluate(formula, state)
     return result
-
-
-def times(matrices: Array, vectors: Array) -> Array:
-    """Each of N vectors multiplied by its own matrix, or all by the same one."""
-    return vectors @ matrices[0].T if len(matrices) == 1 else (matrices @ vectors[..., None])[..., 0]
 
 
 def require(holds: Array, state: State, key: str, fault: str, remedy: str) -> None:
@@ -136,6 +147,10 @@ class Market:
             cross_correlation=correlation[:, :count, count:],
             factor_correlation=correlation[:, count:, count:],
         )
+
+    def factor_at(self, factor: int, state: State) -> tuple[Array, Array]:
+        """One factor's drift and volatility."""
+        return column(self._factor_drifts[factor], state), column(self._factor_volatilities[factor], state)
 
     def is_defined(self, state: State) -> Array:
         """For each state, whether all coefficients are finite and make a market."""

@@ -1,30 +1,30 @@
 """A portfolio problem: from its description to equations, and from a solved model to value and allocation."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qpinn.arrays import Array, order_of
-from qpinn.errors import InputError
-from qpinn.finance.hjb import HJB, Setting, best_exposure, tilt
-from qpinn.finance.market import Market, State, column, require
+from qpinn.arrays import Array
+from qpinn.finance.dynamics import Dynamics
+from qpinn.finance.general_utility import FormulaInvestor
+from qpinn.finance.hjb import HJB, Setting
+from qpinn.finance.market import State, require
+from qpinn.finance.posedness import refuse_infinite_value
 from qpinn.finance.reach import Reach
 from qpinn.finance.specification import PortfolioSpec
-from qpinn.limits import MAX_INPUTS
 from qpinn.problems.base import Answers, Equations, Problem, Readout
-from qpinn.problems.domain import Axis, box_of, probe_points, survey_points
-from qpinn.problems.expressions import Node, add, apply, evaluate, multiply, power, substitute
-from qpinn.problems.formulas import parse
-from qpinn.problems.schema import declare
+from qpinn.problems.domain import Axis, box_of, probe_points
+from qpinn.problems.expressions import Node, multiply, power, substitute
 
 _BOX_DEVIATIONS = (4.0, 5.0, 6.5, 8.0)
 _PROBES = 1024
 
 
 class Portfolio(Problem):
-    """The best E[U(X_T)] over all ways of trading the assets and cash, at time `t` with wealth `x`.
+    """The best expected utility over all ways of trading the assets and cash, at time `t` with wealth `x`.
 
     The keywords are the keys of a problem file, with a dict for each table:
 
@@ -40,120 +40,121 @@ class Portfolio(Problem):
 
     def __init__(self, **keys: Any) -> None:
         self.spec = spec = PortfolioSpec.check(keys)
-        names: dict[str, Node] = {"t": "t", "x": "x"}
-        self._factor_axes = [Axis(name, *factor.range) for name, factor in spec.factors.items()]
-        self._parameter_axes = []
-        for name, value in spec.parameters.items():
-            declare(names, name, value if isinstance(value, float) else name, f"parameters.{name}")
-            if not isinstance(value, float):
-                # Over a wide positive range, a parameter usually acts through its ratios.
-                low, high = value
-                self._parameter_axes.append(Axis(name, low, high, origin=0.0 if 0 < 3 * low <= high else None))
-        parameters = {name: names[name] for name in spec.parameters}
-        for name in spec.factors:
-            declare(names, name, name, f"factors.{name}")
-        del names["x"]
-
-        self._stated_axes = self._factor_axes + self._parameter_axes
+        self.dynamics = dynamics = Dynamics(spec)
+        investor = dynamics.investor
+        self._wealth = [investor.wealth_axis] if investor.wealth_axis else []
+        self._stated_axes = [*dynamics.factor_axes, *self._wealth, *dynamics.parameter_axes]
         self.inputs = ("t", *(axis.name for axis in self._stated_axes))
-        if len(self.inputs) > MAX_INPUTS:
-            raise InputError(
-                f"factors: with time and the ranged parameters there are more than {MAX_INPUTS}. Remove some."
-            )
-        self._horizon = parse(spec.horizon, parameters, "horizon")
-        self._risk_aversion = parse(spec.investor.risk_aversion, parameters, "investor.risk_aversion")
-        self.market = Market(spec, names)
-        self.coordinates = (multiply("t", power(self._horizon, -1.0)), *(axis.formula for axis in self._stated_axes))
-
-        survey = survey_points([Axis("t", 0, 1), *self._stated_axes], 128)
-        for key, formula in (("horizon", self._horizon), ("investor.risk_aversion", self._risk_aversion)):
-            values = column(formula, survey)
-            require(np.isfinite(values) & (values > 0), survey, key, "it is not positive", "Give a positive number.")
-        survey["t"] = survey["t"] * self.horizon(survey)
-        self.market.check(survey)
-
-        self.ranges = {"t": (0.0, float(self.horizon(survey).max())), "x": (0.0, np.inf)}
+        self.ranges = {"t": (0.0, float(dynamics.horizon(dynamics.survey(128)).max())), "x": (0.0, np.inf)}
         self.ranges |= {axis.name: (axis.low, axis.high) for axis in self._stated_axes}
-        self.defaults = {"t": 0.0, "x": 1.0} | {n: f.start for n, f in spec.factors.items() if f.start is not None}
-        self.widenings = len(_BOX_DEVIATIONS) - 1 if spec.factors else 0
-        correlated = self.market.correlation(survey)[:, len(spec.assets) :, len(spec.assets) :].any(axis=0)
-        self._correlated_factors = [(int(i), int(j)) for i, j in np.argwhere(np.triu(correlated))]
+        self.defaults = {"t": 0.0} | ({} if self._wealth else {"x": 1.0})
+        self.defaults |= {name: factor.start for name, factor in spec.factors.items() if factor.start is not None}
+        self.widenings = len(_BOX_DEVIATIONS) - 1 if spec.factors or self._wealth else 0
+
+    @cached_property
+    def reach(self) -> Reach:
+        return Reach(self.dynamics)
+
+    @cached_property
+    def axes(self) -> list[Axis]:
+        """Of t/T and the factors, with the origins of those that the model sees on a logarithmic scale."""
+        return [self.reach.time_axis(), *self.reach.axes]
+
+    @property
+    def coordinates(self) -> tuple[Node, ...]:  # type: ignore[override]
+        investor = self.dynamics.investor
+        return (
+            substitute(self.axes[0].formula, {"t": multiply("t", power(self.dynamics.horizon_formula, -1.0))}),
+            *(axis.formula for axis in self.axes[1:]),
+            *([investor.coordinate] if isinstance(investor, FormulaInvestor) else []),
+            *(axis.formula for axis in self.dynamics.parameter_axes),
+        )
+
+    def frame(self) -> dict[str, Any]:
+        investor = self.dynamics.investor
+        wealth = {"wealth": investor.frame()} if isinstance(investor, FormulaInvestor) else {}
+        return {"origins": [axis.origin for axis in self.axes], **wealth}
+
+    def adopt_frame(self, frame: Mapping[str, Any]) -> None:
+        stated = [Axis("t", 0, 1), *self.dynamics.factor_axes]
+        self.axes = [replace(axis, origin=origin) for axis, origin in zip(stated, frame["origins"], strict=True)]
+        if isinstance(self.dynamics.investor, FormulaInvestor):
+            self.dynamics.investor.adopt_frame(frame["wealth"])
 
     def to_dict(self) -> dict[str, Any]:
         return self.spec.model_dump(exclude_defaults=True)
 
-    def horizon(self, state: State) -> Array:
-        return column(self._horizon, state)
+    def check_posed(self) -> None:
+        refuse_infinite_value(self.dynamics, self.reach.edges)
+        if self._wealth:
+            self.reach.wealth_span(_BOX_DEVIATIONS[0])
 
-    def _setting(self, state: State) -> Setting:
-        horizon = self.horizon(state)
-        return Setting(self.market.at(state), horizon, horizon - state["t"], column(self._risk_aversion, state))
-
-    def _state(self, points: Array) -> State:
-        state = {axis.name: axis.value(points[:, j]) for j, axis in enumerate(self._stated_axes, 1)}
-        return {"t": points[:, 0] * self.horizon({"t": points[:, 0]} | state)} | state
-
-    @cached_property
-    def _reach(self) -> Reach:
-        def myopic_tilt(state: State) -> Array:
-            setting = self._setting(state)
-            return tilt(setting, best_exposure(setting, np.zeros_like(setting.market.factor_drift))[0])
-
-        return Reach(self.market, self._stated_axes, self.horizon, myopic_tilt)
+    def _state(self, axes: list[Axis], points: Array) -> dict[str, Array]:
+        """From coordinates on these axes, the first of which is t/T."""
+        state = {axis.name: axis.value(column) for axis, column in zip(axes, points.T, strict=True)}
+        return state | {"t": state["t"].clip(0, 1) * self.dynamics.horizon(state)}
 
     def equations(self, widening: int = 0) -> Equations:
-        spans = self._reach.spans(_BOX_DEVIATIONS[widening]) if self.market.factors else []
-        box = box_of([Axis("t", 0, 1), *(span.axis for span in spans), *self._parameter_axes])
-        return Equations(box, (HJB(box, spans, self._correlated_factors, lambda p: self._setting(self._state(p))),))
+        spans = self.reach.spans(self.axes[1:], _BOX_DEVIATIONS[widening])
+        spans += [self.reach.wealth_span(_BOX_DEVIATIONS[widening], strict=False)] if self._wealth else []
+        axes = [self.axes[0], *(span.axis for span in spans), *self.dynamics.parameter_axes]
 
-    def _policy(self, points: Array, setting: Setting) -> Readout[tuple[Array, Array]]:
-        """f, and the weights (N, assets)."""
+        def setting(points: Array) -> Setting:
+            state = self._state(axes, points)
+            return self.setting(state, state.pop("x", None))
 
-        def convert(derivatives: Array) -> tuple[Array, Array]:
-            growth, *_ = scaled = setting.remaining * derivatives
-            return growth, best_exposure(setting, scaled[1:].T)[0] / setting.market.volatility
+        box = box_of(axes)
+        return Equations(box, (HJB(box, spans, self.dynamics.hamiltonian, setting, self.axes[0]),))
 
-        axes = [(), *((1 + j,) for j in range(len(self.market.factors)))]
-        return Readout(points, tuple(order_of(len(self.inputs), *each) for each in axes), convert)
+    def setting(self, state: State, coordinate: Array | None = None) -> Setting:
+        """With the factors' drift and volatility in the model's coordinates."""
+        own = self.dynamics.setting(state, coordinate)
+        return own._replace(market=own.market.in_coordinates(self.axes[1:], state))
 
     def gauge(self, rng: np.random.Generator) -> Readout[Array]:
-        points = probe_points(box_of([Axis("t", 0, 1), *self._stated_axes]), _PROBES, rng)
-        setting = self._setting(self._state(points))
-        policy = self._policy(points, setting)
+        axes = [replace(self.axes[0], high=self.dynamics.investor.last_time(1.0)), *self._stated_axes]
+        state = {"x": np.ones(_PROBES)} | self._state(axes, probe_points(box_of(axes), _PROBES, rng))
+        setting = self.setting(state)
 
         def convert(derivatives: Array) -> Array:
-            growth, weights = policy.convert(derivatives)
-            # The larger of the relative errors in the value and in the certainty equivalent.
-            return np.column_stack([np.maximum(1, np.abs(1 - setting.risk_aversion)) * growth, weights])
+            jet, choice, outlook = self.dynamics.policy(setting, state["x"], derivatives)
+            spending = [] if outlook.consumption is None else [np.log(np.abs(outlook.consumption))]
+            # A value that does not rise, or is not concave, in wealth is no answer.
+            sound = np.where((choice.aversion > 0) & (jet.slope > -1), 0.0, np.nan)
+            return np.column_stack(
+                [setting.baseline.sensitivity * jet.f + sound, choice.exposure / setting.per_weight, *spending]
+            )
 
-        return Readout(points, policy.orders, convert)
+        return Readout(self.model_points(state), self.dynamics.hamiltonian.policy_orders, convert)
 
     def value_formula(self, point: Mapping[str, float], output: Node) -> Node:
-        growth = multiply(add(substitute(self._horizon, point), -point["t"]), output)
-        exponent = 1 - float(evaluate(self._risk_aversion, point))
-        if exponent == 0:
-            return add(float(np.log(point["x"])), growth)
-        return multiply(point["x"] ** exponent / exponent, apply("exp", multiply(exponent, growth)))
+        state = {name: np.array([value]) for name, value in point.items()}
+        remaining = self.dynamics.horizon(state) - state["t"]
+        return self.dynamics.investor.value_formula(state, remaining, multiply(float(remaining[0]), output))
 
     def readout(self, at: Mapping[str, Array]) -> Readout[Answers]:
-        setting = self._setting(at)
-        require(setting.remaining >= 0, at, "t", "it is past the horizon", "Give an earlier time.")
-        policy = self._policy(self.model_points(at), setting)
+        dynamics = self.dynamics
+        horizon = dynamics.horizon(at)
+        require(at["t"] <= horizon, at, "t", "it is past the horizon", "Give an earlier time.")
+        fault = "with no bequest, consumption grows without bound this near the horizon"
+        require(at["t"] <= dynamics.investor.last_time(horizon), at, "t", fault, "Give an earlier time.")
+        setting = self.setting(at)
 
         def by_asset(weights: Array) -> dict[str, Array]:
-            return dict(zip(self.market.assets, weights.T, strict=True))
+            return dict(zip(dynamics.market.assets, weights.T, strict=True))
 
         def convert(derivatives: Array) -> Answers:
-            growth, weights = policy.convert(derivatives)
-            _, myopic = policy.convert(np.zeros_like(derivatives))
-            sure, exponent = at["x"] * np.exp(growth), 1 - setting.risk_aversion
+            jet, choice, outlook = dynamics.policy(setting, at["x"], derivatives)
+            unhedged = dynamics.hamiltonian.choose(setting, jet, hedging=False) if dynamics.factor_axes else choice
+            weights, myopic = (each.exposure / setting.per_weight for each in (choice, unhedged))
             return {
-                "value": np.where(exponent == 0, np.log(sure), sure**exponent / exponent),
-                "certainty_equivalent": sure,
+                "value": outlook.value,
+                "certainty_equivalent": outlook.certainty_equivalent,
                 "allocation": by_asset(weights),
                 "cash": 1 - weights.sum(axis=1),
+                **({} if outlook.consumption is None else {"consumption": outlook.consumption}),
                 "myopic": by_asset(myopic),
                 "hedging": by_asset(weights - myopic),
             }
 
-        return Readout(policy.points, policy.orders, convert)
+        return Readout(self.model_points(at), dynamics.hamiltonian.policy_orders, convert)

@@ -1,11 +1,12 @@
 """The keys of a portfolio problem."""
 
+import math
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, StrictBool, model_validator
 
 from qpinn.errors import quoted
-from qpinn.problems.schema import FormulaText, Interval, Number, Parameter, Section, as_formula
+from qpinn.problems.schema import FormulaText, Interval, Number, Parameter, Section, as_formula, as_pair
 
 
 def _as_correlation(entry: Any) -> list[Any]:
@@ -14,9 +15,16 @@ def _as_correlation(entry: Any) -> list[Any]:
     return [entry[0], entry[1], as_formula(entry[2])]
 
 
+def _as_bounds(value: Any) -> list[Any]:
+    """An infinite end becomes None, which JSON can hold."""
+    ends = zip(as_pair(value), (-math.inf, math.inf), strict=True)
+    return [None if end is None or end == none else as_formula(end) for end, none in ends]
+
+
 class AssetSpec(Section):
     drift: FormulaText
     volatility: FormulaText
+    bounds: Annotated[Any, PlainValidator(_as_bounds)] = None
 
 
 class FactorSpec(Section):
@@ -38,7 +46,27 @@ class MarketSpec(Section):
 
 
 class InvestorSpec(Section):
-    risk_aversion: FormulaText
+    risk_aversion: FormulaText = None
+    utility: FormulaText = None
+    wealth: Interval = None
+    max_invested: FormulaText = None
+    consumption: StrictBool = False
+    discount: FormulaText = None
+    bequest: FormulaText = None
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if (self.risk_aversion is None) == (self.utility is None):
+            raise ValueError("it needs either risk_aversion or utility. Give exactly one.")
+        if (self.utility is None) != (self.wealth is None):
+            raise ValueError(
+                "utility and wealth go together; risk_aversion answers at every wealth. Give both or neither."
+            )
+        if self.wealth and self.wealth[0] <= 0:
+            raise ValueError(f"wealth starts at {self.wealth[0]:g}, and weights are fractions of it. Start above zero.")
+        if not self.consumption and (self.discount is not None or self.bequest is not None):
+            raise ValueError("discount and bequest act only with consumption. Add consumption = true, or remove them.")
+        return self
 
 
 class PortfolioSpec(Section):

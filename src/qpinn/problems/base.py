@@ -67,6 +67,9 @@ class Problem(ABC):
 
     kind: ClassVar[str]
 
+    source: str | None = None
+    """The file that it was read from, for messages."""
+
     inputs: tuple[str, ...]
     """The names of the model's inputs, in order."""
 
@@ -86,6 +89,17 @@ class Problem(ABC):
     def typical_point(self) -> dict[str, float]:
         """The defaults, and the middle of every other range. For a portfolio this is today."""
         return {name: self.defaults.get(name, (low + high) / 2) for name, (low, high) in self.ranges.items()}
+
+    def check_posed(self) -> None:  # noqa: B027 (most problems have nothing to check)
+        """Raise `InputError` if there is no solution. It may take a moment, so only a solve calls it."""
+
+    def frame(self) -> dict[str, Any]:
+        """The choices behind `coordinates`, as plain data. A solution keeps them, so that it means the same to a
+        later release that would choose otherwise."""
+        return {}
+
+    def adopt_frame(self, frame: Mapping[str, Any]) -> None:  # noqa: B027 (most problems make no such choices)
+        """Use the coordinates that `frame` once described."""
 
     def model_points(self, at: Mapping[str, Array]) -> Array:
         return np.column_stack([evaluate(coordinate, at) for coordinate in self.coordinates])

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
 
 from qpinn.errors import InputError, quoted, suggest
+from qpinn.problems.domain import Axis
 from qpinn.problems.expressions import Node
 from qpinn.problems.formulas import NAME
 
@@ -90,6 +91,18 @@ class Section(BaseModel):
                 )
                 reason = reason.format(quoted(error["input"]))
             raise InputError(f"{key}: {reason}" if key else reason) from None
+
+
+def declare_parameters(names: dict[str, Node], parameters: Mapping[str, Any]) -> list[Axis]:
+    """Declare constants and ranged parameters, and return the axes of the ranged ones."""
+    axes = []
+    for name, value in parameters.items():
+        declare(names, name, value if isinstance(value, float) else name, f"parameters.{name}")
+        if not isinstance(value, float):
+            low, high = value
+            # Over a wide positive range, a parameter usually acts through its ratios.
+            axes.append(Axis(name, low, high, origin=0.0 if 0 < 3 * low <= high else None))
+    return axes
 
 
 def declare(names: dict[str, Node], name: str, node: Node, key: str) -> None:

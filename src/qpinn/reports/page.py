@@ -48,6 +48,11 @@ class Verdict:
     detail: str
 
 
+def percent(fraction: float) -> str:
+    # Adding zero turns a rounded -0.0 into 0.0.
+    return f"{round(100 * fraction, 2) + 0.0:.2f}%"
+
+
 def write_page(path: Path, title: str, verdicts: Sequence[Verdict], sections: Sequence[Section]) -> Path:
     environment = Environment(
         loader=PackageLoader("qpinn.reports"), autoescape=True, undefined=StrictUndefined, trim_blocks=True

@@ -7,24 +7,28 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from qpinn.finance.portfolio import Portfolio
+from qpinn.finance.simulation import Simulator, fan
 from qpinn.reports.figures import legend, literal, panels
-from qpinn.reports.page import Plot, Section, Table
+from qpinn.reports.page import Plot, Section, Table, percent
+from qpinn.reports.simulation import fan_plot
 from qpinn.solving.solution import Solution
 
 _ASSETS_PLOTTED = 6
 _STATES_PLOTTED = 5
 _CORRELATIONS_LISTED = 45
 _CURVE_POINTS = 101
+_FAN_PATHS, _FAN_STEPS = 500, 50
 
 
 def portfolio_sections(solution: Solution, problem: Portfolio) -> list[Section]:
     today = problem.typical_point
-    horizon = float(problem.horizon({name: np.array([value]) for name, value in today.items()})[0])
-    curves = _Curves(solution, today, horizon)
+    horizon = float(problem.dynamics.horizon({name: np.array([value]) for name, value in today.items()})[0])
+    curves = _Curves(solution, today, problem.dynamics.investor.last_time(horizon))
+    simulator = Simulator(problem, solution.model, today, _FAN_PATHS, _FAN_STEPS, solution.seed)
     return [
         _today(curves.answers, today, horizon),
         _description(problem),
-        Section("Policy", plots=[curves.policy()]),
+        Section("Policy", plots=[curves.policy(), fan_plot(fan(simulator))]),
         Section("Value", plots=[curves.value()]),
     ]
 
@@ -33,44 +37,62 @@ def formula_text(formula: Any) -> str:
     return formula if isinstance(formula, str) else f"{formula:.6g}"
 
 
-def percent(fraction: float) -> str:
-    # Adding zero turns a rounded -0.0 into 0.0.
-    return f"{round(100 * fraction, 2) + 0.0:.2f}%"
-
-
 def _today(answers: dict[str, Any], today: dict[str, float], horizon: float) -> Section:
     state = ", ".join(f"{name} = {value:.4g}" for name, value in today.items() if name not in ("t", "x"))
     parts = ("allocation", "myopic", "hedging")
     rows = [[name, *(percent(answers[part][name]) for part in parts)] for name in answers["allocation"]]
-    sure = answers["certainty_equivalent"]
-    return Section(
-        "Today",
-        [
-            f"At t = 0, with wealth {today['x']:,.6g}{f' and {state}' if state else ''}. The certainty equivalent is "
-            "the sure wealth at the horizon that the investor would like as much as following this policy. The myopic "
-            "part of a weight suits an instant's horizon; the hedging part insures against changes in the market."
-        ],
-        {
-            "Invested": percent(1 - answers["cash"]),
-            "Certainty equivalent": f"{sure:,.6g}",
-            "As a sure return a year": percent(np.log(sure / today["x"]) / horizon),
-        },
-        [Table(["Asset", "Weight", "Myopic", "Hedging"], [*rows, ["Cash", percent(answers["cash"]), "", ""]])],
+    sure, highlights = answers["certainty_equivalent"], {"Invested": percent(1 - answers["cash"])}
+    if "consumption" in answers:
+        meaning = "steady yearly spending"
+        highlights |= {"Spent a year": percent(answers["consumption"]), "Certainty equivalent": amount(sure)}
+    else:
+        meaning = "sure wealth at the horizon"
+        highlights |= {"Certainty equivalent": amount(sure)}
+        highlights |= {"As a sure return a year": percent(np.log(sure / today["x"]) / horizon)} if sure > 0 else {}
+    words = (
+        f"At t = 0, with wealth {amount(today['x'])}{f' and {state}' if state else ''}. The certainty equivalent "
+        f"is the {meaning} that the investor would like as much as following this policy. The myopic part of a weight "
+        "ignores changes in the market; the hedging part insures against them."
     )
+    table = Table(["Asset", "Weight", "Myopic", "Hedging"], [*rows, ["Cash", percent(answers["cash"]), "", ""]])
+    return Section("Today", [words], highlights, [table])
+
+
+def amount(money: float) -> str:
+    return f"{money:,.0f}" if 1e4 <= abs(money) < 1e15 else f"{money:.6g}"
 
 
 def _description(problem: Portfolio) -> Section:
     spec = problem.spec
-    count = len(spec.assets)
+    count, investor = len(spec.assets), spec.investor
+    if investor.utility is None:
+        taste = f"relative risk aversion {formula_text(investor.risk_aversion)}"
+    else:
+        taste = f"the utility {investor.utility}, and wealth from {' to '.join(map(amount, investor.wealth))},"
+    goal = f"wealth after {formula_text(spec.horizon)} years"
+    if investor.consumption:
+        goal = f"spending over {formula_text(spec.horizon)} years, "
+        goal += f"discounted at {formula_text(investor.discount or 0)} a year, "
+        goal += (
+            f"plus {formula_text(investor.bequest)} times that of the wealth left"
+            if investor.bequest
+            else "with no bequest"
+        )
     words = (
-        f"An investor with relative risk aversion {formula_text(spec.investor.risk_aversion)} trades "
-        f"{'one risky asset' if count == 1 else f'{count} risky assets'} and cash, continuously and at no cost, to "
-        f"maximise the expected utility of wealth after {formula_text(spec.horizon)} years. Cash earns "
-        f"{formula_text(spec.market.rate)} a year. Short sales and borrowing are allowed."
+        f"An investor with {taste} trades {'one risky asset' if count == 1 else f'{count} risky assets'} and cash, "
+        f"continuously and at no cost, to maximise the expected utility of {goal}. Cash earns "
+        f"{formula_text(spec.market.rate)} a year."
     )
+    if not problem.dynamics.constraints.exist:
+        words += " Short sales and borrowing are allowed."
+    elif investor.max_invested is not None:
+        words += f" The weights add up to at most {formula_text(investor.max_invested)}."
     if spec.factors:
         words += f" The market moves with {', '.join(spec.factors)}, and so does the best policy."
-    assets = [[name, formula_text(a.drift), formula_text(a.volatility)] for name, a in spec.assets.items()]
+    assets = [
+        [name, formula_text(a.drift), formula_text(a.volatility), _interval(a.bounds) if a.bounds else "none"]
+        for name, a in spec.assets.items()
+    ]
     factors = [
         [name, formula_text(f.drift), formula_text(f.volatility), _interval(f.range)]
         for name, f in spec.factors.items()
@@ -79,7 +101,7 @@ def _description(problem: Portfolio) -> Section:
     correlations = [[f"{a}, {b}", formula_text(value)] for a, b, value in strongest[:_CORRELATIONS_LISTED]]
     parameters = [[n, _interval(v) if isinstance(v, list) else formula_text(v)] for n, v in spec.parameters.items()]
     tables = [
-        Table(["Asset", "Drift", "Volatility"], assets, numeric=False),
+        Table(["Asset", "Drift", "Volatility", "Bounds"], assets, numeric=False),
         Table(["Factor", "Drift", "Volatility", "Solved range"], factors, numeric=False),
         Table(["Strongest pairs" if len(strongest) > len(correlations) else "Pair", "Correlation"], correlations),
         Table(["Parameter", "Value"], parameters, numeric=False),
@@ -87,21 +109,22 @@ def _description(problem: Portfolio) -> Section:
     return Section("The problem", [words], tables=[table for table in tables if table.rows])
 
 
-def _interval(ends: list[float]) -> str:
-    return f"{ends[0]:.6g} to {ends[1]:.6g}"
+def _interval(ends: list[Any]) -> str:
+    return " to ".join("no limit" if end is None else formula_text(end) for end in ends)
 
 
 class _Curves:
     """Answers along time and along each state variable, with the others as they are today."""
 
     def __init__(self, solution: Solution, today: dict[str, float], horizon: float) -> None:
-        self._solution, self._today, self._horizon = solution, today, horizon
+        self._solution, self._today = solution, today
         self.answers = solution.evaluate(today)
         weights = self.answers["allocation"]
         self._assets = sorted(weights, key=lambda name: -abs(weights[name]))[:_ASSETS_PLOTTED]
         ranges = solution.problem.ranges
         self._states = {n: ranges[n] for n in ranges if n in solution.problem.inputs and n != "t"}
-        self._times = np.linspace(0, horizon, _CURVE_POINTS)
+        # Spending can soar just before the horizon.
+        self._times = np.linspace(0, horizon * (0.97 if "consumption" in self.answers else 1), _CURVE_POINTS)
 
     def _at(self, **changes: Any) -> dict[str, Any]:
         return self._solution.evaluate(self._today | changes)
@@ -123,8 +146,8 @@ class _Curves:
             others[0].xaxis.set_major_formatter(PercentFormatter(1))
             others[0].set_xlabel("fraction of wealth today")
         shown = "" if len(self._assets) == len(self.answers["allocation"]) else f" for the {_ASSETS_PLOTTED} largest"
-        if not states:
-            return Plot(figure, f"Weights{shown}. With no factor to hedge, they equal their myopic parts.")
+        if not any(self.answers["hedging"].values()):
+            return Plot(figure, f"Weights{shown}. Today they equal their myopic parts.")
         return Plot(figure, f"Weights (solid) and their myopic parts (dashed){shown}; the gap is the hedging demand.")
 
     def _weights(self, panel: Axes, along: Any, answers: dict[str, Any]) -> None:
@@ -136,8 +159,12 @@ class _Curves:
         panel.yaxis.set_major_formatter(PercentFormatter(1))
 
     def value(self) -> Plot:
-        figure, (value, sure) = panels(2)
-        wealth = self._today["x"] * np.linspace(0.7, 1.5, _CURVE_POINTS)
+        figure, (value, sure, *spending) = panels(2 + ("consumption" in self.answers))
+        for panel in spending:
+            panel.plot(self._times, self._at(t=self._times)["consumption"])
+            panel.set(xlabel="time (years)", ylabel="share of wealth spent a year", ylim=(0, None))
+            panel.yaxis.set_major_formatter(PercentFormatter(1))
+        wealth = np.linspace(*self._states.get("x", (0.7, 1.5)), _CURVE_POINTS)
         moments = self._times[[0, _CURVE_POINTS // 2, -1]]
         for moment in moments:
             value.plot(wealth, self._at(t=moment, x=wealth)["value"])

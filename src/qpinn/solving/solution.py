@@ -110,11 +110,11 @@ class Solution:
         )
         if point is None and not at:
             return circuit
-        where = self._point(point, **at)
+        where = self.point(point, **at)
         value = problem.value_formula(where, add(multiply(circuit.scale, "z"), circuit.shift))
         return replace(circuit.at(**{name: where[name] for name in circuit.variables}), readout=to_text(value))
 
-    def _point(self, point: Any = None, /, **at: float) -> dict[str, float]:
+    def point(self, point: Any = None, /, **at: float) -> dict[str, float]:
         """One point at which the solution has an answer, with its defaults filled in."""
         query = Query(self.problem, point, at)
         if len(query) != 1:

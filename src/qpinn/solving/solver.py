@@ -4,7 +4,7 @@ import numbers
 import time
 from collections.abc import Callable, Iterable, Sequence
 
-from qpinn.errors import InputError, choose, quoted, whole_number
+from qpinn.errors import InputError, choose, located, quoted, whole_number
 from qpinn.limits import MAX_DEGREE, MAX_RANK, MAX_TRAINED_PARAMETERS
 from qpinn.models import MODELS, EntangledModel, MLPModel, TrainableModel
 from qpinn.models.couplings import parse_couplings
@@ -38,6 +38,8 @@ def solve_problem(
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) > 0):
         raise InputError(f"time limit: {quoted(time_limit)} is not a positive number of seconds. Give one.")
     request = check_request(problem, model, rank, degree, init, couplings)
+    with located(problem.source):
+        problem.check_posed()
     search = Search(problem, float(tol), whole_number("seed", seed, 0, 2**63 - 1), time_limit, progress)
     start = find_warm_start(search)
     fitter = Fitter(search, start, request)

@@ -50,6 +50,7 @@ class Stored:
 
     kind: str
     problem: dict[str, Any]
+    frame: dict[str, Any]
     model: Function
     diagnostics: Diagnostics
     seed: int
@@ -60,7 +61,7 @@ def write_solution(folder: Path, problem: Problem, model: Function, diagnostics:
         "format_version": FORMAT_VERSION,
         "kind": problem.kind,
         "problem": problem.to_dict(),
-        "model": {"inputs": problem.inputs, **model_to_dict(model)},
+        "model": {"inputs": problem.inputs, "frame": problem.frame(), **model_to_dict(model)},
         "seed": seed,
         "diagnostics": asdict(diagnostics),
     }
@@ -86,7 +87,12 @@ def read_solution(folder: Path) -> Stored:
             )
         diagnostics = TypeAdapter(Diagnostics).validate_python(content["diagnostics"])
         return Stored(
-            content["kind"], content["problem"], model_from_dict(content["model"]), diagnostics, content["seed"]
+            content["kind"],
+            content["problem"],
+            content["model"]["frame"],
+            model_from_dict(content["model"]),
+            diagnostics,
+            content["seed"],
         )
     except InputError:
         raise

@@ -1,0 +1,45 @@
+"""qpinn verify"""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from qpinn.cli.options import AsJson, At, Folder, Seed, parse_point
+from qpinn.cli.terminal import FELL_SHORT, say, show, show_json, show_table, warn_unless_converged
+from qpinn.errors import InputError
+
+
+def command(
+    folder: Folder,
+    at: At = None,
+    paths: Annotated[int, typer.Option(help="Simulated paths.")] = 2048,
+    steps: Annotated[
+        int | None, typer.Option(help="Time steps. [default: by the horizon and the factors' speed]")
+    ] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate the policy, compare its utility with the solved value, and write verification.html."""
+    point = None if at is None else parse_point(at)
+    from qpinn import api
+    from qpinn.reports.simulation import facts, verdict
+
+    solution = api.load(folder)
+    result = api.verify(solution, point, paths=paths, steps=steps, seed=seed, progress=say)
+    warn_unless_converged(solution)
+    try:
+        report = api.report(
+            solution, (folder if folder.is_dir() else folder.parent) / "verification.html", verification=result
+        )
+        say(f"Wrote {report}")
+    except InputError as error:
+        # A folder that is only readable should not hide the verdict.
+        say(f"Warning: {error}")
+    if as_json:
+        show_json(result.summary())
+    else:
+        show(f"{verdict(result).headline} {verdict(result).detail}")
+        show_table(["Simulation", ""], facts(result))
+    if not result.agrees:
+        sys.exit(FELL_SHORT)

@@ -1,0 +1,118 @@
+"""Markets in which the value is infinite. A solver on a bounded box could return a finite answer to them."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.errors import InputError
+from qpinn.finance.dynamics import Dynamics
+from qpinn.finance.market import column
+from qpinn.finance.power_utility import PowerInvestor
+from qpinn.problems.domain import describe_point
+from qpinn.problems.expressions import names_in
+
+_PARAMETER_SETS = 12
+_EXPLODED = 1e6
+_REMEDY = "Raise the risk aversion, shorten the horizon, or put bounds on the weights."
+
+
+def refuse_infinite_value(dynamics: Dynamics, edges: Array) -> None:
+    """With a risk aversion above 1, only a moving rate can make the value infinite."""
+    if not dynamics.factor_axes or not isinstance(dynamics.investor, PowerInvestor):
+        return
+    survey = dynamics.survey(_PARAMETER_SETS)
+    suspect = (column(dynamics.investor.aversion, survey) < 1) | bool(
+        names_in(dynamics.market.rate) & set(dynamics.market.factors)
+    )
+    sets = {
+        tuple((axis.name, survey[axis.name][row]) for axis in dynamics.parameter_axes)
+        for row in np.flatnonzero(suspect)
+    }
+    for parameters in map(dict, sorted(sets)):
+        where = f" for {describe_point({k: np.array([v]) for k, v in parameters.items()}, 0)}" if parameters else ""
+        with np.errstate(all="ignore"):
+            if name := _runaway_factor(dynamics, edges, parameters):
+                raise InputError(
+                    f"factors.{name}: the value is infinite{where}, as the gains on offer grow faster with this "
+                    "factor than its extremes become rare. Raise the risk aversion, or put bounds on the weights."
+                )
+            if (years := _explosion_time(dynamics, parameters)) is not None:
+                raise InputError(f"horizon: the value becomes infinite {years:.3g} years before it{where}. {_REMEDY}")
+
+
+def _state(dynamics: Dynamics, factors: Array, parameters: dict[str, float]) -> dict[str, Array]:
+    state = {name: np.full(len(factors), value) for name, value in ({"t": 0.0} | parameters).items()}
+    return state | dict(zip(dynamics.market.factors, factors.T, strict=True))
+
+
+def _runaway_factor(dynamics: Dynamics, edges: Array, parameters: dict[str, float]) -> str | None:
+    """Getting a distance d from home has a probability like exp(-d^2). Gains that outgrow d^2 therefore win."""
+    axes = dynamics.factor_axes
+    middle = np.array([(axis.low + axis.high) / 2 for axis in axes])
+    for j, axis in enumerate(axes):
+        for edge, side in zip(edges[:, j], (-1, 1), strict=True):
+            distances = (axis.high - axis.low) * np.geomspace(0.5, 50, 41)
+            if abs(edge - middle[j]) < distances[-1]:
+                continue
+            setting = dynamics.setting(
+                _state(dynamics, middle + side * distances[:, None] * np.eye(len(axes))[j], parameters)
+            )
+            market, (exposure, reward, aversion, taste) = setting.market, dynamics.hamiltonian.myopic(setting)
+            gain = market.rate + (exposure * reward).sum(axis=1) - aversion * market.variance(exposure) / 2
+            volatility = np.abs(market.factor_volatility[:, j])
+            net = taste.bend * gain - (market.factor_drift[:, j] / volatility) ** 2 / 2
+            ratio = net / np.cumsum(np.diff(distances, prepend=0) / volatility) ** 2
+            if ratio[-1] * setting.horizon[0] ** 2 > 10 and ratio[-1] > 3 * abs(ratio[-11]):
+                return axis.name
+    return None
+
+
+def _explosion_time(dynamics: Dynamics, parameters: dict[str, float]) -> float | None:
+    """In an affine or quadratic market f stays a quadratic in the factors, whose coefficients may explode.
+
+    They are followed here only to see whether they do. For any other market the result is None.
+    """
+    from scipy.integrate import solve_ivp
+
+    axes, orders = dynamics.factor_axes, np.array(dynamics.hamiltonian.orders)[:, 1 : 1 + len(dynamics.factor_axes)]
+    products = [each for count in range(3) for each in combinations_with_replacement(range(len(axes)), count)]
+    powers = np.array([[each.count(j) for j in range(len(axes))] for each in products])
+    low, width = np.array([[axis.low, axis.high - axis.low] for axis in axes]).T
+    unit = np.random.default_rng(0).uniform(size=(3 * len(powers), len(axes)))
+    tables = np.array(
+        [
+            np.prod(
+                np.where(order > 0, powers * np.where(order > 1, powers - 1, 1), 1)
+                / width**order
+                * unit[:, None] ** (powers - order).clip(0),
+                axis=2,
+            )
+            for order in orders
+        ]
+    )
+    fit, state = np.linalg.pinv(tables[0]), _state(dynamics, low + width * unit, parameters)
+    horizon, misfits = float(dynamics.horizon(state)[0]), [0.0]
+
+    def slope(remaining: float, coefficients: Array) -> Array:
+        setting = dynamics.setting(state | {"t": np.full(len(unit), horizon - remaining)})
+        # Consumption only slows an explosion that happens anyway, so the source is the rate alone.
+        growth = dynamics.hamiltonian(
+            setting._replace(baseline=setting.baseline._replace(years=np.inf)), tables @ coefficients
+        )[0]
+        misfits.append(float(np.abs(tables[0] @ (fit @ growth) - growth).max() / (np.abs(growth).max() + 1e-300)))
+        # Rounding would otherwise seed a square term in a market that has none.
+        change = fit @ growth
+        return change * (np.abs(change) > 1e-11 * np.abs(change).max())
+
+    def room(_: float, coefficients: Array) -> float:
+        return _EXPLODED - np.abs(coefficients[1:]).max() if misfits[-1] < 1e-8 else -1.0
+
+    room.terminal = True  # type: ignore[attr-defined]
+    if not np.isfinite(slope(0, start := np.zeros(len(powers)))).all() or misfits[-1] > 1e-8:
+        return None
+    try:
+        result = solve_ivp(slope, (0, horizon), start, events=room, rtol=1e-6, atol=1e-10)
+    except ValueError:
+        return None
+    return float(result.t[-1]) if result.status == 1 and max(misfits) < 1e-8 else None

@@ -1,0 +1,157 @@
+"""Paths of the market and of wealth under a policy, by Euler's method.
+
+Two things cut the variance of the realised utility, and neither can bias it, however wrong the solved model is.
+Paths are drawn with a drift toward high marginal utility and weighted back. And the solved value's own martingale,
+whose mean is zero, is subtracted.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.finance.dynamics import Policy
+from qpinn.finance.hjb import Setting
+from qpinn.finance.market import State, column
+from qpinn.finance.portfolio import Portfolio
+from qpinn.finance.quadratic import times
+from qpinn.finance.reach import square_root
+from qpinn.models.base import Function
+from qpinn.solving.fitting import circuit_margins
+
+Rule = Callable[[Setting, Policy], Array]
+"""Chooses each path's exposures, given the solved policy there."""
+
+_LARGEST_TILT = 5.0
+
+
+def solved_rule(setting: Setting, policy: Policy) -> Array:
+    return policy.choice.exposure
+
+
+class Moment(NamedTuple):
+    """All paths at the start of one step."""
+
+    state: State
+    setting: Setting
+    policy: Policy
+    importance: Array
+    """Each path's weight, discounted to the start."""
+    outside: Array
+
+
+class Simulator:
+    """Runs with one seed share their noise, whatever their rule and step."""
+
+    def __init__(
+        self, problem: Portfolio, model: Function, start: Mapping[str, float], paths: int, steps: int, seed: int
+    ) -> None:
+        """`paths` is even: the second half mirrors the noise of the first."""
+        self._problem, self._model, self._steps, self._seed = problem, model, steps, seed
+        self._dynamics, self._axes = problem.dynamics, problem.axes[1:]
+        self._start = {name: np.full(paths, value) for name, value in start.items()}
+        self.years = float(self._dynamics.horizon(self._start)[0] - start["t"])
+        self._trusted = model.box.scaled(1 / circuit_margins(model.shape.degrees)) if model.shape.degrees else model.box
+        low, high = problem.reach.edges
+        self._lowest = [
+            low[j] if axis.origin is None else self._trusted.low[1 + j] - 2 for j, axis in enumerate(self._axes)
+        ]
+        self._highest = [axis.coordinate(high[j]) for j, axis in enumerate(self._axes)]
+
+    def policy(self, state: State) -> tuple[Setting, Policy, Array]:
+        """Outside the solved box, the model is read at the nearest point of it. The last array says where."""
+        points, setting = self._problem.model_points(state), self._problem.setting(state)
+        inside = np.column_stack([points[:, 0], points.clip(self._trusted.low, self._trusted.high)[:, 1:]])
+        derivatives = self._model(inside, self._dynamics.hamiltonian.policy_orders)
+        outside = ((points < self._model.box.low) | (points > self._model.box.high)).any(axis=1)
+        return setting, self._dynamics.policy(setting, state["x"], derivatives), np.asarray(outside)
+
+    def _noise(self, stride: int) -> Iterator[Array]:
+        """For each step, a normal for every factor and one for the portfolio's own risk."""
+        rng = np.random.default_rng(self._seed)
+        for _ in range(self._steps // stride):
+            half = rng.normal(size=(stride, len(self._start["t"]) // 2, len(self._axes) + 1)).sum(axis=0) / stride**0.5
+            yield np.concatenate([half, -half])
+
+    def run(
+        self,
+        rule: Rule = solved_rule,
+        *,
+        stride: int = 1,
+        tilted: bool = True,
+        watch: Callable[[Moment], None] | None = None,
+    ) -> tuple[Array, Array]:
+        """Independent estimates of the expected utility, one for each pair of paths; and each path's final wealth."""
+        investor, state = self._dynamics.investor, dict(self._start)
+        dt, discount = self.years * stride / self._steps, column(investor.discount, state)
+        utility, importance = np.zeros_like(discount), np.ones_like(discount)
+        for noise in self._noise(stride):
+            setting, policy, outside = self.policy(state)
+            if watch:
+                watch(Moment(state, setting, policy, importance, outside))
+            market, exposure, outlook = setting.market, rule(setting, policy), policy.outlook
+            root = square_root(market.factor_correlation)
+            shared = times(
+                np.linalg.pinv(root, 1e-7, hermitian=True), times(market.cross_correlation.swapaxes(1, 2), exposure)
+            )
+            own = np.sqrt((market.variance(exposure) - (shared**2).sum(axis=1)).clip(0))
+            loading = np.column_stack([shared, own])
+            of_value = (1 + policy.jet.slope[:, None]) * loading
+            of_value[:, :-1] += times(root, market.factor_volatility * policy.jet.gradient)
+            tilt = (tilted * policy.choice.taste.bend[:, None] * of_value).clip(-_LARGEST_TILT, _LARGEST_TILT)
+            shock = noise * dt**0.5 + tilt * dt
+
+            control = outlook.slope[:, None] * of_value - outlook.value[:, None] * tilt
+            utility -= importance * (control * noise).sum(axis=1) * dt**0.5
+            spent = 0.0 if outlook.consumption is None else outlook.consumption * state["x"]
+            if outlook.consumption is not None:
+                utility += importance * investor.utility(state, np.asarray(spent)) * dt
+            importance = importance * np.exp((tilt * (tilt * dt / 2 - shock)).sum(axis=1) - discount * dt)
+
+            moves = market.factor_drift * dt + market.factor_volatility * times(root, shock[:, :-1])
+            wealth = self._next_wealth(state, setting, exposure, spent, (loading * shock).sum(axis=1), dt)
+            state = state | {"t": state["t"] + dt, "x": wealth}
+            for axis, move, low, high in zip(self._axes, moves.T, self._lowest, self._highest, strict=True):
+                state[axis.name] = axis.value((axis.coordinate(state[axis.name]) + move).clip(low, high))
+        bequest = column(investor.bequest, state)
+        utility += np.where(bequest > 0, importance * bequest * investor.utility(state, state["x"]), 0)
+        return utility.reshape(2, -1).mean(axis=0), state["x"]
+
+    def _next_wealth(
+        self, state: State, setting: Setting, exposure: Array, spent: Array | float, shock: Array, dt: float
+    ) -> Array:
+        investor, market, wealth = self._dynamics.investor, setting.market, state["x"]
+        cushion, gain = wealth / setting.baseline.leverage, (exposure * market.sharpe).sum(axis=1) * dt + shock
+        if not investor.is_logarithmic:
+            return wealth + (market.rate * wealth - spent) * dt + cushion * gain
+        # The wealth above the floor grows geometrically, and so never falls through it.
+        reserve, later = wealth - cushion, investor.reserve(state, setting.remaining - dt)
+        cushion = np.maximum(cushion + reserve * np.exp(market.rate * dt) - later - spent * dt, 1e-12 * cushion)
+        return later + cushion * np.exp((market.rate - market.variance(exposure) / 2) * dt + gain)
+
+
+class Fan(NamedTuple):
+    """Percentiles, with shape (times, 5), of wealth and of the share invested; and how many paths left the box."""
+
+    times: Array
+    wealth: Array
+    invested: Array
+    left_box: float
+
+
+FAN_PERCENTILES = (5, 25, 50, 75, 95)
+
+
+def fan(simulator: Simulator, stride: int = 1) -> Fan:
+    rows, left = [], []
+
+    def watch(moment: Moment) -> None:
+        invested = (moment.policy.choice.exposure / moment.setting.per_weight).sum(axis=1)
+        rows.append((moment.state["t"][0], *np.percentile([moment.state["x"], invested], FAN_PERCENTILES, axis=1).T))
+        left.append(moment.outside)
+
+    with np.errstate(all="ignore"):
+        simulator.run(stride=stride, tilted=False, watch=watch)
+    moments, wealth, invested = map(np.array, zip(*rows, strict=True))
+    return Fan(moments, wealth, invested, float(np.any(left, axis=0).mean()))

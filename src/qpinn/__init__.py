@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from qpinn.catalogue import read_problem as read_problem
     from qpinn.errors import InputError as InputError
     from qpinn.finance.portfolio import Portfolio as Portfolio
+    from qpinn.problems.pde import PDE as PDE
     from qpinn.solving.solution import Solution as Solution
     from qpinn.solving.trainer import Trainer as Trainer
     from qpinn.solving.trainer import capped_lamb as capped_lamb
@@ -30,6 +31,7 @@ _HOMES = {
     "verify": "api",
     "sweep": "api",
     "InputError": "errors",
+    "PDE": "problems.pde",
     "Portfolio": "finance.portfolio",
     "Solution": "solving.solution",
     "compile": "api",

@@ -17,6 +17,7 @@ DEFAULT_EXAMPLE = "predictable"
 
 _KINDS = {
     "portfolio": ("qpinn.finance.portfolio", "Portfolio"),
+    "pde": ("qpinn.problems.pde", "PDE"),
     "approximation": ("qpinn.problems.approximation", "Approximation"),
     "paper": ("qpinn.studies.merton", "PaperProblem"),
 }
@@ -62,4 +63,4 @@ def read_problem(source: str | os.PathLike[str]) -> "Problem":
             f"{source}: this is not valid TOML: {error}. Formulas and other text need straight quotes, "
             "and numbers a decimal point."
         ) from None
-    return build_problem("portfolio", keys, source)
+    return build_problem("pde" if keys.keys() & {"pde", "domain", "conditions"} else "portfolio", keys, source)

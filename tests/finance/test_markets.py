@@ -181,8 +181,8 @@ def test_with_no_bequest_the_horizon_has_no_answer():
         ("retirement", {"investor.bequest": -1}, "investor.bequest"),
         (
             "predictable",
-            {"investor.risk_aversion": 0.1, "market.correlations": []},
-            "horizon: the value becomes infinite 4.4",
+            {"investor.risk_aversion": 0.1, "market.correlations": [], "horizon": 15},
+            "horizon: the value becomes infinite 10.2 years",
         ),
         ("heston", {"investor.risk_aversion": 0.05, "market.correlations": []}, "horizon: the value becomes infinite"),
         ("log-volatility", {"investor.risk_aversion": 0.5}, "factors.y: the value is infinite"),

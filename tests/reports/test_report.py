@@ -8,7 +8,7 @@ import qpinn
 def test_the_report_stands_alone_and_shows_todays_answer(predictable, tmp_path):
     page = qpinn.report(predictable, tmp_path / "report.html").read_text()
     assert re.findall(r'(?:src|href)="(?!data:)', page) == []
-    assert page.count("<img") == 3
+    assert page.count("<img") == 4
     for expected in ("Converged.", "55.58%", "1.44568", "0.27*(0.3 - sharpe)"):
         assert expected in page
 

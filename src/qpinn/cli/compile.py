@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from qpinn.cli.options import AsJson, Out, out_folder, split_names
-from qpinn.cli.terminal import finish, show, show_json, show_verdict
+from qpinn.cli.terminal import finish, show, show_json, show_verdict, write_results
 from qpinn.files import check_folder
 
 
@@ -23,10 +23,10 @@ def command(
     from qpinn import api
 
     solution = api.compile(polynomial, construction=construction, variables=split_names(variables))
-    saved, report = solution.save(folder), api.report(solution, folder / "report.html")
+    files = write_results(solution, folder)
     if as_json:
-        show_json(solution.summary() | {"solution": str(saved), "report": str(report)})
+        show_json(solution.summary() | files)
     else:
         show_verdict(solution)
-        show(f"Wrote {saved} and {report}")
+        show(f"Wrote {' and '.join(files.values())}")
     finish(solution, as_json)

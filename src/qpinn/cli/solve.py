@@ -7,7 +7,7 @@ import typer
 
 from qpinn.catalogue import DEFAULT_EXAMPLE, read_problem
 from qpinn.cli.options import AsJson, Init, ModelName, Out, Seed, Tolerance, out_folder, split_names, whole_numbers
-from qpinn.cli.terminal import Progress, finish, show, show_json, show_table, show_verdict
+from qpinn.cli.terminal import Progress, finish, show, show_json, show_table, show_verdict, write_results
 from qpinn.files import check_folder
 
 
@@ -47,9 +47,11 @@ def command(
         time_limit=time_limit,
         progress=Progress(),
     )
-    saved, report = solution.save(folder), api.report(solution, folder / "report.html")
+    from qpinn.reports.pde import exact_error
+
+    files, error = write_results(solution, folder), exact_error(solution)
     if as_json:
-        show_json(solution.summary() | {"solution": str(saved), "report": str(report)})
+        show_json(solution.summary() | files | ({} if error is None else {"exact_error": error}))
     else:
         show_verdict(solution)
         today = question.typical_point
@@ -61,5 +63,7 @@ def command(
             show_table(["asset", *parts], [*rows, ["cash", answers["cash"], "", ""]])
         if "consumption" in answers:
             show(f"Spend {answers['consumption']:.8g} of wealth a year.")
-        show(f"Wrote {saved} and {report}")
+        if error is not None:
+            show(f"The error against the exact formula is {error:.1e}.")
+        show(f"Wrote {' and '.join(files.values())}")
     finish(solution, as_json)

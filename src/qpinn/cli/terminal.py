@@ -4,6 +4,7 @@ import json
 import sys
 import time
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -82,12 +83,28 @@ class JobProgress:
             say(f"{done} of {total} runs are stored in {self._folder}")
 
 
+def write_results(solution: "Solution", folder: Path, **extras: Any) -> dict[str, str]:
+    """Save a solution and its report, and print its warnings. An interrupted solve never replaces an earlier one."""
+    from qpinn.reports.solution import write_report
+
+    if solution.diagnostics.interrupted and (folder / "solution.json").exists():
+        folder = folder / "interrupted"
+    for warning in solution.diagnostics.warnings:
+        say(f"Warning: {warning}")
+    return {
+        "solution": str(solution.save(folder)),
+        "report": str(write_report(solution, folder / "report.html", **extras)),
+    }
+
+
 def show_verdict(solution: "Solution") -> None:
     summary = solution.summary()
     sizes = [f"rank {summary['rank']}"] * bool(summary["rank"]) + [f"{summary['parameters']} parameters"]
     sizes += [f"{summary['qubits']} qubits"] * bool(summary["qubits"])
     show(f"{'Converged' if solution.status == 'converged' else 'Not converged'}. {solution.message}")
     show(f"Model {summary['model']}: {', '.join(sizes)}; {summary['seconds']:.1f} s.")
+    for name, value in solution.constants.items():
+        show(f"Fitted {name} = {value:.8g}")
 
 
 def warn_unless_converged(solution: "Solution") -> None:

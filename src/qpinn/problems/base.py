@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,10 @@ class Term(ABC):
     orders: Orders
     share: float = 1.0
     """The number of points that this term needs, relative to an equation that holds on the whole box."""
+    period: Array | None = None
+    """If set, the term sees each derivative less its value at the point moved by this vector."""
+    vanishes: bool = True
+    """Whether a good model brings it to zero. Noisy data do not, so their residual says nothing of convergence."""
     traceable: bool = False
     """Whether `linearize` also works on JAX arrays, so that a first-order trainer can compile it."""
 
@@ -41,6 +45,10 @@ class Term(ABC):
     def linearize(self, prepared: Any, derivatives: Array) -> tuple[Array, Array]:
         """The residual (N,) and its slope (orders, N) in each of the model's derivatives (orders, N)."""
 
+    def describe(self, point: Array) -> str:
+        """One of the model's points, for a message."""
+        return f"the model's inputs {point.round(6).tolist()}"
+
 
 @dataclass(frozen=True)
 class Equations:
@@ -48,6 +56,8 @@ class Equations:
 
     box: Box
     terms: tuple[Term, ...]
+    start: tuple[Term, ...] = ()
+    """Easier terms whose solution is a better first guess than zero."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +94,25 @@ class Problem(ABC):
 
     widenings: int = 0
     """How many wider boxes `equations` offers, if the box stands in for an unbounded domain."""
+
+    may_be_undetermined: ClassVar[bool] = False
+    """Whether the solver should check that the equations single out one solution."""
+
+    @property
+    def constants(self) -> Mapping[str, float]:
+        """Those to be fitted to data, with their present values."""
+        return {}
+
+    def with_constants(self, constants: Mapping[str, float]) -> Self:
+        return self
+
+    def warnings(self) -> list[str]:
+        """What a user should know of the problem, though it can be solved."""
+        return []
+
+    def error_unit(self, answers: Array) -> float:
+        """What a difference in the gauge's answers is divided by."""
+        return 1.0
 
     @property
     def typical_point(self) -> dict[str, float]:

@@ -43,7 +43,8 @@ class Section:
 
 @dataclass(frozen=True)
 class Verdict:
-    good: bool
+    good: bool | None
+    """None for a caution."""
     headline: str
     detail: str
 

@@ -10,12 +10,17 @@ from matplotlib.ticker import MaxNLocator
 from qpinn.reports.figures import legend, panels
 from qpinn.reports.function import function_sections, slices
 from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
+from qpinn.reports.pde import pde_sections
 from qpinn.reports.portfolio import portfolio_sections
 from qpinn.solving.solution import Solution
 
 _KINDS: dict[str, tuple[str, Callable[[Solution, Any], list[Section]]]] = {
     "portfolio": ("Dynamic allocation", portfolio_sections),
-    "paper": ("The paper's HJB equation", lambda solution, _: [Section("Value", plots=[slices(solution)])]),
+    "paper": (
+        "The paper's HJB equation",
+        lambda solved, problem: [Section("Value", plots=[slices(problem, solved.value, "The value")])],
+    ),
+    "pde": ("A differential equation, solved", pde_sections),
     "approximation": ("A function as a circuit", function_sections),
 }
 _MODELS = {
@@ -33,9 +38,10 @@ def write_report(
     """Further `verdicts` and `sections` join the solution's own."""
     converged = solution.status == "converged"
     verdict = Verdict(converged, "Converged." if converged else "Not converged.", solution.message)
+    warnings = [Verdict(None, "Note.", text) for text in solution.diagnostics.warnings]
     title, describe = _KINDS[solution.problem.kind]
     own = describe(solution, solution.problem)
-    return write_page(path, title, [verdict, *verdicts], [*own, *sections, _convergence(solution)])
+    return write_page(path, title, [verdict, *warnings, *verdicts], [*own, *sections, _convergence(solution)])
 
 
 def _convergence(solution: Solution) -> Section:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from qpinn.arrays import Array
+from qpinn.errors import InputError
 from qpinn.models.base import POINTS_PER_BLOCK, Model, Tables
 from qpinn.problems.base import Equations, Term
+from qpinn.solving.views import derivatives_for, jacobian_for, residual_at, tables_for
 
 _POINTS_PER_PARAMETER = 3
 _SPARE_POINTS = 250
@@ -20,7 +22,7 @@ class _Block:
     points: Array
     weights: Array
     prepared: Any
-    tables: Tables
+    tables: list[Tables]
 
 
 class Collocation:
@@ -46,7 +48,7 @@ class Collocation:
             weights = weights / np.linalg.norm(weights)
             for start in range(0, len(points), POINTS_PER_BLOCK):
                 part = points[start : start + POINTS_PER_BLOCK]
-                prepared, tables = term.prepare(part), model.tabulate(part, term.orders)
+                prepared, tables = term.prepare(part), tables_for(term, model, part)
                 self._blocks.append(_Block(term, part, weights[start : start + len(part)], prepared, tables))
                 if about is not None:
                     derivatives = about(part.clip(about.box.low, about.box.high), term.orders)
@@ -56,7 +58,7 @@ class Collocation:
     def _linearize(self, model: Model) -> list[tuple[Array, Array]]:
         # A trial step may leave the residual's domain; the optimiser rejects what is not finite.
         with np.errstate(all="ignore"):
-            derivatives = [model.derivatives(block.tables, block.term.orders) for block in self._blocks]
+            derivatives = [derivatives_for(block.term, model, block.tables) for block in self._blocks]
             if self._expansions:
                 pairs = zip(self._expansions, derivatives, strict=True)
                 return [(offset + (slopes * d).sum(axis=0), slopes) for (offset, slopes), d in pairs]
@@ -77,21 +79,34 @@ class Collocation:
         """The Jacobian in the parameters of any model that equals `model`, some points at a time."""
         start = 0
         for block, (_, slopes) in zip(self._blocks, self._linearize(model), strict=True):
-            orders = block.term.orders
-            tables = block.tables if same_function is model else same_function.tabulate(block.points, orders)
+            tables = block.tables if same_function is model else tables_for(block.term, same_function, block.points)
             yield (
                 slice(start, start + len(block.points)),
-                same_function.jacobian(tables, orders, slopes * block.weights),
+                jacobian_for(block.term, same_function, tables, slopes * block.weights),
             )
             start += len(block.points)
+
+
+def refuse_non_finite(equations: Equations, model: Model, rng: np.random.Generator) -> None:
+    for term in equations.terms:
+        points, _ = term.sample(512, rng)
+        with np.errstate(all="ignore"):
+            finite = np.isfinite(residual_at(term, model, points))
+        if not finite.all():
+            raise InputError(
+                f"{term.name}: it is not a finite number at {term.describe(points[finite.argmin()])}. "
+                "Look for a division by zero, or a root or logarithm of a negative number."
+            )
 
 
 def fresh_residual(equations: Equations, model: Model, rng: np.random.Generator, count: int = 2048) -> float:
     """The norm that `Collocation` gives the residual, on points that no fit has seen."""
     total = 0.0
     for term in equations.terms:
-        points, weights = term.sample(count, rng)
+        if not term.vanishes:
+            continue
+        points, weights = term.sample(int(count * min(term.share, 1)) + 16, rng)
         with np.errstate(all="ignore"):
-            residual, _ = term.linearize(term.prepare(points), model(points, term.orders))
+            residual = residual_at(term, model, points)
             total += np.sum((weights * residual) ** 2) / np.sum(weights**2)
     return float(np.sqrt(total)) if np.isfinite(total) else np.inf

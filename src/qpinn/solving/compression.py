@@ -1,6 +1,7 @@
 """The smallest sum of products that gives a series's answers."""
 
 from bisect import bisect_left
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,18 @@ from qpinn.polynomials.tensor import TensorPolynomial
 from qpinn.solving.search import Fit, Search
 
 
-def compress(search: Search, fit: Fit[SeriesModel], allowance: float) -> TensorPolynomial:
+def compress(search: Search, fit: Fit[Any], allowance: float) -> TensorPolynomial:
     """Drop small coefficients, then small terms, while the answers move by less than `allowance`."""
+    whole = fit.model.polynomial if isinstance(fit.model, CounterpartModel) else _pruned(search, fit, allowance)
+
+    def close_enough(rank: int) -> bool:
+        model = CounterpartModel.from_polynomial(fit.model.box, whole.leading(rank))
+        return fit.distance(search.answers(model)) <= allowance
+
+    return whole.leading(1 + bisect_left(range(1, min(whole.rank, MAX_RANK)), True, key=close_enough))
+
+
+def _pruned(search: Search, fit: Fit[SeriesModel], allowance: float) -> TensorPolynomial:
     series = fit.model
     size = float(np.abs(series.coefficients).max())
     thresholds = size * np.logspace(0, -16, 33)
@@ -22,10 +33,4 @@ def compress(search: Search, fit: Fit[SeriesModel], allowance: float) -> TensorP
     )
     threshold = thresholds[first] if first < len(thresholds) else 0.0
     series = series.pruned(threshold)
-    whole = decompose(series.support.indices, series.coefficients, negligible=threshold / 100)
-
-    def close_enough(rank: int) -> bool:
-        model = CounterpartModel.from_polynomial(series.box, whole.leading(rank))
-        return fit.distance(search.answers(model)) <= allowance
-
-    return whole.leading(1 + bisect_left(range(1, min(whole.rank, MAX_RANK)), True, key=close_enough))
+    return decompose(series.support.indices, series.coefficients, negligible=threshold / 100)

@@ -15,8 +15,7 @@ from qpinn.models.couplings import Coupling
 from qpinn.polynomials.tensor import TensorPolynomial
 from qpinn.solving.compression import compress
 from qpinn.solving.levenberg import Schedule
-from qpinn.solving.search import Fit, Search
-from qpinn.solving.warm_start import WarmStart
+from qpinn.solving.search import Fit, Search, WarmStart
 
 _POLISH = Schedule(steps=4, damping=1e-9, gain=0.1)
 _TRAIN = Schedule(steps=300, damping=1e-3, patience=15, gain=0.1, scale_floor=1e-2)

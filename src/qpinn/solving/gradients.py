@@ -14,6 +14,7 @@ from qpinn.models.base import Model, Parameters
 from qpinn.models.circuit import InspiredModel
 from qpinn.models.measured import Measurement
 from qpinn.problems.base import Term
+from qpinn.solving.views import derivatives_for, jacobian_for
 
 
 class Batch(NamedTuple):
@@ -92,7 +93,7 @@ class Stepper:
         def loss(parameters: Parameters) -> Any:
             model, total = self._model.with_parameters({**fixed, **parameters}), 0.0
             for term, batch in zip(self._terms, batches, strict=True):
-                residual, _ = term.linearize(batch.prepared, model.derivatives(batch.tables, term.orders))
+                residual, _ = term.linearize(batch.prepared, derivatives_for(term, model, batch.tables))
                 total += ((batch.weights * residual) ** 2).sum()
             return total
 
@@ -115,8 +116,8 @@ class Stepper:
         """The model's derivatives, and the function that turns the loss's slopes in them into its gradient."""
         if (backend := self._backend) is None:
             return (
-                model.derivatives(batch.tables, term.orders),
-                lambda slopes: model.in_groups(model.jacobian(batch.tables, term.orders, slopes).sum(axis=1)),
+                derivatives_for(term, model, batch.tables),
+                lambda slopes: model.in_groups(jacobian_for(term, model, batch.tables, slopes).sum(axis=1)),
             )
         assert isinstance(model, InspiredModel)
         measurement = Measurement(model, batch.points, term.orders)

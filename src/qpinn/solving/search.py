@@ -1,9 +1,13 @@
 """What the stages of one solve share: random numbers, the measure of error, the clock and the record."""
 
+import copy
+import signal
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Generic
+from typing import Any, Generic, Self
 
 import numpy as np
 
@@ -26,12 +30,36 @@ class Fit(Generic[AnyModel]):
     equations: Equations
     residual: float
     answers: Array
+    unit: float
 
     def distance(self, answers: Array) -> float:
         """The largest difference from other answers."""
         with np.errstate(invalid="ignore"):
-            gap = float(np.abs(self.answers - answers).max())
+            gap = float(np.abs(self.answers - answers).max()) / self.unit
         return gap if np.isfinite(gap) else np.inf
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """The best polynomial found, and an estimate of the error in its answers."""
+
+    fit: Fit[Any]
+    error: float
+    undetermined: bool = False
+
+
+def estimate_error(coarse: Fit[Any], fine: Fit[Any]) -> float:
+    """The error left in `fine`, from how far it moved the answers and how much it cut the residual.
+
+    If errors fall as residuals do, by a ratio q, the error left is q/(1 - q) times the move. Less than the whole move
+    is never claimed, and a residual that stays large counts even when the answers stand still.
+    """
+    if not np.isfinite(fine.residual):
+        return np.inf
+    ratio = min(fine.residual / max(coarse.residual, 1e-300), 0.8)
+    return max(
+        coarse.distance(fine.answers) * max(1, ratio / (1 - ratio)), 0.1 * fine.residual / fine.unit, ROUNDING_ERROR
+    )
 
 
 class Search:
@@ -46,6 +74,7 @@ class Search:
         progress: Callable[[Step], None] | None,
     ) -> None:
         self._deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
+        self._interrupt = threading.Event()
         self.problem = problem
         self.tolerance = tolerance
         self.rng = np.random.default_rng(seed)
@@ -55,7 +84,35 @@ class Search:
         self._progress = progress
 
     def has_time(self) -> bool:
-        return time.monotonic() < self._deadline
+        return time.monotonic() < self._deadline and not self.interrupted
+
+    @property
+    def interrupted(self) -> bool:
+        return self._interrupt.is_set()
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """A first Ctrl-C ends the search with its best result, as the time limit does. A second one is not caught."""
+        usual = signal.default_int_handler
+        if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is not usual:
+            yield
+            return
+
+        def stop_soon(*_: object) -> None:
+            self._interrupt.set()
+            signal.signal(signal.SIGINT, usual)
+
+        signal.signal(signal.SIGINT, stop_soon)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, usual)
+
+    def about(self, problem: Problem, tolerance: float) -> Self:
+        """This search, clock and history, turned to the same problem with other constants."""
+        turned = copy.copy(self)
+        turned.problem, turned.tolerance = problem, tolerance
+        return turned
 
     def answers(self, model: Model) -> Array:
         with np.errstate(all="ignore"):
@@ -64,7 +121,8 @@ class Search:
     def assess(self, model: AnyModel, equations: Equations) -> Fit[AnyModel]:
         # The same unseen points every time make residuals comparable.
         residual = fresh_residual(equations, model, np.random.default_rng([self.seed, 1]))
-        return Fit(model, equations, residual, self.answers(model))
+        answers = self.answers(model)
+        return Fit(model, equations, residual, answers, self.problem.error_unit(answers))
 
     def train(
         self, model: AnyModel, equations: Equations, schedule: Schedule, about: Model | None = None

@@ -54,6 +54,11 @@ class Solution:
     def error_estimate(self) -> float:
         return self.diagnostics.error_estimate
 
+    @property
+    def constants(self) -> dict[str, float]:
+        """Those that were declared unknown, as fitted to the data."""
+        return dict(self.problem.constants)
+
     def summary(self) -> dict[str, Any]:
         """The verdict and the model's size, as plain data. What does not apply to the model is None."""
         shape = None if isinstance(self.model, MLPModel) else self.model.shape
@@ -68,6 +73,8 @@ class Solution:
             "parameters": self.model.size,
             "qubits": self.model.qubits if isinstance(self.model, CircuitFunction) else None,
             "seconds": self.seconds,
+            "warnings": self.diagnostics.warnings,
+            **({"constants": self.constants} if self.constants else {}),
         }
 
     def evaluate(self, points: Any = None, /, **at: Any) -> dict[str, Any]:

@@ -9,11 +9,12 @@ from qpinn.limits import MAX_DEGREE, MAX_RANK, MAX_TRAINED_PARAMETERS
 from qpinn.models import MODELS, EntangledModel, MLPModel, TrainableModel
 from qpinn.models.couplings import parse_couplings
 from qpinn.problems.base import Problem
+from qpinn.solving.constants import fit_constants
 from qpinn.solving.fitting import Fitter, Request
-from qpinn.solving.search import ROUNDING_ERROR, Fit, Search
+from qpinn.solving.search import ROUNDING_ERROR, Fit, Search, WarmStart
 from qpinn.solving.solution import Solution
 from qpinn.solving.storage import Diagnostics, Step
-from qpinn.solving.warm_start import WarmStart, find_warm_start
+from qpinn.solving.warm_start import find_warm_start
 
 # What is reported when two fits cannot be compared at all; infinity is not valid JSON.
 _UNKNOWN_ERROR = 1e9
@@ -41,9 +42,15 @@ def solve_problem(
     with located(problem.source):
         problem.check_posed()
     search = Search(problem, float(tol), whole_number("seed", seed, 0, 2**63 - 1), time_limit, progress)
-    start = find_warm_start(search)
-    fitter = Fitter(search, start, request)
-    fit = fitter.run()
+    with search.interruptible():
+        if problem.constants:
+            problem, settled = fit_constants(search)
+            search = search.about(problem, search.tolerance)
+        start = find_warm_start(search)
+        if problem.constants and not settled:
+            start = WarmStart(start.fit, 1.0, undetermined=True)
+        fitter = Fitter(search, start, request)
+        fit = fitter.run()
     error, init = fitter.error(fit), "random" if request.random_start else "warm"
     return conclude(search, fit, error, init, _advice(search, start, request, error), time.perf_counter() - began)
 
@@ -66,6 +73,8 @@ def conclude(
         residual=min(fit.residual, _UNKNOWN_ERROR),
         init=init,
         history=search.history,
+        warnings=search.problem.warnings(),
+        interrupted=search.interrupted,
     )
     return Solution(search.problem, fit.model, diagnostics, seed=search.seed, seconds=seconds)
 
@@ -111,8 +120,12 @@ def check_request(
 
 
 def _advice(search: Search, start: WarmStart, request: Request, error: float) -> str:
+    if search.interrupted:
+        return "The solve was interrupted, and this is its best result so far."
     if not search.has_time():
         return "The time limit stopped the solve; allow more time or a larger tolerance."
+    if start.undetermined:
+        return "The solution is undetermined: others fit the equations as well. Add a condition, or data."
     if start.error > error / 2:
         return (
             "Higher degrees stopped helping, as they do where a solution is not smooth or rounding errors take over; "

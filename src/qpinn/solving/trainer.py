@@ -24,6 +24,7 @@ from qpinn.solving.gradients import Batch, State, Stepper
 from qpinn.solving.search import Search
 from qpinn.solving.solution import Solution
 from qpinn.solving.solver import conclude
+from qpinn.solving.views import tables_for
 from qpinn.solving.warm_start import find_warm_start
 
 Callback = Callable[[int, float, TrainableModel], bool | None]
@@ -127,6 +128,8 @@ class Trainer:
         model = self._start(np.random.default_rng(0))
         if self.backend is not None:
             require_circuit(model)
+            if any(term.period is not None for term in self._equations.terms):
+                raise InputError("backend: periodic conditions cannot be trained on one. Train without, then measure.")
         first_epochs = dict.fromkeys(model.parameters, 0.0)
         for pattern, epoch in self.frozen.items():
             if not (matches := [name for name in first_epochs if fnmatchcase(name, pattern)]):
@@ -142,7 +145,7 @@ class Trainer:
         for term in self._equations.terms:
             points, weights = term.sample(self.points, rng)
             weights = weights / np.linalg.norm(weights) * math.sqrt(self.loss_weights.get(term.name, 1.0))
-            batches.append(Batch(points, weights, term.prepare(points), model.tabulate(points, term.orders)))
+            batches.append(Batch(points, weights, term.prepare(points), tables_for(term, model, points)))
         return batches
 
     def run(self, seed: int = 0) -> Training:

@@ -1,0 +1,227 @@
+"""Equations in an unknown function and its derivatives, from a formula or from a JAX function.
+
+Inside a tree, a derivative in the model's coordinates is a name that no formula can spell.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qpinn.arrays import Array, Order, Orders, namespace, order_of
+from qpinn.errors import InputError, quoted
+from qpinn.limits import MAX_DERIVATIVE_ORDER
+from qpinn.problems.domain import Axis
+from qpinn.problems.expressions import Node, add, differentiate, evaluate, multiply, names_in, power, walk
+from qpinn.problems.formulas import Parser
+
+_MARK = "d:"
+_TRACED_POINTS = 1024
+
+
+def _name_of(order: Order) -> str:
+    return _MARK + ",".join(map(str, order))
+
+
+def _orders_in(node: Node) -> Orders:
+    return tuple(
+        sorted(tuple(map(int, name[len(_MARK) :].split(","))) for name in names_in(node) if name.startswith(_MARK))
+    )
+
+
+class Calculus:
+    """The names that an equation may use. `normal` is the axis and side of the face on which it holds, if any."""
+
+    def __init__(
+        self,
+        unknown: str,
+        axes: Sequence[Axis],
+        inputs: int,
+        names: Mapping[str, Node],
+        normal: tuple[int, int] | None = None,
+    ) -> None:
+        self.unknown, self.axes, self.names, self._normal = unknown, axes, names, normal
+        self.value = _name_of(order_of(inputs))
+
+    def derivative(self, node: Node, axis: int) -> Node:
+        """The total derivative along a variable of the domain."""
+        variable = self.axes[axis]
+        per_coordinate = 1.0 if variable.origin is None else power(variable.name, -1.0)
+        terms = [differentiate(node, variable.name)]
+        for order in _orders_in(node):
+            if sum(order) == MAX_DERIVATIVE_ORDER:
+                raise InputError(f"a derivative is past the limit of order {MAX_DERIVATIVE_ORDER}. Lower it.")
+            higher = tuple(count + (place == axis) for place, count in enumerate(order))
+            terms.append(multiply(differentiate(node, _name_of(order)), per_coordinate, _name_of(higher)))
+        return add(*terms)
+
+    def lookup(self, name: str) -> Node | None:
+        """The tree for u, u_xx or u_n; None for any other name."""
+        if name == self.unknown:
+            return self.value
+        stem, suffix = name[: len(self.unknown) + 1], name[len(self.unknown) + 1 :]
+        if stem != f"{self.unknown}_" or not suffix:
+            return None
+        if (axes := self._spell(suffix)) is not None:
+            node: Node = self.value
+            for axis in axes:
+                node = self.derivative(node, axis)
+            return node
+        if suffix == "n" and self._normal is not None:
+            return multiply(2.0 * self._normal[1] - 1, self.derivative(self.value, self._normal[0]))
+        return None
+
+    def _spell(self, suffix: str, depth: int = 0) -> list[int] | None:
+        if not suffix or depth > MAX_DERIVATIVE_ORDER:
+            return []
+        for place, axis in sorted(enumerate(self.axes), key=lambda pair: -len(pair[1].name)):
+            if suffix.startswith(axis.name) and (rest := self._spell(suffix[len(axis.name) :], depth + 1)) is not None:
+                return [place, *rest]
+        return None
+
+
+class _EquationParser(Parser):
+    def __init__(self, text: str, calculus: Calculus, key: str) -> None:
+        super().__init__(text, calculus.names, key)
+        self._calculus = calculus
+
+    def equation(self) -> Node:
+        left = self.sum()
+        if not self.take("="):
+            self.expect("")
+            return left
+        self.take("=")
+        return add(left, multiply(-1.0, self.formula()))
+
+    def name(self, name: str) -> Node:
+        try:
+            found = None if name in self._calculus.names else self._calculus.lookup(name)
+        except InputError as error:
+            self.refuse(str(error))
+        if found is None and name not in self._calculus.names and name.startswith(f"{self._calculus.unknown}_"):
+            self.refuse(
+                f"{quoted(name)} is no derivative along {', '.join(axis.name for axis in self._calculus.axes)}. Correct it."
+            )
+        return super().name(name) if found is None else found
+
+    def call(self, name: str) -> Node:
+        """diff(expression, x), diff(u, x, 2) and diff(u, x, y)."""
+        if name != "diff":
+            return super().call(name)
+        node, variables = self.sum(), [axis.name for axis in self._calculus.axes]
+        along: list[int] = []
+        while self.take(","):
+            if (argument := self.sum()) in variables:
+                along.append(variables.index(argument))
+            elif along and argument in range(1, MAX_DERIVATIVE_ORDER + 1):
+                along += along[-1:] * (int(argument) - 1)  # type: ignore[arg-type]
+            else:
+                along = []
+                break
+        if not 0 < len(along) <= MAX_DERIVATIVE_ORDER:
+            self.refuse(f"diff needs variables of the domain, up to order {MAX_DERIVATIVE_ORDER}. Write diff(u, x, 2).")
+        self.expect(")")
+        try:
+            for axis in along:
+                node = self._calculus.derivative(node, axis)
+        except InputError as error:
+            self.refuse(str(error))
+        return node
+
+
+class Operator(ABC):
+    """The left side less the right side of an equation."""
+
+    orders: Orders
+    traceable = False
+
+    @abstractmethod
+    def __call__(self, values: Mapping[str, Any], derivatives: Array) -> tuple[Array, Array]:
+        """Its value (N,) and its slopes (orders, N), given the variables and the derivatives in `orders`."""
+
+    def switches(self) -> list[Node]:
+        """Formulas in the variables at whose zeros it has a kink or a jump."""
+        return []
+
+
+def operator_of(equation: str | Callable[..., Any], calculus: Calculus, key: str) -> Operator:
+    if isinstance(equation, str):
+        operator: Operator = FormulaOperator(_EquationParser(equation, calculus, key).equation())
+    else:
+        operator = _FunctionOperator(equation, calculus, key)
+    if not operator.orders:
+        raise InputError(f"{key}: it does not involve the unknown '{calculus.unknown}'. Correct it, or pde.unknown.")
+    return operator
+
+
+def periodic_operator(calculus: Calculus, axis: int, count: int) -> Operator:
+    node: Node = calculus.value
+    for _ in range(count):
+        node = calculus.derivative(node, axis)
+    return FormulaOperator(node)
+
+
+class FormulaOperator(Operator):
+    def __init__(self, tree: Node) -> None:
+        self._tree, self.orders = tree, _orders_in(tree)
+        self._slopes = [differentiate(tree, _name_of(order)) for order in self.orders]
+        self.traceable = not any(isinstance(node, tuple) and node[0] in ("erf", "erfc") for node in walk(tree))
+
+    def __call__(self, values: Mapping[str, Any], derivatives: Array) -> tuple[Array, Array]:
+        xp, known = (
+            namespace(derivatives),
+            {**values, **dict(zip(map(_name_of, self.orders), derivatives, strict=True))},
+        )
+        slopes = [xp.broadcast_to(evaluate(slope, known, xp), derivatives.shape[1:]) for slope in self._slopes]
+        return evaluate(self._tree, known, xp), xp.stack(slopes)
+
+    def switches(self) -> list[Node]:
+        kinks = [
+            node for node in walk(self._tree) if isinstance(node, tuple) and node[0] in ("max", "min", "abs", "sign")
+        ]
+        found = [node[1] if len(node) == 2 else add(node[1], multiply(-1.0, node[2])) for node in kinks]
+        return [node for node in found if not _orders_in(node)]
+
+
+class _Lookup(dict[str, Any]):
+    def __init__(self, find: Callable[[str], Any]) -> None:
+        self._find = find
+
+    def __missing__(self, name: str) -> Any:
+        return self._find(name)
+
+
+class _FunctionOperator(Operator):
+    """function(point, derivatives) at one point, with scalars by name in each: point['x'], derivatives['u_xx']."""
+
+    def __init__(self, function: Callable[..., Any], calculus: Calculus, key: str) -> None:
+        import jax
+
+        trees: dict[str, Node] = {}
+
+        def note(name: str) -> Any:
+            trees[name] = _EquationParser(name, calculus, key).formula()
+            return jax.numpy.ones(())
+
+        def residual(derivatives: Any, values: dict[str, Any]) -> Any:
+            known = values | dict(zip(map(_name_of, self.orders), derivatives, strict=True))
+            point = {name: evaluate(node, values, jax.numpy) for name, node in calculus.names.items()}
+            return function(point, _Lookup(lambda name: evaluate(trees[name], known, jax.numpy)))
+
+        function(dict.fromkeys(calculus.names, jax.numpy.ones(())), _Lookup(note))
+        self.orders = _orders_in(("+", *trees.values()))
+        self._compiled, self._float64 = jax.jit(jax.vmap(jax.value_and_grad(residual))), jax.enable_x64
+
+    def __call__(self, values: Mapping[str, Any], derivatives: Array) -> tuple[Array, Array]:
+        count, parts = derivatives.shape[1], []
+        for start in range(0, count, _TRACED_POINTS):
+            # One block size means one compilation.
+            rows = np.arange(start, start + _TRACED_POINTS).clip(max=count - 1)
+            with self._float64(True):
+                block = self._compiled(
+                    derivatives.T[rows], {k: np.broadcast_to(v, count)[rows] for k, v in values.items()}
+                )
+            parts.append(np.column_stack(block))
+        result = np.concatenate(parts)[:count]
+        return result[:, 0], result[:, 1:].T

@@ -1,0 +1,72 @@
+"""The keys of a PDE problem."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PlainValidator, StrictBool, model_validator
+
+from qpinn.arrays import finite_array
+from qpinn.errors import choose, quoted
+from qpinn.problems.schema import FormulaText, Number, Parameter, Section, as_interval
+
+PYTHON_FUNCTION = "(a Python function)"
+"""What a saved solution holds in place of an equation that was code."""
+
+
+def _as_equation(value: Any) -> Any:
+    if not isinstance(value, str) and not callable(value):
+        raise ValueError(f'{quoted(value)} is not an equation. Write one in quotes, such as "u_t = u_xx".')
+    return value
+
+
+def _as_axis(value: Any) -> dict[str, Any]:
+    keys = dict(value) if isinstance(value, Mapping) else {"range": value}
+    for key in keys:
+        choose("key", key, ("range", "scale"))
+    interval, scale = as_interval(keys.get("range")), choose("scale", keys.get("scale", "linear"), ("linear", "log"))
+    if scale == "log" and interval[0] <= 0:
+        raise ValueError(f"a log scale cannot start at {interval[0]:g}. Start above zero.")
+    return {"range": interval, "scale": scale}
+
+
+def _as_place(value: Any) -> Any:
+    if isinstance(value, Mapping) and len(value) == 1:
+        ((name, ends),) = value.items()
+        return {name: finite_array(ends, name, 1).tolist()}
+    if value != "boundary":
+        raise ValueError(f'{quoted(value)} is not a face. Write {{ x = 0 }}, {{ x = [0, 1] }} or "boundary".')
+    return value
+
+
+Equation = Annotated[Any, PlainValidator(_as_equation)]
+
+
+class EquationSpec(Section):
+    unknown: str = "u"
+    equation: Equation
+    exact: FormulaText = None
+
+
+class ConditionSpec(Section):
+    at: Annotated[Any, PlainValidator(_as_place)]
+    equation: Equation = None
+    periodic: StrictBool = False
+    name: str | None = None
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        if self.periodic == (self.equation is not None):
+            raise ValueError("it needs either an equation or periodic = true. Give exactly one.")
+        return self
+
+
+class PDESpec(Section):
+    parameters: dict[str, Parameter] = Field(default_factory=dict)
+    unknowns: dict[str, Number] = Field(default_factory=dict)
+    pde: EquationSpec
+    domain: dict[str, Annotated[Any, PlainValidator(_as_axis)]] = Field(min_length=1)
+    conditions: list[ConditionSpec] = Field(default_factory=list)
+    data: dict[str, Annotated[Any, PlainValidator(lambda values: finite_array(values, "values", 1).tolist())]] = Field(
+        default_factory=dict
+    )
+    weights: dict[str, Number] = Field(default_factory=dict)

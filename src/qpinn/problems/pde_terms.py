@@ -1,0 +1,136 @@
+"""A PDE's equation, conditions and data, as scaled residuals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qpinn.arrays import Array, Box, Orders, order_of
+from qpinn.problems.base import Term
+from qpinn.problems.domain import Axis, box_of, describe_point, sobol, toward_ends
+from qpinn.problems.operators import Operator
+
+Face = tuple[int, int]
+"""An axis, and 0 for its low end or 1 for its high one."""
+
+# Fixed multiples of a typical derivative, at which an operator's strength is measured.
+_TRIALS = np.random.default_rng(0).uniform(0.5, 1.5, (3, 64)) * np.array([[1] * 64, [1, -1] * 32, [-1] * 64])
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The unknown is `size` times the model. `constants` are the fitted ones, and `guesses` those that set the scales."""
+
+    axes: Sequence[Axis]
+    size: float
+    constants: Mapping[str, float]
+    guesses: Mapping[str, float]
+
+    @property
+    def box(self) -> Box:
+        return box_of(list(self.axes))
+
+    def variables(self, points: Array) -> dict[str, Array]:
+        return {axis.name: axis.value(column) for axis, column in zip(self.axes, points.T, strict=True)}
+
+    def points_on(self, face: Face | None, count: int, rng: np.random.Generator) -> Array:
+        unit = toward_ends(sobol(count, len(self.axes), rng).clip(1e-4, 1 - 1e-4))
+        if face is not None:
+            unit[:, face[0]] = 2 * face[1] - 1
+        return self.box.from_unit(unit)
+
+
+@dataclass(eq=False)
+class OperatorTerm(Term):
+    """At each point the operator is divided by how much a change of the solution's own size, spread over the box,
+    would alter it. So no choice of units, and no factor on an equation, changes the residual."""
+
+    name: str
+    operator: Operator
+    frame: Frame
+    face: Face | None = None
+    weight: float = 1.0
+    share: float = 1.0
+    period: Array | None = None
+    vanishes: bool = True
+    rough_faces: Sequence[Face] = ()
+    orders: Orders = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.orders, self.traceable = self.operator.orders, self.operator.traceable
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        points = self.frame.points_on(self.face, count, rng)
+        weights = np.ones(count)
+        for axis, side in self.rough_faces:
+            # No polynomial follows a kink as it is smoothed out, and trying spoils the rest.
+            distance = np.abs(self.frame.box.to_unit(points)[:, axis] - (2 * side - 1)) / 2
+            weights *= np.minimum(1, 0.02 + 5 * distance)
+        return points, weights
+
+    def strength(self, points: Array) -> Array:
+        """The operator's change for a change of `frame.size` in the unknown."""
+        typical = self.frame.size / np.prod(self.frame.box.radius ** np.array(self.orders), axis=1, keepdims=True)
+        values, strengths = self.frame.variables(points) | dict(self.frame.guesses), []
+        for trial in _TRIALS:
+            derivatives = np.resize(trial, (len(typical), 1)) * typical * np.ones(len(points))
+            with np.errstate(all="ignore"):
+                strengths.append((np.abs(self.operator(values, derivatives)[1]) * typical).sum(axis=0))
+        strength = np.nan_to_num(strengths, nan=0, posinf=0).max(axis=0)
+        return np.where(strength > 0, strength, strength.max() or 1.0)
+
+    def prepare(self, points: Array) -> Any:
+        return self.frame.variables(points) | dict(self.frame.constants), self.weight / self.strength(points)
+
+    def linearize(self, prepared: Any, derivatives: Array) -> tuple[Array, Array]:
+        values, scale = prepared
+        residual, slopes = self.operator(values, self.frame.size * derivatives)
+        return scale * residual, (self.frame.size * scale)[None] * slopes
+
+    def describe(self, point: Array) -> str:
+        return describe_point(self.frame.variables(point[None]), 0)
+
+
+class DataTerm(Term):
+    """Measurements. By default they weigh little, so they settle only what the equations leave open."""
+
+    name = "data"
+    traceable = True
+    vanishes = False
+
+    def __init__(self, frame: Frame, points: Array, measured: Array, weight: float) -> None:
+        self._points, self._weight, self.orders = points, weight, (order_of(len(frame.axes)),)
+        # Repeated measurements of one point act as their mean does.
+        repeats: dict[bytes, list[float]] = {}
+        for point, value in zip(points, measured / frame.size, strict=True):
+            repeats.setdefault(point.tobytes(), []).append(value)
+        self._targets = {key: np.mean(values) for key, values in repeats.items()}
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        return self._points, np.ones(len(self._points))
+
+    def prepare(self, points: Array) -> Array:
+        return np.array([self._targets[point.tobytes()] for point in points])
+
+    def linearize(self, prepared: Array, derivatives: Array) -> tuple[Array, Array]:
+        return self._weight * (derivatives[0] - prepared), np.full(derivatives.shape, self._weight)
+
+
+class Flatness(Term):
+    """A weak pull toward a constant. With the conditions, it gives a tame start for a nonlinear equation."""
+
+    name = "flatness"
+
+    def __init__(self, frame: Frame, axis: int) -> None:
+        self._frame, self.orders, self.share = frame, (order_of(len(frame.axes), axis),), 1 / len(frame.axes)
+        self._weight = 0.03 * frame.box.radius[axis]
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        return self._frame.points_on(None, count, rng), np.ones(count)
+
+    def prepare(self, points: Array) -> None:
+        return None
+
+    def linearize(self, prepared: None, derivatives: Array) -> tuple[Array, Array]:
+        return self._weight * derivatives[0], np.full(derivatives.shape, self._weight)

@@ -21,7 +21,7 @@ def edited(name, changes):
             del table[last]
         else:
             table[last] = value
-    return qpinn.Portfolio(**keys)
+    return (qpinn.PDE if "pde" in keys else qpinn.Portfolio)(**keys)
 
 
 def random_circuit_model(rng, rank, degrees, couplings=()):

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from qpinn.api import verify as verify
     from qpinn.catalogue import read_problem as read_problem
     from qpinn.errors import InputError as InputError
+    from qpinn.finance.calibration import calibrate as calibrate
+    from qpinn.finance.calibration import inspect as inspect
     from qpinn.finance.portfolio import Portfolio as Portfolio
     from qpinn.problems.pde import PDE as PDE
     from qpinn.solving.solution import Solution as Solution
@@ -34,6 +36,8 @@ _HOMES = {
     "PDE": "problems.pde",
     "Portfolio": "finance.portfolio",
     "Solution": "solving.solution",
+    "calibrate": "finance.calibration",
+    "inspect": "finance.calibration",
     "compile": "api",
     "load": "api",
     "read_problem": "catalogue",

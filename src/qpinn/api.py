@@ -14,6 +14,7 @@ from qpinn.solving.solution import Solution
 from qpinn.solving.storage import Step, read_solution
 
 if TYPE_CHECKING:
+    from qpinn.finance.calibration import Allocation
     from qpinn.finance.verification import Verification
 
 PathLike = str | os.PathLike[str]
@@ -171,16 +172,21 @@ def verify(
     return verify_solution(solution, point, paths, steps, seed, progress or (lambda _: None))
 
 
-def report(solution: Solution, path: PathLike, *, verification: "Verification | None" = None) -> Path:
-    """Write a solution's self-contained HTML report to `path`."""
+def report(solution: "Solution | Allocation", path: PathLike, *, verification: "Verification | None" = None) -> Path:
+    """Write the self-contained HTML report of a solution, or of an allocation from market data, to `path`."""
     from qpinn.reports.simulation import verdict, verification_section
     from qpinn.reports.solution import write_report
 
-    if verification is None:
-        return write_report(solution, Path(path))
-    return write_report(
-        solution, Path(path), verdicts=[verdict(verification)], sections=[verification_section(verification)]
-    )
+    verdicts, sections = ([verdict(verification)], [verification_section(verification)]) if verification else ([], [])
+    if not isinstance(solution, Solution):
+        from qpinn.reports.allocation import allocation_sections, cautions
+
+        verdicts, sections, solution = (
+            verdicts + cautions(solution),
+            sections + allocation_sections(solution),
+            solution.solution,
+        )
+    return write_report(solution, Path(path), verdicts=verdicts, sections=sections)
 
 
 def load(folder: PathLike) -> Solution:

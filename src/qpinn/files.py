@@ -10,8 +10,7 @@ from itertools import chain
 from pathlib import Path
 
 from qpinn.errors import InputError
-
-MAX_FILE_BYTES = 1_000_000_000
+from qpinn.limits import MAX_FILE_BYTES
 
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -22,21 +21,26 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain newlines."""
+def read_bytes(path: Path, count: int = -1) -> bytes:
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{path}: the file is larger than the limit of {MAX_FILE_BYTES // 10**6} MB.")
-        raw = path.read_bytes()
+            raise InputError(f"{path}: the file is larger than the limit of {MAX_FILE_BYTES // 10**6} MB. Split it.")
+        with path.open("rb") as file:
+            return file.read(count)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain newlines."""
+    raw = read_bytes(path)
     for encoding in _likely_encodings(raw):
         try:
             text = raw.decode(encoding)
         except UnicodeError:
             continue
         if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
+            return text.removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
 
 
@@ -46,7 +50,7 @@ def _likely_encodings(raw: bytes) -> list[str]:
     head = raw[:1000]
     if head.count(0) > len(head) / 4:
         return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    return ["utf-8", "cp1252"]
+    return ["utf-8", "cp1252", "latin-1"]
 
 
 def check_folder(folder: Path) -> Path:

@@ -1,5 +1,6 @@
 """Sizes past which input is refused at once. Each lies well above real use."""
 
+MAX_FILE_BYTES = 1_000_000_000
 MAX_INPUTS = 32
 MAX_RANK = 1024
 MAX_DEGREE = 1000

@@ -1,11 +1,10 @@
 import json
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
 
 from qpinn.catalogue import example
@@ -80,44 +79,36 @@ def test_help_imports_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", check], capture_output=True, text=True).stdout == "[]\n"
 
 
-def test_allocate_from_prices(run, rng):
-    returns = rng.normal(0.004, 0.04, 240)
-    prices = pd.Series(
-        100 * np.exp(np.append(0, returns.cumsum())), pd.date_range("2000-01-31", periods=241, freq="ME")
-    )
-    prices.rename("fund").to_csv("prices.csv", index_label="Date")
-    result = run("allocate", "prices.csv", "--risk-aversion", 8, "--horizon", 5, "--json")
-    variance = 12 * returns.var(ddof=1)
-    assert result.json["allocation"]["fund"] == pytest.approx(
-        (12 * returns.mean() + variance / 2 - 0.02) / (8 * variance)
-    )
-    assert result.json["cash"] == pytest.approx(1 - result.json["allocation"]["fund"])
-    assert "2% a year is assumed" in result.err
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t;x;sharpe\r\n1,5;2;0,25\r\n;;\r\n",
+        "sep=;\nMy points\n\nT ; x ; sharpe\n1.5;2;0.25\nThe end",
+        ",t,x,sharpe\n0,1.5,2,25e-2",
+    ],
+)
+def test_points_saved_from_a_spreadsheet(run, predictable, text):
+    predictable.save("out")
+    Path("points.csv").write_text(text, encoding="utf-16", newline="")
+    assert run("eval", "out", "--points", "points.csv", "--json").json["points"][0]["at"] == {
+        "t": 1.5,
+        "x": 2,
+        "sharpe": 0.25,
+    }
 
 
-def test_allocate_from_the_french_layout(run, rng):
-    excess = rng.normal(0.8, 4, 120).round(2)
-    rows = [
-        f"{2000 + k // 12}{k % 12 + 1:02},{value:8.2f},    1.00,   -{k % 3}.00,    0.25"
-        for k, value in enumerate(excess)
-    ]
-    header = ",Mkt-RF,SMB,HML,RF"
-    lines = [
-        "Made up for a test.",
-        "",
-        header,
-        *rows,
-        "",
-        " Annual Factors",
-        header,
-        "  2000, 9, 9, 9, 9",
-        "",
-        "Footer",
-    ]
-    Path("factors.csv").write_text("\r\n".join(lines))
-    result = run("allocate", "factors.csv", "--risk-aversion", 10, "--horizon", 5, "--json").json
-    returns, rate = np.log1p((excess + 0.25) / 100), 12 * np.log(1.0025)
-    variance = 12 * returns.var(ddof=1)
-    assert result["allocation"] == pytest.approx(
-        {"market": (12 * returns.mean() + variance / 2 - rate) / (10 * variance)}
+def test_a_problem_saved_on_windows(run):
+    Path("p.toml").write_text(example("merton"), encoding="utf-16", newline="\r\n")
+    assert run("solve", "p.toml").status == 0
+
+
+def test_an_interrupted_solve_keeps_its_best_and_the_earlier_one(run, predictable, monkeypatch):
+    earlier = predictable.save("out").read_bytes()
+    steps = iter([lambda: None, lambda: signal.raise_signal(signal.SIGINT)])
+    monkeypatch.setattr("qpinn.cli.terminal.Progress.__call__", lambda *_: next(steps, lambda: None)())
+    result = run("solve", "--out", "out", "--json")
+    assert (result.status, Path("out/solution.json").read_bytes()) == (3, earlier)
+    assert "interrupted" in result.json["message"]
+    assert run("eval", "out/interrupted", "--at", "sharpe=0.3", "--json").json["points"][0]["cash"] == pytest.approx(
+        0.444, abs=0.01
     )

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from qpinn.cli import allocate, circuit, compile, evaluate, examples, solve, study, sweep, verify
+from qpinn.cli import allocate, calibrate, circuit, compile, evaluate, examples, inspect, solve, study, sweep, verify
 from qpinn.cli.terminal import BAD_INPUT, say
 from qpinn.errors import InputError
 
@@ -18,6 +18,8 @@ app.command("solve")(solve.command)
 app.command("eval")(evaluate.command)
 app.command("verify")(verify.command)
 app.command("allocate")(allocate.command)
+app.command("calibrate")(calibrate.command)
+app.command("inspect")(inspect.command)
 # A polynomial may start with a minus sign.
 app.command("compile", context_settings={"ignore_unknown_options": True})(compile.command)
 app.command("circuit")(circuit.command)

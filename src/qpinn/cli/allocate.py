@@ -1,47 +1,56 @@
 """qpinn allocate"""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from qpinn.cli.options import AsJson, ModelName, Out, Seed, Tolerance, out_folder, split_names
-from qpinn.cli.terminal import Progress, finish, say, show, show_json, show_table, show_verdict
+from qpinn.cli import market_options as market
+from qpinn.cli.options import AsJson, Decimal, ModelName, Out, Seed, out_folder
+from qpinn.cli.terminal import Progress, finish, show, show_json, show_table, show_verdict, write_results
 from qpinn.files import check_folder
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="A table of dates and prices, or the French factors file.")],
-    risk_aversion: Annotated[float, typer.Option(help="Relative risk aversion; 1 is log utility.")],
-    horizon: Annotated[float, typer.Option(metavar="YEARS", help="When the wealth is wanted.")],
-    rate: Annotated[float | None, typer.Option(help="The risk-free rate a year, such as 0.03.")] = None,
-    assets: Annotated[list[str] | None, typer.Option(metavar="A,B", help="The series to invest in.")] = None,
+    context: typer.Context,
+    files: market.Files,
+    risk_aversion: market.RiskAversion,
+    horizon: market.Horizon,
+    rate: market.Rate = None,
+    assets: market.Assets = None,
+    start: market.Day = None,
+    end: market.Day = None,
+    predictor: market.Predictor = None,
+    allow_short: market.AllowShort = False,
+    max_invested: market.MaxInvested = 1.0,
+    shrink_means: market.ShrinkMeans = False,
+    shrink_covariance: market.ShrinkCovariance = None,
+    date_order: market.DateOrder = None,
+    decimal: Decimal = None,
+    values: market.Values = None,
+    backtest: Annotated[bool, typer.Option(help="Test the method on the history, walking forward.")] = True,
+    cost: Annotated[float, typer.Option(help="The backtest's cost of trading, as a share of the amount.")] = 0.001,
     out: Out = None,
-    tol: Tolerance = 1e-6,
+    tol: Annotated[float | None, typer.Option(help="[default: 1e-6; 1e-3 with a predictor and limits]")] = None,
     model: ModelName = "inspired",
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
-    """Market data to an allocation: estimate the market, then solve."""
-    folder = check_folder(out_folder(out, file.stem))
-    from qpinn import api
-    from qpinn.finance.calibration import calibrate
-    from qpinn.finance.market_files import read_history
+    """Market files to an allocation: calibrate, then solve."""
+    folder = check_folder(out_folder(out, files[0].stem))
+    calibration = market.calibrated(context.params)
+    allocation = calibration.allocate(
+        backtest=backtest, cost=cost, tol=tol, model=model, seed=seed, progress=Progress()
+    )
+    from qpinn.reports.allocation import allocation_sections, cautions, estimates_table
 
-    calibration = calibrate(read_history(file), split_names(assets), rate)
-    problem = calibration.portfolio(risk_aversion, horizon)
-    for note in calibration.notes:
-        say(note)
-    solution = api.solve(problem, tol=tol, model=model, seed=seed, progress=Progress())
-    saved, report = solution.save(folder), api.report(solution, folder / "report.html")
-    today = solution.evaluate(problem.typical_point)
+    written = write_results(
+        allocation.solution, folder, verdicts=cautions(allocation), sections=allocation_sections(allocation)
+    )
     if as_json:
-        show_json(solution.summary() | today | {"market": calibration.market, "notes": calibration.notes})
+        show_json(allocation.summary() | written)
     else:
-        show_verdict(solution)
-        rows = [[name, today["allocation"][name], *a.values()] for name, a in calibration.market["assets"].items()]
-        show_table(
-            ["asset", "weight", "drift", "volatility"], [*rows, ["cash", today["cash"], calibration.market["rate"], ""]]
-        )
-        show(f"Wrote {saved} and {report}")
-    finish(solution, as_json)
+        show_verdict(allocation.solution)
+        table = estimates_table(allocation)
+        show_table(table.header, table.rows)
+        show(f"Wrote {' and '.join(written.values())}")
+    finish(allocation.solution, as_json)

@@ -1,15 +1,13 @@
 """qpinn eval"""
 
-import csv
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from qpinn.cli.options import AsJson, Folder, Layout, Seed, parse_point
+from qpinn.cli.options import AsJson, Decimal, Folder, Layout, Seed, parse_point
 from qpinn.cli.terminal import show_json, show_table, warn_unless_converged
-from qpinn.errors import InputError, located, quoted
-from qpinn.files import read_text
+from qpinn.errors import InputError, choose, located
 
 
 def command(
@@ -18,6 +16,7 @@ def command(
     points: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="A table with a column for each variable.")
     ] = None,
+    decimal: Decimal = None,
     backend: Annotated[str, typer.Option(help="Where the circuit runs: exact, pennylane or qiskit.")] = "exact",
     shots: Annotated[int | None, typer.Option(help="Measurements of each circuit; adds standard errors.")] = None,
     noise: Annotated[float, typer.Option(help="For qiskit, the depolarising probability of each CNOT.")] = 0.0,
@@ -33,6 +32,7 @@ def command(
 
     from qpinn import api
     from qpinn.circuits.backends import named_backend
+    from qpinn.tables.points import read_points
 
     solution = api.load(folder)
     problem = solution.problem
@@ -40,9 +40,9 @@ def command(
         asked = [{**problem.defaults, **point} for point in asked]
         if any(point.keys() != asked[0].keys() for point in asked):
             raise InputError("--at: the points name different variables. Give each the same ones.")
-        table = {name: [point[name] for point in asked] for name in asked[0]}
+        table: dict[str, Any] = {name: [point[name] for point in asked] for name in asked[0]}
     else:
-        table = _read_points(points)
+        table = read_points(points, problem.ranges, decimal and choose("--decimal", decimal, (".", ",")))
     with located(points or "--at"):
         answers = solution.evaluate(table)
     if backend != "exact" or shots is not None or noise:
@@ -75,19 +75,3 @@ def _records(columns: Any) -> list[Any]:
     if not isinstance(columns, dict):
         return columns.tolist()
     return [dict(zip(columns, row, strict=True)) for row in zip(*map(_records, columns.values()), strict=True)]
-
-
-def _read_points(path: Path) -> dict[str, Any]:
-    rows = [(line, row) for line, row in enumerate(csv.reader(read_text(path).splitlines()), 1) if "".join(row).strip()]
-    if len(rows) < 2:
-        raise InputError(f"{path}: it holds no points. Give a header such as t,x and then one row for each point.")
-    table: dict[str, Any] = {name.strip(): [] for name in rows[0][1]}
-    for line, row in rows[1:]:
-        try:
-            for column, cell in zip(table.values(), row, strict=True):
-                column.append(float(cell))
-        except ValueError:
-            raise InputError(
-                f"{path}, line {line}: {quoted(row)} is not one number for each column. Correct it."
-            ) from None
-    return table

@@ -17,6 +17,7 @@ Layout = Annotated[str, typer.Option(help="compact, or paper for the circuit as 
 Init = Annotated[str, typer.Option(help="warm, or random to train the parameters from scratch.")]
 Runs = Annotated[int | None, typer.Option(min=1, help="Seeds for each model.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark, . or , where the numbers do not show it.")]
 Seed = Annotated[int, typer.Option(min=0, help="Fixes every random choice.")]
 
 

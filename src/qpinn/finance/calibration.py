@@ -1,60 +1,207 @@
-"""From a history of returns to a market's annual figures, and from those to a portfolio problem."""
+"""From market data to a portfolio problem, and on to an allocation."""
 
-from collections.abc import Sequence
+import math
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from qpinn.errors import InputError, quoted, suggest
-from qpinn.finance.market_files import History
+from qpinn.errors import InputError, quoted
+from qpinn.files import write_atomically
+from qpinn.finance.backtest import Backtest, walk_forward
+from qpinn.finance.estimation import Estimates, Mandate, estimate
+from qpinn.finance.history import History, assemble
+from qpinn.finance.market_files import MarketData, Reading, Series, from_frame, read_market
 from qpinn.finance.portfolio import Portfolio
+from qpinn.solving.solution import Solution
+from qpinn.solving.solver import solve_problem
 
-DEFAULT_RATE = 0.02
-_PERIODS_PER_YEAR = ((4, 252), (10, 52), (45, 12), (135, 4), (np.inf, 1))
+
+def _read(source: Any, reading: Reading) -> MarketData:
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return from_frame(pd.DataFrame(source), reading)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"{quoted(source)} is not market data. Give a file's path or a DataFrame.")
+    return read_market(Path(source), reading)
 
 
-@dataclass(frozen=True)
+def inspect(
+    source: Any, *, date_order: str | None = None, decimal: str | None = None, values: str | None = None
+) -> dict[str, Any]:
+    """How a market file or DataFrame is read: its frequency, its series, and what was dropped. See `calibrate`."""
+    return _read(source, Reading(date_order=date_order, decimal=decimal, values=values)).summary()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
-    """`market` holds the annual estimates as plain data; `notes` say what was assumed."""
+    """An estimated market with an investor. `notes` say what was assumed and what looks wrong in the data."""
 
-    market: dict[str, Any]
+    estimates: Estimates
+    mandate: Mandate
     notes: list[str]
+    _fit: Callable[[History], Estimates]
 
-    def portfolio(self, risk_aversion: float, horizon: float) -> Portfolio:
-        return Portfolio(
-            horizon=horizon,
-            investor={"risk_aversion": risk_aversion},
-            market={key: self.market[key] for key in ("rate", "correlations")},
-            assets=self.market["assets"],
+    @cached_property
+    def problem(self) -> Portfolio:
+        return Portfolio(**self.estimates.problem_keys(self.mandate))
+
+    @property
+    def market(self) -> dict[str, Any]:
+        """The annual estimates, as plain data. With a predictor, each drift is today's."""
+        fit, history = self.estimates, self.estimates.history
+        assets = zip(history.assets, fit.drift.tolist(), fit.volatility.tolist(), strict=True)
+        market = {
+            "rate": fit.rate,
+            "assets": {
+                n: {"drift": d, "volatility": v, "drift_standard_error": v * fit.uncertainty**0.5} for n, d, v in assets
+            },
+            "correlations": self.problem.spec.market.correlations,
+            "frequency": history.frequency,
+            "periods_per_year": history.periods_per_year,
+            "observations": len(history.dates),
+            "first": history.dates[0].date().isoformat(),
+            "last": history.dates[-1].date().isoformat(),
+            "covariance_shrinkage": fit.covariance_shrinkage,
+            "mean_shrinkage": fit.mean_shrinkage,
+        }
+        if factor := fit.factor:
+            by_asset = {"slopes": factor.slopes, "shock_correlations": fit.correlation[-1, :-1]}
+            market["predictor"] = vars(factor) | {
+                key: dict(zip(history.assets, row.tolist(), strict=True)) for key, row in by_asset.items()
+            }
+        return market
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the problem as a TOML file to edit and solve."""
+        import tomli_w
+
+        comments = "".join(f"# {''.join(c if c.isprintable() else '?' for c in note)}\n" for note in self.notes)
+        write_atomically(Path(path), comments + tomli_w.dumps(self.estimates.problem_keys(self.mandate)))
+        return Path(path)
+
+    def allocate(
+        self, *, backtest: bool = True, cost: float = 0.001, tol: float | None = None, **options: Any
+    ) -> "Allocation":
+        """Solve the problem, with the `options` of `qpinn.solve`, and test the method on the history.
+
+        `cost` is paid on each unit of wealth traded in the backtest. `tol` is 1e-6 by default, or 1e-3 where a
+        predictor and limits put kinks in the policy.
+        """
+        if not 0 <= cost < 0.5:
+            raise InputError(
+                f"cost: {quoted(cost)} is not a share of the amount traded. Give, say, 0.001 for 10 basis points."
+            )
+        kinked = self.estimates.factor is not None and self.problem.dynamics.constraints.exist
+        solution = solve_problem(self.problem, tol=(1e-3 if kinked else 1e-6) if tol is None else tol, **options)
+        weights = solution.allocation(self.problem.typical_point)
+        intervals = self.estimates.weight_intervals(self.mandate, np.array(list(weights.values())))
+        tested = (
+            walk_forward(self.estimates.history, self.mandate, self._fit, cost)
+            if backtest and not solution.diagnostics.interrupted
+            else None
+        )
+        return Allocation(self, solution, weights, dict(zip(weights, intervals.tolist(), strict=True)), tested)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Allocation:
+    """Today's `weights`, each with a 90% interval for the error in the estimated drifts."""
+
+    calibration: Calibration
+    solution: Solution
+    weights: dict[str, float]
+    intervals: dict[str, list[float]]
+    backtest: Backtest | None
+
+    def summary(self) -> dict[str, Any]:
+        return (
+            self.solution.summary()
+            | self.solution.evaluate(self.solution.problem.typical_point)
+            | {"intervals": self.intervals, "market": self.calibration.market, "notes": self.calibration.notes}
+            | {"backtest": self.backtest.summary() if self.backtest else None}
         )
 
 
-def calibrate(history: History, assets: Sequence[str] | None, rate: float | None) -> Calibration:
-    """An asset's drift is its annualised mean log return plus half its variance."""
-    names = list(assets or history.usual_assets)
-    for name in names:
-        if name not in history.returns:
-            raise InputError(
-                f"assets: there is no series {quoted(name)}. {suggest(name, list(history.returns.columns))}"
-            )
-    returns = history.returns[names].dropna()
-    if len(returns) < len(names) + 2:
-        raise InputError(f"{len(returns)} returns are too few for {len(names)} assets. Give a longer history.")
-    gap = np.median(np.diff(returns.index) / np.timedelta64(1, "D"))
-    periods = next(count for longest, count in _PERIODS_PER_YEAR if gap < longest)
-    notes = []
-    if rate is None and history.risk_free is not None:
-        rate = float(history.risk_free.loc[returns.index].mean() * periods)
-    elif rate is None:
-        rate = DEFAULT_RATE
-        notes.append(f"The data hold no risk-free rate, so {rate:.0%} a year is assumed. Set another with --rate.")
-    variance, correlation = returns.var() * periods, returns.corr()
-    drift = returns.mean() * periods + variance / 2
-    market = {
-        "rate": rate,
-        "assets": {name: {"drift": drift[name], "volatility": variance[name] ** 0.5} for name in names},
-        "correlations": [[a, b, correlation.loc[a, b]] for a, b in combinations(names, 2)],
-    }
-    return Calibration(market, notes)
+def calibrate(
+    *sources: Any,
+    risk_aversion: float = 5.0,
+    horizon: float = 10.0,
+    rate: float | str | os.PathLike[str] | None = None,
+    assets: Sequence[str] | None = None,
+    start: Any = None,
+    end: Any = None,
+    predictor: str | None = None,
+    allow_short: bool = False,
+    max_invested: float | None = 1.0,
+    shrink_means: bool = False,
+    shrink_covariance: float | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    values: str | None = None,
+) -> Calibration:
+    """Estimate a market from files or DataFrames.
+
+    Args:
+        rate: The risk-free rate a year, a column's name, or a file of yields. By default the data's own, or 2%.
+        assets: The series to invest in. By default every price and total return.
+        start, end: The dates to use, as '2020', '2020-03' or '2020-03-31'.
+        predictor: A formula over the columns that forecasts returns. It becomes a mean-reverting factor.
+        allow_short, max_invested: The limits. By default no short sales and no borrowing.
+        shrink_means: Pull the drifts toward a common one.
+        shrink_covariance: From 0 to 1. By default it is estimated for ten or more assets.
+        date_order, decimal, values: For files that are ambiguous: 'dmy' or 'mdy'; '.' or ','; and 'prices',
+            'returns', 'percent' or 'levels'.
+    """
+    for name, value in (
+        ("risk aversion", risk_aversion),
+        ("horizon", horizon),
+        ("max invested", 1 if max_invested is None else max_invested),
+    ):
+        if not (0 < value < math.inf or (value == math.inf and name == "max invested")):
+            raise InputError(f"{name}: {quoted(value)} is not a positive number. Give one.")
+    if shrink_covariance is not None and not 0 <= shrink_covariance <= 1:
+        raise InputError(f"shrink covariance: {quoted(shrink_covariance)} is not a share. Give a number from 0 to 1.")
+    reading = Reading(date_order=date_order, decimal=decimal, values=values)
+    history, notes = assemble(
+        [_read(source, reading) for source in sources],
+        assets=assets,
+        rate=_rate(rate, date_order),
+        start=start,
+        end=end,
+        predictor=predictor,
+    )
+    mandate = Mandate(
+        float(risk_aversion), float(horizon), allow_short, None if max_invested in (None, math.inf) else max_invested
+    )
+    fit = partial(estimate, shrink_means=shrink_means, shrink_covariance=shrink_covariance)
+    estimates = fit(history)
+    limits = ["The portfolio is long-only; lift that with --allow-short."] * (not allow_short)
+    limits += ["It does not borrow; lift that with --max-invested."] * (mandate.max_invested == 1)
+    used = (
+        f"Estimated from {len(history.dates)} {history.frequency} returns, {history.dates[0].date()} to "
+        f"{history.dates[-1].date()}."
+    )
+    shrunk = [f"Correlations are shrunk {estimates.covariance_shrinkage:.0%} toward their mean."] * bool(
+        estimates.covariance_shrinkage
+    )
+    return Calibration(estimates, mandate, [used, *[" ".join(limits)] * bool(limits), *shrunk, *notes], fit)
+
+
+def _rate(rate: Any, date_order: str | None) -> float | str | Series | None:
+    if rate is None:
+        return None
+    try:
+        number = float(rate[:-1]) / 100 if isinstance(rate, str) and rate.endswith("%") else float(rate)
+    except (TypeError, ValueError):
+        if isinstance(rate, str) and not os.path.isfile(rate) and not Path(rate).suffix:  # noqa: PTH113
+            return rate
+        series = _read(rate, Reading(date_order=date_order)).series
+        return next((each for each in series if each.role == "risk-free"), series[0])
+    if not abs(number) < 0.5:
+        raise InputError(f"rate: {quoted(rate)} is not a plausible rate a year. Write 3% as 0.03.")
+    return number

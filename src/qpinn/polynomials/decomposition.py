@@ -26,7 +26,23 @@ def decompose(indices: Array, coefficients: Array, *, negligible: float = 0.0) -
         kept = np.abs(core) >= min(negligible / 10, np.abs(core).max())
         rotated = _slice_by_slice(np.argwhere(kept), core[kept], negligible)
         candidates.append(from_core(rotated, bases))
-    return min(candidates, key=lambda polynomial: polynomial.rank)
+    return min(map(_merged, candidates), key=lambda polynomial: polynomial.rank)
+
+
+def _merged(polynomial: TensorPolynomial) -> TensorPolynomial:
+    """With terms added up that differ in one factor only, as those of a sum of one-input functions do."""
+    factors = list(polynomial.factors)
+    for axis in range(len(factors)) if len(factors) > 2 else ():
+        peaks = np.array([f[np.arange(len(f)), np.abs(f).argmax(axis=1)] for f in factors])
+        peaks[axis], peaks[peaks == 0] = 1, 1
+        factors = [factor / peak[:, None] for factor, peak in zip(factors, peaks, strict=True)]
+        _, first, group = np.unique(
+            np.hstack(factors[:axis] + factors[axis + 1 :]), axis=0, return_index=True, return_inverse=True
+        )
+        summed = np.zeros((len(first), factors[axis].shape[1]))
+        np.add.at(summed, group.ravel(), factors[axis] * peaks.prod(axis=0)[:, None])
+        factors = [summed if place == axis else factor[first] for place, factor in enumerate(factors)]
+    return TensorPolynomial(tuple(factors))
 
 
 def tucker(tensor: Array, negligible: float) -> tuple[Array, list[Array]]:

@@ -100,9 +100,7 @@ class _EquationParser(Parser):
         except InputError as error:
             self.refuse(str(error))
         if found is None and name not in self._calculus.names and name.startswith(f"{self._calculus.unknown}_"):
-            self.refuse(
-                f"{quoted(name)} is no derivative along {', '.join(axis.name for axis in self._calculus.axes)}. Correct it."
-            )
+            self.refuse(f"{quoted(name)} is no derivative along a variable of the domain. Check the letters.")
         return super().name(name) if found is None else found
 
     def call(self, name: str) -> Node:

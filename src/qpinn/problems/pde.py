@@ -69,7 +69,7 @@ class PDE(Problem):
         self.exact = None if spec.pde.exact is None else parse(spec.pde.exact, self._names, "pde.exact")
         self._frame = Frame(axes, 1.0, spec.unknowns, spec.unknowns)
         self._check_data()
-        self.has_equations = PYTHON_FUNCTION not in [part.equation for part in (spec.pde, *spec.conditions)]
+        self.has_equations = PYTHON_FUNCTION not in [spec.pde.equation, *(each.equation for each in spec.conditions)]
         self._unscaled = list(self._read_terms()) if self.has_equations else []
         for name, weight in spec.weights.items():
             if self.has_equations:
@@ -184,7 +184,8 @@ class PDE(Problem):
         ]
         if narrowed:
             found.append(
-                f"'{self._rough[0].name}' has a kink, so the error is judged only for {', '.join(narrowed)}. Nearer to it, it is larger."
+                f"'{self._rough[0].name}' has a kink, so the error is judged only for "
+                f"{', '.join(narrowed)}. Nearer the kink it is larger."
             )
         return found
 

@@ -20,7 +20,7 @@ _TRIALS = np.random.default_rng(0).uniform(0.5, 1.5, (3, 64)) * np.array([[1] * 
 
 @dataclass(frozen=True)
 class Frame:
-    """The unknown is `size` times the model. `constants` are the fitted ones, and `guesses` those that set the scales."""
+    """The unknown is `size` times the model. `constants` are as fitted; their `guesses` set the scales."""
 
     axes: Sequence[Axis]
     size: float

@@ -24,14 +24,14 @@ def solve_problem(
     problem: Problem,
     *,
     tol: float,
-    model: str,
-    rank: int | None,
-    degree: int | Sequence[int] | None,
-    init: str,
-    couplings: Iterable[str] | None,
-    seed: int,
-    time_limit: float | None,
-    progress: Callable[[Step], None] | None,
+    model: str = "inspired",
+    rank: int | None = None,
+    degree: int | Sequence[int] | None = None,
+    init: str = "warm",
+    couplings: Iterable[str] | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: Callable[[Step], None] | None = None,
 ) -> Solution:
     """See `qpinn.solve`."""
     began = time.perf_counter()

@@ -16,7 +16,7 @@ from qpinn.studies.statistics import geometric_interval, grouped, interval_text
 
 def _run(problem: dict[str, Any], setting: str, **options: Any) -> Record:
     built = build_problem(problem["kind"], problem["keys"], "sweep")
-    summary = solve_problem(built, **options, couplings=None, time_limit=None, progress=None).summary()
+    summary = solve_problem(built, **options).summary()
     return {key: summary[key] for key in ("status", "error_estimate", "parameters", "qubits", "seconds")}
 
 

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test lint wheel bench
 
 run: .venv/.run
 	$(BIN)/qpinn solve
@@ -13,6 +13,20 @@ lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Installs the built wheel, with no extras, into an empty environment and runs the main job from another folder.
+wheel: | $(BIN)/pip
+	rm -rf dist && $(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
+	$(PYTHON) -m venv dist/env && dist/env/bin/pip install --quiet dist/*.whl
+	cd dist && env/bin/qpinn solve && env/bin/qpinn circuit qpinn-out/predictable --qasm circuit.qasm
+
+# Each writes its tables into docs/. Run them on an idle machine.
+bench: $(addprefix bench-,cases training peers grids scaling markets synthesis circuits studies)
+
+bench-%: .venv/.bench
+	cd benchmarks && OPENBLAS_THREAD_TIMEOUT=10 ../$(BIN)/python $*.py
+
+.PRECIOUS: .venv/.%
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

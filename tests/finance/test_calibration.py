@@ -56,7 +56,7 @@ def test_trading_costs_money(rng):
 def test_calendars_are_aligned_before_returns_are_taken(rng):
     daily = prices_from(rng.normal(0, 0.01, (700, 1)), "D")
     market = qpinn.calibrate(
-        daily, daily[daily.index.dayofweek < 5].rename(columns={"a0": "b"}) * np.exp(rng.normal(0, 1e-4, (500, 1)))
+        daily, daily[daily.index.day_of_week < 5].rename(columns={"a0": "b"}) * np.exp(rng.normal(0, 1e-4, (500, 1)))
     ).market
     assert market["correlations"][0][2] > 0.999
     assert qpinn.calibrate(daily).market["periods_per_year"] == pytest.approx(365.25)
@@ -111,7 +111,7 @@ def test_allocate_from_prices(run, rng):
         100 * np.exp(np.append(0, returns.cumsum())), pd.date_range("2000-01-31", periods=241, freq="ME")
     )
     prices.rename("fund").to_csv("prices.csv", index_label="Date")
-    result = run("allocate", "prices.csv", "--risk-aversion", 8, "--horizon", 5, "--json")
+    result = run("allocate", "prices.csv", "--allow-short", "--risk-aversion", 8, "--horizon", 5, "--json")
     variance = 12 * returns.var(ddof=1)
     assert result.json["allocation"]["fund"] == pytest.approx(
         (12 * returns.mean() + variance / 2 - 0.02) / (8 * variance)

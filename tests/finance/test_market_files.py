@@ -89,6 +89,11 @@ def test_any_table_is_read_or_refused(tmp_path_factory, rows):
     assert found
 
 
+def test_a_damaged_first_row_is_not_taken_for_the_header(tmp_path):
+    with pytest.raises(qpinn.InputError, match="line 2: 'n/a' is not a date"):
+        inspect(tmp_path, "Date,X\nn/a,4.5\n2024-01-02,5.5\n2024-01-03,6.5")
+
+
 def test_a_workbook(tmp_path):
     pd.DataFrame({"X": PRICES}, DAYS).to_excel(tmp_path / "book.xlsx", startrow=2)
     assert_is_the_series(qpinn.inspect(tmp_path / "book.xlsx")["series"][0])

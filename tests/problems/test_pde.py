@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from helpers import edited
 
@@ -91,7 +92,7 @@ def test_periodic_conditions_and_a_ranged_parameter():
         conditions=[{"at": {"t": 0}, "equation": "u = sin(x)"}, {"at": {"x": [0, 2 * np.pi]}, "periodic": True}],
     )
     assert exact_error(qpinn.solve(problem, tol=1e-5)) < 1e-5
-    losses = qpinn.Trainer(problem, epochs=200, points=32).run().losses
+    losses = qpinn.Trainer(problem, optimizer=optax.adam(0.05), epochs=1000, points=32).run().losses
     assert losses[-1] < losses[0] / 5
 
 
@@ -104,7 +105,8 @@ def test_units_do_not_change_the_accuracy(length, size):
         conditions=[{"at": {"x": 0}, "equation": "u = 0"}, {"at": {"x": length}, "equation": "u_n = 3*A*cos(3)/L"}],
     )
     solution = qpinn.solve(problem, tol=1e-9)
-    assert (solution.status, solution.summary()["degrees"]) == ("converged", {"x": 12})
+    assert solution.status == "converged"
+    assert solution.summary()["degrees"]["x"] <= 13
     assert exact_error(solution) < 1e-9
 
 

@@ -169,7 +169,7 @@ def _cash(series: Series, ends: Any, per_year: float, usable: Array, notes: list
             ends[:-1].end_time,
             pd.DatetimeIndex(known.index),
         )
-    latest = stamps.searchsorted(moments, side="right") - 1
+    latest = stamps.as_unit("us").searchsorted(moments.as_unit("us"), side="right") - 1
     covered = ((latest >= 0) & (moments <= stamps[-1] + pd.Timedelta(days=400)))[usable].mean()
     if covered < 0.5:
         raise InputError(

@@ -144,9 +144,13 @@ def _series(column: Column, mark: str, dropped: list[str]) -> "pd.Series[float]"
     return values.sort_index()
 
 
+def _canonical(name: str) -> str:
+    return re.sub(r"[-\s.]+", "_", name.upper())
+
+
 def _publisher(table: DatedTable, names: list[str]) -> str | None:
-    upper = {name.upper() for name in names}
-    if "MKT-RF" in upper or re.search("this file was created|weighted returns", table.preamble):
+    upper = set(map(_canonical, names))
+    if "MKT_RF" in upper or re.search("this file was created|weighted returns", table.preamble):
         return "french"
     if {"D12", "E12"} <= upper or {"RFREE", "CRSP_SPVW"} <= upper:
         return "goyal-welch"
@@ -204,7 +208,7 @@ def _classified(
 def _kind(name: str, known: "pd.Series[float]", told: str | None, publisher: str | None, titled_price: bool) -> str:
     if told:
         return {"prices": "price", "levels": "level"}.get(told, "return")
-    name = name.upper()
+    name = _canonical(name)
     if _FRED_YIELDS.fullmatch(name):
         return "rate"
     if publisher == "french" or name == "RF":
@@ -249,7 +253,7 @@ def _unit(returns: list["pd.Series[float]"], frequency: str, usual: float | None
 
 
 def _role(name: str, kind: str, publisher: str | None) -> str:
-    name = name.upper()
+    name = _canonical(name)
     if kind == "rate" or (kind == "return" and name in ("RF", "RFREE")):
         return "risk-free"
     if publisher == "goyal-welch":
@@ -259,12 +263,12 @@ def _role(name: str, kind: str, publisher: str | None) -> str:
 
 def _with_total_returns(series: list[Series]) -> list[Series]:
     """The library's factors are excess returns. Held on top of cash, each earns RF as well."""
-    cash = next((each.values for each in series if each.name.upper() == "RF"), None)
+    cash = next((each.values for each in series if _canonical(each.name) == "RF"), None)
     if cash is None:
         return series
     return [
-        replace(each, name="market" if each.name.upper() == "MKT-RF" else each.name, values=each.values + cash)
-        if each.name.upper() in {"MKT-RF", *_FRENCH_FACTORS}
+        replace(each, name="market" if _canonical(each.name) == "MKT_RF" else each.name, values=each.values + cash)
+        if _canonical(each.name) in {"MKT_RF", *_FRENCH_FACTORS}
         else each
         for each in series
     ]

@@ -84,11 +84,7 @@ def find_columns(table: DatedTable, stem: str) -> tuple[list[Column], list[str]]
 
     # yfinance writes one header row of fields and one of tickers, in either order.
     for fields, tickers in (headers[-2:], headers[:-3:-1]) if len(headers) > 1 else ():
-        if (
-            all(_is_field(field) for field in fields if field)
-            and _best(fields) is not None
-            and all(t for t, on in zip(tickers, used, strict=True) if on)
-        ):
+        if sum(map(_is_field, fields)) > sum(used) / 2 and _best(fields) is not None and tickers[_best(fields) or 0]:
             places = {
                 ticker: _best([f if t == ticker and on else "" for f, t, on in zip(fields, tickers, used, strict=True)])
                 for ticker in dict.fromkeys(tickers)

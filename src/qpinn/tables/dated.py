@@ -49,9 +49,19 @@ def _date_column(sheet: Sheet) -> tuple[int, bool] | None:
         titled = any(word in title for title in titles if len(title) < 20 for word in _DATE_WORDS)
         stamps = [stamp for row in sample if place < len(row) and (stamp := read_stamp(row[place], serial=titled))]
         # A price can look like a year or a month, but then its column has no such title and is not the first.
-        if len(stamps) >= max(2, len(sample) / 4) and (titled or place == 0 or stamps[0].form in ("day", "either")):
+        if len(stamps) >= max(2, len(sample) / 4) and (
+            titled or place == 0 or (stamps[0].form != "year" and len(stamps) > 0.75 * len(sample))
+        ):
             candidates.append((len(set(stamps)) > 1, titled, stamps[0].form != "year", -place))
     return (-max(candidates)[3], max(candidates)[1]) if candidates else None
+
+
+def _is_like_data(row: list[str], model: list[str], place: int, *, is_first: bool) -> bool:
+    """A header may hold whole numbers, such as tickers, but not fractions; a footer may hold a total."""
+    if len(row) != len(model):
+        return False
+    fractions = [cell for cell in row[:place] + row[place + 1 :] if is_number(cell) and set(cell) & set(".,")]
+    return bool(re.fullmatch(r"[0-9][-0-9/. ]{5,}", row[place])) or (is_first and len(fractions) >= len(row) / 2)
 
 
 def _first_block(sheet: Sheet, place: int, titled: bool, order: str | None) -> DatedTable:
@@ -85,12 +95,7 @@ def _first_block(sheet: Sheet, place: int, titled: bool, order: str | None) -> D
         block.append(stamp)
     for k in (start - 1, kept[-1] + 1):
         # A mistyped first or last date must not pass for a header or a footer.
-        if (
-            0 <= k < stop
-            and len(rows[k]) == len(rows[start])
-            and re.fullmatch(r"[0-9][-0-9/. ]{5,}", rows[k][place])
-            and k > 0
-        ):
+        if 0 < k < stop and _is_like_data(rows[k], rows[start], place, is_first=k < start):
             raise InputError(
                 f"line {lines[k]}: {quoted(rows[k][place])} is not a date. Correct it, or remove the line."
             )

@@ -48,8 +48,10 @@ def read_stamp(cell: str, *, serial: bool = False) -> Stamp | None:
     text = _FILLER.sub("", _TIME.sub("", folded(cell))).strip(" ,'")
     if serial and re.fullmatch(r"[0-9]{5}(\.0*)?", text):
         return Stamp("day", *(_EXCEL_EPOCH + timedelta(float(text))).timetuple()[:3])
-    if match := re.fullmatch(r"([0-9]{4})(?:([0-9]{2})([0-9]{2})?)?", text):
-        stamp = Stamp(("year", "month", "day")[(len(text) - 4) // 2], *(int(part or 1) for part in match.groups()))
+    if match := re.fullmatch(r"([0-9]{4})(?:([0-9]{2})([0-9]{2})?)?(?:[.,]0+)?", text):
+        stamp = Stamp(
+            "day" if match[3] else "month" if match[2] else "year", *(int(part or 1) for part in match.groups())
+        )
     elif match := re.fullmatch(r"([0-9]{4})[- ]?q([1-4])", text):
         stamp = Stamp("month", int(match[1]), 3 * int(match[2]), 1)
     elif match := re.fullmatch(r"([0-9]{4})(?:[-/m:]([0-9]{1,2})|[.,]([0-9]{1,2}))", text):

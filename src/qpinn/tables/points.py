@@ -37,7 +37,10 @@ def read_points(path: Path, variables: Collection[str], decimal: str | None = No
         mark = decimal or ("." if not any("," in cell for cell in cells) else decimal_mark(cells, separator))
         table = {}
         for place, name in enumerate(names):
-            if name:
+            remarks = name.casefold() not in known and not any(
+                is_number(row[place]) for row in rows if place < len(row)
+            )
+            if name and not remarks:
                 values = to_numbers([row[place] if place < len(row) else "" for row in rows], mark, lines, name)
                 if np.isnan(values).any():
                     raise InputError(f"line {lines[np.isnan(values).argmax()]}: {quoted(name)} has no value. Give one.")

@@ -1,0 +1,73 @@
+"""Promises of the project as a whole: its layering, its public names, its stored files and its manual."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import qpinn
+
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    "polynomials",
+    "circuits",
+    "models",
+    "problems",
+    "solving",
+    "tables",
+    "finance",
+    "reports",
+    "catalogue",
+    "studies",
+    "api",
+    "cli",
+]
+PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "src/qpinn").rglob("*.py"):
+        layer = path.relative_to(ROOT / "src/qpinn").parts[0].removesuffix(".py")
+        modules = [
+            node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
+        ]
+        used = {module.split(".")[1] for module in modules if module.startswith("qpinn.")}
+        above = LAYERS[LAYERS.index(layer) + 1 :] if layer in LAYERS else [] if layer.startswith("__") else LAYERS
+        assert not used & set(above), path
+
+
+def test_every_public_name_exists_and_is_in_the_manual():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    for name in qpinn.__all__:
+        assert getattr(qpinn, name).__doc__
+        assert f"`{name}" in page
+
+
+@pytest.mark.parametrize(
+    ("name", "point", "value"),
+    [
+        ("qpinn", {"t": 1, "x": 2, "sharpe": 0.2}, -0.0047105),
+        ("utility", {"t": 0, "x": 1250000}, -8.43432e-9),
+        ("pde", {"t": 0.5, "x": 1}, 0.906840),
+    ],
+)
+def test_solutions_of_format_1_keep_their_meaning(name, point, value):
+    assert qpinn.load(ROOT / f"tests/stored/{name}.json").value(point) == pytest.approx(value, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_examples_run(page, run):
+    """A toml block whose first line names a file is written there. Blocks marked `text` are not run."""
+    text, names = page.read_text("utf-8"), {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml" and (title := re.match(r"# (\S+\.toml)", code)):
+            Path(title[1]).write_text(code)
+        elif language == "sh":
+            for line in re.findall(r"^qpinn (.*)", code, re.MULTILINE):
+                assert run(*shlex.split(line, comments=True)).status == 0, line
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / target).exists()

@@ -2,15 +2,12 @@
 
 import json
 import sys
-from pathlib import Path
 
 import numpy as np
 from common import process, publish, setting, table
+from references import LinearMarket
 
 import qpinn
-
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from known_answers import LinearMarket
 
 
 def reliability() -> None:

@@ -1,4 +1,4 @@
-"""One problem in DeepXDE, in float64: Adam for the first third of the time, then L-BFGS. Prints (seconds, error) pairs."""
+"""One problem in DeepXDE, in float64: Adam for the first third of the time, then L-BFGS. Prints its curve."""
 
 import json
 import os

@@ -64,8 +64,8 @@ class LinearMarket:
             },
         )
 
-    def error(self, solution, rng, count=200):
-        """The largest relative error in value, or absolute error in a weight, at random points."""
+    def answers(self, remaining, factors):
+        """f and the weights, at ascending times to the horizon that start at zero."""
         n, m, aversion = len(self.volatility), len(self.speed), self.aversion
         precision = np.linalg.inv(self.correlation[:n, :n])
         hedge = (1 - aversion) * self.correlation[:n, n:] * self.noise
@@ -82,17 +82,21 @@ class LinearMarket:
             form[0, 0] += np.sum(covariance * gradient[:, 1:])
             return ((form + form.T) / 2).ravel()
 
-        remaining = np.linspace(0, self.horizon, count)
         forms = solve_ivp(
             slope, remaining[[0, -1]], np.zeros((m + 1) ** 2), "DOP853", remaining, rtol=1e-13, atol=1e-15
         )
-        forms = forms.y.T.reshape(count, m + 1, m + 1)
-        z = np.column_stack([np.ones(count), self.mean + rng.uniform(-0.25, 0.25, (count, m))])
+        forms = forms.y.T.reshape(-1, m + 1, m + 1)
+        z = np.column_stack([np.ones(len(factors)), factors])
         growth = np.einsum("ni,nij,nj->n", z, forms, z) / 2
         weights = (z @ self.sharpe.T + np.einsum("nij,nj->ni", forms[:, 1:], z) @ hedge.T) @ precision
-        weights /= aversion * self.volatility
+        return growth, weights / (aversion * self.volatility)
 
-        got = solution.evaluate(t=self.horizon - remaining, x=1, **{f"y{j}": z[:, 1 + j] for j in range(m)})
+    def error(self, solution, rng, count=200):
+        """The largest relative error in value, or absolute error in a weight, at random points."""
+        remaining, aversion = np.linspace(0, self.horizon, count), self.aversion
+        factors = self.mean + rng.uniform(-0.25, 0.25, (count, len(self.mean)))
+        growth, weights = self.answers(remaining, factors)
+        got = solution.evaluate(t=self.horizon - remaining, x=1, **{f"y{j}": y for j, y in enumerate(factors.T)})
         value_error = (
             got["value"] - growth
             if aversion == 1

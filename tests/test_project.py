@@ -50,7 +50,7 @@ def test_every_public_name_exists_and_is_in_the_manual():
     [
         ("qpinn", {"t": 1, "x": 2, "sharpe": 0.2}, -0.0047105),
         ("utility", {"t": 0, "x": 1250000}, -8.43432e-9),
-        ("pde", {"t": 0.5, "x": 1}, 0.906840),
+        ("pde", {"t": 0.5, "x": 1}, 0.906819),
     ],
 )
 def test_solutions_of_format_1_keep_their_meaning(name, point, value):

@@ -106,7 +106,10 @@ def test_an_interrupted_solve_keeps_its_best_and_the_earlier_one(run, predictabl
     earlier = predictable.save("out").read_bytes()
     steps = iter([lambda: None, lambda: signal.raise_signal(signal.SIGINT)])
     monkeypatch.setattr("qpinn.cli.terminal.Progress.__call__", lambda *_: next(steps, lambda: None)())
+    # A test run in the background inherits an ignored SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     result = run("solve", "--out", "out", "--json")
+    signal.signal(signal.SIGINT, inherited)
     assert (result.status, Path("out/solution.json").read_bytes()) == (3, earlier)
     assert "interrupted" in result.json["message"]
     assert run("eval", "out/interrupted", "--at", "sharpe=0.3", "--json").json["points"][0]["cash"] == pytest.approx(

@@ -56,7 +56,7 @@ def test_trading_costs_money(rng):
 def test_calendars_are_aligned_before_returns_are_taken(rng):
     daily = prices_from(rng.normal(0, 0.01, (700, 1)), "D")
     market = qpinn.calibrate(
-        daily, daily[daily.index.day_of_week < 5].rename(columns={"a0": "b"}) * np.exp(rng.normal(0, 1e-4, (500, 1)))
+        daily, daily[daily.index.day_of_week < 5].rename(columns={"a0": "b"}) * np.exp(rng.normal(0, 1e-4, (501, 1)))
     ).market
     assert market["correlations"][0][2] > 0.999
     assert qpinn.calibrate(daily).market["periods_per_year"] == pytest.approx(365.25)

@@ -56,8 +56,10 @@ class Function(ABC):
     def __call__(self, points: Array, orders: Orders) -> Array:
         """Derivatives (orders, N) at any number of points, in bounded memory."""
         result = np.empty((len(orders), len(points)))
-        for start in range(0, len(points), POINTS_PER_BLOCK):
-            block = slice(start, start + POINTS_PER_BLOCK)
+        # A small model's tables fit in the cache for more points at once.
+        step = POINTS_PER_BLOCK * (4 if self.size < 300 else 1)
+        for start in range(0, len(points), step):
+            block = slice(start, start + step)
             result[:, block] = self.derivatives(self.tabulate(points[block], orders), orders)
         return result
 

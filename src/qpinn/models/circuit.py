@@ -168,7 +168,12 @@ class InspiredModel(CircuitFunction, TrainableModel):
     def _nodes(self, tables: Tables) -> list[Array]:
         nodes = []
         for axis, (spectrum, table) in enumerate(zip(self._spectra, tables, strict=True)):
-            node = spectrum.real[None] @ table[:, None] + 1j * (spectrum.imag[None] @ table[:, None])
+            if isinstance(spectrum, np.ndarray):
+                # Filling both parts in place spares two passes over the points.
+                node = np.empty((len(table), *spectrum.shape[:2], table.shape[-1]), complex)
+                node.real, node.imag = (part.copy() @ table[:, None] for part in (spectrum.real, spectrum.imag))
+            else:
+                node = spectrum.real[None] @ table[:, None] + 1j * (spectrum.imag[None] @ table[:, None])
             nodes.append(node if self._is_linked(axis) else node[:, 0])
         return nodes
 

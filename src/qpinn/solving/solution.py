@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from qpinn.solving.storage import Diagnostics, write_solution
 
 _POINTS_MEASURED_AT_ONCE = 256
 _POINTS_AT_ONCE = 16384
+_THREADS = min(os.cpu_count() or 1, 4)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,19 +81,26 @@ class Solution:
 
     def evaluate(self, points: Any = None, /, **at: Any) -> dict[str, Any]:
         """Every answer that the problem has: its value and, for a portfolio, the allocation and its parts."""
-        return self._answer(Query(self.problem, points, at), lambda readout: readout(self.model), _POINTS_AT_ONCE)
+        return self._answer(
+            Query(self.problem, points, at), lambda readout: readout(self.model), _POINTS_AT_ONCE, _THREADS
+        )
 
     def measure(self, backend: Backend, points: Any = None, /, **at: Any) -> dict[str, Any]:
         """As `evaluate`, from runs of the circuit on a backend. With shots, `standard_error` holds each error bar."""
         query = Query(self.problem, points, at)
         return self._answer(query, lambda readout: measure(readout, self.model, backend), _POINTS_MEASURED_AT_ONCE)
 
-    def _answer(self, query: Query, read: Callable[[Readout[Answers]], Answers], at_once: int) -> dict[str, Any]:
-        blocks = []
-        for start in range(0, max(len(query), 1), at_once):
+    def _answer(
+        self, query: Query, read: Callable[[Readout[Answers]], Answers], at_once: int, threads: int = 1
+    ) -> dict[str, Any]:
+        def answer_from(start: int) -> Answers:
             columns = {name: column[start : start + at_once] for name, column in query.columns.items()}
             with np.errstate(all="ignore"):
-                blocks.append(read(self.problem.readout(columns)))
+                return read(self.problem.readout(columns))
+
+        starts = range(0, max(len(query), 1), at_once)
+        with ThreadPoolExecutor(threads) as pool:
+            blocks = list((pool.map if threads > 1 and len(starts) > 1 else map)(answer_from, starts))
         return query.label(each_array(lambda *parts: np.concatenate(parts), *blocks))
 
     def circuit(self, point: Any = None, /, *, layout: str = "compact", gates: str = "cnot", **at: float) -> Circuit:

@@ -24,6 +24,29 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     return result, min(times)
 
 
+class Curve:
+    """A training run's progress. The clock starts now, and stands still while the run is observed."""
+
+    def __init__(self) -> None:
+        self._points: list[tuple[float, Any]] = []
+        self._began = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def note(self, observe: Callable[[], Any]) -> None:
+        """Add a point, if the time has grown by 5% since the last."""
+        now = self.seconds
+        if not self._points or now > 1.05 * self._points[-1][0]:
+            self._points.append((now, observe()))
+            self._began += self.seconds - now
+
+    def report(self, error: Callable[[Any], float] = float) -> None:
+        """Print the (seconds, error) pairs."""
+        print("\n" + json.dumps([(seconds, error(seen)) for seconds, seen in self._points]))
+
+
 class Run(NamedTuple):
     result: Any
     seconds: float

@@ -1,6 +1,6 @@
 """The four problems as the peers get them, in any array library.
 
-They have qpinn's formulation: for portfolios f = (T - t) * network on qpinn's first box, with the same residual.
+They have qpinn's formulation: for portfolios f = (T - t) * network on qpinn's first box, with the same residual and weight.
 For the PDEs, conditions are penalties, as they are for qpinn. Inputs are scaled to [-1, 1].
 """
 
@@ -15,11 +15,13 @@ from qpinn.problems.base import Term
 
 class Formulation:
     def __init__(self, name: str) -> None:
-        self.name, equations = name, qpinn.read_problem(name).equations()
+        problem = qpinn.read_problem(name)
+        self.name, equations = name, problem.equations()
         self.box, self._terms = equations.box, equations.terms
         self.centre, self.radius = self.box.centre.copy(), self.box.radius.copy()
         if not name.startswith("pde"):
             self.centre[0] = self.radius[0] = 2.5
+            self._spans = problem.reach.spans(problem.axes[1:], 4.0)
         self.second = {
             "log-volatility": [(1, 1)],
             "pde-burgers": [(1, 1)],
@@ -46,6 +48,15 @@ class Formulation:
         )
         return inside, edge, values
 
+    def _weight(self, xp: Any, factors: list[Any]) -> Any:
+        """`Span.weight`, as the HJB term combines it."""
+        exponent = 0.0
+        for span, y in zip(self._spans, factors, strict=True):
+            for end, edge, deviations in zip((span.axis.low, span.axis.high), span.core, span.deviations, strict=True):
+                past = float(deviations / (end - edge)) * (y - float(edge))
+                exponent = exponent + (past + abs(past)) ** 2 / 16
+        return xp.exp(-exponent / len(factors))
+
     def evaluate(
         self, xp: Any, unit: list[Any], value: Any, slopes: list[Any], curvatures: list[Any]
     ) -> tuple[Any, list[Any]]:
@@ -67,7 +78,7 @@ class Formulation:
             residual = (
                 f_t + 0.02 - 1.5 * y[0] * gradient[0] + 0.125 * (tau * dd[0] - 3 * gradient[0] ** 2) + reward**2 / 8
             )
-            return 15 * residual, [-3 * f, reward / (4 * sigma)]
+            return 15 * self._weight(xp, y) * residual, [-3 * f, reward / (4 * sigma)]
 
         def times(matrix: np.ndarray, vector: list[Any]) -> list[Any]:
             return [sum(a * v for a, v in zip(row, vector, strict=True) if a) for row in matrix.tolist()]
@@ -88,7 +99,7 @@ class Formulation:
             - 2 * dot(gradient, times(covariance, gradient))
             + dot(exposure, reward) / 2
         )
-        return 20 * residual, [
+        return 20 * self._weight(xp, y) * residual, [
             -4 * f,
             *(each / sigma for each, sigma in zip(exposure, m.volatility.tolist(), strict=True)),
         ]

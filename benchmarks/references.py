@@ -4,9 +4,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from grid_solver import solve_on_grid
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from known_answers import LinearMarket, finite_differences
+from known_answers import LinearMarket
 
 
 def five_factors() -> LinearMarket:
@@ -52,12 +53,10 @@ def reference(name: str) -> tuple[np.ndarray, np.ndarray]:
         remaining, factors = np.linspace(0, 5, 200), market.mean + rng.uniform(-0.2, 0.2, (200, 5))
         growth, weights = market.answers(remaining, factors)
         return np.column_stack([5 - remaining, factors]), np.column_stack([-4 * growth, weights])
-    y, rows = np.linspace(-2.4, 2.4, 481), []
+    y, rows = np.linspace(-2.4, 2.4, 121), []
     for remaining in (0.5, 2.5, 5):
-        f, weight = finite_differences(
-            y, (0.02, 0.05, 0.18 * np.exp(y), -1.5 * y, 0.5), horizon=remaining, aversion=4, rho=-0.6
-        )
-        rows.append(np.column_stack([np.full_like(y, 5 - remaining), y, -3 * f, weight])[181:300:2])
+        f, (weight,) = solve_on_grid(y, np.eye(1), remaining, least_steps=4000)
+        rows.append(np.column_stack([np.full_like(y, 5 - remaining), y, -3 * f, weight])[np.abs(y) < 0.599])
     return np.hsplit(np.vstack(rows), [2])
 
 

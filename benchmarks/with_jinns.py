@@ -1,9 +1,5 @@
-"""One problem in jinns, in float64, with its SSBroyden optimiser. Prints (seconds, error) pairs.
+"""One problem in jinns, in float64, with SSBroyden or with natural gradients of a given ridge. Prints its curve."""
 
-Training goes in stretches so that the error can be read. jinns compiles for each; only one compilation is counted.
-"""
-
-import json
 import sys
 import warnings
 
@@ -11,14 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jinns
-from common import timed
+import numpy as np
+import optax
+from common import Curve
 from formulations import Formulation
+from jax.experimental import io_callback
+from jinns.validation import AbstractValidationModule
 from references import error, reference
 
 jax.config.update("jax_enable_x64", True)
 warnings.filterwarnings("ignore", "Missing boundary")
 
-name, budget = sys.argv[1], float(sys.argv[2])
+name, budget, method = sys.argv[1], float(sys.argv[2]), sys.argv[3]
 problem, (points, expected) = Formulation(name), reference(name)
 inside, edge, values = problem.points(2000, 600)
 inputs, key = inside.shape[1], jax.random.PRNGKey(0)
@@ -42,6 +42,39 @@ class Equation(jinns.loss.PDEStatio):
         return evaluate(x, params)[0][None]
 
 
+def callback_value(params: object, batch: object, loss: object) -> jax.Array:
+    return loss.evaluate(params, batch)[0]
+
+
+def callback_gradient(params: object, batch: object, loss: object) -> object:
+    return jax.grad(callback_value)(params, batch, loss)
+
+
+def optimiser() -> dict[str, object]:
+    if method != "ssbroyden":
+        search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=15)
+        return {"optimizer": jinns.optimizers.vanilla_ngd(gram_reg=float(method), linesearch=search)}
+    inner = {"value": "train_loss_value", "grad_pt": "grads", "batch": "batch", "loss": "loss"}
+    extras = {name: jinns.solver.GetJinnsVariableName(own) for name, own in inner.items()}
+    extras |= {"value_fn": callback_value, "grad_fn": callback_gradient}
+    return {"optimizer": jinns.optimizers.scale_by_SSBroyden_family(), "extra_optax_args_and_kwargs": extras}
+
+
+def is_time_up(params: object) -> np.bool_:
+    curve.note(lambda: jax.tree.map(np.array, params))
+    return np.bool_(curve.seconds > budget)
+
+
+class Watch(AbstractValidationModule):
+    """Keeps parameters from inside the one compiled loop. Their errors are measured afterwards."""
+
+    call_every: int = eqx.field(kw_only=True, default=20 if method == "ssbroyden" else 1)
+
+    def __call__(self, params: object) -> tuple:
+        return self, io_callback(is_time_up, jax.ShapeDtypeStruct((), bool), params), jnp.zeros(()), False
+
+
+curve = Curve()
 data = jinns.data.CubicMeshPDEStatio(
     key=key, n=len(inside), dim=inputs, min_pts=(-1.0,) * inputs, max_pts=(1.0,) * inputs
 )
@@ -53,45 +86,15 @@ if len(edge):
     )
 shares = jinns.loss.LossWeightsPDEStatio(dyn_loss=1.0, observations=1.0 if len(edge) else None)
 loss = jinns.loss.LossPDEStatio(u=network, dynamic_loss=Equation(), loss_weights=shares, params=params)
-optimizer = jinns.optimizers.scale_by_SSBroyden_family()
-
-
-def callback_value(params: object, batch: object, loss: object) -> jax.Array:
-    return loss.evaluate(params, batch)[0]
-
-
-def callback_gradient(params: object, batch: object, loss: object) -> object:
-    return jax.grad(callback_value)(params, batch, loss)
-
-
-inner = {"value": "train_loss_value", "grad_pt": "grads", "batch": "batch", "loss": "loss"}
-extras = {name: jinns.solver.GetJinnsVariableName(own) for name, own in inner.items()}
-extras |= {"value_fn": callback_value, "grad_fn": callback_gradient}
+jinns.solve(
+    n_iter=200_000,
+    init_params=params,
+    data=data,
+    loss=loss,
+    obs_data=observed,
+    validation=Watch(),
+    verbose=False,
+    **optimiser(),
+)
 answer = jax.jit(jax.vmap(lambda x, params: jnp.stack(evaluate(x, params)[1]), (0, None)))
-
-
-def train(steps: int, params: object, state: object) -> tuple:
-    result = jinns.solve(
-        n_iter=steps,
-        init_params=params,
-        data=data,
-        loss=loss,
-        optimizer=optimizer,
-        opt_state=state,
-        obs_data=observed,
-        verbose=False,
-        extra_optax_args_and_kwargs=extras,
-    )
-    return jax.block_until_ready((result[0], result[5]))
-
-
-(params, state), elapsed = timed(lambda: train(1, params, None))
-compilation = timed(lambda: train(1, params, state))[1]
-curve, steps = [], 100
-while elapsed < 0.9 * budget:
-    (params, state), seconds = timed(lambda steps=steps, params=params, state=state: train(steps, params, state))
-    seconds = max(seconds - compilation, 0.2)
-    elapsed += seconds
-    curve.append((elapsed, error(name, answer((points - problem.centre) / problem.radius, params), expected)))
-    steps = max(20, int(steps / seconds * min(budget / 2.5, budget - elapsed)))
-print("\n" + json.dumps(curve))
+curve.report(lambda kept: error(name, answer((points - problem.centre) / problem.radius, kept), expected))

@@ -50,6 +50,15 @@ def test_jacobian_is_the_slope_in_each_parameter(name, inputs, rng):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("inputs", [1, 2, 3])
+def test_tables_for_tracing_give_the_same_derivatives(name, inputs, rng):
+    model, points = start(name, inputs, rng)
+    orders = tuple(order_of(inputs, *axes) for axes in [(), (0,), (0, inputs - 1)])
+    tables = model.tables_for_tracing(model.tabulate(points, orders), orders)
+    np.testing.assert_allclose(model.derivatives(tables, orders), model(points, orders), atol=1e-12)
+
+
+@pytest.mark.parametrize("name", MODELS)
 def test_growth_and_balancing_keep_the_function(name, rng):
     model, points = start(name, 3, rng)
     value = (order_of(3),)

@@ -48,6 +48,10 @@ class Function(ABC):
         """Do once, for points (N, inputs), the work that does not depend on the parameters."""
         return self._tabulate(self.box.to_unit(points), orders)
 
+    def tables_for_tracing(self, tables: Tables, orders: Orders) -> Tables:
+        """The same tables in the form on which a compiled `derivatives` is fastest."""
+        return tables
+
     def derivatives(self, tables: Tables, orders: Orders) -> Array:
         """Shape (orders, N). With JAX parameters, this can be traced."""
         shifts = np.array([[0.0 if any(order) else self.shift] for order in orders])

@@ -1,5 +1,6 @@
 """The two circuit models, evaluated from their angles without a state vector."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -18,7 +19,9 @@ from qpinn.models.base import POINTS_PER_BLOCK, Function, Shape, Tables, Trainab
 from qpinn.models.couplings import Coupling, default_couplings, group_by_link, link_table
 from qpinn.models.network import Link, network
 from qpinn.polynomials.fourier import fourier_table, fourier_transform, table_at_angles
-from qpinn.polynomials.tensor import TensorPolynomial
+from qpinn.polynomials.tensor import TensorPolynomial, row_products
+
+_MOST_JOINT_PRODUCTS = 128
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -177,8 +180,31 @@ class InspiredModel(CircuitFunction, TrainableModel):
             nodes.append(node if self._is_linked(axis) else node[:, 0])
         return nodes
 
+    def tables_for_tracing(self, tables: Tables, orders: Orders) -> Tables:
+        """For a small circuit, one table (orders, N, products) of every product of the inputs' basis functions.
+
+        The complex contraction is then done once for all points, on coefficients.
+        """
+        if math.prod(table.shape[1] for table in tables) > _MOST_JOINT_PRODUCTS:
+            return tables
+        return np.array([row_products(t[k].T for t, k in zip(tables, order, strict=True)) for order in orders])
+
+    @cached_property
+    def _joint_coefficients(self) -> Array:
+        choices = np.indices([2 * degree + 1 for degree in self.shape.degrees]).reshape(len(self.box), -1)
+        nodes = [
+            (spectrum if self._is_linked(axis) else spectrum[0])[None, ..., chosen]
+            for axis, (spectrum, chosen) in enumerate(zip(self._spectra, choices, strict=True))
+        ]
+        return self._contract(nodes, (order_of(len(self.box)),))[0]
+
     def _derivatives(self, tables: Tables, orders: Orders) -> Array:
-        terms = network(tuple(self._links), orders).contract(self._nodes(tables), list(self._links.values()))
+        if isinstance(tables, list):
+            return self._contract(self._nodes(tables), orders)
+        return tables @ self._joint_coefficients
+
+    def _contract(self, nodes: list[Array], orders: Orders) -> Array:
+        terms = network(tuple(self._links), orders).contract(nodes, list(self._links.values()))
         return namespace(self.weights).stack([(self.weights[:, None] * term.real).sum(axis=0) for term in terms])
 
     def _jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> dict[str, Array]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -13,6 +12,7 @@ from qpinn.errors import InputError
 from qpinn.models.base import Function
 from qpinn.models.circuit import CircuitFunction, InspiredModel
 from qpinn.polynomials.fourier import fourier_table, fourier_transform
+from qpinn.polynomials.tensor import row_products
 
 
 def require_circuit(model: Function) -> CircuitFunction:
@@ -46,7 +46,7 @@ class Measurement:
                 / model.box.radius[j] ** order[j]
                 for j in axes
             ]
-            rule = reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), rules, np.ones((len(unit), 1)))
+            rule = row_products([np.ones((len(unit), 1)), *rules])
             weights[:, starts[axes] : starts[axes] + rule.shape[1]] = rule
 
     def derivatives(self, model: CircuitFunction, backend: Backend) -> tuple[Array, Array]:

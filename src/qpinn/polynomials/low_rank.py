@@ -1,13 +1,12 @@
 """Search for a decomposition of lower rank than the one that slicing gives."""
 
 import math
-from functools import reduce
 
 import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.polynomials.decomposition import from_core, tucker
-from qpinn.polynomials.tensor import TensorPolynomial
+from qpinn.polynomials.tensor import TensorPolynomial, row_products
 
 _LARGEST_CORE = 5000
 _RANKS_TRIED = 6
@@ -32,17 +31,13 @@ def lower_rank(tensor: Array, below: int, negligible: float) -> TensorPolynomial
     return None
 
 
-def _rows_of_products(factors: list[Array]) -> Array:
-    return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), factors)
-
-
 def _fit(core: Array, rank: int, rng: np.random.Generator) -> tuple[TensorPolynomial, float]:
     """Levenberg-Marquardt from a random start. The normal matrix comes from the factors' Gram matrices alone."""
     factors = [rng.normal(size=(rank, length)) / math.sqrt(length) for length in core.shape]
     axes = range(core.ndim)
 
     def miss(factors: list[Array]) -> Array:
-        return _rows_of_products(factors).sum(axis=0).reshape(core.shape) - core
+        return row_products(factors).sum(axis=0).reshape(core.shape) - core
 
     def block(i: int, j: int) -> Array:
         others = np.prod([factors[k] @ factors[k].T for k in axes if k not in (i, j)], axis=0)
@@ -53,7 +48,7 @@ def _fit(core: Array, rank: int, rng: np.random.Generator) -> tuple[TensorPolyno
     residual, damping = miss(factors), 1.0
     for _ in range(_STEPS):
         slopes = [
-            _rows_of_products(factors[:i] + factors[i + 1 :]) @ np.moveaxis(residual, i, -1).reshape(-1, core.shape[i])
+            row_products(factors[:i] + factors[i + 1 :]) @ np.moveaxis(residual, i, -1).reshape(-1, core.shape[i])
             for i in axes
         ]
         normal = np.block([[block(i, j) for j in axes] for i in axes])

@@ -1,13 +1,19 @@
 """Tensor-decomposed polynomials."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebval
 
 from qpinn.arrays import Array
 from qpinn.polynomials.chebyshev import cosine_table, interpolation_matrix, nodes, stretch
+
+
+def row_products(matrices: Iterable[Array]) -> Array:
+    """Row by row, every product of one entry from each matrix. The last matrix's column varies fastest."""
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), matrices)
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ class Stepper:
         """`first_epochs` gives, for each group that is ever trained, the epoch from which it is."""
         self._model, self._terms, self._first_epochs, self._backend = model, terms, first_epochs, backend
         self._optimizer = optax.with_extra_args_support(optimizer)
-        self._is_compiled = backend is None and all(term.traceable for term in terms)
+        self.is_compiled = backend is None and all(term.traceable for term in terms)
         self._compiled_epochs = jax.jit(self._epochs)
         self._compiled_update = jax.jit(self._update)
 
@@ -63,7 +63,7 @@ class Stepper:
 
     def advance(self, state: State, fixed: Parameters, batches: list[Batch], first: int, stop: int) -> State:
         """Run the epochs from `first` to before `stop`. `fixed` holds the groups that are never trained."""
-        if self._is_compiled:
+        if self.is_compiled:
             return jax.device_get(self._compiled_epochs(state, fixed, batches, first, stop))
         for epoch in range(first, stop):
             with np.errstate(all="ignore"):

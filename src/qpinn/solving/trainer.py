@@ -145,7 +145,10 @@ class Trainer:
         for term in self._equations.terms:
             points, weights = term.sample(self.points, rng)
             weights = weights / np.linalg.norm(weights) * math.sqrt(self.loss_weights.get(term.name, 1.0))
-            batches.append(Batch(points, weights, term.prepare(points), tables_for(term, model, points)))
+            tables = tables_for(term, model, points)
+            if self._stepper.is_compiled:
+                tables = [model.tables_for_tracing(each, term.orders) for each in tables]
+            batches.append(Batch(points, weights, term.prepare(points), tables))
         return batches
 
     def run(self, seed: int = 0) -> Training:

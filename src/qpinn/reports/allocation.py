@@ -4,7 +4,7 @@ from matplotlib.ticker import PercentFormatter
 
 from qpinn.finance.backtest import Backtest
 from qpinn.finance.calibration import Allocation
-from qpinn.reports.figures import legend, panels
+from qpinn.reports.figures import legend, panels, use_log_scale
 from qpinn.reports.page import Plot, Section, Table, Verdict, percent
 
 
@@ -47,7 +47,8 @@ def _backtest(test: Backtest) -> Section:
     for name, path in test.wealth.items():
         wealth.plot(test.dates, path.clip(1e-3), linewidth=1)
         invested.plot(test.dates, test.weights[name].sum(axis=1), linewidth=1)
-    wealth.set(ylabel="wealth", yscale="log")
+    wealth.set_ylabel("wealth")
+    use_log_scale(wealth)
     invested.set(
         ylabel="invested in risky assets", ylim=(min(invested.get_ylim()[0], 0), invested.get_ylim()[1] + 0.02)
     )

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#999933")
@@ -25,6 +26,16 @@ def panels(count: int, per_row: int = 2) -> tuple[Figure, list[Axes]]:
         panel.grid(color="#e7eaef")
         panel.set_axisbelow(True)
     return figure, axes
+
+
+def use_log_scale(panel: Axes, axis: str = "y") -> None:
+    """With plain labels and no minor ticks, which take longer to draw than all else in a panel."""
+    panel.set(**{f"{axis}scale": "log"})
+    ticked = panel.yaxis if axis == "y" else panel.xaxis
+    low, high = sorted(ticked.get_view_interval())
+    ticked.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    ticked.set_major_formatter(lambda value, _: f"{value:g}" if 1e-2 <= value < 1e5 else f"{value:.0e}")
+    ticked.set_minor_locator(NullLocator())
 
 
 def literal(text: str) -> str:
@@ -45,5 +56,9 @@ def render(figure: Figure, kind: str) -> bytes:
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "qpinn"}), warnings.catch_warnings():
         # The browser draws an SVG's text, and has fonts for scripts that Matplotlib lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        if layout := figure.get_layout_engine():
+            # Left in place, it would cost a dry run of the whole drawing at every save.
+            layout.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(buffer, format=kind, dpi=130, metadata=_UNDATED.get(kind))
     return buffer.getvalue()

@@ -1,13 +1,12 @@
 """The report of one solution: its verdict, its problem's own sections, and how the solve went."""
 
 from collections.abc import Callable, Sequence
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from matplotlib.ticker import MaxNLocator
 
-from qpinn.reports.figures import legend, panels
+from qpinn.reports.figures import legend, panels, use_log_scale
 from qpinn.reports.function import function_sections, slices
 from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
 from qpinn.reports.pde import pde_sections
@@ -68,15 +67,16 @@ def _convergence(solution: Solution) -> Section:
 
 def _history(solution: Solution) -> Plot:
     figure, (errors, residuals) = panels(2)
-    stages = []
-    for stage, run in groupby(enumerate(solution.diagnostics.history, 1), key=lambda entry: entry[1].stage):
-        fits, steps = zip(*run, strict=True)
-        stages.append(stage)
+    numbered = list(enumerate(solution.diagnostics.history, 1))
+    stages = list(dict.fromkeys(step.stage for _, step in numbered))
+    for stage in stages:
+        fits, steps = zip(*(entry for entry in numbered if entry[1].stage == stage), strict=True)
         errors.plot(fits, [step.error or float("nan") for step in steps], "o-")
         residuals.plot(fits, [max(step.residual or 0, 1e-17) for step in steps], "o-")
     errors.axhline(solution.diagnostics.tolerance, color="#555555", linestyle="--")
     for panel, label in ((errors, "estimated error"), (residuals, "residual on unseen points")):
-        panel.set(xlabel="fit", ylabel=label, yscale="log")
+        panel.set(xlabel="fit", ylabel=label)
+        use_log_scale(panel)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(errors, [*stages, "tolerance"])
     return Plot(

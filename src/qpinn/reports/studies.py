@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from qpinn.arrays import Array
 from qpinn.files import write_atomically
-from qpinn.reports.figures import legend, literal, panels, render
+from qpinn.reports.figures import legend, literal, panels, render, use_log_scale
 from qpinn.reports.page import Plot
 
 
@@ -40,7 +40,8 @@ def loss_curves(losses: Mapping[str, Array]) -> Figure:
             alpha=0.15,
             linewidth=0,
         )
-    panel.set(xlabel="epoch", ylabel="loss", yscale="log")
+    panel.set(xlabel="epoch", ylabel="loss")
+    use_log_scale(panel)
     legend(panel, list(losses))
     return figure
 
@@ -73,7 +74,8 @@ def slice_plot(wealth: Array, values: Mapping[str, Array]) -> Figure:
         errors.plot(wealth, np.abs(value - values["exact"]))
     panel.plot(wealth, values["exact"], "k--", linewidth=1)
     panel.set(xlabel="x", ylabel="value")
-    errors.set(xlabel="x", ylabel="absolute error", yscale="log")
+    errors.set(xlabel="x", ylabel="absolute error")
+    use_log_scale(errors)
     legend(panel, [*models, "exact"])
     return figure
 
@@ -87,5 +89,6 @@ def interval_plot(groups: Mapping[str, Mapping[str, Any]], measures: Mapping[str
         centre, low, high = np.array([row[key] for row in rows.values()]).T
         panel.errorbar(centre, range(len(rows)), xerr=[centre - low, high - centre], fmt="o", capsize=3)
         panel.set_yticks(range(len(rows)), [literal(name) for name in rows])
-        panel.set(xscale="log", xlabel=f"{label}: {title}" if title else label, ylim=(len(rows) - 0.5, -0.5))
+        use_log_scale(panel, "x")
+        panel.set(xlabel=f"{label}: {title}" if title else label, ylim=(len(rows) - 0.5, -0.5))
     return figure

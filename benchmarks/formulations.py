@@ -1,6 +1,6 @@
 """The four problems as the peers get them, in any array library.
 
-They have qpinn's formulation: for portfolios f = (T - t) * network on qpinn's first box, with the same residual and weight.
+They have qpinn's formulation: for portfolios f = (T - t) * network on qpinn's first box, with its weighted residual.
 For the PDEs, conditions are penalties, as they are for qpinn. Inputs are scaled to [-1, 1].
 """
 

@@ -33,6 +33,34 @@ def test_a_premium_over_a_vanishing_variance(tmp_path):
     np.testing.assert_allclose(solution.allocation(variance=v[asked])["stock"], weight[asked], atol=1e-5)
 
 
+def test_a_box_that_is_too_narrow_is_widened():
+    problem = edited(
+        "log-volatility",
+        {
+            "horizon": 10,
+            "assets.stock": {"drift": "0.07 + 0.04*tanh(3*y)", "volatility": 0.2},
+            "factors.y.drift": "-y/2",
+        },
+    )
+    y = np.linspace(-5, 5, 801)
+    f, _ = finite_differences(
+        y, (0.02, 0.05 + 0.04 * np.tanh(3 * y), 0.2, -y / 2, 0.5), horizon=10, aversion=4, rho=-0.6
+    )
+    solution, asked = qpinn.solve(problem, tol=2e-5), np.abs(y) < 0.6
+    assert solution.status == "converged"
+    assert solution.model.box.high[1] > problem.equations(0).box.high[1] + 0.1
+    np.testing.assert_allclose(
+        3 * np.log(solution.evaluate(y=y[asked])["certainty_equivalent"]), 3 * f[asked], atol=2e-5
+    )
+
+
+def test_a_tolerance_out_of_reach_is_given_up_early():
+    solution = qpinn.solve("predictable-bounded", tol=1e-9, model="counterpart")
+    assert solution.status == "not_converged"
+    assert solution.error_estimate < 1e-4
+    assert max(step.parameters for step in solution.diagnostics.history if step.stage == "coefficients") < 2000
+
+
 def test_bounds_with_a_factor():
     y = np.linspace(-1.2, 1.8, 401)
     coefficients = 0.02, 0.16 * y, 0.16, 0.27 * (0.3 - y), 0.12
@@ -139,9 +167,10 @@ def test_two_powers_against_the_martingale_method():
     wealth = final_wealth(1.3)
     start = weights @ (deflator * wealth)
     exposure = weights @ (deflator * (wealth**-2 + wealth**-6) / (2 * wealth**-3 + 6 * wealth**-7))
-    answers = qpinn.solve("two-power-utility", tol=1e-5).evaluate(x=start)
-    assert answers["value"] == pytest.approx(weights @ (-1 / wealth - 0.2 / wealth**5), rel=1e-5)
-    assert answers["allocation"]["stock"] == pytest.approx(0.3 / 0.16 * exposure / start, abs=1e-5)
+    solution = qpinn.solve("two-power-utility")
+    assert solution.status == "converged"
+    assert solution.value(x=start) == pytest.approx(weights @ (-1 / wealth - 0.2 / wealth**5), rel=1e-6)
+    assert solution.allocation(x=start)["stock"] == pytest.approx(0.3 / 0.16 * exposure / start, abs=1e-6)
 
 
 def test_exponential_utility_in_dollars():

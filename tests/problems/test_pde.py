@@ -137,7 +137,17 @@ def test_a_kink_is_judged_away_from_it():
     solution = qpinn.solve("pde-black-scholes", tol=1e-3)
     assert solution.status == "converged"
     assert "judged only for t from 0 to 0.8" in solution.diagnostics.warnings[0]
-    assert solution.value(t=0, s=100) == pytest.approx(10.4506, abs=0.1)
+    assert solution.value(t=0, s=100) == pytest.approx(10.4506, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_heat_of_a_tent_is_within_its_tolerance(seed):
+    conditions = [{"at": {"t": 0}, "equation": "u = min(x, (1 - x)/2)"}, {"at": {"x": [0, 1]}, "equation": "u = 0"}]
+    problem = qpinn.PDE(pde={"equation": "u_t = 0.3*u_xx"}, domain={"t": [0, 1], "x": [0, 1]}, conditions=conditions)
+    solution, x, k = qpinn.solve(problem, tol=1e-3, seed=seed), np.linspace(0, 1, 41), np.pi * np.arange(1, 30)[:, None]
+    exact = (3 * np.sin(k / 3) / k**2 * np.sin(k * x) * np.exp(-0.06 * k**2)).sum(axis=0)
+    assert solution.status == "converged"
+    np.testing.assert_allclose(solution.value(t=0.2, x=x), exact, atol=1e-3 * exact.max())
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import qpinn
 from qpinn.arrays import Box
 from qpinn.models import MODELS
 from qpinn.problems.base import Equations, Problem, Readout, Term
-from qpinn.problems.domain import probe_points, sobol, toward_ends
+from qpinn.problems.domain import hammersley, probe_points, toward_ends
 
 
 class Riccati(Term):
@@ -15,7 +15,7 @@ class Riccati(Term):
     orders = ((0,), (1,))
 
     def sample(self, count, rng):
-        return 0.5 + toward_ends(sobol(count, 1, rng)) / 2, np.ones(count)
+        return 0.5 + toward_ends(hammersley(count, 1, rng)) / 2, np.ones(count)
 
     def prepare(self, points):
         return points[:, 0]

@@ -17,7 +17,7 @@ def paper():
 
 @pytest.mark.parametrize("model", MODELS)
 def test_any_model_trains_on_a_portfolio(model, tmp_path):
-    training = qpinn.Trainer(qpinn.read_problem("predictable"), model, epochs=150, points=64).run()
+    training = qpinn.Trainer(qpinn.read_problem("predictable"), model, epochs=300, points=64).run()
     assert training.losses[-1] < training.losses[0] / 100
     loaded = qpinn.load(training.solution().save(tmp_path))
     assert loaded.status == "not_converged"

@@ -24,7 +24,7 @@ from qpinn.finance.market import Coefficients
 from qpinn.finance.quadratic import best_within, times
 from qpinn.finance.span import Span
 from qpinn.problems.base import Term
-from qpinn.problems.domain import Axis, sobol, toward_ends
+from qpinn.problems.domain import Axis, hammersley, toward_ends
 
 
 class Setting(NamedTuple):
@@ -154,7 +154,7 @@ class HJB(Term):
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """With many states, the weights' product would leave few points that count; most moves into the density."""
-        uniform = sobol(count, len(self._box), rng).clip(1e-3, 1 - 1e-3)
+        uniform = hammersley(count, len(self._box), rng).clip(1e-3, 1 - 1e-3)
         weights = np.ones(count)
         grid = np.linspace(0, 1, 513)
         for axis, span in enumerate(self._spans, 1):

@@ -1,7 +1,8 @@
 """A Chebyshev series on a sparse set of degrees: the model in which the solver finds its warm start."""
 
+import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
 from typing import Self
 
@@ -13,6 +14,7 @@ from qpinn.polynomials.chebyshev import cosine_table
 
 _MAX_DEGREE = 300
 _MOST_CANDIDATES = 6000
+_CACHED_NUMBERS = 20_000
 
 
 class IndexSet:
@@ -84,8 +86,12 @@ class SeriesModel(Model):
             candidates |= {index: 0.0 for index in pushed if index not in terms}
             if step > 1 and len(candidates) > _MOST_CANDIDATES:
                 break
-        larger = self.from_terms(self.box, terms | candidates)
-        return larger, np.flatnonzero([index in candidates for index in larger._terms()])
+        return self.with_indices(np.array(list(candidates)))
+
+    def with_indices(self, indices: Array) -> tuple[Self, Array]:
+        """The same function with these new indices and all below them, and the rows of these."""
+        larger, new = self.extended(indices, sys.maxsize), set(map(tuple, indices.tolist()))
+        return larger, np.flatnonzero([index in new for index in larger._terms()])
 
     def extended(self, indices: Array, size: int) -> Self:
         """The same function with these indices and all below them, taken in order until it has `size` in all."""
@@ -106,9 +112,6 @@ class SeriesModel(Model):
         kept = constant.extended(self.support.indices[np.abs(self.coefficients) > threshold], self.size)
         terms = self._terms()
         return kept.with_parameters({"coefficients": np.array([terms[index] for index in kept._terms()])})
-
-    def zeroed_on(self, box: Box) -> Self:
-        return replace(self, box=box, parameters={"coefficients": np.zeros(self.size)})
 
     def _tabulate(self, unit_points: Array, orders: Orders) -> Tables:
         """The main axis's table, and for each order the fibres that it leaves nonzero, with their other factors."""
@@ -141,12 +144,17 @@ class SeriesModel(Model):
     def _jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> dict[str, Array]:
         table, across = tables
         support = self.support
-        environments = np.zeros((len(support.fibres), len(table), slopes.shape[1]))
+        environments = {order[support.main]: np.zeros((len(support.fibres), slopes.shape[1])) for order in orders}
         for order, slope, (live, product) in zip(orders, slopes, across, strict=True):
-            environments[live, order[support.main]] += slope * product
-        rows = np.empty((self.size, slopes.shape[1]))
-        for start, length, environment in zip(support.starts, support.lengths, environments, strict=True):
-            np.einsum("kln,kn->ln", table[:, :length], environment, out=rows[start : start + length])
+            environments[order[support.main]][live if len(live) < len(support.fibres) else ...] += slope * product
+        rows, degrees = np.zeros((self.size, slopes.shape[1])), support.indices[:, support.main]
+        # A few rows at a time stay in the cache.
+        for start in range(0, self.size, step := 1 + _CACHED_NUMBERS // slopes.shape[1]):
+            part = slice(start, start + step)
+            for derivative, environment in environments.items():
+                term = environment[support.fibre_of[part]]
+                term *= table[derivative][degrees[part]]
+                rows[part] += term
         return {"coefficients": rows}
 
 

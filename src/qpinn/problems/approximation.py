@@ -11,7 +11,7 @@ from qpinn.arrays import Array, Box, order_of
 from qpinn.errors import InputError
 from qpinn.limits import MAX_INPUTS
 from qpinn.problems.base import Answers, Equations, Problem, Readout, Term
-from qpinn.problems.domain import Sampler, probe_points, sobol, toward_ends
+from qpinn.problems.domain import Sampler, hammersley, probe_points, toward_ends
 from qpinn.problems.expressions import Node, evaluate
 from qpinn.problems.formulas import free_names, parse
 from qpinn.problems.schema import FormulaText, Section, declare
@@ -55,7 +55,7 @@ class Approximation(Problem):
             return np.broadcast_to(values, len(points)).astype(float)
 
     def equations(self, widening: int = 0) -> Equations:
-        return self.equations_on(lambda count, rng: toward_ends(sobol(count, len(self.inputs), rng)))
+        return self.equations_on(lambda count, rng: toward_ends(hammersley(count, len(self.inputs), rng)))
 
     def equations_on(self, sampler: Sampler) -> Equations:
         return Equations(self._box, (_Mismatch(self, sampler),))

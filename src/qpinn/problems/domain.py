@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from qpinn.arrays import Array, Box
+from qpinn.limits import MAX_INPUTS
 from qpinn.problems.expressions import Node, add, evaluate, multiply
 
 Sampler = Callable[[int, np.random.Generator], Array]
 """Draws a number of points."""
+
+_PRIMES = list(islice((n for n in range(2, MAX_INPUTS**2) if all(n % k for k in range(2, n))), MAX_INPUTS))
 
 
 @dataclass(frozen=True)
@@ -47,12 +51,21 @@ def box_of(axes: list[Axis]) -> Box:
     return Box.of([axis.coordinate(axis.low) for axis in axes], [axis.coordinate(axis.high) for axis in axes])
 
 
-def sobol(count: int, inputs: int, rng: np.random.Generator) -> Array:
-    """Scrambled Sobol points in (0, 1)^inputs."""
-    from scipy.stats import qmc
+def hammersley(count: int, inputs: int, rng: np.random.Generator) -> Array:
+    """Evenly spread points in (0, 1)^inputs: equal steps in the first input, and scrambled Halton digits in the rest.
 
-    points = qmc.Sobol(inputs, rng=rng).random_base2((count - 1).bit_length())[:count]
-    return points.clip(1e-6, 1 - 1e-6)
+    SciPy's `qmc` has no such set, and importing it takes longer than most solves.
+    """
+    points = np.empty((inputs, count))
+    points[:1] = (np.arange(count) + rng.uniform()) / count
+    for row, base in zip(points[1:], _PRIMES, strict=False):
+        values, cell = np.zeros(1), 1.0
+        while len(values) < count:
+            cell /= base
+            digits = rng.permutation(base)[: -(-count // len(values))]
+            values = (cell * digits[:, None] + values).ravel()
+        row[:] = values[:count] + cell * rng.uniform(size=count)
+    return points.T[rng.permutation(count)].clip(1e-6, 1 - 1e-6)
 
 
 def toward_ends(uniform: Array) -> Array:
@@ -62,7 +75,7 @@ def toward_ends(uniform: Array) -> Array:
 
 def probe_points(box: Box, count: int, rng: np.random.Generator) -> Array:
     """Points for measuring a largest error: spread over the box, with many on its faces, edges and corners."""
-    return box.from_unit(np.clip(1.1 * toward_ends(sobol(count, len(box), rng)), -1, 1))
+    return box.from_unit(np.clip(1.1 * toward_ends(hammersley(count, len(box), rng)), -1, 1))
 
 
 def survey_points(axes: list[Axis], count: int) -> dict[str, Array]:

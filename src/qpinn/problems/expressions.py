@@ -6,7 +6,7 @@ A node is a number, a name, or a tuple of an operation and its arguments.
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from functools import reduce
+from functools import cache, reduce
 from types import ModuleType
 from typing import Any
 
@@ -69,6 +69,7 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
 FUNCTIONS = (*_SLOPES, "max", "min")
 
 
+@cache
 def _operation(name: str, xp: ModuleType) -> Callable[..., Any]:
     if name in ("+", "*", "max", "min"):
         pairwise = {"+": operator.add, "*": operator.mul, "max": xp.maximum, "min": xp.minimum}[name]

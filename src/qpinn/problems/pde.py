@@ -25,6 +25,8 @@ from qpinn.problems.schema import declare, declare_parameters
 _PROBES = 2048
 # The share of an axis, next to a condition with a kink, on which the error is not judged.
 _ROUGH_STRIP = 0.2
+# No polynomial meets such a condition. At full weight, the equation would be bent to get nearer to it.
+_ROUGH_WEIGHT = 0.1
 _DATA_WEIGHT = 1e-3
 
 
@@ -149,7 +151,7 @@ class PDE(Problem):
             replace(
                 term,
                 frame=self._frame,
-                weight=math.sqrt(self.spec.weights.get(term.name, 1.0)),
+                weight=math.sqrt(self.spec.weights.get(term.name, _ROUGH_WEIGHT**2 if term in self._rough else 1.0)),
                 share=1.0 if term.face is None or term in self._rough else share,
                 vanishes=term not in self._rough,
                 rough_faces=faces if term.face is None else (),

@@ -36,19 +36,18 @@ def has_kink(term: OperatorTerm) -> bool:
 
 def contradictions(conditions: Sequence[OperatorTerm]) -> Iterator[str]:
     """Conditions that give the same derivative different values where their faces meet."""
-    for first, second in combinations(
-        [term for term in conditions if len(term.orders) == 1 and term.period is None], 2
-    ):
+    plain = {term: _survey(term)[:16] for term in conditions if len(term.orders) == 1 and term.period is None}
+    for first, second in combinations(plain, 2):
         assert first.face is not None
         assert second.face is not None
         if first.orders != second.orders or (first.face[0] == second.face[0] and first.face != second.face):
             continue
-        points, box = _survey(first)[:16], first.frame.box
+        points, box = plain[first].copy(), first.frame.box
         points[:, second.face[0]] = (box.low, box.high)[second.face[1]][second.face[0]]
+        values, zero = first.frame.variables(points) | dict(first.frame.constants), np.zeros((1, len(points)))
         with np.errstate(all="ignore"):
-            wanted = [
-                -residual / slopes[0] for residual, slopes in (_at_zero(term, points) for term in (first, second))
-            ]
+            gaps = (term.operator(values, zero) for term in (first, second))
+            wanted = [-residual / slopes[0] / first.frame.size for residual, slopes in gaps]
             gap = np.nan_to_num(np.abs(wanted[0] - wanted[1]), nan=0, posinf=0)
         if gap.max() > _MISMATCH * max(1, np.nanmax(np.abs(wanted[0]), initial=0)):
             yield f"'{first.name}' and '{second.name}' contradict each other at {first.describe(points[gap.argmax()])}."

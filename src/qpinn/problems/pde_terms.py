@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from qpinn.arrays import Array, Box, Orders, order_of
 from qpinn.problems.base import Term
-from qpinn.problems.domain import Axis, box_of, describe_point, sobol, toward_ends
+from qpinn.problems.domain import Axis, box_of, describe_point, hammersley, toward_ends
 from qpinn.problems.operators import Operator
 
 Face = tuple[int, int]
@@ -27,7 +28,7 @@ class Frame:
     constants: Mapping[str, float]
     guesses: Mapping[str, float]
 
-    @property
+    @cached_property
     def box(self) -> Box:
         return box_of(list(self.axes))
 
@@ -35,9 +36,9 @@ class Frame:
         return {axis.name: axis.value(column) for axis, column in zip(self.axes, points.T, strict=True)}
 
     def points_on(self, face: Face | None, count: int, rng: np.random.Generator) -> Array:
-        unit = toward_ends(sobol(count, len(self.axes), rng).clip(1e-4, 1 - 1e-4))
+        unit = toward_ends(hammersley(count, len(self.axes) - (face is not None), rng).clip(1e-4, 1 - 1e-4))
         if face is not None:
-            unit[:, face[0]] = 2 * face[1] - 1
+            unit = np.insert(unit, face[0], 2 * face[1] - 1, axis=1)
         return self.box.from_unit(unit)
 
 

@@ -26,22 +26,10 @@ class _Block:
 
 
 class Collocation:
-    """Fresh points for models of one box and shape. The residual's norm is a weighted root mean square.
+    """Fresh points for models of one box and shape. The residual's norm is a weighted root mean square."""
 
-    With `about`, the terms are linearised at that model, held constant outside its own box. Solving them is one
-    Newton step from it, which carries a solution to a wider box without extrapolating a polynomial.
-    """
-
-    def __init__(
-        self,
-        equations: Equations,
-        model: Model,
-        rng: np.random.Generator,
-        about: Model | None = None,
-        count: int | None = None,
-    ) -> None:
+    def __init__(self, equations: Equations, model: Model, rng: np.random.Generator, count: int | None = None) -> None:
         self._blocks = []
-        self._expansions = []
         for term in equations.terms:
             needed = int(term.share * (_POINTS_PER_PARAMETER * model.size + _SPARE_POINTS)) + 1
             points, weights = term.sample(count or needed, rng)
@@ -50,19 +38,11 @@ class Collocation:
                 part = points[start : start + POINTS_PER_BLOCK]
                 prepared, tables = term.prepare(part), tables_for(term, model, part)
                 self._blocks.append(_Block(term, part, weights[start : start + len(part)], prepared, tables))
-                if about is not None:
-                    derivatives = about(part.clip(about.box.low, about.box.high), term.orders)
-                    residual, slopes = term.linearize(prepared, derivatives)
-                    self._expansions.append((residual - (slopes * derivatives).sum(axis=0), slopes))
 
     def _linearize(self, model: Model) -> list[tuple[Array, Array]]:
         # A trial step may leave the residual's domain; the optimiser rejects what is not finite.
         with np.errstate(all="ignore"):
-            derivatives = [derivatives_for(block.term, model, block.tables) for block in self._blocks]
-            if self._expansions:
-                pairs = zip(self._expansions, derivatives, strict=True)
-                return [(offset + (slopes * d).sum(axis=0), slopes) for (offset, slopes), d in pairs]
-            return [b.term.linearize(b.prepared, d) for b, d in zip(self._blocks, derivatives, strict=True)]
+            return [b.term.linearize(b.prepared, derivatives_for(b.term, model, b.tables)) for b in self._blocks]
 
     def residual(self, model: Model) -> Array:
         parts = zip(self._blocks, self._linearize(model), strict=True)

@@ -112,7 +112,8 @@ class Descent(Generic[AnyModel]):
                     return self
             self._system = system
             if linear and damping < _NEWTON_DAMPING:
-                self._reuse(system)
+                # These win back the digits that the normal equations lose.
+                self.model, self._residual = self.chord_steps(self.model, self._residual)
                 break
             self.model = self.model.balanced()
             norms.append(_norm(self._residual))
@@ -143,14 +144,16 @@ class Descent(Generic[AnyModel]):
         self.model, self._residual = moved, reached
         return surprise < _LINEAR_ENOUGH * min(_norm(reached), _norm(change))
 
-    def _reuse(self, system: NormalEquations) -> None:
-        """More steps with the same factorisation, which win back the digits that the normal equations lose."""
+    def chord_steps(self, model: AnyModel, residual: Array | None = None) -> tuple[AnyModel, Array]:
+        """Steps from `model` with the last factorisation, while they help. The model reached, and its residual."""
+        residual = self.collocation.residual(model) if residual is None else residual
         for _ in range(8):
-            moved = self.model.moved(system.step(self._residual))
+            moved = model.moved(self.system.step(residual))
             reached = self.collocation.residual(moved)
-            if _norm(reached) > 0.95 * _norm(self._residual):
+            if not _norm(reached) < 0.95 * _norm(residual):
                 break
-            self.model, self._residual = moved, reached
+            model, residual = moved, reached
+        return model, residual
 
 
 def _norm(residual: Array) -> float:

@@ -124,10 +124,8 @@ class Search:
         answers = self.answers(model)
         return Fit(model, equations, residual, answers, self.problem.error_unit(answers))
 
-    def train(
-        self, model: AnyModel, equations: Equations, schedule: Schedule, about: Model | None = None
-    ) -> Descent[AnyModel]:
-        return Descent(model, Collocation(equations, model, self.rng, about), schedule).run(self.has_time)
+    def train(self, model: AnyModel, equations: Equations, schedule: Schedule) -> Descent[AnyModel]:
+        return Descent(model, Collocation(equations, model, self.rng), schedule).run(self.has_time)
 
     def record(self, stage: str, fit: Fit[AnyModel], error: float) -> None:
         residual, estimate = (float(number) if np.isfinite(number) else None for number in (fit.residual, error))

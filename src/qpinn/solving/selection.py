@@ -9,8 +9,11 @@ from qpinn.solving.levenberg import Descent
 _SHORTLIST = 1500
 
 
-def grown(descent: Descent[SeriesModel], least: int, most: int) -> SeriesModel:
-    """The fitted series with `least` to about `most` coefficients, the new ones being those that help most."""
+def grown(descent: Descent[SeriesModel], least: int, most: int, cut: float) -> SeriesModel:
+    """The fitted series with `least` to about `most` coefficients, the new ones being those that help most.
+
+    None is added past `least` once the residual is expected to fall by the factor `cut`.
+    """
     model = descent.model
     larger, rows = model.with_candidates()
     if not len(rows) or not descent.is_usable():
@@ -20,12 +23,14 @@ def grown(descent: Descent[SeriesModel], least: int, most: int) -> SeriesModel:
     if len(rows) > _SHORTLIST:
         pulls, lengths, noise, _ = _correlate(descent, larger, rows, pairwise=False)
         rows = rows[np.argsort(-(pulls**2) / lengths / noise, kind="stable")[:_SHORTLIST]]
+        larger, rows = model.with_indices(larger.support.indices[rows])
     pulls, lengths, noise, gram = _correlate(descent, larger, rows, pairwise=True)
 
     # A pivoted Cholesky factorisation: each choice is judged on what the earlier ones leave, so that a
     # coefficient which merely resembles a needed one is passed over.
     residual = descent.remainder()
     remaining, freedom = float(residual @ residual), len(residual) - model.size
+    enough = remaining / cut / cut
     chosen: list[int] = []
     factor = np.zeros((min(len(rows), most - model.size), len(rows)))
     floor = 1e-6 * lengths
@@ -33,7 +38,8 @@ def grown(descent: Descent[SeriesModel], least: int, most: int) -> SeriesModel:
         gains = pulls**2 / np.maximum(lengths, floor)
         gains[chosen] = -1
         best = int((gains / noise).argmax())
-        if gains[best] <= luck * noise[best] * remaining / (freedom - count) and model.size + count >= least:
+        is_luck = gains[best] <= luck * noise[best] * remaining / (freedom - count)
+        if (is_luck or remaining < enough) and model.size + count >= least:
             break
         chosen.append(best)
         pivot = np.sqrt(max(lengths[best], floor[best]))
@@ -47,26 +53,27 @@ def grown(descent: Descent[SeriesModel], least: int, most: int) -> SeriesModel:
 def _correlate(
     descent: Descent[SeriesModel], larger: SeriesModel, rows: Array, *, pairwise: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """Products of the candidates' Jacobian rows, less what the present coefficients can already do.
+    """Products of the candidates' Jacobian rows: with the residual; each with itself; and with one another.
 
-    They are: with the residual; each with itself; the residual's mean square where each acts, relative to its mean
-    square overall; and, if `pairwise`, with one another.
+    The third result is the residual's mean square where each acts, relative to its mean square overall. Only if
+    `pairwise` is the last one computed, and what the present coefficients can already do taken away.
     """
     residual, system = descent.remainder(), descent.system
-    overlaps, (pulls, lengths, spreads) = np.zeros((descent.model.size, len(rows))), np.zeros((3, len(rows)))
-    gram = np.zeros((len(rows),) * 2 if pairwise else 0)
+    pulls, lengths, spreads = np.zeros((3, len(rows)))
+    overlaps, gram = (np.zeros((size * pairwise, len(rows))) for size in (descent.model.size, len(rows)))
     for points, jacobian in descent.collocation.jacobian_blocks(descent.model, larger):
         new = jacobian[rows]
-        overlaps += system.jacobian[:, points] @ new.T
         pulls += new @ residual[points]
         if pairwise:
+            overlaps += system.jacobian[:, points] @ new.T
             gram += new @ new.T
         new *= new
         lengths += new.sum(axis=1)
         spreads += new @ residual[points] ** 2
-    explained = system.explained(overlaps)
-    if pairwise:
-        gram -= explained.T @ explained
     lengths += 1e-300
     noise = np.maximum(spreads / lengths / (np.mean(residual**2) + 1e-300), 1)
-    return pulls, np.maximum(lengths - (explained**2).sum(axis=0), 1e-12 * lengths), noise, gram
+    if pairwise:
+        explained = system.explained(overlaps)
+        gram -= explained.T @ explained
+        lengths = np.maximum(gram.diagonal(), 1e-12 * lengths)
+    return pulls, lengths, noise, gram

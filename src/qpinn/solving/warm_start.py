@@ -1,102 +1,86 @@
 """Solve for Chebyshev coefficients, raising degrees and widening the box until the answers stop moving."""
 
-from dataclasses import replace
-
-import numpy as np
-
-from qpinn.errors import located
 from qpinn.models.series import SeriesModel
-from qpinn.problems.base import Equations
-from qpinn.solving.collocation import refuse_non_finite
-from qpinn.solving.levenberg import Schedule
 from qpinn.solving.products import grow_products
-from qpinn.solving.search import Search, WarmStart, estimate_error
-from qpinn.solving.selection import grown
+from qpinn.solving.refinement import NEWTON, Refinement
+from qpinn.solving.search import Search, WarmStart
 
-_GROWTH = (1.1, 1.8)
-_MOST_COEFFICIENTS = 3200
-_NEWTON = Schedule(steps=30, damping=1e-14, patience=2)
-_ONE_STEP = Schedule(steps=1, damping=1e-14)
 # The share of the tolerance that this stage aims at; the rest is for dropping small terms afterwards.
 _SHARE = 0.5
+# Where a term cannot be met, as at a kink, errors fall unevenly and their estimate is rougher.
+_SHARE_IF_ROUGH = 0.2
 _NUDGE = 1e-2
-# With this many inputs and coefficients, a few products may do better than a longer series.
-_TRY_PRODUCTS = (4, 300)
+# Smaller series cost little, and their answers are too rough to tell one box from another.
+_SMALL = 300
+_INPUTS_FOR_PRODUCTS = 4
 
 
 def find_warm_start(search: Search) -> WarmStart:
-    """Refine on one box, then check the result against a wider box, and move on to that one if they differ."""
     equations = search.problem.equations()
-    first_degree = {1: 6, 2: 5, 3: 4, 4: 3}.get(len(equations.box), 2)
-    model = SeriesModel.zero(equations.box, first_degree)
-    if equations.start:
-        model = search.train(model, replace(equations, terms=equations.start), _NEWTON).model
-    with located(search.problem.source):
-        refuse_non_finite(equations, model, np.random.default_rng(0))
-    current = _refine(search, model, equations)
-    if search.problem.may_be_undetermined and current.error < _NUDGE / 100 and search.has_time():
-        return _test_uniqueness(search, current)
-    for widening in range(1, search.problem.widenings + 1):
-        if not search.has_time():
-            # The box is unchecked, so nothing can be claimed.
-            return WarmStart(current.fit, max(current.error, 2 * search.tolerance))
-        equations = search.problem.equations(widening)
-        assert isinstance(current.fit.model, SeriesModel)
-        model = search.train(current.fit.model.zeroed_on(equations.box), equations, _ONE_STEP, current.fit.model).model
-        wider = _refine(search, model, equations, rival=current)
-        shift = current.fit.distance(wider.fit.answers)
-        error = max(current.error, shift)
-        if error <= _SHARE * search.tolerance or wider.error > error / 2:
-            return WarmStart(current.fit, error)
-        current = wider if widening < search.problem.widenings else WarmStart(wider.fit, error)
-    return current
-
-
-def _test_uniqueness(search: Search, start: WarmStart) -> WarmStart:
-    """Nudge the solution and solve again. What the equations do not pin down stays where it was put."""
-    model = start.fit.model
-    nudge = search.rng.normal(size=model.size) * _NUDGE
-    if isinstance(model, SeriesModel):
-        nudge *= 0.5 ** model.support.indices.sum(axis=1)
-    again = search.assess(search.train(model.moved(nudge), start.fit.equations, _NEWTON).model, start.fit.equations)
-    shift = start.fit.distance(again.answers)
-    if (
-        search.has_time()
-        and shift > max(_NUDGE / 100, 10 * start.error)
-        and again.residual < max(10 * start.fit.residual, 1e-12)
-    ):
+    goal = search.tolerance * (_SHARE if all(term.vanishes for term in equations.terms) else _SHARE_IF_ROUGH)
+    series = Refinement(search, equations, goal, "coefficients")
+    if search.problem.widenings:
+        return _on_widening_boxes(search, series, goal)
+    start = _on_one_box(search, series, goal)
+    if search.problem.may_be_undetermined and start.error < _NUDGE / 100 and _is_undetermined(search, series, start):
         return WarmStart(start.fit, 1.0, undetermined=True)
     return start
 
 
-def _refine(search: Search, model: SeriesModel, equations: Equations, rival: WarmStart | None = None) -> WarmStart:
-    """Grow the series until its error is small enough, it confirms `rival`, or growth stops paying."""
-    goal = _SHARE * search.tolerance
-    best = previous = None
-    products_tried = len(equations.box) < _TRY_PRODUCTS[0] or search.problem.widenings > 0
-    size_at_last_gain, error_at_last_gain = model.size, np.inf
-    while True:
-        descent = search.train(model, equations, _NEWTON)
-        fit = search.assess(descent.model, equations)
-        error = np.inf if previous is None else estimate_error(previous, fit)
-        if rival is not None and (shift := fit.distance(rival.fit.answers)) <= max(goal, rival.error):
-            search.record("wider box", fit, shift)
-            return WarmStart(fit, min(error, max(shift, rival.error)))
-        search.record("coefficients" if rival is None else "wider box", fit, error)
-        if best is None or error <= best.error:
-            best = WarmStart(fit, error)
-        if error < 0.7 * error_at_last_gain:
-            size_at_last_gain, error_at_last_gain = model.size, error
-        # Far from convergence the answers wander, so a small series gets more room to prove itself.
-        size_limit = min(max(3 * size_at_last_gain, 600 * (best.error > 1e-6)), _MOST_COEFFICIENTS)
-        if error <= goal or _GROWTH[0] * model.size > size_limit or not search.has_time():
-            return best
-        if model.size > _TRY_PRODUCTS[1] and not products_tried:
-            products_tried = True
-            if products := grow_products(search, fit, goal):
+def _on_one_box(search: Search, series: Refinement, goal: float) -> WarmStart:
+    """In many inputs, a few products may do better than a long series that gains slowly."""
+    untried = len(series.fit.model.box) >= _INPUTS_FOR_PRODUCTS
+    while not series.is_finished:
+        if untried and series.fit.model.size > _SMALL and series.last_cut < 10:
+            untried = False
+            if products := grow_products(search, series.fit, goal):
                 return products
-        least, most = (min(int(factor * model.size) + 4, _MOST_COEFFICIENTS) for factor in _GROWTH)
-        previous, model = fit, grown(descent, least, most)
-        del descent  # Its Jacobian is large.
-        if model.size == previous.model.size or not search.has_time():
-            return best
+        series.advance()
+    return series.best
+
+
+def _on_widening_boxes(search: Search, series: Refinement, goal: float) -> WarmStart:
+    """A series on the next wider box follows the first as it grows, and takes over if their answers truly differ."""
+    widening, wider = 1, None
+    # Until the box has been checked, nothing can be claimed.
+    shift = 2 * search.tolerance
+    while True:
+        if (series.is_finished or series.fit.model.size > _SMALL) and search.has_time():
+            wider = wider or Refinement(search, search.problem.equations(widening), goal, "wider box")
+            shift = _follow(wider, series.best, goal)
+            if shift > goal and max(series.best.error, wider.best.error) < shift / 2:
+                if widening == search.problem.widenings:
+                    return WarmStart(wider.best.fit, shift)
+                series, wider, widening = wider, None, widening + 1
+                continue
+        if series.is_finished:
+            return WarmStart(series.best.fit, max(series.best.error, shift))
+        series.advance()
+
+
+def _follow(wider: Refinement, start: WarmStart, goal: float) -> float:
+    """Grow `wider` until it agrees with `start` or is accurate enough to disagree. The distance between them."""
+    while True:
+        shift = min(start.fit.distance(fit.answers) for fit in (wider.fit, wider.best.fit))
+        if shift <= max(goal, 2 * start.error * (start.error > goal)) or wider.error < shift / 2 or wider.is_finished:
+            return shift
+        wider.advance()
+
+
+def _is_undetermined(search: Search, series: Refinement, start: WarmStart) -> bool:
+    """Nudge the solution and solve again. What the equations do not pin down stays where it was put."""
+    model, allowed = start.fit.model, max(_NUDGE / 100, 10 * start.error)
+    nudge = search.rng.normal(size=model.size) * _NUDGE
+    if isinstance(model, SeriesModel):
+        nudge *= 0.5 ** model.support.indices.sum(axis=1)
+    if start.fit is series.fit and series.descent.is_usable():
+        # The last factorisation usually leads straight back, which spares new ones.
+        returned, _ = series.descent.chord_steps(model.moved(nudge))
+        if start.fit.distance(search.answers(returned)) <= allowed:
+            return False
+    again = search.assess(search.train(model.moved(nudge), start.fit.equations, NEWTON).model, start.fit.equations)
+    return (
+        search.has_time()
+        and start.fit.distance(again.answers) > allowed
+        and again.residual < max(10 * start.fit.residual, 1e-12)
+    )

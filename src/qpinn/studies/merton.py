@@ -13,7 +13,7 @@ import numpy as np
 from qpinn.arrays import Array, namespace, order_of
 from qpinn.models.base import Function
 from qpinn.problems.base import Answers, Equations, Problem, Readout, Term
-from qpinn.problems.domain import Axis, Sampler, box_of, probe_points, sobol, toward_ends
+from qpinn.problems.domain import Axis, Sampler, box_of, hammersley, probe_points, toward_ends
 
 RATE, DRIFT, GAMMA, FIXED_VOLATILITY = 0.02, 0.0219, 0.95, 0.2
 _INNER = (0.01, 0.99)
@@ -59,7 +59,7 @@ class PaperProblem(Problem):
 
         def sample(count: int, rng: np.random.Generator) -> Array:
             if self._well_scaled:
-                points, end = box.from_unit(toward_ends(sobol(count, inputs, rng))), box.high[face or 0]
+                points, end = box.from_unit(toward_ends(hammersley(count, inputs, rng))), box.high[face or 0]
             elif inputs == 2:
                 points, end = np.tile(np.linspace(*_INNER, count)[:, None], 2), _INNER[1]
             else:

@@ -1,0 +1,96 @@
+"""A Chebyshev series on one box, grown a round at a time."""
+
+import math
+
+import numpy as np
+
+from qpinn.errors import located
+from qpinn.models.series import SeriesModel
+from qpinn.problems.base import Equations
+from qpinn.solving.collocation import refuse_non_finite
+from qpinn.solving.levenberg import Descent, Schedule
+from qpinn.solving.search import ROUNDING_ERROR, Fit, Search, WarmStart, estimate_error
+from qpinn.solving.selection import grown
+
+NEWTON = Schedule(steps=30, damping=1e-14, patience=2, goal=ROUNDING_ERROR / 5)
+
+_GROWTH = (1.1, 1.8)
+_MOST_COEFFICIENTS = 3200
+# Past this size a round takes seconds, so it must be worth them.
+_COSTLY = 1000
+# A round that cuts the residual by less would say little about the error of the one before.
+_LEAST_CUT = 10
+
+
+class Refinement:
+    """`fit` is the latest round and `error` its estimated error; `best` is the round with the lowest."""
+
+    descent: Descent[SeriesModel]
+
+    def __init__(self, search: Search, equations: Equations, goal: float, stage: str) -> None:
+        self._search, self._equations, self._goal, self._stage = search, equations, goal, stage
+        self._rounds: list[Fit[SeriesModel]] = []
+        self._can_grow = True
+        model = SeriesModel.zero(equations.box, {1: 6, 2: 5, 3: 4, 4: 3}.get(len(equations.box), 2))
+        if equations.start:
+            model = search.train(model, Equations(equations.box, equations.start), NEWTON).model
+        with located(search.problem.source):
+            refuse_non_finite(equations, model, np.random.default_rng(0))
+        self._solve(model)
+        self._last_gain = (model.size, math.inf)
+        self.best = WarmStart(self.fit, self.error)
+
+    def _solve(self, model: SeriesModel) -> None:
+        self.descent = self._search.train(model, self._equations, NEWTON)
+        fit = self._search.assess(self.descent.model, self._equations)
+        self.error = estimate_error(self.fit, fit) if self._rounds else math.inf
+        if len(self._rounds) > 1 and fit.residual > self.fit.residual / 2:
+            # Where progress is slow, one round can leave the answers still by chance.
+            self.error = max(self.error, self._rounds[-2].distance(fit.answers))
+        self._rounds.append(fit)
+        self._search.record(self._stage, fit, self.error)
+
+    @property
+    def fit(self) -> Fit[SeriesModel]:
+        return self._rounds[-1]
+
+    @property
+    def last_cut(self) -> float:
+        """The factor by which the last round lowered the residual."""
+        before, after = (min(max(fit.residual, 1e-100), 1e100) for fit in (self._rounds[-2:][0], self.fit))
+        return before / after
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the goal is met, or further growth is impossible or has stopped paying."""
+        size = self.fit.model.size
+        # Far from convergence the answers wander, so a small series gets more room to prove itself.
+        limit = min(max(3 * self._last_gain[0], 600 * (self.best.error > 1e-6)), _MOST_COEFFICIENTS)
+        stalled = _GROWTH[0] * size > limit or (size > _COSTLY and self._is_hopeless())
+        return self.error <= self._goal or stalled or not (self._can_grow and self._search.has_time())
+
+    def _is_hopeless(self) -> bool:
+        """Whether even half again the recent rate of progress would gain under a digit and miss the tolerance."""
+        old, new = self._rounds[-3:][0], self.fit
+        if not (new.model.size > old.model.size and 0 < old.residual * new.residual < math.inf):
+            return False
+        rate = math.log10(old.residual / new.residual) / math.log(new.model.size / old.model.size)
+        digits = 1.5 * rate * math.log(_MOST_COEFFICIENTS / new.model.size)
+        return digits < min(1, math.log10(self.best.error / self._search.tolerance))
+
+    def advance(self) -> None:
+        """One more round, no larger than the goal calls for."""
+        size = self.fit.model.size
+        least, most = (min(int(factor * size) + 4, _MOST_COEFFICIENTS) for factor in _GROWTH)
+        # `error` is about that of the round before, and errors fall as residuals do.
+        likely = self.error / self.last_cut
+        model = grown(self.descent, least, most, cut=max(_LEAST_CUT, 5 * likely / self._goal))
+        self._can_grow = model.size > size
+        if not (self._can_grow and self._search.has_time()):
+            return
+        del self.descent  # Its Jacobian is large.
+        self._solve(model)
+        if self.error <= self.best.error:
+            self.best = WarmStart(self.fit, self.error)
+        if self.error < 0.7 * self._last_gain[1]:
+            self._last_gain = (model.size, self.error)

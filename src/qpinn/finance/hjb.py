@@ -153,16 +153,21 @@ class HJB(Term):
         self.orders = (*hamiltonian.orders, order_of(len(box), 0))
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """With many states, the weights' product would leave few points that count; most moves into the density."""
+        """With many states, the weights' product would leave few points that count, so most moves into the density.
+
+        An even share stays, enough for each point to roam along about one axis: else nothing holds the edges.
+        """
         uniform = hammersley(count, len(self._box), rng).clip(1e-3, 1 - 1e-3)
         weights = np.ones(count)
         grid = np.linspace(0, 1, 513)
         for axis, span in enumerate(self._spans, 1):
-            centre, radius = self._box.centre[axis], self._box.radius[axis]
-            density = span.weight(centre + radius * toward_ends(grid)) ** (2 - 2 / len(self._spans))
+            centre, radius, even = self._box.centre[axis], self._box.radius[axis], 1 / len(self._spans)
+            squares = span.weight(centre + radius * toward_ends(grid)) ** 2
+            density = even + (1 - even) * squares / squares.mean()
             cumulative = np.append(0, np.cumsum(density[1:] + density[:-1]))
             uniform[:, axis] = np.interp(uniform[:, axis], cumulative / cumulative[-1], grid)
-            weights *= span.weight(centre + radius * toward_ends(uniform[:, axis])) ** (1 / len(self._spans))
+            weights *= span.weight(centre + radius * toward_ends(uniform[:, axis]))
+            weights /= np.sqrt(np.interp(uniform[:, axis], grid, density))
         return self._box.from_unit(toward_ends(uniform)), weights
 
     def prepare(self, points: Array) -> Setting:

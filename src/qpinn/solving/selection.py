@@ -22,7 +22,8 @@ def grown(descent: Descent[SeriesModel], least: int, most: int, cut: float) -> S
     luck = 2 * np.log(len(rows) + 1)
     if len(rows) > _SHORTLIST:
         pulls, lengths, noise, _ = _correlate(descent, larger, rows, pairwise=False)
-        rows = rows[np.argsort(-(pulls**2) / lengths / noise, kind="stable")[:_SHORTLIST]]
+        merits = pulls**2 / lengths / noise / _prices(model, larger.support.indices[rows])
+        rows = rows[np.argsort(-merits, kind="stable")[:_SHORTLIST]]
         larger, rows = model.with_indices(larger.support.indices[rows])
     pulls, lengths, noise, gram = _correlate(descent, larger, rows, pairwise=True)
 
@@ -31,16 +32,17 @@ def grown(descent: Descent[SeriesModel], least: int, most: int, cut: float) -> S
     residual = descent.remainder()
     remaining, freedom = float(residual @ residual), len(residual) - model.size
     enough = remaining / cut / cut
+    prices = _prices(model, larger.support.indices[rows])
     chosen: list[int] = []
     factor = np.zeros((min(len(rows), most - model.size), len(rows)))
     floor = 1e-6 * lengths
     for count in range(len(factor)):
         gains = pulls**2 / np.maximum(lengths, floor)
         gains[chosen] = -1
-        best = int((gains / noise).argmax())
-        is_luck = gains[best] <= luck * noise[best] * remaining / (freedom - count)
-        if (is_luck or remaining < enough) and model.size + count >= least:
+        is_real = gains > luck * noise * remaining / (freedom - count)
+        if (not is_real.any() or remaining < enough) and model.size + count >= least:
             break
+        best = int((gains / noise / prices * (is_real if is_real.any() else 1)).argmax())
         chosen.append(best)
         pivot = np.sqrt(max(lengths[best], floor[best]))
         factor[count] = (gram[best] - factor[:count, best] @ factor[:count]) / pivot
@@ -48,6 +50,14 @@ def grown(descent: Descent[SeriesModel], least: int, most: int, cut: float) -> S
         lengths = lengths - factor[count] ** 2
         remaining = max(remaining - gains[best], 0)
     return model.extended(larger.support.indices[rows[chosen]], most)
+
+
+def _prices(model: SeriesModel, candidates: Array) -> Array:
+    """A new index brings in all that are missing below it. Those help too, so they count for less than in full."""
+    below = np.ones((len(candidates), model.size), bool)
+    for theirs, own in zip(candidates.T, model.support.indices.T, strict=True):
+        below &= own <= theirs[:, None]
+    return np.sqrt(np.prod(candidates + 1.0, axis=1) - below.sum(axis=1))
 
 
 def _correlate(

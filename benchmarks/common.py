@@ -13,6 +13,9 @@ from typing import Any, NamedTuple
 
 DOCS = Path(__file__).parent.parent / "docs"
 
+Points = list[tuple[float, float]]
+"""Seconds, and the error reached in them."""
+
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     """The result, and the shortest time in seconds."""
@@ -64,6 +67,16 @@ def process(*arguments: object) -> Run:
 
 def command(*arguments: object) -> Run:
     return process("-m", "qpinn", *arguments, "--json")
+
+
+def draw_curves(panel: Any, title: str, curves: Iterable[Points]) -> None:
+    from qpinn.reports.figures import use_log_scale
+
+    for curve in curves:
+        panel.plot(*zip(*curve, strict=True), ".-", linewidth=1, markersize=4)
+    panel.set(title=title, xlabel="seconds", ylabel="largest error")
+    for axis in "xy":
+        use_log_scale(panel, axis)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -1,78 +1,122 @@
-"""Against fourth-order finite differences, on d independent copies of `log-volatility`.
+"""Against finite differences, on copies of `log-volatility` whose factors are kept apart or mixed by a rotation.
 
-The answer is the one-factor answer on each axis. The grid cannot use that, while qpinn finds it by itself, so this is
-the most favourable case for qpinn.
+Either way the answer is a sum of one-factor answers, which neither solver is told. Mixed, every asset depends on every
+factor and the solution has no low rank.
 """
 
+from functools import cache, reduce
+from itertools import pairwise
+
 import numpy as np
-import scipy.stats  # noqa: F401 (imported by the first solve, and kept off the clock)
-from common import publish, table, timed
-from references import finite_differences
-from scipy.interpolate import CubicSpline
+from common import DOCS, Points, draw_curves, publish, setting, table, timed
+from grid_solver import AVERSION, CORRELATION, HORIZON, NOISE, PREMIUM, RATE, SPEED, VOLATILITY, solve_on_grid
+from scipy.fft import dct
+from scipy.interpolate import BSpline, make_interp_spline
 
 import qpinn
+from qpinn.reports.figures import legend, panels, render
 
-FINE = np.linspace(-2.4, 2.4, 481)
-WEIGHT = CubicSpline(
-    FINE,
-    finite_differences(FINE, (0.02, 0.05, 0.18 * np.exp(FINE), -1.5 * FINE, 0.5), horizon=5, aversion=4, rho=-0.6)[1],
-)
-
-
-def on_grid(factors: int, count: int) -> float:
-    """The error in the first weight, by the method of lines and Runge-Kutta steps at their stability limit."""
-    y = np.linspace(-1.6, 1.6, count)
-    first, second = np.zeros((2, count, count))
-    for row in range(count):
-        near = np.arange(5) + np.clip(row - 2, 0, count - 5)
-        first[row, near], second[row, near] = np.linalg.inv(np.vander(y[near] - y[row], increasing=True))[1:3] * [
-            [1],
-            [2],
-        ]
-    second[[0, -1]] = second[[2, -3]]
-    sharpe, linear = 0.05 / (0.18 * np.exp(y)), (0.125 * second - 1.5 * y[:, None] * first).T
-
-    def growth(f: np.ndarray) -> np.ndarray:
-        total = np.full_like(f, 0.02)
-        for axis in range(factors):
-            along = f.swapaxes(axis, -1)
-            slope = along @ first.T
-            total += (along @ linear - 0.375 * slope**2 + (sharpe + 0.9 * slope) ** 2 / 8).swapaxes(axis, -1)
-        return total
-
-    steps = int(5 * factors * np.abs(np.linalg.eigvals(linear)).max() / 2.4) + 20
-    f, dt = np.zeros((count,) * factors), 5 / steps
-    for _ in range(steps):
-        a = growth(f)
-        b = growth(f + dt / 2 * a)
-        c = growth(f + dt / 2 * b)
-        f = f + dt / 6 * (a + 2 * b + 2 * c + growth(f + dt * c))
-    weight = (sharpe + 0.9 * f[(count // 2,) * (factors - 1)] @ first.T) / (0.72 * np.exp(y))
-    return float(np.abs(weight - WEIGHT(y))[np.abs(y) <= 0.6].max())
+FACTORS = range(1, 7)
+# Points on each axis, with the half-width that gave the lowest error for one factor.
+GRIDS = {9: 1.0, 13: 1.0, 17: 1.2, 21: 1.3, 25: 1.4, 33: 1.6, 41: 1.8}
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
+TARGETS = (1e-4, 1e-6)
+BUDGET = 40
 
 
-def with_qpinn(factors: int, tol: float) -> float:
-    each = range(factors)
+@cache
+def one_factor() -> BSpline:
+    y = np.linspace(-2.6, 2.6, 201)
+    f, (weight,) = solve_on_grid(y, np.eye(1), least_steps=4000)
+    return make_interp_spline(y, np.column_stack([f - RATE * HORIZON, weight]), 11)
+
+
+def rotation(factors: int) -> np.ndarray:
+    return dct(np.eye(factors), type=4, norm="ortho")
+
+
+def edge(factors: int) -> float:
+    """The factors' range, within which every log volatility stays within 0.6 of its mean."""
+    return 0.6 / np.abs(rotation(factors)).sum(axis=1).max()
+
+
+def probes(factors: int) -> np.ndarray:
+    """Shape (factors, points), with some on the faces and corners of the range."""
+    return edge(factors) * np.random.default_rng(0).uniform(-1.2, 1.2, (factors, 200)).clip(-1, 1)
+
+
+def error(mixing: np.ndarray, f: np.ndarray, weights: np.ndarray) -> float:
+    """The largest at the probes today, in the value and the weights."""
+    gains, exact = np.moveaxis(one_factor()(mixing @ probes(len(mixing))), -1, 0)
+    in_value = (AVERSION - 1) * np.abs(RATE * HORIZON + gains.sum(axis=0) - f).max()
+    return float(max(in_value, np.abs(exact - weights).max()))
+
+
+def on_grid(mixing: np.ndarray, count: int) -> tuple[float, float]:
+    """Interpolating to the probes is off the clock."""
+    y = np.linspace(-GRIDS[count], GRIDS[count], count)
+    (f, weights), seconds = timed(lambda: solve_on_grid(y, mixing), repeats=3 if len(mixing) < 3 else 1)
+    rules, fields = make_interp_spline(y, np.eye(count), 7)(probes(len(mixing)).T), np.array([f, *weights])
+    found = np.array([reduce(np.matmul, rule[::-1], fields) for rule in rules]).T
+    return seconds, error(mixing, found[0], found[1:])
+
+
+def with_qpinn(mixing: np.ndarray, tol: float) -> tuple[float, float]:
+    names, half = [f"y{j}" for j in range(len(mixing))], edge(len(mixing))
+    rows = {f"a{k}": {y: q for y, q in zip(names, row, strict=True) if q} for k, row in enumerate(mixing.tolist())}
+    logs = {asset: " + ".join(f"{q!r}*{y}" for y, q in row.items()) for asset, row in rows.items()}
     problem = qpinn.Portfolio(
-        horizon=5,
-        investor={"risk_aversion": 4},
-        market={"rate": 0.02, "correlations": [[f"a{k}", f"y{k}", -0.6] for k in each]},
-        assets={f"a{k}": {"drift": 0.07, "volatility": f"0.18*exp(y{k})"} for k in each},
-        factors={f"y{k}": {"drift": f"-1.5*y{k}", "volatility": 0.5, "range": [-0.6, 0.6]} for k in each},
+        horizon=HORIZON,
+        investor={"risk_aversion": AVERSION},
+        market={"rate": RATE, "correlations": [[a, y, CORRELATION * q] for a in rows for y, q in rows[a].items()]},
+        assets={a: {"drift": RATE + PREMIUM, "volatility": f"{VOLATILITY}*exp({logs[a]})"} for a in rows},
+        factors={y: {"drift": f"-{SPEED}*{y}", "volatility": NOISE, "range": [-half, half]} for y in names},
     )
-    y = np.linspace(-0.6, 0.6, 25)
-    return float(np.abs(qpinn.solve(problem, tol=tol).allocation({f"y{k}": y for k in each})["a0"] - WEIGHT(y)).max())
+    solution = qpinn.solve(problem, tol=tol, time_limit=BUDGET)
+    answers = solution.evaluate(dict(zip(names, probes(len(names)), strict=True)))
+    weights = np.array(list(answers["allocation"].values()))
+    return solution.seconds, error(mixing, np.log(answers["certainty_equivalent"]), weights)
 
 
-def cell(solver: object, *arguments: float) -> str:
-    error, seconds = timed(lambda: solver(*arguments))
-    return f"{error:.0e} in {seconds:.2g} s"
+def grid_curve(mixing: np.ndarray) -> Points:
+    """Ever finer grids, until the next would take far longer than the budget."""
+    counts = list(GRIDS)
+    curve = [on_grid(mixing, counts[0])]
+    for last, count in pairwise(counts):
+        if curve[-1][0] * (count / last) ** (len(mixing) + 1) > 3 * BUDGET:
+            break
+        curve.append(on_grid(mixing, count))
+    return curve
+
+
+def qpinn_curve(mixing: np.ndarray) -> Points:
+    curve: Points = []
+    for tol in TOLERANCES:
+        curve.append(with_qpinn(mixing, tol))
+        if curve[-1][0] > BUDGET / 2:
+            break
+    return curve
+
+
+def time_to(curve: Points, target: float) -> str:
+    times = [seconds for seconds, reached in curve if reached <= target]
+    return f"{min(times):.3g} s" if times else "no: {1:.0e} in {0:.0f} s".format(*min(curve, key=lambda p: p[1]))
 
 
 if __name__ == "__main__":
-    rows = [
-        [d, *(cell(on_grid, d, n) for n in (17, 33, 65)), *(cell(with_qpinn, d, tol) for tol in (1e-3, 1e-6))]
-        for d in (1, 2, 3)
-    ]
-    header = ["Factors", "Grid of 17", "Grid of 33", "Grid of 65", "qpinn at 1e-3", "qpinn at 1e-6"]
-    publish("benchmarks.md", "grids", table(header, rows))
+    qpinn.solve("merton")  # Keeps imports off the clock.
+    figure, axes = panels(len(FACTORS), per_row=3)
+    rows = []
+    for count, panel in zip(FACTORS, axes, strict=True):
+        mixed = rotation(count)
+        curves = {
+            "grid": grid_curve(mixed),
+            "qpinn, mixed": qpinn_curve(mixed),
+            "qpinn, apart": qpinn_curve(np.eye(count)),
+        }
+        draw_curves(panel, f"{count} factor{'s' * (count > 1)}", curves.values())
+        rows += [[count, f"{goal:.0e}", *(time_to(curve, goal) for curve in curves.values())] for goal in TARGETS]
+    legend(axes[0], list(curves))
+    (DOCS / "against-grids.png").write_bytes(render(figure, "png"))
+    header = ["Factors", "Error", "Grid", "qpinn, mixed", "qpinn, apart"]
+    publish("benchmarks.md", "grids", table(header, rows), setting("scipy"))

@@ -146,3 +146,13 @@ def test_allocate_from_the_french_layout(run, rng):
     assert result["allocation"] == pytest.approx(
         {"market": (12 * returns.mean() + variance / 2 - rate) / (10 * variance)}
     )
+
+
+def test_excess_returns_without_their_rate_keep_their_premium(tmp_path, rng):
+    months = pd.period_range("1990-01", periods=240, freq="M").strftime("%Y%m")
+    factors = pd.DataFrame({"Mkt-RF": rng.normal(0.6, 4, 240).round(2), "RF": 0.5}, months)
+    factors.to_csv(tmp_path / "whole.csv")
+    factors[["Mkt-RF"]].to_csv(tmp_path / "part.csv")
+    whole = qpinn.calibrate(tmp_path / "whole.csv").market
+    part = qpinn.calibrate(tmp_path / "part.csv", rate=whole["rate"]).market
+    assert part["assets"]["Mkt-RF"] == pytest.approx(whole["assets"]["market"], rel=1e-9)

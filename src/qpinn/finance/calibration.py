@@ -16,7 +16,8 @@ from qpinn.files import write_atomically
 from qpinn.finance.backtest import Backtest, walk_forward
 from qpinn.finance.estimation import Estimates, Mandate, estimate
 from qpinn.finance.history import History, assemble
-from qpinn.finance.market_files import MarketData, Reading, Series, from_frame, read_market
+from qpinn.finance.market_files import Reading, from_frame, read_market
+from qpinn.finance.market_series import MarketData, Series
 from qpinn.finance.portfolio import Portfolio
 from qpinn.solving.solution import Solution
 from qpinn.solving.solver import solve_problem

@@ -127,20 +127,14 @@ def estimate(history: History, *, shrink_means: bool, shrink_covariance: float |
     (count, assets), per_year = history.returns.shape, history.periods_per_year
     rate, factor = float(history.cash.mean() * per_year), None
     if history.predictor is None:
-        expected, shocks, freedom, leverage = (
-            history.returns.mean(axis=0),
-            history.returns - history.returns.mean(axis=0),
-            count - 1,
-            1.0,
-        )
+        expected = history.returns.mean(axis=0)
+        shocks, freedom, leverage = history.returns - expected, count - 1, 1.0
     else:
         before, after = history.predictor.T
         if before.std() <= 1e-12 * np.abs(before).max():
             raise InputError("predictor: it never changes. Give a formula that does.")
-        design, targets = (
-            np.column_stack([np.ones(count), before]),
-            np.column_stack([history.returns - history.cash[:, None], after]),
-        )
+        design = np.column_stack([np.ones(count), before])
+        targets = np.column_stack([history.returns - history.cash[:, None], after])
         fitted = np.linalg.lstsq(design, targets)[0]
         shocks, freedom = targets - design @ fitted, count - 2
         factor = _factor(history, fitted, float(np.sqrt(shocks[:, -1] @ shocks[:, -1] / freedom)))

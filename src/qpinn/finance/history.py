@@ -10,7 +10,7 @@ import pandas as pd
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError, choose, quoted
-from qpinn.finance.market_files import FREQUENCIES, MarketData, Series, frequency_of
+from qpinn.finance.market_series import FREQUENCIES, MarketData, Series, frequency_of
 from qpinn.problems.expressions import evaluate, names_in
 from qpinn.problems.formulas import parse
 
@@ -52,26 +52,12 @@ def assemble(
     found: dict[str, tuple[Series, str]] = {}
     for number, data in enumerate(files, 1):
         found |= {each.name + f" ({number})" * (each.name in found): (each, data.frequency) for each in data.series}
-    names = list(dict.fromkeys(assets or [name for name, (each, _) in found.items() if each.role == "asset"]))
-    for name in names:
-        if found[choose("assets", name, found)][0].kind not in ("price", "return"):
-            raise InputError(f"assets: {name} was read as a level. If it is a price, add --values prices.")
-    if not names:
-        raise InputError(
-            f"There are no prices or returns among {', '.join(list(found)[:10])}. Add a price file, or --values prices."
-        )
+    names = _chosen_assets(assets, {name: each for name, (each, _) in found.items()})
     frequency = max((found[name][1] for name in names), key=list(FREQUENCIES).index)
     period = FREQUENCIES[frequency][2]
     levels = pd.DataFrame({name: _log_level(*found[name], period) for name in names}).sort_index()
-    first, last = (None if day is None else _period("start or end", day) for day in (start, end))
-    inside, calendar = np.ones(len(levels), bool), pd.PeriodIndex(levels.index)
-    if first is not None:
-        # The first return needs the level just before it.
-        inside[: max(int(calendar.end_time.searchsorted(first.start_time)) - 1, 0)] = False
-    if last is not None:
-        inside &= calendar.start_time <= last.end_time
-    notes = _late_listings(levels[inside])
-    levels = levels[inside].dropna()
+    levels = levels[_within(pd.PeriodIndex(levels.index), start, end)]
+    notes, levels = _late_listings(levels), levels.dropna()
     ends: Any = levels.index
     steps = np.diff(levels.to_numpy(), axis=0)
     usable = (steps.imag == 0).all(axis=1)
@@ -86,26 +72,62 @@ def assemble(
             f"Only {usable.sum()} returns are common to the assets and dates chosen. At least 12 are needed; "
             "choose others."
         )
-    per_year = float(FREQUENCIES[frequency][1])
-    if frequency == "daily":
-        counted = 365.25 * len(steps) / (ends[-1].ordinal - ends[0].ordinal)
-        per_year = per_year if abs(counted / per_year - 1) < 0.04 else counted
-    source = found[choose("rate", rate, found)][0] if isinstance(rate, str) else rate
-    source = next((each for each, _ in found.values() if each.role == "risk-free"), None) if source is None else source
-    if source is None:
-        notes.append(
-            f"The data hold no risk-free rate, so {DEFAULT_RATE:.0%} a year is assumed. Set another with --rate."
-        )
-    cash = (
-        _cash(source, ends, per_year, usable, notes)
-        if isinstance(source, Series)
-        else np.full(len(steps), (DEFAULT_RATE if source is None else source) / per_year)
-    )
+    per_year, source = _periods_a_year(frequency, ends), _rate_source(rate, found, notes)
+    if isinstance(source, Series):
+        cash = _cash(source, ends, per_year, usable, notes)
+    else:
+        cash = np.full(len(steps), source / per_year)
+    returns, excess = steps.real.copy(), [found[name][0].is_excess for name in names]
+    returns[:, excess] = np.log(np.maximum(np.exp(returns[:, excess]) + np.expm1(cash)[:, None], 1e-9))
     dates = pd.DatetimeIndex(ends[1:].end_time.normalize())[usable]
     history = History(
-        names, dates, steps.real[usable], cash[usable], frequency, per_year, None if signal is None else signal[usable]
+        names, dates, returns[usable], cash[usable], frequency, per_year, None if signal is None else signal[usable]
     )
     return history, notes + _suspicions(history)
+
+
+def _chosen_assets(assets: Sequence[str] | None, series: dict[str, Series]) -> list[str]:
+    names = list(dict.fromkeys(assets or [name for name, each in series.items() if each.role == "asset"]))
+    for name in names:
+        if series[choose("assets", name, series)].kind not in ("price", "return"):
+            raise InputError(f"assets: {name} was read as a level. If it is a price, add --values prices.")
+    if not names:
+        raise InputError(
+            f"There are no prices or returns among {', '.join(list(series)[:10])}. Add a price file, or "
+            "--values prices."
+        )
+    return names
+
+
+def _within(calendar: pd.PeriodIndex, start: Any, end: Any) -> Array:
+    inside = np.ones(len(calendar), bool)
+    if start is not None:
+        # The first return needs the level just before it.
+        inside[: max(int(calendar.end_time.searchsorted(_period("start", start).start_time)) - 1, 0)] = False
+    if end is not None:
+        inside &= calendar.start_time <= _period("end", end).end_time
+    return inside
+
+
+def _periods_a_year(frequency: str, ends: Any) -> float:
+    """Daily data are counted if they are far from the usual number, as those that trade at weekends are."""
+    usual = float(FREQUENCIES[frequency][1])
+    if frequency != "daily":
+        return usual
+    counted = 365.25 * (len(ends) - 1) / (ends[-1].ordinal - ends[0].ordinal)
+    return usual if abs(counted / usual - 1) < 0.04 else counted
+
+
+def _rate_source(
+    rate: float | str | Series | None, found: dict[str, tuple[Series, str]], notes: list[str]
+) -> float | Series:
+    if rate is not None:
+        return found[choose("rate", rate, found)][0] if isinstance(rate, str) else rate
+    for each, _ in found.values():
+        if each.role == "risk-free":
+            return each
+    notes.append(f"The data hold no risk-free rate, so {DEFAULT_RATE:.0%} a year is assumed. Set another with --rate.")
+    return DEFAULT_RATE
 
 
 def _period(option: str, day: Any) -> pd.Period:

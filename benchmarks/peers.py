@@ -13,8 +13,8 @@ from references import error, reference
 import qpinn
 from qpinn.reports.figures import legend, panels, render
 
-# The ridge of jinns's natural gradient: for each problem, the power of ten that did best in short trials.
-RIDGES = {"log-volatility": 1e-9, "five-factors": 1e-8, "pde-burgers": 1e-8, "pde-poisson-10d": 1e-8}
+# The ridge of jinns's natural gradient: for each problem, the most promising of a few in short trials.
+RIDGES = {"log-volatility": 1e-10, "five-factors": 1e-9, "pde-burgers": 1e-8, "pde-poisson-10d": 1e-6}
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10)
 # A peer that levels off is timed to when it first came this near its best.
 NEAR = 1.25

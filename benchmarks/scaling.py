@@ -11,6 +11,7 @@ from common import command, publish, table, timed
 import qpinn
 from qpinn.arrays import Box, order_of
 from qpinn.models import InspiredModel, Shape
+from qpinn.solving.levenberg import NormalEquations
 
 USUAL = {"inputs": 3, "rank": 4, "degree": 10, "points": 1000}
 
@@ -24,7 +25,9 @@ def step(inputs: int, rank: int, degree: int, points: int) -> str:
     def work() -> None:
         fresh = model.with_parameters({})
         fresh.derivatives(tables, orders)
-        fresh.jacobian(tables, orders, slopes)
+        system = NormalEquations(fresh.jacobian(tables, orders, slopes), scale_floor=1e-2)
+        system.factorise(1e-3)
+        system.step(slopes[0])
 
     seconds = timed(work, 3)[1]
     tracemalloc.start()
@@ -51,7 +54,7 @@ if __name__ == "__main__":
     publish(
         "benchmarks.md",
         "scaling",
-        table(["Derivatives and Jacobian of a circuit", "Usual", "3 times", "10 times"], rows),
+        table(["One step in the angles", "Usual", "3 times", "10 times"], rows),
         f"A million evaluations of the policy of `predictable`, solved to 1e-8, take {million:.2f} s (goal: 1 s). "
         f"`inspect` reads 500 assets over 30 years, daily ({size:.0f} MB), in {run.seconds:.1f} s and "
         f"{run.megabytes:.0f} MB.",

@@ -181,11 +181,9 @@ def report(solution: "Solution | Allocation", path: PathLike, *, verification: "
     if not isinstance(solution, Solution):
         from qpinn.reports.allocation import allocation_sections, cautions
 
-        verdicts, sections, solution = (
-            verdicts + cautions(solution),
-            sections + allocation_sections(solution),
-            solution.solution,
-        )
+        verdicts += cautions(solution)
+        sections += allocation_sections(solution)
+        solution = solution.solution
     return write_report(solution, Path(path), verdicts=verdicts, sections=sections)
 
 

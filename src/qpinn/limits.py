@@ -1,5 +1,9 @@
 """Sizes past which input is refused at once. Each lies well above real use."""
 
+import os
+
+THREADS = min(os.cpu_count() or 1, 4)
+
 MAX_FILE_BYTES = 1_000_000_000
 MAX_INPUTS = 32
 MAX_RANK = 1024

@@ -63,6 +63,12 @@ def test_every_model_solves_a_portfolio(model, init, predictable):
     np.testing.assert_allclose(solution.allocation(at)["stock"], predictable.allocation(at)["stock"], atol=1e-3)
 
 
+def test_a_new_kind_of_problem_has_a_report(tmp_path):
+    page = qpinn.report(qpinn.solve(NotFinance()), tmp_path / "report.html").read_text("utf-8")
+    assert "Converged." in page
+    assert page.count("<img") == 2
+
+
 def test_a_model_too_small_reports_its_true_error(predictable):
     solution = qpinn.solve("predictable", rank=1, degree=2, tol=1e-8)
     at = {"t": np.linspace(0, 10, 41)[:, None], "sharpe": np.linspace(-0.1, 0.7, 41)}

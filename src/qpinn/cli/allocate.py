@@ -41,11 +41,9 @@ def command(
     allocation = calibration.allocate(
         backtest=backtest, cost=cost, tol=tol, model=model, seed=seed, progress=Progress()
     )
-    from qpinn.reports.allocation import allocation_sections, cautions, estimates_table
+    from qpinn.reports.allocation import estimates_table
 
-    written = write_results(
-        allocation.solution, folder, verdicts=cautions(allocation), sections=allocation_sections(allocation)
-    )
+    written = write_results(allocation.solution, folder, allocation)
     if as_json:
         show_json(allocation.summary() | written)
     else:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qpinn.finance.calibration import Allocation
     from qpinn.solving.solution import Solution
     from qpinn.solving.storage import Step
 
@@ -83,9 +84,9 @@ class JobProgress:
             say(f"{done} of {total} runs are stored in {self._folder}")
 
 
-def write_results(solution: "Solution", folder: Path, **extras: Any) -> dict[str, str]:
+def write_results(solution: "Solution", folder: Path, allocation: "Allocation | None" = None) -> dict[str, str]:
     """Save a solution and its report, and print its warnings. An interrupted solve never replaces an earlier one."""
-    from qpinn.reports.solution import write_report
+    from qpinn import api
 
     if solution.diagnostics.interrupted and (folder / "solution.json").exists():
         folder = folder / "interrupted"
@@ -93,7 +94,7 @@ def write_results(solution: "Solution", folder: Path, **extras: Any) -> dict[str
         say(f"Warning: {warning}")
     return {
         "solution": str(solution.save(folder)),
-        "report": str(write_report(solution, folder / "report.html", **extras)),
+        "report": str(api.report(allocation or solution, folder / "report.html")),
     }
 
 

@@ -32,6 +32,7 @@ class Function(ABC):
     """
 
     name: ClassVar[str]
+    description: ClassVar[str]
 
     box: Box
     parameters: Parameters

@@ -69,6 +69,7 @@ class InspiredModel(CircuitFunction, TrainableModel):
     """
 
     name = "inspired"
+    description = "the tensor-decomposed quantum circuit, evaluated exactly from its angles"
 
     normalised: bool = False
     """Whether the weights act as |w|/sum |w|, so that the output is <Z> itself."""
@@ -236,6 +237,7 @@ class EntangledModel(InspiredModel):
     """
 
     name = "qpinn"
+    description = "the tensor-decomposed quantum circuit with an entangling layer, evaluated exactly from its angles"
 
     couplings: tuple[Coupling, ...] = ()
 

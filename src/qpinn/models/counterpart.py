@@ -19,6 +19,7 @@ class CounterpartModel(TrainableModel):
     """sum_r prod_j p_rj(u_j). The group `factor_j`, of shape (rank, degree_j + 1), holds the coefficients of p_rj."""
 
     name = "counterpart"
+    description = "a sum of products of polynomials, the circuit's classical counterpart"
 
     basis: Literal["chebyshev", "monomial"] = "chebyshev"
 

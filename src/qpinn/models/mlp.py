@@ -26,6 +26,7 @@ class MLPModel(TrainableModel):
     """
 
     name = "mlp"
+    description = "a fully connected neural network"
 
     @classmethod
     def with_layers(cls, box: Box, widths: Sequence[int], rng: np.random.Generator) -> Self:

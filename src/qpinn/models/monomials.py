@@ -22,6 +22,7 @@ class MonomialCircuit(CircuitFunction):
     """Re sum_i weights[i] prod_j <+|U(u_j)|+>, where U has the phases `power_n` for n = exponents[i][j]."""
 
     name = "monomials"
+    description = "the quantum circuit for a sum of monomials, evaluated exactly from its angles"
 
     exponents: list[list[int]]
 

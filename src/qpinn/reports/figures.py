@@ -34,7 +34,8 @@ def use_log_scale(panel: Axes, axis: str = "y") -> None:
     ticked = panel.yaxis if axis == "y" else panel.xaxis
     low, high = sorted(ticked.get_view_interval())
     ticked.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
-    ticked.set_major_formatter(lambda value, _: f"{value:g}" if 1e-2 <= value < 1e5 else f"{value:.0e}")
+    form = "g" if 1e-3 < low < high < 1e5 else ".1e"
+    ticked.set_major_formatter(lambda value, _: format(value, form).replace(".0e", "e"))
     ticked.set_minor_locator(NullLocator())
 
 

@@ -1,5 +1,6 @@
 """The sections of a portfolio's report."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,10 @@ def portfolio_sections(solution: Solution, problem: Portfolio) -> list[Section]:
 
 
 def formula_text(formula: Any) -> str:
-    return formula if isinstance(formula, str) else f"{formula:.6g}"
+    """With six digits of each number."""
+    if not isinstance(formula, str):
+        return f"{formula:.6g}"
+    return re.sub(r"[0-9]+\.[0-9]{7,}(?:[eE][-+]?[0-9]+)?", lambda number: f"{float(number[0]):.6g}", formula)
 
 
 def _today(answers: dict[str, Any], today: dict[str, float], horizon: float) -> Section:

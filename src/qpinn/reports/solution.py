@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.ticker import MaxNLocator
 
+from qpinn.problems.base import Problem
 from qpinn.reports.figures import legend, panels, use_log_scale
 from qpinn.reports.function import function_sections, slices
 from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
@@ -15,19 +16,8 @@ from qpinn.solving.solution import Solution
 
 _KINDS: dict[str, tuple[str, Callable[[Solution, Any], list[Section]]]] = {
     "portfolio": ("Dynamic allocation", portfolio_sections),
-    "paper": (
-        "The paper's HJB equation",
-        lambda solved, problem: [Section("Value", plots=[slices(problem, solved.value, "The value")])],
-    ),
     "pde": ("A differential equation, solved", pde_sections),
     "approximation": ("A function as a circuit", function_sections),
-}
-_MODELS = {
-    "monomials": "the quantum circuit for a sum of monomials, evaluated exactly from its angles",
-    "inspired": "the tensor-decomposed quantum circuit, evaluated exactly from its angles",
-    "qpinn": "the tensor-decomposed quantum circuit with an entangling layer, evaluated exactly from its angles",
-    "counterpart": "a sum of products of polynomials, the circuit's classical counterpart",
-    "mlp": "a fully connected neural network",
 }
 
 
@@ -38,9 +28,13 @@ def write_report(
     converged = solution.status == "converged"
     verdict = Verdict(converged, "Converged." if converged else "Not converged.", solution.message)
     warnings = [Verdict(None, "Note.", text) for text in solution.diagnostics.warnings]
-    title, describe = _KINDS[solution.problem.kind]
+    title, describe = _KINDS.get(solution.problem.kind, ("A solution", _value_sections))
     own = describe(solution, solution.problem)
     return write_page(path, title, [verdict, *warnings, *verdicts], [*own, *sections, _convergence(solution)])
+
+
+def _value_sections(solution: Solution, problem: Problem) -> list[Section]:
+    return [Section("Value", plots=[slices(problem, solution.value, "The value")])]
 
 
 def _convergence(solution: Solution) -> Section:
@@ -57,7 +51,7 @@ def _convergence(solution: Solution) -> Section:
     return Section(
         "Convergence" if solved else "The model",
         [
-            f"Every figure above comes from the model '{summary['model']}': {_MODELS[solution.model.name]}. "
+            f"Every figure above comes from the model '{summary['model']}': {solution.model.description}. "
             + "Its error is estimated from how far the answers moved as the solver refined them." * solved
         ],
         tables=[Table(["Model", summary["model"]], [[k, str(v)] for k, v in facts.items() if v], numeric=False)],
@@ -81,6 +75,7 @@ def _history(solution: Solution) -> Plot:
     legend(errors, [*stages, "tolerance"])
     return Plot(
         figure,
-        "The solver first finds Chebyshev coefficients. It then keeps only the products that the tolerance needs, "
-        "which raises the error on purpose and makes the model small.",
+        f"The solver first finds Chebyshev coefficients{', and checks them on a wider box' * ('wider box' in stages)}. "
+        "It then keeps only the products that the tolerance needs, which raises the error on purpose and makes the "
+        "model small.",
     )

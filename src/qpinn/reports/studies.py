@@ -62,6 +62,7 @@ def surfaces(names: tuple[str, str], first: Array, second: Array, values: Mappin
             panel.set_title(title, fontsize=10)
             panel.set(xlabel=names[0], ylabel=names[1])
             panel.locator_params(nbins=3)
+            panel.zaxis.set_major_formatter("{x:.2g}")
             panel.tick_params(labelsize=7, pad=0)
     return figure
 

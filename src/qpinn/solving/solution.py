@@ -12,7 +12,7 @@ import numpy as np
 from qpinn.circuits.backends import Backend
 from qpinn.circuits.circuit import Circuit
 from qpinn.errors import InputError, choose
-from qpinn.models import MLPModel
+from qpinn.limits import THREADS
 from qpinn.models.base import Function
 from qpinn.models.circuit import CircuitFunction
 from qpinn.models.measured import require_circuit
@@ -24,7 +24,6 @@ from qpinn.solving.storage import Diagnostics, write_solution
 
 _POINTS_MEASURED_AT_ONCE = 256
 _POINTS_AT_ONCE = 16384
-_THREADS = min(os.cpu_count() or 1, 4)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +62,7 @@ class Solution:
 
     def summary(self) -> dict[str, Any]:
         """The verdict and the model's size, as plain data. What does not apply to the model is None."""
-        shape = None if isinstance(self.model, MLPModel) else self.model.shape
+        shape = self.model.shape if self.model.shape.degrees else None
         return {
             "status": self.status,
             "message": self.message,
@@ -82,7 +81,7 @@ class Solution:
     def evaluate(self, points: Any = None, /, **at: Any) -> dict[str, Any]:
         """Every answer that the problem has: its value and, for a portfolio, the allocation and its parts."""
         return self._answer(
-            Query(self.problem, points, at), lambda readout: readout(self.model), _POINTS_AT_ONCE, _THREADS
+            Query(self.problem, points, at), lambda readout: readout(self.model), _POINTS_AT_ONCE, THREADS
         )
 
     def measure(self, backend: Backend, points: Any = None, /, **at: Any) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from qpinn.errors import InputError, choose, located, quoted, whole_number
 from qpinn.limits import MAX_DEGREE, MAX_RANK, MAX_TRAINED_PARAMETERS
-from qpinn.models import MODELS, EntangledModel, MLPModel, TrainableModel
+from qpinn.models import MODELS, CounterpartModel, EntangledModel, InspiredModel, MLPModel, TrainableModel
 from qpinn.models.couplings import parse_couplings
 from qpinn.problems.base import Problem
 from qpinn.solving.constants import fit_constants
@@ -116,7 +116,8 @@ def check_request(
     if isinstance(couplings, str):
         couplings = [couplings]
     pairs = None if couplings is None else parse_couplings(couplings, problem.inputs)
-    return Request(kind, rank, degrees, pairs, random_start=init == "random" or kind is MLPModel)
+    takes_products = issubclass(kind, InspiredModel | CounterpartModel)
+    return Request(kind, rank, degrees, pairs, random_start=init == "random" or not takes_products)
 
 
 def _advice(search: Search, start: WarmStart, request: Request, error: float) -> str:

@@ -22,7 +22,7 @@ from qpinn.solving.collocation import Collocation
 from qpinn.solving.levenberg import Descent, Schedule
 from qpinn.solving.search import Search
 from qpinn.solving.warm_start import find_warm_start
-from qpinn.studies.jobs import Job, Record, Study
+from qpinn.studies.jobs import Job, NamedStudy, Record
 from qpinn.studies.merton import PaperProblem
 from qpinn.studies.statistics import geometric_interval, grouped, interval_text, summarise
 
@@ -43,16 +43,8 @@ def _posed(name: str) -> tuple[Problem, Callable[[Function], dict[str, float]]]:
         paper = PaperProblem(volatility_input=name == "volatility-input", well_scaled=True)
         return paper, paper.errors
     problem = read_problem(name)
-    readout = problem.readout(
-        {
-            k: v.ravel()
-            for k, v in zip(
-                ("t", "x", "sharpe"),
-                np.meshgrid(np.linspace(0, 10, 50), [1.0], np.linspace(-0.1, 0.7, 50)),
-                strict=True,
-            )
-        }
-    )
+    times, sharpes = (grid.ravel() for grid in np.meshgrid(np.linspace(0, 10, 50), np.linspace(-0.1, 0.7, 50)))
+    readout = problem.readout({"t": times, "x": np.ones_like(times), "sharpe": sharpes})
     accurate = readout(find_warm_start(Search(problem, 1e-11, 0, None, None)).fit.model)
 
     def errors(model: Function) -> dict[str, float]:
@@ -120,18 +112,11 @@ def _run(problem: str, model: str, seed: int) -> Record:
     }
 
 
-class FairStudy(Study):
-    def __init__(self, name: str, runs: int | None) -> None:
-        self._runs = runs or 10
-
-    @property
-    def identity(self) -> dict[str, Any]:
-        return {"study": "fair"}
-
+class FairStudy(NamedStudy):
     def jobs(self) -> list[Job]:
         return [
             Job(f"{problem}-{model}-{seed}", _run, {"problem": problem, "model": model, "seed": seed})
-            for seed in range(self._runs)
+            for seed in range(self.runs)
             for problem in _PROBLEMS
             for model in MODELS
         ]
@@ -141,7 +126,7 @@ class FairStudy(Study):
         words = (
             f"Every model is trained by Levenberg-Marquardt on the same {_POINTS} points a term, from a random start. "
             "A run tries ranks 1 to 4 (depths, for the network), each as large as the parameter budget allows, and "
-            f"keeps the lowest training loss. Figures are geometric means over {self._runs} seeds, with 95% confidence "
+            f"keeps the lowest training loss. Figures are geometric means over {self.runs} seeds, with 95% confidence "
             "intervals. Seconds cover all four tries."
         )
         intervals = {name: {m: s["intervals"] for m, s in each["models"].items()} for name, each in problems.items()}
@@ -187,7 +172,7 @@ def tables(problems: dict[str, Any]) -> tuple[Table, Table]:
             f"{problem}, {name}",
             str(model["parameters"]),
             *(interval_text(model["intervals"][key], ".2f" if key == "seconds" else ".1e") for key in _MEASURES),
-            interval_text(model["cnots"], ".0f") if model["cnots"] else "",
+            f"{model['cnots'][0]:.0f}" if model["cnots"] else "",
         ]
         for problem, each in problems.items()
         for name, model in each["models"].items()

@@ -50,6 +50,17 @@ class Study(ABC):
         """Write `report.html` and return the summary."""
 
 
+class NamedStudy(Study):
+    """A built-in study, which its name fixes. More seeds may be added to its folder later."""
+
+    def __init__(self, name: str, runs: int | None) -> None:
+        self.name, self.runs = name, runs or 10
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return {"study": self.name}
+
+
 def run_study(
     study: Study, folder: Path, scheduler: str | None, progress: Callable[[int, int], None] | None
 ) -> dict[str, Any]:

@@ -1,24 +1,21 @@
 """The paper's two HJB experiments."""
 
 import math
-import os
-import threading
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qpinn.files import write_csv
+from qpinn.limits import THREADS
 from qpinn.models import EntangledModel
 from qpinn.reports.diagram import diagram
 from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
 from qpinn.reports.studies import keep, loss_curves, slice_plot, surfaces
 from qpinn.solving.storage import model_from_dict, model_to_dict
-from qpinn.solving.trainer import Trainer
-from qpinn.studies.jobs import Job, Record, Study
+from qpinn.studies.jobs import Job, NamedStudy, Record
 from qpinn.studies.merton import PaperProblem, exact_value
-from qpinn.studies.protocols import paper_trainer
+from qpinn.studies.protocols import shared_trainer
 from qpinn.studies.statistics import grouped, summarise
 
 # Wang, Lisser, Sreekumar and Toffano's printed mean and deviation of the loss, then of the error.
@@ -38,15 +35,6 @@ AUTHORS = {
 }
 AUTHORS_RUNS = {"fixed-volatility": 30, "volatility-input": 10}
 
-_trainers = cache(paper_trainer)
-_building = threading.Lock()
-
-
-def shared_trainer(experiment: str, model: str) -> Trainer:
-    """One for each process, so that its runs compile once."""
-    with _building:
-        return _trainers(experiment, model)
-
 
 def _run(experiment: str, model: str, seed: int) -> Record:
     training = shared_trainer(experiment, model).run(seed)
@@ -60,21 +48,17 @@ def _run(experiment: str, model: str, seed: int) -> Record:
     }
 
 
-class PaperStudy(Study):
-    threads = min(os.cpu_count() or 1, 4)
+class PaperStudy(NamedStudy):
+    threads = THREADS
 
     def __init__(self, name: str, runs: int | None) -> None:
-        self._name, self._runs = name, runs or AUTHORS_RUNS[name]
-
-    @property
-    def identity(self) -> dict[str, Any]:
-        return {"study": self._name}
+        super().__init__(name, runs or AUTHORS_RUNS[name])
 
     def jobs(self) -> list[Job]:
         return [
-            Job(f"{model}-{seed}", _run, {"experiment": self._name, "model": model, "seed": seed})
-            for seed in range(51, 51 + 100 * self._runs, 100)
-            for model in AUTHORS[self._name]
+            Job(f"{model}-{seed}", _run, {"experiment": self.name, "model": model, "seed": seed})
+            for seed in range(51, 51 + 100 * self.runs, 100)
+            for model in AUTHORS[self.name]
         ]
 
     def conclude(self, records: list[Record], folder: Path) -> dict[str, Any]:
@@ -89,7 +73,7 @@ class PaperStudy(Study):
         verdict = Verdict(
             not misses,
             f"Not reproduced for {', '.join(misses)}." if misses else "Reproduced.",
-            f"The test is a mean error within three standard errors of the authors', over {self._runs} runs.",
+            f"The test is a mean error within three standard errors of the authors', over {self.runs} runs.",
         )
         words = (
             "Mean ± deviation over runs. The error is the relative L2 distance from the exact value. The allocation "
@@ -98,14 +82,12 @@ class PaperStudy(Study):
         losses = Plot(loss_curves(curves), "The geometric mean of the loss, with one geometric deviation each way.")
         plots = {"losses": losses} | self._first_run({name: group[0] for name, group in runs.items()})
         sections = [Section("Results", [words], tables=[table(models)]), Section("Figures", plots=keep(plots, folder))]
-        write_page(folder / "report.html", f"The paper's experiment: {self._name}", [verdict], sections)
+        write_page(folder / "report.html", f"The paper's experiment: {self.name}", [verdict], sections)
         return {"models": models}
 
     def _beside_authors(self, model: str, ours: dict[str, Any]) -> dict[str, Any]:
-        theirs = dict(
-            zip(("loss_mean", "loss_std", "error_mean", "error_std"), AUTHORS[self._name][model], strict=True)
-        )
-        spread = math.sqrt(ours["error_std"] ** 2 / self._runs + theirs["error_std"] ** 2 / AUTHORS_RUNS[self._name])
+        theirs = dict(zip(("loss_mean", "loss_std", "error_mean", "error_std"), AUTHORS[self.name][model], strict=True))
+        spread = math.sqrt(ours["error_std"] ** 2 / self.runs + theirs["error_std"] ** 2 / AUTHORS_RUNS[self.name])
         return ours | {
             "authors": theirs,
             "standard_errors_from_authors": (ours["error_mean"] - theirs["error_mean"]) / spread,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qpinn.files import write_csv
+from qpinn.limits import THREADS
 from qpinn.models.base import Function
 from qpinn.problems.expressions import evaluate
 from qpinn.problems.formulas import parse
@@ -14,9 +15,8 @@ from qpinn.reports.page import Plot, Section, Table, write_page
 from qpinn.reports.studies import keep, loss_curves, surfaces
 from qpinn.solving.compilation import compile_polynomial
 from qpinn.solving.storage import model_from_dict, model_to_dict
-from qpinn.studies.jobs import Job, Record, Study
-from qpinn.studies.paper import PaperStudy, shared_trainer
-from qpinn.studies.protocols import POLYNOMIAL
+from qpinn.studies.jobs import Job, NamedStudy, Record
+from qpinn.studies.protocols import POLYNOMIAL, shared_trainer
 
 _AUTHORS = {"relative_error": 1.06e-5, "max_error": 9.01e-6}
 
@@ -51,18 +51,11 @@ def _run(seed: int) -> Record:
     }
 
 
-class PolynomialStudy(Study):
-    threads = PaperStudy.threads
-
-    def __init__(self, name: str, runs: int | None) -> None:
-        self._runs = runs or 10
-
-    @property
-    def identity(self) -> dict[str, Any]:
-        return {"study": "polynomial"}
+class PolynomialStudy(NamedStudy):
+    threads = THREADS
 
     def jobs(self) -> list[Job]:
-        return [Job(f"seed-{seed}", _run, {"seed": seed}) for seed in range(self._runs)]
+        return [Job(f"seed-{seed}", _run, {"seed": seed}) for seed in range(self.runs)]
 
     def conclude(self, records: list[Record], folder: Path) -> dict[str, Any]:
         best = min(records, key=lambda record: record["relative_error"])

@@ -1,8 +1,9 @@
 """The paper's three training protocols, as trainers to run or to change."""
 
 import math
+import threading
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -44,6 +45,16 @@ def paper_trainer(experiment: str, model: str = "qpinn") -> Trainer:
         loss_weights={"wealth": 5},
         frozen=frozen | ({"coupling_*": 500} if model == "qpinn" and varying else {}),
     )
+
+
+_trainers = cache(paper_trainer)
+_building = threading.Lock()
+
+
+def shared_trainer(experiment: str, model: str) -> Trainer:
+    """One for each process, so that its runs compile once."""
+    with _building:
+        return _trainers(experiment, model)
 
 
 def _phases(rank: int, degrees: tuple[int, ...], deviation: float, rng: np.random.Generator) -> dict[str, Array]:

@@ -20,6 +20,7 @@ _SURVEYED_STATES = 32
 # The paths start from both ends of a range, so this share of all is two deviations out for one end.
 _TAIL = 0.0114
 _TAIL_DEVIATIONS = 2.0
+_TILT_DEVIATIONS = 4.0
 _STEPS = (40, 600)
 _WEALTH_STEPS = 24
 _THIN_LAYER = 0.02
@@ -40,10 +41,14 @@ class Reach:
         if not self.axes:
             return []
         core = self._envelope(0.0, False).copy()
-        plain, tilted = (_OUTWARD * (self._envelope(deviations, tilted) - core) for tilted in (False, True))
-        margins = np.maximum(plain, [0.025 * deviations * (axis.high - axis.low) for axis in self.axes])
+
+        def margin(deviations: float, tilted: bool) -> Array:
+            least = [0.025 * deviations * (axis.high - axis.low) for axis in self.axes]
+            return np.maximum(_OUTWARD * (self._envelope(deviations, tilted) - core), least)
+
         # The myopic tilt ignores hedging, which pulls the factors back, so it is trusted only so far.
-        margins = np.clip(tilted, margins, 2 * margins)
+        stretch = (margin(_TILT_DEVIATIONS, True) / margin(_TILT_DEVIATIONS, False)).clip(1, 2)
+        margins = stretch * margin(deviations, False)
         ends = (core + _OUTWARD * margins).clip(*self.edges)
         # Where an edge cuts the box short, the factor may well be found there.
         reached = np.where(np.abs(ends - core) < 0.98 * margins, 0.0, deviations)

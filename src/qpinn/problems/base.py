@@ -59,6 +59,11 @@ class Equations:
     start: tuple[Term, ...] = ()
     """Easier terms whose solution is a better first guess than zero."""
 
+    @property
+    def can_be_met(self) -> bool:
+        """False with noisy data, or a condition with a kink."""
+        return all(term.vanishes for term in self.terms)
+
 
 @dataclass(frozen=True)
 class Readout(Generic[Result]):

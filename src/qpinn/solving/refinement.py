@@ -12,12 +12,14 @@ from qpinn.solving.levenberg import Descent, Schedule
 from qpinn.solving.search import ROUNDING_ERROR, Fit, Search, WarmStart, estimate_error
 from qpinn.solving.selection import grown
 
-NEWTON = Schedule(steps=30, damping=1e-14, patience=2, goal=ROUNDING_ERROR / 5)
+NEWTON = Schedule(steps=30, damping=1e-14, patience=2, goal=ROUNDING_ERROR)
 
 _GROWTH = (1.1, 1.8)
+_SLOW_GROWTH = 1.3
 _MOST_COEFFICIENTS = 3200
 # Past this size a round takes seconds, so it must be worth them.
 _COSTLY = 1000
+_NEAR_ENOUGH = 1.6
 # A round that cuts the residual by less would say little about the error of the one before.
 _LEAST_CUT = 10
 
@@ -28,7 +30,7 @@ class Refinement:
     descent: Descent[SeriesModel]
 
     def __init__(self, search: Search, equations: Equations, goal: float, stage: str) -> None:
-        self._search, self._equations, self._goal, self._stage = search, equations, goal, stage
+        self._search, self._equations, self.goal, self._stage = search, equations, goal, stage
         self._rounds: list[Fit[SeriesModel]] = []
         self._can_grow = True
         model = SeriesModel.zero(equations.box, {1: 6, 2: 5, 3: 4, 4: 3}.get(len(equations.box), 2))
@@ -67,7 +69,8 @@ class Refinement:
         # Far from convergence the answers wander, so a small series gets more room to prove itself.
         limit = min(max(3 * self._last_gain[0], 600 * (self.best.error > 1e-6)), _MOST_COEFFICIENTS)
         stalled = _GROWTH[0] * size > limit or (size > _COSTLY and self._is_hopeless())
-        return self.error <= self._goal or stalled or not (self._can_grow and self._search.has_time())
+        is_met = self.error <= self.goal * (_NEAR_ENOUGH if size > _COSTLY else 1)
+        return is_met or stalled or not (self._can_grow and self._search.has_time())
 
     def _is_hopeless(self) -> bool:
         """Whether even half again the recent rate of progress would gain under a digit and miss the tolerance."""
@@ -81,10 +84,12 @@ class Refinement:
     def advance(self) -> None:
         """One more round, no larger than the goal calls for."""
         size = self.fit.model.size
-        least, most = (min(int(factor * size) + 4, _MOST_COEFFICIENTS) for factor in _GROWTH)
+        # Where the residual sits on a few points, no single coefficient stands out, and small rounds would crawl.
+        growth = (_SLOW_GROWTH if len(self._rounds) > 1 and self.last_cut < 2 else _GROWTH[0], _GROWTH[1])
+        least, most = (min(int(factor * size) + 4, _MOST_COEFFICIENTS) for factor in growth)
         # `error` is about that of the round before, and errors fall as residuals do.
         likely = self.error / self.last_cut
-        model = grown(self.descent, least, most, cut=max(_LEAST_CUT, 5 * likely / self._goal))
+        model = grown(self.descent, least, most, cut=max(_LEAST_CUT, 5 * likely / self.goal))
         self._can_grow = model.size > size
         if not (self._can_grow and self._search.has_time()):
             return

@@ -51,15 +51,14 @@ class WarmStart:
 def estimate_error(coarse: Fit[Any], fine: Fit[Any]) -> float:
     """The error left in `fine`, from how far it moved the answers and how much it cut the residual.
 
-    If errors fall as residuals do, by a ratio q, the error left is q/(1 - q) times the move. Less than the whole move
-    is never claimed, and a residual that stays large counts even when the answers stand still.
+    If errors fall as residuals do, by a ratio q, the error left is q/(1 - q) times the move. That is trusted only to
+    within three digits, and a residual that stays large counts even when the answers stand still.
     """
     if not np.isfinite(fine.residual):
         return np.inf
-    ratio = min(fine.residual / max(coarse.residual, 1e-300), 0.8)
-    return max(
-        coarse.distance(fine.answers) * max(1, ratio / (1 - ratio)), 0.1 * fine.residual / fine.unit, ROUNDING_ERROR
-    )
+    ratio = min((fine.residual + 1e-300) / (coarse.residual + 1e-300), 0.8)
+    share = max(min(1, 1000 * ratio), ratio / (1 - ratio)) if ratio else 1
+    return max(coarse.distance(fine.answers) * share, 0.1 * fine.residual / fine.unit, ROUNDING_ERROR)
 
 
 class Search:

@@ -3,21 +3,25 @@
 from qpinn.models.series import SeriesModel
 from qpinn.solving.products import grow_products
 from qpinn.solving.refinement import NEWTON, Refinement
-from qpinn.solving.search import Search, WarmStart
+from qpinn.solving.search import ROUNDING_ERROR, Search, WarmStart
 
 # The share of the tolerance that this stage aims at; the rest is for dropping small terms afterwards.
 _SHARE = 0.5
 # Where a term cannot be met, as at a kink, errors fall unevenly and their estimate is rougher.
 _SHARE_IF_ROUGH = 0.2
+# An error of up to this share still leaves room for dropping terms.
+_PASSABLE = 0.8
 _NUDGE = 1e-2
 # Smaller series cost little, and their answers are too rough to tell one box from another.
 _SMALL = 300
+# Two series differ clearly if by this many times their errors.
+_CLEAR = 3
 _INPUTS_FOR_PRODUCTS = 4
 
 
 def find_warm_start(search: Search) -> WarmStart:
     equations = search.problem.equations()
-    goal = search.tolerance * (_SHARE if all(term.vanishes for term in equations.terms) else _SHARE_IF_ROUGH)
+    goal = search.tolerance * (_SHARE if equations.can_be_met else _SHARE_IF_ROUGH)
     series = Refinement(search, equations, goal, "coefficients")
     if search.problem.widenings:
         return _on_widening_boxes(search, series, goal)
@@ -41,28 +45,40 @@ def _on_one_box(search: Search, series: Refinement, goal: float) -> WarmStart:
 
 def _on_widening_boxes(search: Search, series: Refinement, goal: float) -> WarmStart:
     """A series on the next wider box follows the first as it grows, and takes over if their answers truly differ."""
-    widening, wider = 1, None
+    widening, wider, passable = 1, None, _PASSABLE * search.tolerance
     # Until the box has been checked, nothing can be claimed.
     shift = 2 * search.tolerance
     while True:
         if (series.is_finished or series.fit.model.size > _SMALL) and search.has_time():
             wider = wider or Refinement(search, search.problem.equations(widening), goal, "wider box")
-            shift = _follow(wider, series.best, goal)
-            if shift > goal and max(series.best.error, wider.best.error) < shift / 2:
+            is_accurate = series.best.error <= passable
+            shift = _follow(wider, series.best, near=goal if is_accurate else _CLEAR * series.best.error)
+            if shift > goal and _truly_differ(series.best, wider.best, shift):
                 if widening == search.problem.widenings:
                     return WarmStart(wider.best.fit, shift)
                 series, wider, widening = wider, None, widening + 1
                 continue
+            if is_accurate and shift > passable:
+                # Too far apart to pass, but too rough to blame the box: ask more of both.
+                series.goal = wider.goal = min(series.goal, shift / 2 / _CLEAR)
+                if series.is_finished and not wider.is_finished:
+                    continue
         if series.is_finished:
             return WarmStart(series.best.fit, max(series.best.error, shift))
         series.advance()
 
 
-def _follow(wider: Refinement, start: WarmStart, goal: float) -> float:
+def _truly_differ(start: WarmStart, wider: WarmStart, shift: float) -> bool:
+    """A rough series can stand still by chance, so its error is also judged by its residual."""
+    by_residual = start.error * wider.fit.residual / max(start.fit.residual, ROUNDING_ERROR)
+    return shift > _CLEAR * max(start.error, wider.error, min(by_residual, 10 * wider.error))
+
+
+def _follow(wider: Refinement, start: WarmStart, near: float) -> float:
     """Grow `wider` until it agrees with `start` or is accurate enough to disagree. The distance between them."""
     while True:
         shift = min(start.fit.distance(fit.answers) for fit in (wider.fit, wider.best.fit))
-        if shift <= max(goal, 2 * start.error * (start.error > goal)) or wider.error < shift / 2 or wider.is_finished:
+        if shift <= near or _truly_differ(start, wider.best, shift) or wider.is_finished:
             return shift
         wider.advance()
 

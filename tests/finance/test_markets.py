@@ -33,25 +33,35 @@ def test_a_premium_over_a_vanishing_variance(tmp_path):
     np.testing.assert_allclose(solution.allocation(variance=v[asked])["stock"], weight[asked], atol=1e-5)
 
 
-def test_a_box_that_is_too_narrow_is_widened():
-    problem = edited(
-        "log-volatility",
-        {
-            "horizon": 10,
-            "assets.stock": {"drift": "0.07 + 0.04*tanh(3*y)", "volatility": 0.2},
-            "factors.y.drift": "-y/2",
-        },
-    )
-    y = np.linspace(-5, 5, 801)
-    f, _ = finite_differences(
-        y, (0.02, 0.05 + 0.04 * np.tanh(3 * y), 0.2, -y / 2, 0.5), horizon=10, aversion=4, rho=-0.6
-    )
-    solution, asked = qpinn.solve(problem, tol=2e-5), np.abs(y) < 0.6
+def test_a_box_that_is_too_narrow_is_widened(monkeypatch):
+    monkeypatch.setattr("qpinn.finance.portfolio._BOX_DEVIATIONS", (0.5, 4.0, 5.0, 6.5))
+    problem, y = qpinn.read_problem("predictable-bounded"), np.linspace(-1.2, 1.8, 401)
+    coefficients = 0.02, 0.16 * y, 0.16, 0.27 * (0.3 - y), 0.12
+    _, weight = finite_differences(y, coefficients, horizon=10, aversion=5, rho=-0.93, bounds=(0, 1))
+    solution, asked = qpinn.solve(problem, tol=2e-4), np.abs(y - 0.3) < 0.4
     assert solution.status == "converged"
     assert solution.model.box.high[1] > problem.equations(0).box.high[1] + 0.1
-    np.testing.assert_allclose(
-        3 * np.log(solution.evaluate(y=y[asked])["certainty_equivalent"]), 3 * f[asked], atol=2e-5
-    )
+    np.testing.assert_allclose(solution.allocation(sharpe=y[asked])["stock"], weight[asked], atol=2e-4)
+
+
+def test_the_box_stops_short_of_gains_that_soar():
+    changes = {"horizon": 20, "assets.stock.drift": "0.07 + 0.085*y", "factors.y.drift": "-0.6*y"}
+    solution = qpinn.solve(edited("log-volatility", changes | {"factors.y.volatility": 0.33}), model="counterpart")
+    y = np.linspace(-2.4, 2.4, 481)
+    coefficients = 0.02, 0.05 + 0.085 * y, 0.18 * np.exp(y), -0.6 * y, 0.33
+    _, weight = finite_differences(y, coefficients, horizon=20, aversion=4, rho=-0.6)
+    assert solution.status == "converged"
+    np.testing.assert_allclose(solution.allocation(y=y[181:300])["stock"], weight[181:300], atol=1e-6)
+
+
+def test_the_box_follows_a_persistent_factor_that_the_investor_hedges():
+    changes = {"investor.risk_aversion": 10, "factors.sharpe.drift": "0.03*(0.3 - sharpe)"}
+    solution = qpinn.solve(edited("predictable-bounded", changes | {"factors.sharpe.volatility": 0.055}), tol=1e-4)
+    y = np.linspace(-2.1, 2.7, 961)
+    coefficients = 0.02, 0.16 * y, 0.16, 0.03 * (0.3 - y), 0.055
+    _, weight = finite_differences(y, coefficients, horizon=10, aversion=10, rho=-0.93, bounds=(0, 1))
+    assert solution.status == "converged"
+    np.testing.assert_allclose(solution.allocation(sharpe=y[401:560])["stock"], weight[401:560], atol=1e-4)
 
 
 def test_a_tolerance_out_of_reach_is_given_up_early():

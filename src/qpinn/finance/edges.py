@@ -60,6 +60,10 @@ class Edges:
             sources = np.column_stack([growth, factor_covariance(setting.market, choice.exposure)[:, j]])
         return setting, sources.reshape(len(values), -1, 2)
 
+    def gains(self, j: int, values: Array) -> Array:
+        """The size of the myopic growth rate, kept above zero: shape (values, states)."""
+        return np.abs(self._sources(j, values.clip(*self.values[:, j]))[1][..., 0]) + 1e-3
+
     def _is_singular(self, j: int) -> bool:
         """Whether the equation's terms are far from a parabola near the edge."""
         axis, edge = self._dynamics.factor_axes[j], self.values[0, j]
@@ -85,7 +89,7 @@ class Edges:
             fall = np.cumsum(2 * drift / distances[:, None] / variance - 1, axis=0) * depths[1] + np.log(
                 variance / variance[0]
             )
-            gain = np.abs(self._sources(j, edge + distances)[1][..., 0]) + 1e-3
+            gain = self.gains(j, edge + distances)
             fall -= np.log(gain / gain[0]).clip(0)
         rare = (fall > deviations**2 / 2).all(axis=1)
         return float(edge + distances[max(rare.argmax(), 5) if rare.any() else -1])

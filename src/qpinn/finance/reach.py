@@ -1,7 +1,7 @@
 """How far past their stated ranges the states wander, which sets the box on which the HJB equation is solved."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -41,14 +41,7 @@ class Reach:
         if not self.axes:
             return []
         core = self._envelope(0.0, False).copy()
-
-        def margin(deviations: float, tilted: bool) -> Array:
-            least = [0.025 * deviations * (axis.high - axis.low) for axis in self.axes]
-            return np.maximum(_OUTWARD * (self._envelope(deviations, tilted) - core), least)
-
-        # The myopic tilt ignores hedging, which pulls the factors back, so it is trusted only so far.
-        stretch = (margin(_TILT_DEVIATIONS, True) / margin(_TILT_DEVIATIONS, False)).clip(1, 2)
-        margins = stretch * margin(deviations, False)
+        margins = self._stretch * self._margins(deviations, tilted=False)
         ends = (core + _OUTWARD * margins).clip(*self.edges)
         # Where an edge cuts the box short, the factor may well be found there.
         reached = np.where(np.abs(ends - core) < 0.98 * margins, 0.0, deviations)
@@ -67,6 +60,25 @@ class Reach:
                 Span(replace(axis, low=ends[0, j], high=ends[1, j]), (low, high), tuple(reached[:, j]), stiffening)
             )
         return spans
+
+    def _margins(self, deviations: float, *, tilted: bool) -> Array:
+        least = [0.025 * deviations * (axis.high - axis.low) for axis in self.axes]
+        return np.maximum(_OUTWARD * (self._envelope(deviations, tilted) - self._envelope(0.0, False)), least)
+
+    @cached_property
+    def _stretch(self) -> Array:
+        """How much further the factors get under the myopic tilt: shape (2, factors).
+
+        That tilt ignores hedging, which pulls them back the harder the faster the gains on offer rise. So it is
+        trusted only until the margin or those gains have doubled.
+        """
+        plain, tilted = (self._margins(_TILT_DEVIATIONS, tilted=each) for each in (False, True))
+        stretch, core = (tilted / plain).clip(1, 2), self._envelope(0.0, False)
+        for side, j in np.argwhere(stretch > 1):
+            tried = np.linspace(1, stretch[side, j], 11)
+            gains = self._region.gains(j, core[side, j] + _OUTWARD[side] * tried * plain[side, j]).max(axis=1)
+            stretch[side, j] = tried[np.cumprod(~(gains > 2 * gains[0])).sum() - 1]
+        return stretch
 
     def wealth_span(self, deviations: float, *, strict: bool = True) -> Span:
         """The same for the investor's coordinate s. If `strict`, a utility that fails within it is refused."""

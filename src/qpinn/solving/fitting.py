@@ -60,7 +60,9 @@ class Fitter:
 
     def run(self) -> Fit[TrainableModel]:
         # What is dropped near a kink all lands on the one place where answers are wanted most.
-        polynomial = compress(self._search, self._start.fit, self._allowance / (4 if self._equations.can_be_met else 16))
+        polynomial = compress(
+            self._search, self._start.fit, self._allowance / (4 if self._equations.can_be_met else 16)
+        )
         degrees = self._request.degrees or tuple(max(degree, 1) for degree in polynomial.degrees)
         if self._request.random_start:
             self._grow_from_random(degrees)

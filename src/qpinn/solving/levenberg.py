@@ -64,9 +64,13 @@ class NormalEquations:
         return solve_triangular(self._factor, overlaps / self.scales[:, None], trans="T", check_finite=False)
 
     def step(self, residual: Array) -> Array:
-        return (
-            -cho_solve((self._factor, False), self.jacobian @ residual / self.scales, check_finite=False) / self.scales
-        )
+        """For one residual, or for each row of several."""
+        pulls = residual @ self.jacobian.T / self.scales
+        return -cho_solve((self._factor, False), pulls.T, check_finite=False).T / self.scales
+
+    def remainder(self, residual: Array) -> Array:
+        """The part that no step could remove."""
+        return residual + self.step(residual) @ self.jacobian
 
 
 class Descent(Generic[AnyModel]):
@@ -93,7 +97,7 @@ class Descent(Generic[AnyModel]):
 
     def remainder(self) -> Array:
         """The part of the residual that no further step could remove."""
-        return self._residual + self.system.step(self._residual) @ self.system.jacobian
+        return self.system.remainder(self._residual)
 
     def run(self, keep_going: Callable[[], bool] = lambda: True) -> Self:
         schedule = self._schedule

@@ -14,8 +14,7 @@ from qpinn.solving.selection import grown
 
 NEWTON = Schedule(steps=30, damping=1e-14, patience=2, goal=ROUNDING_ERROR)
 
-_GROWTH = (1.1, 1.8)
-_SLOW_GROWTH = 1.3
+_LEAST_GROWTH, _SLOW_GROWTH, _MOST_GROWTH = 1.1, 1.3, 1.8
 _MOST_COEFFICIENTS = 3200
 # Past this size a round takes seconds, so it must be worth them.
 _COSTLY = 1000
@@ -68,7 +67,7 @@ class Refinement:
         size = self.fit.model.size
         # Far from convergence the answers wander, so a small series gets more room to prove itself.
         limit = min(max(3 * self._last_gain[0], 600 * (self.best.error > 1e-6)), _MOST_COEFFICIENTS)
-        stalled = _GROWTH[0] * size > limit or (size > _COSTLY and self._is_hopeless())
+        stalled = _LEAST_GROWTH * size > limit or (size > _COSTLY and self._is_hopeless())
         is_met = self.error <= self.goal * (_NEAR_ENOUGH if size > _COSTLY else 1)
         return is_met or stalled or not (self._can_grow and self._search.has_time())
 
@@ -81,15 +80,23 @@ class Refinement:
         digits = 1.5 * rate * math.log(_MOST_COEFFICIENTS / new.model.size)
         return digits < min(1, math.log10(self.best.error / self._search.tolerance))
 
-    def advance(self) -> None:
-        """One more round, no larger than the goal calls for."""
-        size = self.fit.model.size
+    def _selected(self) -> SeriesModel:
+        """The series with the new coefficients that help most, and no more of them than the goal calls for."""
         # Where the residual sits on a few points, no single coefficient stands out, and small rounds would crawl.
-        growth = (_SLOW_GROWTH if len(self._rounds) > 1 and self.last_cut < 2 else _GROWTH[0], _GROWTH[1])
-        least, most = (min(int(factor * size) + 4, _MOST_COEFFICIENTS) for factor in growth)
+        is_slow = len(self._rounds) > 1 and self.last_cut < 2
+        least, most = (
+            min(int(factor * self.fit.model.size) + 4, _MOST_COEFFICIENTS)
+            for factor in (_SLOW_GROWTH if is_slow else _LEAST_GROWTH, _MOST_GROWTH)
+        )
         # `error` is about that of the round before, and errors fall as residuals do.
         likely = self.error / self.last_cut
-        model = grown(self.descent, least, most, cut=max(_LEAST_CUT, 5 * likely / self.goal))
+        return grown(self.descent, least, most, cut=max(_LEAST_CUT, 5 * likely / self.goal))
+
+    def advance(self, guide: "Refinement | None" = None) -> None:
+        """One more round. Choosing coefficients costs as much as solving for them, so a guide's choice is reused."""
+        size = self.fit.model.size
+        ahead = [fit.model for fit in guide._rounds if fit.model.size >= _LEAST_GROWTH * size] if guide else []
+        model = self.fit.model.extended(ahead[0].support.indices, _MOST_COEFFICIENTS) if ahead else self._selected()
         self._can_grow = model.size > size
         if not (self._can_grow and self._search.has_time()):
             return

@@ -7,6 +7,7 @@ from qpinn.models.series import SeriesModel
 from qpinn.solving.levenberg import Descent
 
 _SHORTLIST = 1500
+_SKETCH = 48
 
 
 def grown(descent: Descent[SeriesModel], least: int, most: int, cut: float) -> SeriesModel:
@@ -63,19 +64,23 @@ def _prices(model: SeriesModel, candidates: Array) -> Array:
 def _correlate(
     descent: Descent[SeriesModel], larger: SeriesModel, rows: Array, *, pairwise: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """Products of the candidates' Jacobian rows: with the residual; each with itself; and with one another.
+    """Products of the candidates' Jacobian rows, less what the present coefficients can already do.
 
-    The third result is the residual's mean square where each acts, relative to its mean square overall. Only if
-    `pairwise` is the last one computed, and what the present coefficients can already do taken away.
+    They are: with the residual; each with itself; the residual's mean square where each acts, relative to its mean
+    square overall; and, if `pairwise`, with one another. If not, the second is estimated from random directions.
     """
     residual, system = descent.remainder(), descent.system
-    pulls, lengths, spreads = np.zeros((3, len(rows)))
-    overlaps, gram = (np.zeros((size * pairwise, len(rows))) for size in (descent.model.size, len(rows)))
+    if pairwise:
+        against = system.jacobian
+    else:
+        against = system.remainder(np.random.default_rng(0).normal(size=(_SKETCH, len(residual))))
+    overlaps, (pulls, lengths, spreads) = np.zeros((len(against), len(rows))), np.zeros((3, len(rows)))
+    gram = np.zeros((len(rows),) * 2 if pairwise else 0)
     for points, jacobian in descent.collocation.jacobian_blocks(descent.model, larger):
         new = jacobian[rows]
+        overlaps += against[:, points] @ new.T
         pulls += new @ residual[points]
         if pairwise:
-            overlaps += system.jacobian[:, points] @ new.T
             gram += new @ new.T
         new *= new
         lengths += new.sum(axis=1)
@@ -85,5 +90,5 @@ def _correlate(
     if pairwise:
         explained = system.explained(overlaps)
         gram -= explained.T @ explained
-        lengths = np.maximum(gram.diagonal(), 1e-12 * lengths)
-    return pulls, lengths, noise, gram
+    unexplained = gram.diagonal() if pairwise else np.mean(overlaps**2, axis=0)
+    return pulls, np.maximum(unexplained, 1e-12 * lengths), noise, gram

@@ -52,7 +52,7 @@ def _on_widening_boxes(search: Search, series: Refinement, goal: float) -> WarmS
         if (series.is_finished or series.fit.model.size > _SMALL) and search.has_time():
             wider = wider or Refinement(search, search.problem.equations(widening), goal, "wider box")
             is_accurate = series.best.error <= passable
-            shift = _follow(wider, series.best, near=goal if is_accurate else _CLEAR * series.best.error)
+            shift = _follow(wider, series, near=goal if is_accurate else _CLEAR * series.best.error)
             if shift > goal and _truly_differ(series.best, wider.best, shift):
                 if widening == search.problem.widenings:
                     return WarmStart(wider.best.fit, shift)
@@ -74,13 +74,14 @@ def _truly_differ(start: WarmStart, wider: WarmStart, shift: float) -> bool:
     return shift > _CLEAR * max(start.error, wider.error, min(by_residual, 10 * wider.error))
 
 
-def _follow(wider: Refinement, start: WarmStart, near: float) -> float:
-    """Grow `wider` until it agrees with `start` or is accurate enough to disagree. The distance between them."""
+def _follow(wider: Refinement, series: Refinement, near: float) -> float:
+    """Grow `wider` until it agrees with `series` or is accurate enough to disagree. The distance between them."""
+    start = series.best
     while True:
         shift = min(start.fit.distance(fit.answers) for fit in (wider.fit, wider.best.fit))
         if shift <= near or _truly_differ(start, wider.best, shift) or wider.is_finished:
             return shift
-        wider.advance()
+        wider.advance(guide=series)
 
 
 def _is_undetermined(search: Search, series: Refinement, start: WarmStart) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 
 RATE, PREMIUM, VOLATILITY, SPEED, NOISE, CORRELATION, AVERSION, HORIZON = 0.02, 0.05, 0.18, 1.5, 0.5, -0.6, 4, 5
+_HEDGE = (1 - AVERSION) * CORRELATION * NOISE
 _REACH = 4
 # Classical Runge-Kutta is stable up to about this step times the largest eigenvalue.
 _STABLE = 2.6
@@ -22,17 +23,17 @@ def _differences(y: np.ndarray) -> np.ndarray:
 def solve_on_grid(
     y: np.ndarray, mixing: np.ndarray, remaining: float = HORIZON, least_steps: int = 20
 ) -> tuple[np.ndarray, np.ndarray]:
-    """f and each asset's weight on the grid with `y` on every axis, `remaining` years before the horizon.
+    """f and its gradient on the grid with `y` on every axis, `remaining` years before the horizon.
 
     Asset k's log volatility is row k of the orthogonal matrix `mixing` times the factors, whose noises are independent.
     """
     factors, (first, second) = len(mixing), _differences(y)
     linear = NOISE**2 / 2 * second - SPEED * y[:, None] * first
     volatility = VOLATILITY * np.exp(np.tensordot(mixing, np.meshgrid(*[y] * factors, indexing="ij"), 1))
-    sharpe, hedge = PREMIUM / volatility, (1 - AVERSION) * CORRELATION * NOISE
+    sharpe = PREMIUM / volatility
     source = RATE + (sharpe**2).sum(axis=0) / (2 * AVERSION)
-    tilt = hedge / AVERSION * np.tensordot(mixing.T, sharpe, 1)
-    bend = (1 - AVERSION) * NOISE**2 / 2 + hedge**2 / (2 * AVERSION)
+    tilt = _HEDGE / AVERSION * np.tensordot(mixing.T, sharpe, 1)
+    bend = (1 - AVERSION) * NOISE**2 / 2 + _HEDGE**2 / (2 * AVERSION)
 
     def along(matrix: np.ndarray, f: np.ndarray, axis: int) -> np.ndarray:
         if axis == factors - 1:
@@ -55,8 +56,13 @@ def solve_on_grid(
         b = growth(f + dt / 2 * a)
         c = growth(f + dt / 2 * b)
         f = f + dt / 6 * (a + 2 * (b + c) + growth(f + dt * c))
-    slopes = np.array([along(first, f, axis) for axis in range(factors)])
-    return f, (sharpe + hedge * np.tensordot(mixing, slopes, 1)) / (AVERSION * volatility)
+    return f, np.array([along(first, f, axis) for axis in range(factors)])
+
+
+def weights_at(factors: np.ndarray, slopes: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    """Each asset's weight, from the factors and f's gradient. All have the shape (factors, points)."""
+    volatility = VOLATILITY * np.exp(mixing @ factors)
+    return (PREMIUM / volatility + _HEDGE * mixing @ slopes) / (AVERSION * volatility)
 
 
 def _largest(tilt: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -9,9 +9,20 @@ from itertools import pairwise
 
 import numpy as np
 from common import DOCS, Points, draw_curves, publish, setting, table, timed
-from grid_solver import AVERSION, CORRELATION, HORIZON, NOISE, PREMIUM, RATE, SPEED, VOLATILITY, solve_on_grid
+from grid_solver import (
+    AVERSION,
+    CORRELATION,
+    HORIZON,
+    NOISE,
+    PREMIUM,
+    RATE,
+    SPEED,
+    VOLATILITY,
+    solve_on_grid,
+    weights_at,
+)
 from scipy.fft import dct
-from scipy.interpolate import BSpline, make_interp_spline
+from scipy.interpolate import BarycentricInterpolator, BSpline, make_interp_spline
 
 import qpinn
 from qpinn.reports.figures import legend, panels, render
@@ -27,7 +38,8 @@ BUDGET = 40
 @cache
 def one_factor() -> BSpline:
     y = np.linspace(-2.6, 2.6, 201)
-    f, (weight,) = solve_on_grid(y, np.eye(1), least_steps=4000)
+    f, slopes = solve_on_grid(y, np.eye(1), least_steps=4000)
+    (weight,) = weights_at(y[None], slopes, np.eye(1))
     return make_interp_spline(y, np.column_stack([f - RATE * HORIZON, weight]), 11)
 
 
@@ -52,13 +64,20 @@ def error(mixing: np.ndarray, f: np.ndarray, weights: np.ndarray) -> float:
     return float(max(in_value, np.abs(exact - weights).max()))
 
 
+def interpolation(y: np.ndarray, point: float) -> np.ndarray:
+    """The weights of the polynomial through the ten nearest nodes."""
+    nearest, rule = np.abs(y - point).argsort()[:10], np.zeros(len(y))
+    rule[nearest] = BarycentricInterpolator(y[nearest], np.eye(len(nearest)))(point)
+    return rule
+
+
 def on_grid(mixing: np.ndarray, count: int) -> tuple[float, float]:
-    """Interpolating to the probes is off the clock."""
-    y = np.linspace(-GRIDS[count], GRIDS[count], count)
-    (f, weights), seconds = timed(lambda: solve_on_grid(y, mixing), repeats=3 if len(mixing) < 3 else 1)
-    rules, fields = make_interp_spline(y, np.eye(count), 7)(probes(len(mixing)).T), np.array([f, *weights])
+    """Interpolating to the probes is off the clock, and of a higher order than the differences."""
+    y, at = np.linspace(-GRIDS[count], GRIDS[count], count), probes(len(mixing))
+    (f, slopes), seconds = timed(lambda: solve_on_grid(y, mixing), repeats=3 if len(mixing) < 3 else 1)
+    rules, fields = [[interpolation(y, each) for each in point] for point in at.T], np.array([f, *slopes])
     found = np.array([reduce(np.matmul, rule[::-1], fields) for rule in rules]).T
-    return seconds, error(mixing, found[0], found[1:])
+    return seconds, error(mixing, found[0], weights_at(at, found[1:], mixing))
 
 
 def with_qpinn(mixing: np.ndarray, tol: float) -> tuple[float, float]:
@@ -100,7 +119,7 @@ def qpinn_curve(mixing: np.ndarray) -> Points:
 
 def time_to(curve: Points, target: float) -> str:
     times = [seconds for seconds, reached in curve if reached <= target]
-    return f"{min(times):.3g} s" if times else "no: {1:.0e} in {0:.0f} s".format(*min(curve, key=lambda p: p[1]))
+    return f"{min(times):.2g} s" if times else "no: {1:.1e} in {0:.0f} s".format(*min(curve, key=lambda p: p[1]))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from grid_solver import solve_on_grid
+from grid_solver import solve_on_grid, weights_at
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from known_answers import LinearMarket
@@ -55,7 +55,8 @@ def reference(name: str) -> tuple[np.ndarray, np.ndarray]:
         return np.column_stack([5 - remaining, factors]), np.column_stack([-4 * growth, weights])
     y, rows = np.linspace(-2.4, 2.4, 121), []
     for remaining in (0.5, 2.5, 5):
-        f, (weight,) = solve_on_grid(y, np.eye(1), remaining, least_steps=4000)
+        f, slopes = solve_on_grid(y, np.eye(1), remaining, least_steps=4000)
+        (weight,) = weights_at(y[None], slopes, np.eye(1))
         rows.append(np.column_stack([np.full_like(y, 5 - remaining), y, -3 * f, weight])[np.abs(y) < 0.599])
     return np.hsplit(np.vstack(rows), [2])
 

@@ -1,6 +1,6 @@
 """The four problems as the peers get them, in any array library.
 
-They have qpinn's formulation: for portfolios f = (T - t) * network on qpinn's first box, with its weighted residual.
+They have qpinn's formulation: for portfolios f = (T - t) * network on qpinn's first box, with the same residual.
 For the PDEs, conditions are penalties, as they are for qpinn. Inputs are scaled to [-1, 1].
 """
 
@@ -49,7 +49,10 @@ class Formulation:
         return inside, edge, values
 
     def _weight(self, xp: Any, factors: list[Any]) -> Any:
-        """`Span.weight`, as the HJB term combines it."""
+        """The geometric mean of `Span.weight` over the factors.
+
+        For one factor this is qpinn's own weight. For more it is near it, but counts the box's edges for more.
+        """
         exponent = 0.0
         for span, y in zip(self._spans, factors, strict=True):
             for end, edge, deviations in zip((span.axis.low, span.axis.high), span.core, span.deviations, strict=True):

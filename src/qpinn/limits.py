@@ -1,4 +1,4 @@
-"""Sizes past which input is refused at once. Each lies well above real use."""
+"""The threads to use, and the sizes past which input is refused at once. Each size lies well above real use."""
 
 import os
 

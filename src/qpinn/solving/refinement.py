@@ -18,6 +18,7 @@ _LEAST_GROWTH, _SLOW_GROWTH, _MOST_GROWTH = 1.1, 1.3, 1.8
 _MOST_COEFFICIENTS = 3200
 # Past this size a round takes seconds, so it must be worth them.
 _COSTLY = 1000
+# A costly series this near its goal is left as it is.
 _NEAR_ENOUGH = 1.6
 # A round that cuts the residual by less would say little about the error of the one before.
 _LEAST_CUT = 10

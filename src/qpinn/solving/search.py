@@ -57,6 +57,7 @@ def estimate_error(coarse: Fit[Any], fine: Fit[Any]) -> float:
     if not np.isfinite(fine.residual):
         return np.inf
     ratio = min((fine.residual + 1e-300) / (coarse.residual + 1e-300), 0.8)
+    # A ratio of zero means that the coarse residual was infinite, which says nothing of the rate.
     share = max(min(1, 1000 * ratio), ratio / (1 - ratio)) if ratio else 1
     return max(coarse.distance(fine.answers) * share, 0.1 * fine.residual / fine.unit, ROUNDING_ERROR)
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from qpinn.finance.calibration import calibrate as calibrate
     from qpinn.finance.calibration import inspect as inspect
     from qpinn.finance.portfolio import Portfolio as Portfolio
-    from qpinn.problems.pde import PDE as PDE
+    from qpinn.pde.problem import PDE as PDE
     from qpinn.solving.solution import Solution as Solution
     from qpinn.solving.trainer import Trainer as Trainer
     from qpinn.solving.trainer import capped_lamb as capped_lamb
@@ -33,7 +33,7 @@ _HOMES = {
     "verify": "api",
     "sweep": "api",
     "InputError": "errors",
-    "PDE": "problems.pde",
+    "PDE": "pde.problem",
     "Portfolio": "finance.portfolio",
     "Solution": "solving.solution",
     "calibrate": "finance.calibration",

@@ -17,7 +17,7 @@ DEFAULT_EXAMPLE = "predictable"
 
 _KINDS = {
     "portfolio": ("qpinn.finance.portfolio", "Portfolio"),
-    "pde": ("qpinn.problems.pde", "PDE"),
+    "pde": ("qpinn.pde.problem", "PDE"),
     "approximation": ("qpinn.problems.approximation", "Approximation"),
     "paper": ("qpinn.studies.merton", "PaperProblem"),
 }

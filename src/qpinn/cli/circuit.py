@@ -37,8 +37,8 @@ def command(
     for path in filter(None, (qasm, draw)):
         check_folder(path.parent)
     from qpinn import api
-    from qpinn.problems.expressions import differentiate, evaluate
-    from qpinn.problems.formulas import parse
+    from qpinn.formulas.expressions import differentiate, evaluate
+    from qpinn.formulas.parser import parse
 
     solution = api.load(folder)
     point = solution.problem.typical_point if at is None else {**solution.problem.defaults, **parse_point(at)}

@@ -8,8 +8,8 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.finance.market import State, column, columns, require
 from qpinn.finance.specification import PortfolioSpec
-from qpinn.problems.expressions import Node
-from qpinn.problems.formulas import parse
+from qpinn.formulas.expressions import Node
+from qpinn.formulas.parser import parse
 
 
 class Bounds(NamedTuple):

@@ -13,10 +13,10 @@ from qpinn.finance.investor import Investor, Outlook
 from qpinn.finance.market import Market, State, column, require
 from qpinn.finance.power_utility import PowerInvestor
 from qpinn.finance.specification import PortfolioSpec
+from qpinn.formulas.expressions import Node, multiply, substitute
+from qpinn.formulas.parser import parse
 from qpinn.limits import MAX_INPUTS
 from qpinn.problems.domain import Axis, survey_points
-from qpinn.problems.expressions import Node, multiply, substitute
-from qpinn.problems.formulas import parse
 from qpinn.problems.schema import declare, declare_parameters
 
 

@@ -9,8 +9,7 @@ from qpinn.arrays import Array
 from qpinn.finance.investor import Investor, Outlook, Taste, annuity
 from qpinn.finance.market import State, column, require
 from qpinn.finance.specification import InvestorSpec
-from qpinn.problems.domain import Axis
-from qpinn.problems.expressions import (
+from qpinn.formulas.expressions import (
     Node,
     add,
     apply,
@@ -23,7 +22,8 @@ from qpinn.problems.expressions import (
     to_text,
     walk,
 )
-from qpinn.problems.formulas import parse
+from qpinn.formulas.parser import parse
+from qpinn.problems.domain import Axis
 
 _KEY = "investor.utility"
 # With no bequest, wealth buys an unbounded consumption at the horizon, so answers stop this share short of it.

@@ -11,8 +11,8 @@ import pandas as pd
 from qpinn.arrays import Array
 from qpinn.errors import InputError, choose, quoted
 from qpinn.finance.market_series import FREQUENCIES, MarketData, Series, frequency_of
-from qpinn.problems.expressions import evaluate, names_in
-from qpinn.problems.formulas import parse
+from qpinn.formulas.expressions import evaluate, names_in
+from qpinn.formulas.parser import parse
 
 DEFAULT_RATE = 0.02
 _SPLITS = np.log([1.5, 2, 3, 4, 5, 7, 10, 20])

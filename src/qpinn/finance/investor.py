@@ -13,9 +13,9 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.finance.market import State, column, require
 from qpinn.finance.specification import InvestorSpec
+from qpinn.formulas.expressions import Node
+from qpinn.formulas.parser import parse
 from qpinn.problems.domain import Axis
-from qpinn.problems.expressions import Node
-from qpinn.problems.formulas import parse
 
 
 class Taste(NamedTuple):

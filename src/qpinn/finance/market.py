@@ -9,9 +9,9 @@ from qpinn.arrays import Array
 from qpinn.errors import InputError, quoted, suggest
 from qpinn.finance.quadratic import times
 from qpinn.finance.specification import PortfolioSpec
+from qpinn.formulas.expressions import Node, evaluate
+from qpinn.formulas.parser import parse
 from qpinn.problems.domain import Axis, describe_point
-from qpinn.problems.expressions import Node, evaluate
-from qpinn.problems.formulas import parse
 
 State = Mapping[str, Array]
 """Time, factors and ranged parameters by name, each an array (N,)."""

@@ -15,9 +15,9 @@ from qpinn.finance.market import State, require
 from qpinn.finance.posedness import refuse_infinite_value
 from qpinn.finance.reach import Reach
 from qpinn.finance.specification import PortfolioSpec
+from qpinn.formulas.expressions import Node, multiply, power, substitute
 from qpinn.problems.base import Answers, Equations, Problem, Readout
 from qpinn.problems.domain import Axis, box_of, probe_points
-from qpinn.problems.expressions import Node, multiply, power, substitute
 
 _BOX_DEVIATIONS = (4.0, 5.0, 6.5, 8.0)
 _PROBES = 1024

@@ -9,8 +9,8 @@ from qpinn.errors import InputError
 from qpinn.finance.dynamics import Dynamics
 from qpinn.finance.market import column
 from qpinn.finance.power_utility import PowerInvestor
+from qpinn.formulas.expressions import names_in
 from qpinn.problems.domain import describe_point
-from qpinn.problems.expressions import names_in
 
 _PARAMETER_SETS = 12
 _EXPLODED = 1e6

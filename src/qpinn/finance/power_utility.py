@@ -9,8 +9,8 @@ from qpinn.arrays import Array
 from qpinn.finance.investor import Investor, Outlook, Taste, annuity
 from qpinn.finance.market import State, column, require
 from qpinn.finance.specification import InvestorSpec
-from qpinn.problems.expressions import Node, add, apply, multiply
-from qpinn.problems.formulas import parse
+from qpinn.formulas.expressions import Node, add, apply, multiply
+from qpinn.formulas.parser import parse
 
 
 class _Baseline(NamedTuple):

@@ -1,1 +1,1 @@
-"""What the solver is given: formulas, ranges and residuals. Nothing here knows of finance or circuits."""
+"""What a problem gives the solver."""

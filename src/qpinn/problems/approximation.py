@@ -9,11 +9,11 @@ from pydantic import Field
 
 from qpinn.arrays import Array, Box, order_of
 from qpinn.errors import InputError
+from qpinn.formulas.expressions import Node, evaluate
+from qpinn.formulas.parser import free_names, parse
 from qpinn.limits import MAX_INPUTS
 from qpinn.problems.base import Answers, Equations, Problem, Readout, Term
 from qpinn.problems.domain import Sampler, hammersley, probe_points, toward_ends
-from qpinn.problems.expressions import Node, evaluate
-from qpinn.problems.formulas import free_names, parse
 from qpinn.problems.schema import FormulaText, Section, declare
 
 

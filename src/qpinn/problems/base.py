@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from qpinn.arrays import Array, Box, Orders
-from qpinn.problems.expressions import Node, evaluate
+from qpinn.formulas.expressions import Node, evaluate
 
 Answers = dict[str, Any]
 """Named results at N points. Each is an array (N,), or a dict of such arrays, as an allocation is."""

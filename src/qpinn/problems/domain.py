@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from qpinn.arrays import Array, Box
+from qpinn.formulas.expressions import Node, add, evaluate, multiply
 from qpinn.limits import MAX_INPUTS
-from qpinn.problems.expressions import Node, add, evaluate, multiply
 
 Sampler = Callable[[int, np.random.Generator], Array]
 """Draws a number of points."""

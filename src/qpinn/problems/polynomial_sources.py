@@ -10,14 +10,14 @@ import numpy as np
 
 from qpinn.arrays import Array, finite_array
 from qpinn.errors import InputError
+from qpinn.formulas.expansion import Monomials, degrees_of, monomials_of, within_limit
+from qpinn.formulas.expressions import Node, evaluate
 from qpinn.limits import MAX_DEGREE, MAX_RANK
 from qpinn.polynomials.chebyshev import cosine_table, interpolate, monomial_table, to_chebyshev, to_monomials
 from qpinn.polynomials.decomposition import MAX_DENSE_SIZE, decompose
 from qpinn.polynomials.low_rank import lower_rank
 from qpinn.polynomials.tensor import TensorPolynomial
 from qpinn.problems.approximation import Approximation
-from qpinn.problems.expansion import Monomials, degrees_of, monomials_of, within_limit
-from qpinn.problems.expressions import Node, evaluate
 
 
 class Source(ABC):

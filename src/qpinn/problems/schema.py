@@ -8,9 +8,9 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
 
 from qpinn.errors import InputError, quoted, suggest
+from qpinn.formulas.expressions import Node
+from qpinn.formulas.parser import NAME
 from qpinn.problems.domain import Axis
-from qpinn.problems.expressions import Node
-from qpinn.problems.formulas import NAME
 
 
 def as_number(value: Any) -> float:

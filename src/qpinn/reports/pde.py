@@ -6,8 +6,8 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.models.base import Model
+from qpinn.pde.problem import PDE
 from qpinn.problems.domain import box_of, probe_points
-from qpinn.problems.pde import PDE
 from qpinn.reports.function import slices
 from qpinn.reports.page import Section, Table
 from qpinn.solving.solution import Solution

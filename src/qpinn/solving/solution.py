@@ -12,12 +12,12 @@ import numpy as np
 from qpinn.circuits.backends import Backend
 from qpinn.circuits.circuit import Circuit
 from qpinn.errors import InputError, choose
+from qpinn.formulas.expressions import add, evaluate, multiply, names_in, to_text
 from qpinn.limits import THREADS
 from qpinn.models.base import Function
 from qpinn.models.circuit import CircuitFunction
 from qpinn.models.measured import require_circuit
 from qpinn.problems.base import Answers, Problem, Readout
-from qpinn.problems.expressions import add, evaluate, multiply, names_in, to_text
 from qpinn.solving.error_bars import each_array, measure
 from qpinn.solving.queries import Query
 from qpinn.solving.storage import Diagnostics, write_solution

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from qpinn.files import write_csv
+from qpinn.formulas.expressions import evaluate
+from qpinn.formulas.parser import parse
 from qpinn.limits import THREADS
 from qpinn.models.base import Function
-from qpinn.problems.expressions import evaluate
-from qpinn.problems.formulas import parse
 from qpinn.reports.diagram import diagram
 from qpinn.reports.page import Plot, Section, Table, write_page
 from qpinn.reports.studies import keep, loss_curves, surfaces

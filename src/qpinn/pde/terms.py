@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from qpinn.arrays import Array, Box, Orders, order_of
+from qpinn.pde.operators import Operator
 from qpinn.problems.base import Term
 from qpinn.problems.domain import Axis, box_of, describe_point, hammersley, toward_ends
-from qpinn.problems.operators import Operator
 
 Face = tuple[int, int]
 """An axis, and 0 for its low end or 1 for its high one."""

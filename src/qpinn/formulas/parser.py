@@ -7,8 +7,8 @@ from itertools import pairwise
 from typing import NoReturn
 
 from qpinn.errors import InputError, quoted, suggest
+from qpinn.formulas.expressions import FUNCTIONS, Node, add, apply, multiply, power
 from qpinn.limits import MAX_EXPONENT, MAX_FORMULA_LENGTH, MAX_FORMULA_NESTING
-from qpinn.problems.expressions import FUNCTIONS, Node, add, apply, multiply, power
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")

@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.problems.expressions import evaluate
-from qpinn.problems.pde_terms import OperatorTerm
+from qpinn.formulas.expressions import evaluate
+from qpinn.pde.terms import OperatorTerm
 
 _POINTS = 256
 _MISMATCH = 1e-6

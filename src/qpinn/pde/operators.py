@@ -11,10 +11,10 @@ import numpy as np
 
 from qpinn.arrays import Array, Order, Orders, namespace, order_of
 from qpinn.errors import InputError, quoted
+from qpinn.formulas.expressions import Node, add, differentiate, evaluate, multiply, names_in, power, walk
+from qpinn.formulas.parser import Parser
 from qpinn.limits import MAX_DERIVATIVE_ORDER
 from qpinn.problems.domain import Axis
-from qpinn.problems.expressions import Node, add, differentiate, evaluate, multiply, names_in, power, walk
-from qpinn.problems.formulas import Parser
 
 _MARK = "d:"
 _TRACED_POINTS = 1024

@@ -8,8 +8,8 @@ import numpy as np
 
 from qpinn.arrays import Array, Order, order_of
 from qpinn.errors import InputError
+from qpinn.formulas.expressions import Node
 from qpinn.limits import MAX_DEGREE, MAX_RANK
-from qpinn.problems.expressions import Node
 
 Monomials = dict[Order, float]
 

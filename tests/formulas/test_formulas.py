@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qpinn import InputError
-from qpinn.problems.expressions import FUNCTIONS, differentiate, evaluate
-from qpinn.problems.formulas import parse
+from qpinn.formulas.expressions import FUNCTIONS, differentiate, evaluate
+from qpinn.formulas.parser import parse
 
 
 def value(text, **values):

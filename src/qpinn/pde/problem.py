@@ -11,15 +11,15 @@ import numpy as np
 
 from qpinn.arrays import Array, order_of
 from qpinn.errors import InputError, choose, quoted
+from qpinn.formulas.expressions import Node, evaluate, multiply
+from qpinn.formulas.parser import parse
 from qpinn.limits import MAX_INPUTS
+from qpinn.pde.checks import contradictions, has_kink, likely_size, shortfalls
+from qpinn.pde.operators import Calculus, operator_of, periodic_operator
+from qpinn.pde.specification import PYTHON_FUNCTION, ConditionSpec, PDESpec
+from qpinn.pde.terms import DataTerm, Face, Flatness, Frame, OperatorTerm
 from qpinn.problems.base import Answers, Equations, Problem, Readout, Term
 from qpinn.problems.domain import Axis, probe_points
-from qpinn.problems.expressions import Node, evaluate, multiply
-from qpinn.problems.formulas import parse
-from qpinn.problems.operators import Calculus, operator_of, periodic_operator
-from qpinn.problems.pde_checks import contradictions, has_kink, likely_size, shortfalls
-from qpinn.problems.pde_specification import PYTHON_FUNCTION, ConditionSpec, PDESpec
-from qpinn.problems.pde_terms import DataTerm, Face, Flatness, Frame, OperatorTerm
 from qpinn.problems.schema import declare, declare_parameters
 
 _PROBES = 2048

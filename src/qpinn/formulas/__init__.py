@@ -1,0 +1,1 @@
+"""Users' formulas: parsing, evaluating and differentiating them."""

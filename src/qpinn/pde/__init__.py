@@ -1,0 +1,1 @@
+"""Scalar PDEs: operators, conditions and data."""

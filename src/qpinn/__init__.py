@@ -20,14 +20,14 @@ if TYPE_CHECKING:
     from qpinn.finance.calibration import inspect as inspect
     from qpinn.finance.portfolio import Portfolio as Portfolio
     from qpinn.pde.problem import PDE as PDE
-    from qpinn.solving.solution import Solution as Solution
-    from qpinn.solving.trainer import Trainer as Trainer
-    from qpinn.solving.trainer import capped_lamb as capped_lamb
+    from qpinn.solution.solution import Solution as Solution
     from qpinn.studies.protocols import paper_trainer as paper_trainer
+    from qpinn.training.trainer import Trainer as Trainer
+    from qpinn.training.trainer import capped_lamb as capped_lamb
 
 _HOMES = {
-    "Trainer": "solving.trainer",
-    "capped_lamb": "solving.trainer",
+    "Trainer": "training.trainer",
+    "capped_lamb": "training.trainer",
     "paper_trainer": "studies.protocols",
     "study": "api",
     "verify": "api",
@@ -35,7 +35,7 @@ _HOMES = {
     "InputError": "errors",
     "PDE": "pde.problem",
     "Portfolio": "finance.portfolio",
-    "Solution": "solving.solution",
+    "Solution": "solution.solution",
     "calibrate": "finance.calibration",
     "inspect": "finance.calibration",
     "compile": "api",

@@ -10,8 +10,8 @@ from qpinn.catalogue import DEFAULT_EXAMPLE, build_problem, read_problem
 from qpinn.errors import InputError, choose, quoted, whole_number
 from qpinn.limits import MAX_PATHS, MAX_RUNS
 from qpinn.problems.base import Problem
-from qpinn.solving.solution import Solution
-from qpinn.solving.storage import Step, read_solution
+from qpinn.solution.solution import Solution
+from qpinn.solution.storage import Step, read_solution
 
 if TYPE_CHECKING:
     from qpinn.finance.calibration import Allocation

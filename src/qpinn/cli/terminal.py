@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qpinn.finance.calibration import Allocation
-    from qpinn.solving.solution import Solution
-    from qpinn.solving.storage import Step
+    from qpinn.solution.solution import Solution
+    from qpinn.solution.storage import Step
 
 BAD_INPUT = 2
 FELL_SHORT = 3

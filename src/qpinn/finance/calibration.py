@@ -19,7 +19,7 @@ from qpinn.finance.history import History, assemble
 from qpinn.finance.market_files import Reading, from_frame, read_market
 from qpinn.finance.market_series import MarketData, Series
 from qpinn.finance.portfolio import Portfolio
-from qpinn.solving.solution import Solution
+from qpinn.solution.solution import Solution
 from qpinn.solving.solver import solve_problem
 
 

@@ -13,7 +13,7 @@ from qpinn.finance.hjb import Setting
 from qpinn.finance.portfolio import Portfolio
 from qpinn.finance.quadratic import best_within
 from qpinn.finance.simulation import Fan, Moment, Rule, Simulator, fan
-from qpinn.solving.solution import Solution
+from qpinn.solution.solution import Solution
 
 _STANDARD_ERRORS_ALLOWED = 4
 _STEPS_A_YEAR = 12

@@ -10,7 +10,7 @@ from qpinn.problems.approximation import Approximation
 from qpinn.problems.base import Problem
 from qpinn.reports.figures import literal, panels
 from qpinn.reports.page import Plot, Section
-from qpinn.solving.solution import Solution
+from qpinn.solution.solution import Solution
 
 _SLICES = 2
 _GRID = 80

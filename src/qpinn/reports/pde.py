@@ -10,7 +10,7 @@ from qpinn.pde.problem import PDE
 from qpinn.problems.domain import box_of, probe_points
 from qpinn.reports.function import slices
 from qpinn.reports.page import Section, Table
-from qpinn.solving.solution import Solution
+from qpinn.solution.solution import Solution
 from qpinn.solving.views import residual_at
 
 

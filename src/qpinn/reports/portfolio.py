@@ -12,7 +12,7 @@ from qpinn.finance.simulation import Simulator, fan
 from qpinn.reports.figures import legend, literal, panels
 from qpinn.reports.page import Plot, Section, Table, percent
 from qpinn.reports.simulation import fan_plot
-from qpinn.solving.solution import Solution
+from qpinn.solution.solution import Solution
 
 _ASSETS_PLOTTED = 6
 _STATES_PLOTTED = 5

@@ -12,7 +12,7 @@ from qpinn.reports.function import function_sections, slices
 from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
 from qpinn.reports.pde import pde_sections
 from qpinn.reports.portfolio import portfolio_sections
-from qpinn.solving.solution import Solution
+from qpinn.solution.solution import Solution
 
 _KINDS: dict[str, tuple[str, Callable[[Solution, Any], list[Section]]]] = {
     "portfolio": ("Dynamic allocation", portfolio_sections),

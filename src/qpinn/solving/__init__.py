@@ -1,1 +1,1 @@
-"""From a problem to a checked solution. Nothing here knows of finance."""
+"""From a problem to a model that solves it."""

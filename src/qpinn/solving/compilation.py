@@ -12,8 +12,8 @@ from qpinn.models.circuit import CircuitFunction, InspiredModel
 from qpinn.models.monomials import MonomialCircuit
 from qpinn.problems.domain import probe_points
 from qpinn.problems.polynomial_sources import read_source
-from qpinn.solving.solution import Solution
-from qpinn.solving.storage import Diagnostics
+from qpinn.solution.solution import Solution
+from qpinn.solution.storage import Diagnostics
 
 _CHECKED_POINTS = 2048
 _ADVICE = {

@@ -14,9 +14,9 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.models.base import Model
 from qpinn.problems.base import Equations, Problem
+from qpinn.solution.storage import Step
 from qpinn.solving.collocation import Collocation, fresh_residual
 from qpinn.solving.levenberg import AnyModel, Descent, Schedule
-from qpinn.solving.storage import Step
 
 # No estimate goes below the rounding error of evaluating a model.
 ROUNDING_ERROR = 1e-14

@@ -9,11 +9,11 @@ from qpinn.limits import MAX_DEGREE, MAX_RANK, MAX_TRAINED_PARAMETERS
 from qpinn.models import MODELS, CounterpartModel, EntangledModel, InspiredModel, MLPModel, TrainableModel
 from qpinn.models.couplings import parse_couplings
 from qpinn.problems.base import Problem
+from qpinn.solution.solution import Solution
+from qpinn.solution.storage import Diagnostics, Step
 from qpinn.solving.constants import fit_constants
 from qpinn.solving.fitting import Fitter, Request
 from qpinn.solving.search import ROUNDING_ERROR, Fit, Search, WarmStart
-from qpinn.solving.solution import Solution
-from qpinn.solving.storage import Diagnostics, Step
 from qpinn.solving.warm_start import find_warm_start
 
 # What is reported when two fits cannot be compared at all; infinity is not valid JSON.

@@ -13,8 +13,8 @@ from qpinn.models.base import Function
 from qpinn.reports.diagram import diagram
 from qpinn.reports.page import Plot, Section, Table, write_page
 from qpinn.reports.studies import keep, loss_curves, surfaces
+from qpinn.solution.storage import model_from_dict, model_to_dict
 from qpinn.solving.compilation import compile_polynomial
-from qpinn.solving.storage import model_from_dict, model_to_dict
 from qpinn.studies.jobs import Job, NamedStudy, Record
 from qpinn.studies.protocols import POLYNOMIAL, shared_trainer
 

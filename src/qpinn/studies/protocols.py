@@ -15,8 +15,8 @@ from qpinn.models import MODELS, CounterpartModel, EntangledModel, InspiredModel
 from qpinn.models.couplings import Coupling
 from qpinn.problems.approximation import Approximation
 from qpinn.problems.base import Equations
-from qpinn.solving.trainer import Trainer, capped_lamb
 from qpinn.studies.merton import PaperProblem
+from qpinn.training.trainer import Trainer, capped_lamb
 
 POLYNOMIAL = (
     "0.35*(x1^2 - 1/2)*(2*x2^3 - 3/2*x2) + 0.25*(2*x1^3 - 3/2*x1)*(x2/2)"

@@ -18,9 +18,9 @@ from qpinn.models.base import Function
 from qpinn.models.circuit import CircuitFunction
 from qpinn.models.measured import require_circuit
 from qpinn.problems.base import Answers, Problem, Readout
-from qpinn.solving.error_bars import each_array, measure
-from qpinn.solving.queries import Query
-from qpinn.solving.storage import Diagnostics, write_solution
+from qpinn.solution.error_bars import each_array, measure
+from qpinn.solution.queries import Query
+from qpinn.solution.storage import Diagnostics, write_solution
 
 _POINTS_MEASURED_AT_ONCE = 256
 _POINTS_AT_ONCE = 16384

@@ -19,13 +19,13 @@ from qpinn.errors import InputError, choose, quoted, suggest, whole_number
 from qpinn.models import MODELS, EntangledModel, Shape, TrainableModel
 from qpinn.models.measured import require_circuit
 from qpinn.problems.base import Equations, Problem
+from qpinn.solution.solution import Solution
 from qpinn.solving.fitting import circuit_margins
-from qpinn.solving.gradients import Batch, State, Stepper
 from qpinn.solving.search import Search
-from qpinn.solving.solution import Solution
 from qpinn.solving.solver import conclude
 from qpinn.solving.views import tables_for
 from qpinn.solving.warm_start import find_warm_start
+from qpinn.training.gradients import Batch, State, Stepper
 
 Callback = Callable[[int, float, TrainableModel], bool | None]
 

@@ -1,0 +1,1 @@
+"""A solved problem: its queries and its file."""

@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from qpinn.api import study as study
     from qpinn.api import sweep as sweep
     from qpinn.api import verify as verify
+    from qpinn.calibration.calibration import calibrate as calibrate
+    from qpinn.calibration.calibration import inspect as inspect
     from qpinn.catalogue import read_problem as read_problem
     from qpinn.errors import InputError as InputError
-    from qpinn.finance.calibration import calibrate as calibrate
-    from qpinn.finance.calibration import inspect as inspect
-    from qpinn.finance.portfolio import Portfolio as Portfolio
     from qpinn.pde.problem import PDE as PDE
+    from qpinn.portfolio.problem import Portfolio as Portfolio
     from qpinn.solution.solution import Solution as Solution
     from qpinn.studies.protocols import paper_trainer as paper_trainer
     from qpinn.training.trainer import Trainer as Trainer
@@ -34,10 +34,10 @@ _HOMES = {
     "sweep": "api",
     "InputError": "errors",
     "PDE": "pde.problem",
-    "Portfolio": "finance.portfolio",
+    "Portfolio": "portfolio.problem",
     "Solution": "solution.solution",
-    "calibrate": "finance.calibration",
-    "inspect": "finance.calibration",
+    "calibrate": "calibration.calibration",
+    "inspect": "calibration.calibration",
     "compile": "api",
     "load": "api",
     "read_problem": "catalogue",

@@ -14,8 +14,8 @@ from qpinn.solution.solution import Solution
 from qpinn.solution.storage import Step, read_solution
 
 if TYPE_CHECKING:
-    from qpinn.finance.calibration import Allocation
-    from qpinn.finance.verification import Verification
+    from qpinn.calibration.calibration import Allocation
+    from qpinn.verification.verification import Verification
 
 PathLike = str | os.PathLike[str]
 
@@ -167,7 +167,7 @@ def verify(
     point = solution.point(solution.problem.typical_point if at is None else at)
     paths, seed = whole_number("paths", paths, 16, MAX_PATHS), whole_number("seed", seed, 0, 2**63 - 1)
     steps = None if steps is None else whole_number("steps", steps, 4, MAX_PATHS)
-    from qpinn.finance.verification import verify_solution
+    from qpinn.verification.verification import verify_solution
 
     return verify_solution(solution, point, paths, steps, seed, progress or (lambda _: None))
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 DEFAULT_EXAMPLE = "predictable"
 
 _KINDS = {
-    "portfolio": ("qpinn.finance.portfolio", "Portfolio"),
+    "portfolio": ("qpinn.portfolio.problem", "Portfolio"),
     "pde": ("qpinn.pde.problem", "PDE"),
     "approximation": ("qpinn.problems.approximation", "Approximation"),
     "paper": ("qpinn.studies.merton", "PaperProblem"),

@@ -18,7 +18,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """How a market file is read, and what is dropped."""
-    from qpinn.finance.market_files import Reading, read_market
+    from qpinn.market_data.files import Reading, read_market
 
     summary = read_market(file, Reading(date_order=date_order, decimal=decimal, values=values)).summary()
     if as_json:

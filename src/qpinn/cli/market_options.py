@@ -9,7 +9,7 @@ from qpinn.cli.options import split_names
 from qpinn.cli.terminal import say
 
 if TYPE_CHECKING:
-    from qpinn.finance.calibration import Calibration
+    from qpinn.calibration.calibration import Calibration
 
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Prices or returns, as downloaded.")]
 RiskAversion = Annotated[float, typer.Option(help="Relative risk aversion; 1 is log utility.")]
@@ -39,7 +39,7 @@ _SHARED = (
 
 def calibrated(options: dict[str, Any]) -> "Calibration":
     """Calibrate from a command's parsed options, and print the notes."""
-    from qpinn.finance.calibration import calibrate
+    from qpinn.calibration.calibration import calibrate
 
     result = calibrate(
         *options["files"], assets=split_names(options["assets"]), **{name: options[name] for name in _SHARED.split()}

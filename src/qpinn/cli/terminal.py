@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qpinn.finance.calibration import Allocation
+    from qpinn.calibration.calibration import Allocation
     from qpinn.solution.solution import Solution
     from qpinn.solution.storage import Step
 

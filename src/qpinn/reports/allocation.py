@@ -2,8 +2,8 @@
 
 from matplotlib.ticker import PercentFormatter
 
-from qpinn.finance.backtest import Backtest
-from qpinn.finance.calibration import Allocation
+from qpinn.calibration.backtest import Backtest
+from qpinn.calibration.calibration import Allocation
 from qpinn.reports.figures import legend, panels, use_log_scale
 from qpinn.reports.page import Plot, Section, Table, Verdict, percent
 

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from qpinn.finance.portfolio import Portfolio
-from qpinn.finance.simulation import Simulator, fan
+from qpinn.portfolio.problem import Portfolio
 from qpinn.reports.figures import legend, literal, panels
 from qpinn.reports.page import Plot, Section, Table, percent
 from qpinn.reports.simulation import fan_plot
 from qpinn.solution.solution import Solution
+from qpinn.verification.simulation import Simulator, fan
 
 _ASSETS_PLOTTED = 6
 _STATES_PLOTTED = 5

@@ -2,10 +2,10 @@
 
 from matplotlib.ticker import PercentFormatter
 
-from qpinn.finance.simulation import Fan
-from qpinn.finance.verification import Verification
 from qpinn.reports.figures import COLOURS, panels
 from qpinn.reports.page import Plot, Section, Table, Verdict, percent
+from qpinn.verification.simulation import Fan
+from qpinn.verification.verification import Verification
 
 
 def fan_plot(fan: Fan) -> Plot:

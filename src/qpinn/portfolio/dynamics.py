@@ -6,16 +6,16 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
-from qpinn.finance.constraints import Constraints
-from qpinn.finance.general_utility import FormulaInvestor
-from qpinn.finance.hjb import Choice, Hamiltonian, Jet, Setting
-from qpinn.finance.investor import Investor, Outlook
-from qpinn.finance.market import Market, State, column, require
-from qpinn.finance.power_utility import PowerInvestor
-from qpinn.finance.specification import PortfolioSpec
 from qpinn.formulas.expressions import Node, multiply, substitute
 from qpinn.formulas.parser import parse
 from qpinn.limits import MAX_INPUTS
+from qpinn.portfolio.constraints import Constraints
+from qpinn.portfolio.general_utility import FormulaInvestor
+from qpinn.portfolio.hjb import Choice, Hamiltonian, Jet, Setting
+from qpinn.portfolio.investor import Investor, Outlook
+from qpinn.portfolio.market import Market, State, column, require
+from qpinn.portfolio.power_utility import PowerInvestor
+from qpinn.portfolio.specification import PortfolioSpec
 from qpinn.problems.domain import Axis, survey_points
 from qpinn.problems.schema import declare, declare_parameters
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from qpinn.errors import InputError, choose, located
-from qpinn.finance.market_kinds import classify, publisher_of
-from qpinn.finance.market_layouts import Column, find_columns
-from qpinn.finance.market_series import MarketData
+from qpinn.market_data.kinds import classify, publisher_of
+from qpinn.market_data.layouts import Column, find_columns
+from qpinn.market_data.series import MarketData
 from qpinn.tables.dated import read_dated
 from qpinn.tables.numbers import decimal_mark, to_numbers
 

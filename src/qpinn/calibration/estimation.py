@@ -7,8 +7,8 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
-from qpinn.finance.history import History
-from qpinn.finance.quadratic import best_within
+from qpinn.market_data.history import History
+from qpinn.portfolio.quadratic import best_within
 
 _MANY_ASSETS = 10
 _DRAWS = 400

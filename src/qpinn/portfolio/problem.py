@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.finance.dynamics import Dynamics
-from qpinn.finance.general_utility import FormulaInvestor
-from qpinn.finance.hjb import HJB, Setting
-from qpinn.finance.market import State, require
-from qpinn.finance.posedness import refuse_infinite_value
-from qpinn.finance.reach import Reach
-from qpinn.finance.specification import PortfolioSpec
 from qpinn.formulas.expressions import Node, multiply, power, substitute
+from qpinn.portfolio.dynamics import Dynamics
+from qpinn.portfolio.general_utility import FormulaInvestor
+from qpinn.portfolio.hjb import HJB, Setting
+from qpinn.portfolio.market import State, require
+from qpinn.portfolio.posedness import refuse_infinite_value
+from qpinn.portfolio.reach import Reach
+from qpinn.portfolio.specification import PortfolioSpec
 from qpinn.problems.base import Answers, Equations, Problem, Readout
 from qpinn.problems.domain import Axis, box_of, probe_points
 

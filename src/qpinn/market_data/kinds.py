@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qpinn.errors import InputError
-from qpinn.finance.market_layouts import is_shiller
-from qpinn.finance.market_series import FREQUENCIES, MarketData, Series, frequency_of
+from qpinn.market_data.layouts import is_shiller
+from qpinn.market_data.series import FREQUENCIES, MarketData, Series, frequency_of
 from qpinn.tables.dated import DatedTable
 
 _FRENCH_FACTORS = {"SMB", "HML", "RMW", "CMA", "MOM", "WML", "ST_REV", "LT_REV"}

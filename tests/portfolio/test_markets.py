@@ -9,7 +9,7 @@ from known_answers import finite_differences
 from scipy.optimize import brentq
 
 import qpinn
-from qpinn.finance.quadratic import best_within
+from qpinn.portfolio.quadratic import best_within
 
 
 def test_stochastic_log_volatility():
@@ -34,7 +34,7 @@ def test_a_premium_over_a_vanishing_variance(tmp_path):
 
 
 def test_a_box_that_is_too_narrow_is_widened(monkeypatch):
-    monkeypatch.setattr("qpinn.finance.portfolio._BOX_DEVIATIONS", (0.5, 4.0, 5.0, 6.5))
+    monkeypatch.setattr("qpinn.portfolio.problem._BOX_DEVIATIONS", (0.5, 4.0, 5.0, 6.5))
     problem, y = qpinn.read_problem("predictable-bounded"), np.linspace(-1.2, 1.8, 401)
     coefficients = 0.02, 0.16 * y, 0.16, 0.27 * (0.3 - y), 0.12
     _, weight = finite_differences(y, coefficients, horizon=10, aversion=5, rho=-0.93, bounds=(0, 1))

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.finance.dynamics import Dynamics
-from qpinn.finance.hjb import Setting, factor_covariance
+from qpinn.portfolio.dynamics import Dynamics
+from qpinn.portfolio.hjb import Setting, factor_covariance
 
 _SURVEYED_STATES = 12
 _DEEPEST = 12.0

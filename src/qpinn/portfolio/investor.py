@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.finance.market import State, column, require
-from qpinn.finance.specification import InvestorSpec
 from qpinn.formulas.expressions import Node
 from qpinn.formulas.parser import parse
+from qpinn.portfolio.market import State, column, require
+from qpinn.portfolio.specification import InvestorSpec
 from qpinn.problems.domain import Axis
 
 

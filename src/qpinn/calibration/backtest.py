@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from qpinn.arrays import Array
+from qpinn.calibration.estimation import Estimates, Mandate
 from qpinn.errors import InputError
-from qpinn.finance.estimation import Estimates, Mandate
-from qpinn.finance.history import History
-from qpinn.finance.portfolio import Portfolio
+from qpinn.market_data.history import History
+from qpinn.portfolio.problem import Portfolio
 from qpinn.solving.solver import solve_problem
 
 _LEAST_PERIODS = 36

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.finance.dynamics import Policy
-from qpinn.finance.hjb import Setting
-from qpinn.finance.market import State, column
-from qpinn.finance.portfolio import Portfolio
-from qpinn.finance.quadratic import times
-from qpinn.finance.reach import square_root
 from qpinn.models.base import Function
+from qpinn.portfolio.dynamics import Policy
+from qpinn.portfolio.hjb import Setting
+from qpinn.portfolio.market import State, column
+from qpinn.portfolio.problem import Portfolio
+from qpinn.portfolio.quadratic import times
+from qpinn.portfolio.reach import square_root
 from qpinn.solving.fitting import circuit_margins
 
 Rule = Callable[[Setting, Policy], Array]

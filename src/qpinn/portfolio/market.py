@@ -7,10 +7,10 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError, quoted, suggest
-from qpinn.finance.quadratic import times
-from qpinn.finance.specification import PortfolioSpec
 from qpinn.formulas.expressions import Node, evaluate
 from qpinn.formulas.parser import parse
+from qpinn.portfolio.quadratic import times
+from qpinn.portfolio.specification import PortfolioSpec
 from qpinn.problems.domain import Axis, describe_point
 
 State = Mapping[str, Array]

@@ -6,13 +6,13 @@ from functools import cache, cached_property
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.finance.dynamics import Dynamics
-from qpinn.finance.edges import Edges
-from qpinn.finance.general_utility import FormulaInvestor
-from qpinn.finance.hjb import Choice, Setting, factor_covariance
-from qpinn.finance.market import State, column
-from qpinn.finance.quadratic import times
-from qpinn.finance.span import Span
+from qpinn.portfolio.dynamics import Dynamics
+from qpinn.portfolio.edges import Edges
+from qpinn.portfolio.general_utility import FormulaInvestor
+from qpinn.portfolio.hjb import Choice, Setting, factor_covariance
+from qpinn.portfolio.market import State, column
+from qpinn.portfolio.quadratic import times
+from qpinn.portfolio.span import Span
 from qpinn.problems.domain import Axis
 
 _PATHS = 1024

@@ -8,12 +8,12 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
-from qpinn.finance.dynamics import Policy
-from qpinn.finance.hjb import Setting
-from qpinn.finance.portfolio import Portfolio
-from qpinn.finance.quadratic import best_within
-from qpinn.finance.simulation import Fan, Moment, Rule, Simulator, fan
+from qpinn.portfolio.dynamics import Policy
+from qpinn.portfolio.hjb import Setting
+from qpinn.portfolio.problem import Portfolio
+from qpinn.portfolio.quadratic import best_within
 from qpinn.solution.solution import Solution
+from qpinn.verification.simulation import Fan, Moment, Rule, Simulator, fan
 
 _STANDARD_ERRORS_ALLOWED = 4
 _STEPS_A_YEAR = 12

@@ -10,9 +10,9 @@ import pandas as pd
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError, choose, quoted
-from qpinn.finance.market_series import FREQUENCIES, MarketData, Series, frequency_of
 from qpinn.formulas.expressions import evaluate, names_in
 from qpinn.formulas.parser import parse
+from qpinn.market_data.series import FREQUENCIES, MarketData, Series, frequency_of
 
 DEFAULT_RATE = 0.02
 _SPLITS = np.log([1.5, 2, 3, 4, 5, 7, 10, 20])

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.finance.market import State, column, columns, require
-from qpinn.finance.specification import PortfolioSpec
 from qpinn.formulas.expressions import Node
 from qpinn.formulas.parser import parse
+from qpinn.portfolio.market import State, column, columns, require
+from qpinn.portfolio.specification import PortfolioSpec
 
 
 class Bounds(NamedTuple):

@@ -18,11 +18,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array, Box, Orders, order_of
-from qpinn.finance.constraints import Bounds
-from qpinn.finance.investor import Investor, Taste
-from qpinn.finance.market import Coefficients
-from qpinn.finance.quadratic import best_within, times
-from qpinn.finance.span import Span
+from qpinn.portfolio.constraints import Bounds
+from qpinn.portfolio.investor import Investor, Taste
+from qpinn.portfolio.market import Coefficients
+from qpinn.portfolio.quadratic import best_within, times
+from qpinn.portfolio.span import Span
 from qpinn.problems.base import Term
 from qpinn.problems.domain import Axis, hammersley, toward_ends
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.finance.investor import Investor, Outlook, Taste, annuity
-from qpinn.finance.market import State, column, require
-from qpinn.finance.specification import InvestorSpec
 from qpinn.formulas.expressions import Node, add, apply, multiply
 from qpinn.formulas.parser import parse
+from qpinn.portfolio.investor import Investor, Outlook, Taste, annuity
+from qpinn.portfolio.market import State, column, require
+from qpinn.portfolio.specification import InvestorSpec
 
 
 class _Baseline(NamedTuple):

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qpinn.calibration.backtest import Backtest, walk_forward
+from qpinn.calibration.estimation import Estimates, Mandate, estimate
 from qpinn.errors import InputError, quoted
 from qpinn.files import write_atomically
-from qpinn.finance.backtest import Backtest, walk_forward
-from qpinn.finance.estimation import Estimates, Mandate, estimate
-from qpinn.finance.history import History, assemble
-from qpinn.finance.market_files import Reading, from_frame, read_market
-from qpinn.finance.market_series import MarketData, Series
-from qpinn.finance.portfolio import Portfolio
+from qpinn.market_data.files import Reading, from_frame, read_market
+from qpinn.market_data.history import History, assemble
+from qpinn.market_data.series import MarketData, Series
+from qpinn.portfolio.problem import Portfolio
 from qpinn.solution.solution import Solution
 from qpinn.solving.solver import solve_problem
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
-from qpinn.finance.dynamics import Dynamics
-from qpinn.finance.market import column
-from qpinn.finance.power_utility import PowerInvestor
 from qpinn.formulas.expressions import names_in
+from qpinn.portfolio.dynamics import Dynamics
+from qpinn.portfolio.market import column
+from qpinn.portfolio.power_utility import PowerInvestor
 from qpinn.problems.domain import describe_point
 
 _PARAMETER_SETS = 12

@@ -6,9 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.finance.investor import Investor, Outlook, Taste, annuity
-from qpinn.finance.market import State, column, require
-from qpinn.finance.specification import InvestorSpec
 from qpinn.formulas.expressions import (
     Node,
     add,
@@ -23,6 +20,9 @@ from qpinn.formulas.expressions import (
     walk,
 )
 from qpinn.formulas.parser import parse
+from qpinn.portfolio.investor import Investor, Outlook, Taste, annuity
+from qpinn.portfolio.market import State, column, require
+from qpinn.portfolio.specification import InvestorSpec
 from qpinn.problems.domain import Axis
 
 _KEY = "investor.utility"

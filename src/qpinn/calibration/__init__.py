@@ -1,0 +1,1 @@
+"""From histories to problems: estimates and the backtest."""

@@ -1,1 +1,0 @@
-"""Market files, calibration, and portfolio problems as HJB equations."""

@@ -1,0 +1,1 @@
+"""Markets, preferences, limits and the HJB equation."""

@@ -1,0 +1,1 @@
+"""Checks of a solved policy by simulation."""

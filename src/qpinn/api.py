@@ -192,4 +192,4 @@ def load(folder: PathLike) -> Solution:
     stored = read_solution(Path(folder))
     problem = build_problem(stored.kind, stored.problem, folder)
     problem.adopt_frame(stored.frame)
-    return Solution(problem, stored.model, stored.diagnostics, stored.seed)
+    return Solution.of(problem, stored.fields, stored.diagnostics, stored.seed)

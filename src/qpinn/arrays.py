@@ -76,5 +76,10 @@ class Box:
     def from_unit(self, points: Array) -> Array:
         return self.centre + self.radius * points
 
+    def cut(self, axis: int, edge: float) -> tuple["Box", "Box"]:
+        """The parts below and above `edge`."""
+        middle = ((*ends[:axis], edge, *ends[axis + 1 :]) for ends in (self.high, self.low))
+        return Box(self.low, next(middle)), Box(next(middle), self.high)
+
     def scaled(self, factors: Array) -> "Box":
         return Box.of(self.centre - factors * self.radius, self.centre + factors * self.radius)

@@ -14,7 +14,7 @@ def test_solve_then_eval_in_a_new_process(run, predictable):
     solved = run("solve", "--out", "here", "--json")
     assert solved.status == 0
     assert solved.json.keys() >= {"status", "error_estimate", "model", "rank", "parameters", "qubits", "seconds"}
-    assert "coefficients" in solved.err
+    assert "march" in solved.err
     Path("points.csv").write_text("t,x,sharpe\n0,1,0.3\n5,2,-0.1\n")
     command = [sys.executable, "-m", "qpinn", "eval", "here", "--points", "points.csv", "--json"]
     points = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["points"]
@@ -104,7 +104,7 @@ def test_a_problem_saved_on_windows(run):
 
 def test_an_interrupted_solve_keeps_its_best_and_the_earlier_one(run, predictable, monkeypatch):
     earlier = predictable.save("out").read_bytes()
-    steps = iter([lambda: None, lambda: signal.raise_signal(signal.SIGINT)])
+    steps = iter([lambda: signal.raise_signal(signal.SIGINT)])
     monkeypatch.setattr("qpinn.cli.terminal.Progress.__call__", lambda *_: next(steps, lambda: None)())
     # A test run in the background inherits an ignored SIGINT.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)

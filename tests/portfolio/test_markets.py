@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 
 import qpinn
 from qpinn.portfolio.quadratic import best_within
+from qpinn.solving.marching.region import Extent
 
 
 def test_stochastic_log_volatility():
@@ -33,14 +34,14 @@ def test_a_premium_over_a_vanishing_variance(tmp_path):
     np.testing.assert_allclose(solution.allocation(variance=v[asked])["stock"], weight[asked], atol=1e-5)
 
 
-def test_a_box_that_is_too_narrow_is_widened(monkeypatch):
-    monkeypatch.setattr("qpinn.portfolio.problem._BOX_DEVIATIONS", (0.5, 4.0, 5.0, 6.5))
-    problem, y = qpinn.read_problem("predictable-bounded"), np.linspace(-1.2, 1.8, 401)
+def test_a_domain_that_is_too_narrow_is_widened(monkeypatch):
+    within = Extent.within
+    monkeypatch.setattr(Extent, "within", lambda extent, rarity: within(extent, rarity / 5))
+    y = np.linspace(-1.2, 1.8, 401)
     coefficients = 0.02, 0.16 * y, 0.16, 0.27 * (0.3 - y), 0.12
     _, weight = finite_differences(y, coefficients, horizon=10, aversion=5, rho=-0.93, bounds=(0, 1))
-    solution, asked = qpinn.solve(problem, tol=2e-4), np.abs(y - 0.3) < 0.4
+    solution, asked = qpinn.solve("predictable-bounded", tol=2e-4), np.abs(y - 0.3) < 0.4
     assert solution.status == "converged"
-    assert solution.model.box.high[1] > problem.equations(0).box.high[1] + 0.1
     np.testing.assert_allclose(solution.allocation(sharpe=y[asked])["stock"], weight[asked], atol=2e-4)
 
 
@@ -62,13 +63,6 @@ def test_the_box_follows_a_persistent_factor_that_the_investor_hedges():
     _, weight = finite_differences(y, coefficients, horizon=10, aversion=10, rho=-0.93, bounds=(0, 1))
     assert solution.status == "converged"
     np.testing.assert_allclose(solution.allocation(sharpe=y[401:560])["stock"], weight[401:560], atol=1e-4)
-
-
-def test_a_tolerance_out_of_reach_is_given_up_early():
-    solution = qpinn.solve("predictable-bounded", tol=1e-9, model="counterpart")
-    assert solution.status == "not_converged"
-    assert solution.error_estimate < 1e-4
-    assert max(step.parameters for step in solution.diagnostics.history if step.stage == "coefficients") < 2000
 
 
 def test_bounds_with_a_factor():

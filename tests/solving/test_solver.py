@@ -34,7 +34,7 @@ class NotFinance(Problem):
     def to_dict(self):
         return {}
 
-    def equations(self, widening=0):
+    def equations(self):
         return Equations(self.box, (Riccati(),))
 
     def gauge(self, rng):

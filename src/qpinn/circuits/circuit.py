@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, Self
@@ -11,7 +11,7 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.circuits import drawing, export, statevector
-from qpinn.circuits.gates import Gate, depth
+from qpinn.circuits.gates import DeferredGates, Gate, depth
 from qpinn.circuits.lowering import lowered
 from qpinn.errors import InputError, quoted
 from qpinn.extras import extra
@@ -19,13 +19,17 @@ from qpinn.extras import extra
 
 @dataclass(frozen=True)
 class Cost:
-    """What a circuit costs, counted from its gates. `parameters` counts the model's angles and weights."""
+    """What a circuit costs, counted from its gates. `parameters` counts the model's angles and weights.
+
+    A circuit too large to build is not `counted`: its gates come from a formula, and its depth is their number.
+    """
 
     qubits: int
     depth: int
     gates: dict[str, int]
     parameters: int
     scale: float
+    counted: bool = True
 
     def shots(self, error: float) -> int:
         """Enough shots for a standard error of `error` in scale * <Z>, at any input."""
@@ -41,7 +45,7 @@ class Circuit:
     Its `variables` are free until `at` gives them values. `wires` names the qubits.
     """
 
-    gates: tuple[Gate, ...]
+    gates: Sequence[Gate]
     wires: tuple[str, ...]
     variables: tuple[str, ...]
     parameters: int
@@ -77,13 +81,20 @@ class Circuit:
         angles, fast_path = np.arccos(inputs.clip(-1, 1)), self.fast_path
         return replace(
             self,
-            gates=tuple(
-                g if g.input is None else g._replace(angle=float(g.angle_at(angles)), input=None) for g in self.gates
+            gates=self._changed(
+                lambda gates: (
+                    g if g.input is None else g._replace(angle=float(g.angle_at(angles)), input=None) for g in gates
+                )
             ),
             variables=(),
             encode=None,
             fast_path=(lambda rows: fast_path(np.tile(angles, (len(rows), 1)))) if fast_path else None,
         )
+
+    def _changed(self, change: Callable[[Sequence[Gate]], Iterable[Gate]]) -> Sequence[Gate]:
+        if isinstance(self.gates, DeferredGates):
+            return self.gates.then(change, lowers=change is lowered)
+        return tuple(change(self.gates))
 
     def with_input_names(self, names: Sequence[str]) -> Self:
         renamed = dict(zip(self.variables, names, strict=True))
@@ -92,9 +103,12 @@ class Circuit:
 
     def in_cnots(self) -> Self:
         """The same unitary from CNOTs and one-qubit gates."""
-        return replace(self, gates=tuple(lowered(self.gates)))
+        return replace(self, gates=self._changed(lowered))
 
     def cost(self) -> Cost:
+        if isinstance(self.gates, DeferredGates):
+            counts = self.gates.counts
+            return Cost(self.qubits, sum(counts.values()), counts, self.parameters, self.scale, counted=False)
         counts = dict(sorted(Counter(gate.label for gate in self.gates).items()))
         return Cost(self.qubits, depth(self.gates), counts, self.parameters, self.scale)
 
@@ -136,4 +150,5 @@ class Circuit:
         return drawing.as_text(self.gates, self.wires)
 
     def __repr__(self) -> str:
-        return f"<Circuit {self.qubits} qubits, {len(self.gates)} gates, variables {self.variables}>"
+        size = sum(self.gates.counts.values()) if isinstance(self.gates, DeferredGates) else len(self.gates)
+        return f"<Circuit {self.qubits} qubits, {size} gates, variables {self.variables}>"

@@ -1,16 +1,20 @@
 """The paper's circuits, from their phases. Each is a Hadamard test on qubit 0."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qpinn.arrays import Array, finite_array
 from qpinn.circuits.circuit import Circuit
-from qpinn.circuits.gates import Controls, Gate, selecting, signal
+from qpinn.circuits.gates import Controls, DeferredGates, Gate, selecting, signal
+from qpinn.circuits.lowering import cnots_for
 from qpinn.errors import InputError, choose, quoted
 
 LAYOUTS = ("compact", "paper")
+# About a second's work.
+_CNOTS_BUILT_AT_ONCE = 100_000
 _TEST: Controls = ((0, 1),)
 
 
@@ -83,9 +87,39 @@ def tensor_circuit(
         chains = [np.array([_signed(row, w, axis) for row, w in zip(c, weights, strict=True)]) for c in (short, long)]
         body += register(chains, terms, index.stop + 2 * axis, axis)
     rotations = [_layer_gate(PauliRotation(*rotation), index.stop, 2 * len(pairs)) for rotation in layer]
-    wires = [f"x{axis + 1} {role}" for axis in range(len(pairs)) for role in ("selector", "signal")]
     parameters = sum(short.size + long.size for short, long in pairs) + len(rotations)
-    return _hadamard_test(weights, body + rotations, wires, len(pairs), parameters)
+    return _hadamard_test(weights, body + rotations, _register_wires(len(pairs)), len(pairs), parameters)
+
+
+def deferred_tensor_circuit(
+    weights: Array, registers: Sequence[tuple[Array, Array]], terms: Array, layout: str
+) -> Circuit:
+    """`tensor_circuit` where term r runs row `terms[r, j]` of register j. Its gates are built only on demand."""
+
+    def build() -> Circuit:
+        own = [(short[rows], long[rows]) for (short, long), rows in zip(registers, terms.T, strict=True)]
+        return tensor_circuit(weights, own, layout=layout)
+
+    rank, steps = len(weights), sum(long.shape[1] for _, long in registers)
+    controls, phases = 2 + (rank - 1).bit_length(), rank * (2 * steps - len(registers))
+    # The compact layout multiplexes each step's phases. The paper's controls every phase and every S by itself.
+    signals = phases - 2 * rank * len(registers) if layout == "paper" else 0
+    cnots = (phases + signals) * cnots_for(controls) if signals else (4 * steps + 1) * 2 ** (controls - 2)
+    if cnots <= _CNOTS_BUILT_AT_ONCE:
+        return build()
+    native = {f"c{controls}rz": phases} | ({f"c{controls}rx": signals} if signals else {})
+    outline = _hadamard_test(weights[:1], [], _register_wires(len(registers)), len(registers), 0)
+    return replace(
+        outline,
+        gates=DeferredGates(lambda: build().gates, native, {"cx": cnots, "rz": cnots}),
+        wires=("test", *(f"term {place}" for place in range(controls - 2)), *outline.wires[1:]),
+        parameters=phases + rank,
+        scale=float(np.abs(weights).sum()),
+    )
+
+
+def _register_wires(inputs: int) -> list[str]:
+    return [f"x{axis + 1} {role}" for axis in range(inputs) for role in ("selector", "signal")]
 
 
 def _signed(phases: Array, weight: float, axis: int) -> Array:

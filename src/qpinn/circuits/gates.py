@@ -1,9 +1,14 @@
 """The gate list in which every circuit is written."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
+from qpinn.errors import InputError
+from qpinn.limits import MAX_GATES
+
+Counts = dict[str, int]
 Controls = tuple[tuple[int, int], ...]
 """Control qubits, each with the value, 0 or 1, on which the gate acts."""
 
@@ -38,6 +43,34 @@ class Gate(NamedTuple):
     def angle_at(self, input_angles: Any) -> Any:
         """The rotation's angle. Entry j of `input_angles` is phi_j, as a number, an array or a symbol."""
         return self.angle if self.input is None else self.angle * input_angles[self.input]
+
+
+class DeferredGates(Sequence[Gate]):
+    """A gate list too long to build unless it is needed. `counts` are about those of its commonest gates, by label."""
+
+    def __init__(self, build: Callable[[], Iterable[Gate]], counts: Counts, in_cnots: Counts) -> None:
+        self._build, self.counts, self._in_cnots = build, counts, in_cnots
+
+    def then(self, change: Callable[[Sequence[Gate]], Iterable[Gate]], *, lowers: bool) -> "DeferredGates":
+        return DeferredGates(lambda: change(self._gates), self._in_cnots if lowers else self.counts, self._in_cnots)
+
+    @cached_property
+    def _gates(self) -> tuple[Gate, ...]:
+        if (size := sum(self.counts.values())) > MAX_GATES:
+            raise InputError(
+                f"This circuit has about {size:,} gates, and no more than {MAX_GATES:,} can be written out. "
+                "Solve with a larger tolerance or a fixed rank, or use native gates in the compact layout."
+            )
+        return tuple(self._build())
+
+    def __len__(self) -> int:
+        return len(self._gates)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._gates[place]
+
+    def __iter__(self) -> Iterator[Gate]:
+        return iter(self._gates)
 
 
 def cnot(control: int, target: int) -> Gate:

@@ -14,7 +14,9 @@ from qpinn.limits import MAX_GATES
 def lowered(gates: Iterable[Gate]) -> list[Gate]:
     # Neighbouring rotations of one qubit about one axis, on the same control qubits, make one multiplexed rotation.
     runs = [list(run) for _, run in groupby(gates, key=lambda gate: (gate.name, gate.qubits, gate.input))]
-    if (size := 2 * sum(min(2 ** len(r[0].controls), len(r) * _cnots(len(r[0].controls))) for r in runs)) > MAX_GATES:
+    if (
+        size := 2 * sum(min(2 ** len(r[0].controls), len(r) * cnots_for(len(r[0].controls))) for r in runs)
+    ) > MAX_GATES:
         raise InputError(
             f"In CNOTs this circuit has about {size:,} gates, and the limit is {MAX_GATES:,}. "
             "Use the compact layout or native gates."
@@ -23,11 +25,11 @@ def lowered(gates: Iterable[Gate]) -> list[Gate]:
 
 
 @cache
-def _cnots(controls: int) -> int:
+def cnots_for(controls: int) -> int:
     """For one controlled rotation, by the cheaper of the two methods below. It grows as the square of `controls`."""
     if controls < 5:
         return 2**controls
-    return 2 * _cnots(controls // 2) + 2 * _cnots(controls - controls // 2)
+    return 2 * cnots_for(controls // 2) + 2 * cnots_for(controls - controls // 2)
 
 
 def _lower(run: Sequence[Gate]) -> Iterator[Gate]:
@@ -41,7 +43,7 @@ def _lower(run: Sequence[Gate]) -> Iterator[Gate]:
         yield Gate("h", first.targets)
         yield from _lower([gate._replace(name="rz") for gate in run])
         yield Gate("h", first.targets)
-    elif 2 ** len(first.controls) <= len(run) * _cnots(len(first.controls)):
+    elif 2 ** len(first.controls) <= len(run) * cnots_for(len(first.controls)):
         yield from _multiplex(run)
     else:
         for gate in run:

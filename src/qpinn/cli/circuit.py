@@ -58,12 +58,17 @@ def command(
 
             write_diagram(drawn, draw)
     warn_unless_converged(solution)
-    cost = asdict(circuit.cost())
+    shape = solution.model_at(point).shape
+    cost = asdict(circuit.cost()) | {"rank": shape.rank, "pieces": len(solution.field.pieces)}
     facts = {"expectation": z, "readout": circuit.readout, "value": value, "error": error, "shots": shots}
     if as_json:
         show_json({"at": point} | cost | facts)
         return
     show(f"At {', '.join(f'{name} = {number:g}' for name, number in point.items())}:")
     cost["gates"] = ", ".join(f"{count} {name}" for name, count in cost["gates"].items())
+    if (pieces := cost.pop("pieces")) > 1:
+        show(f"This is the circuit of one of {pieces} pieces.")
+    if not cost.pop("counted"):
+        show(f"With {shape.rank} terms the circuit is large, so its gates and depth are estimated, not counted.")
     facts["shots"] = f"{shots:.3g}, for a standard error of {facts.pop('error'):.3g} in the value"
     show_table(["", "circuit"], [[k, v if isinstance(v, str) else f"{v:.10g}"] for k, v in (cost | facts).items()])

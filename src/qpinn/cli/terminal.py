@@ -69,7 +69,8 @@ class Progress:
         if elapsed - self._last >= _SECONDS_BETWEEN_LINES:
             self._last = elapsed
             error = "" if step.error is None else f", error about {step.error:.0e}"
-            say(f"[{elapsed:5.1f} s] {step.stage}: {step.parameters} parameters{error}")
+            unit = "point" if step.stage.startswith("march") else "parameter"
+            say(f"[{elapsed:5.1f} s] {step.stage}: {step.parameters} {unit}{'s' * (step.parameters != 1)}{error}")
 
 
 class JobProgress:
@@ -102,6 +103,8 @@ def show_verdict(solution: "Solution") -> None:
     summary = solution.summary()
     sizes = [f"rank {summary['rank']}"] * bool(summary["rank"]) + [f"{summary['parameters']} parameters"]
     sizes += [f"{summary['qubits']} qubits"] * bool(summary["qubits"])
+    if summary["pieces"] > 1:
+        sizes = [f"{summary['pieces']} pieces with {sizes.pop(1)} in all", "the largest of " + " and ".join(sizes)]
     show(f"{'Converged' if solution.status == 'converged' else 'Not converged'}. {solution.message}")
     show(f"Model {summary['model']}: {', '.join(sizes)}; {summary['seconds']:.1f} s.")
     for name, value in solution.constants.items():

@@ -5,8 +5,9 @@ A node is a number, a name, or a tuple of an operation and its arguments.
 
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping
-from functools import cache, reduce
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, partial, reduce
+from itertools import pairwise
 from types import ModuleType
 from typing import Any
 
@@ -38,6 +39,21 @@ def apply(operation: str, *arguments: Node) -> Node:
     return float(evaluate(node, {})) if all(isinstance(argument, float) for argument in arguments) else node
 
 
+def subtract(left: Node, right: Node) -> Node:
+    return add(left, multiply(-1.0, right))
+
+
+def interpolation(x: Node, knots: Sequence[Node], values: Sequence[Node]) -> Node:
+    """Piecewise linear through the knots and flat beyond them. It is undefined where the knots do not ascend."""
+    passed: list[Node] = [1.0]
+    for left, right in pairwise(knots):
+        width = subtract(right, left)
+        per_width = 1 / width if isinstance(width, float) else power(("sqrt", width), -2.0)
+        passed.append(apply("min", apply("max", multiply(subtract(x, left), per_width), 0.0), 1.0))
+    # As a weighted mean, it cannot be rounded past a value such as a limit of zero.
+    return add(*(multiply(y, subtract(*pair)) for y, pair in zip(values, pairwise([*passed, 0.0]), strict=True)))
+
+
 def _one_minus_square(u: Node) -> Node:
     return add(1.0, multiply(-1.0, u, u))
 
@@ -65,8 +81,9 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
     "erfc": lambda u: multiply(-2 / math.sqrt(math.pi), ("exp", multiply(-1.0, u, u))),
     "abs": lambda u: ("sign", u),
     "sign": lambda u: 0.0,
+    "step": lambda u: 0.0,
 }
-FUNCTIONS = (*_SLOPES, "max", "min")
+FUNCTIONS = (*_SLOPES, "max", "min", "interp")
 
 
 @cache
@@ -78,6 +95,8 @@ def _operation(name: str, xp: ModuleType) -> Callable[..., Any]:
         from scipy import special
 
         return getattr(special, name)
+    if name == "step":
+        return lambda u: xp.minimum(xp.sign(u) + 1, 1)
     return xp.power if name == "^" else getattr(xp, name)
 
 
@@ -114,11 +133,17 @@ def names_in(node: Node) -> set[str]:
 
 def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:
     """A tree with names replaced, and with what becomes constant worked out."""
-    if not isinstance(node, tuple):
-        return replacements.get(node, node) if isinstance(node, str) else node
-    arguments = [substitute(argument, replacements) for argument in node[1:]]
     builders: dict[str, Callable[..., Node]] = {"+": add, "*": multiply, "^": power}
-    return builders[node[0]](*arguments) if node[0] in builders else apply(node[0], *arguments)
+    known: dict[int, Node] = {}
+
+    def visit(node: Node) -> Node:
+        if not isinstance(node, tuple):
+            return replacements.get(node, node) if isinstance(node, str) else node
+        if id(node) not in known:
+            known[id(node)] = builders.get(node[0], partial(apply, node[0]))(*map(visit, node[1:]))
+        return known[id(node)]
+
+    return visit(node)
 
 
 def to_text(node: Node) -> str:
@@ -164,6 +189,6 @@ def _chain_rule(node: tuple[Any, ...], slopes: list[Node]) -> Node:
         return add(through_base, multiply(node, apply("log", base), slopes[1]) if slopes[1] != 0 else 0.0)
     if operation in ("max", "min"):
         # max(a, b) = (a + b + |a - b|)/2
-        side = multiply(0.5 if operation == "max" else -0.5, ("sign", add(arguments[0], multiply(-1.0, arguments[1]))))
+        side = multiply(0.5 if operation == "max" else -0.5, ("sign", subtract(*arguments)))
         return add(multiply(add(0.5, side), slopes[0]), multiply(add(0.5, multiply(-1.0, side)), slopes[1]))
     return multiply(_SLOPES[operation](arguments[0]), slopes[0])

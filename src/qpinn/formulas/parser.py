@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import NoReturn
 
 from qpinn.errors import InputError, quoted, suggest
-from qpinn.formulas.expressions import FUNCTIONS, Node, add, apply, multiply, power
+from qpinn.formulas.expressions import FUNCTIONS, Node, add, apply, interpolation, multiply, power
 from qpinn.limits import MAX_EXPONENT, MAX_FORMULA_LENGTH, MAX_FORMULA_NESTING
 
 NAME = re.compile(r"[^\W\d]\w*")
@@ -125,6 +125,8 @@ class Parser:
         while self.take(","):
             arguments.append(self.sum())
         self.expect(")")
+        if function == "interp":
+            return self._interpolation(arguments[0], arguments[1::2], arguments[2::2])
         if function not in ("max", "min"):
             if len(arguments) != 1:
                 self.refuse(f"{name} takes one argument, not {len(arguments)}.")
@@ -135,6 +137,14 @@ class Parser:
             pairs = [arguments[start : start + 2] for start in range(0, len(arguments), 2)]
             arguments = [apply(function, *pair) if len(pair) == 2 else pair[0] for pair in pairs]
         return arguments[0]
+
+    def _interpolation(self, x: Node, knots: list[Node], values: list[Node]) -> Node:
+        if len(knots) != len(values) or len(knots) < 2:
+            self.refuse("interp takes a variable and two or more pairs. Write interp(x, x0, y0, x1, y1, ...).")
+        for left, right in pairwise(knot for knot in knots if isinstance(knot, float)):
+            if left >= right:
+                self.refuse(f"interp's knot {right:g} follows {left:g}. Make them ascend, and write a jump with step.")
+        return self._finite(interpolation(x, knots, values))
 
     def _finite(self, node: Node) -> Node:
         if any(

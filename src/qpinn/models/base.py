@@ -138,3 +138,11 @@ def axis_tables(
     """For each input, the table of `basis` up to the highest derivative that `orders` takes along it."""
     highest = np.max(orders, axis=0)
     return [basis(np.ascontiguousarray(x), *sizes) for x, *sizes in zip(unit_points.T, degrees, highest, strict=True)]
+
+
+def circuit_margins(degrees: tuple[int, ...]) -> Array:
+    """How much wider than the solving box a circuit's is.
+
+    Its ends have no derivative, so they must lie outside; but a polynomial of degree L explodes past 1/L^2.
+    """
+    return 1 + 1 / np.maximum(np.square(degrees), 20)

@@ -24,13 +24,19 @@ from qpinn.polynomials.tensor import TensorPolynomial, row_products
 _MOST_JOINT_PRODUCTS = 128
 
 
+def register_spectrum(short: Array, long: Array) -> Array:
+    """The coefficients (states, rows, 2L + 1) in `fourier_table` of the amplitudes of a register with these chains."""
+    angles, transform = fourier_transform(short.shape[1])
+    return namespace(short).concatenate([amplitudes(phases, angles) for phases in (short, long)]) / 2 @ transform[None]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CircuitFunction(Function):
     """The output of a Hadamard test: a weighted sum of terms, each trigonometric in the arccosine of every input."""
 
     @property
-    @abstractmethod
-    def qubits(self) -> int: ...
+    def qubits(self) -> int:
+        return 1 + (self.shape.rank - 1).bit_length() + 2 * len(self.box)
 
     @abstractmethod
     def _construct(self, layout: str) -> Circuit: ...
@@ -128,10 +134,6 @@ class InspiredModel(CircuitFunction, TrainableModel):
     def shape(self) -> Shape:
         return Shape(len(self.weights), tuple(self.chains(axis)[0].shape[1] for axis in range(len(self.box))))
 
-    @property
-    def qubits(self) -> int:
-        return 1 + (self.shape.rank - 1).bit_length() + 2 * len(self.box)
-
     def _construct(self, layout: str) -> Circuit:
         registers = [self.chains(axis) for axis in range(len(self.box))]
         return tensor_circuit(self.weights, registers, layer=self._layer, layout=layout)
@@ -151,13 +153,8 @@ class InspiredModel(CircuitFunction, TrainableModel):
     @cached_property
     def _spectra(self) -> list[Array]:
         """For each register, the coefficients (states, rank, 2L + 1) of its amplitudes in `fourier_table`."""
-        xp = namespace(self.weights)
-        spectra = []
-        for axis, degree in enumerate(self.shape.degrees):
-            angles, transform = fourier_transform(degree)
-            samples = xp.concatenate([amplitudes(phases, angles) for phases in self.chains(axis)]) / 2
-            spectra.append((samples if self._is_linked(axis) else samples.sum(axis=0, keepdims=True)) @ transform[None])
-        return spectra
+        spectra = [register_spectrum(*self.chains(axis)) for axis in range(len(self.box))]
+        return [each if self._is_linked(axis) else each.sum(axis=0, keepdims=True) for axis, each in enumerate(spectra)]
 
     @cached_property
     def _spectrum_gradients(self) -> list[list[Array]]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from qpinn.arrays import Array, Order, Orders, namespace, order_of
 from qpinn.errors import InputError, quoted
+from qpinn.formulas.corners import switches
 from qpinn.formulas.expressions import Node, add, differentiate, evaluate, multiply, names_in, power, walk
 from qpinn.formulas.parser import Parser
 from qpinn.limits import MAX_DERIVATIVE_ORDER
@@ -175,11 +176,7 @@ class FormulaOperator(Operator):
         return evaluate(self._tree, known, xp), xp.stack(slopes)
 
     def switches(self) -> list[Node]:
-        kinks = [
-            node for node in walk(self._tree) if isinstance(node, tuple) and node[0] in ("max", "min", "abs", "sign")
-        ]
-        found = [node[1] if len(node) == 2 else add(node[1], multiply(-1.0, node[2])) for node in kinks]
-        return [node for node in found if not _orders_in(node)]
+        return [node for node in switches([self._tree]) if not _orders_in(node)]
 
 
 class _Lookup(dict[str, Any]):

@@ -159,7 +159,7 @@ class PDE(Problem):
             for term in self._unscaled
         ]
 
-    def equations(self, widening: int = 0) -> Equations:
+    def equations(self) -> Equations:
         terms: list[Term] = [*self._terms()]
         if data := {name: np.array(column) for name, column in self.spec.data.items()}:
             weight = math.sqrt(self.spec.weights.get("data", _DATA_WEIGHT**2))

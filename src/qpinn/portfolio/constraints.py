@@ -33,7 +33,8 @@ class Constraints:
         )
         cap = spec.investor.max_invested
         self._total = np.inf if cap is None else parse(cap, names, "investor.max_invested")
-        self.exist = any(limit not in (-np.inf, np.inf) for limit in (*self._low, *self._high, self._total))
+        self.formulas = [limit for limit in (*self._low, *self._high, self._total) if limit not in (-np.inf, np.inf)]
+        self.exist = bool(self.formulas)
 
     def at(self, state: State) -> Bounds | None:
         return (

@@ -1,14 +1,17 @@
 """A portfolio problem's parts, read and checked, and the policy that a solved model implies."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
-from qpinn.formulas.expressions import Node, multiply, substitute
+from qpinn.formulas.corners import switches
+from qpinn.formulas.expressions import Node, multiply, names_in, substitute
 from qpinn.formulas.parser import parse
 from qpinn.limits import MAX_INPUTS
+from qpinn.portfolio.calendar import Calendar
 from qpinn.portfolio.constraints import Constraints
 from qpinn.portfolio.general_utility import FormulaInvestor
 from qpinn.portfolio.hjb import Choice, Hamiltonian, Jet, Setting
@@ -52,6 +55,9 @@ class Dynamics:
         )
         self.market.check(survey)
         self.constraints.check(survey)
+        self.switches = switches([*self.market.formulas.values(), *self.constraints.formulas])
+        dated = [switch for switch in self.switches if not names_in(switch) & set(spec.factors)]
+        self.calendar = Calendar.aligning(dated, self.horizon_formula, survey)
         self.investor: Investor
         if spec.investor.utility is None:
             self.investor = PowerInvestor(spec.investor, parameters, survey)
@@ -74,20 +80,25 @@ class Dynamics:
         with np.errstate(invalid="ignore"):
             return state | {"t": state["t"] * self.horizon(state)}
 
-    def setting(self, state: State, coordinate: Array | None = None) -> Setting:
-        """`coordinate` stands in for wealth, where the investor needs it and the state lacks it."""
-        horizon = self.horizon(state)
-        baseline = self.investor.baseline(state, horizon - state["t"], coordinate)
-        return Setting(self.market.at(state), self.constraints.at(state), baseline, horizon, horizon - state["t"])
+    def setting(self, state: State, coordinate: Array | None = None, remaining: Array | None = None) -> Setting:
+        """`coordinate` stands in for wealth, where the investor needs it and the state lacks it.
 
-    def typical_setting(self, state: State) -> Setting:
-        """For states without wealth: in the middle of its range."""
-        axis = self.investor.wealth_axis
-        return self.setting({**state, "x": np.full(len(state["t"]), np.sqrt(axis.low * axis.high) if axis else 1.0)})
+        `remaining` is T - t, where that is known to more digits than t.
+        """
+        horizon = self.horizon(state)
+        remaining = horizon - state["t"] if remaining is None else remaining
+        factor = self.calendar.model_factor(state)
+        baseline = self.investor.baseline(state, remaining, coordinate)
+        return Setting(self.market.at(state), self.constraints.at(state), baseline, horizon, remaining, factor)
+
+    def setting_in(self, axes: Sequence[Axis], state: State, *known: Array | None) -> Setting:
+        """With the factors' drift and volatility in the coordinates of their `axes`."""
+        own = self.setting(state, *known)
+        return own._replace(market=own.market.in_coordinates(axes, state))
 
     def policy(self, setting: Setting, wealth: Array, derivatives: Array) -> Policy:
         """From the model's derivatives, in the Hamiltonian's `policy_orders`."""
-        jet = self.hamiltonian.jet(setting.remaining * derivatives)
+        jet = self.hamiltonian.jet(setting.model_factor * derivatives)
         return Policy(
             jet,
             self.hamiltonian.choose(setting, jet),

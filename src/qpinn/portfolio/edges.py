@@ -1,95 +1,92 @@
-"""Where each factor's region ends, and the coordinate in which the solution is smooth up to there."""
+"""How far each state can go before the market, or the utility, is no longer defined."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from qpinn.arrays import Array
+from qpinn.errors import InputError
 from qpinn.portfolio.dynamics import Dynamics
-from qpinn.portfolio.hjb import Setting, factor_covariance
+from qpinn.portfolio.general_utility import FormulaInvestor
+from qpinn.portfolio.market import State, column
 
 _SURVEYED_STATES = 12
-_DEEPEST = 12.0
+# Wealth that spans this many powers of e has reached zero.
+_EXHAUSTED = 100
 
 
-class Edges:
-    """`values` (2, factors) are the last at which the market is defined. `axes` are the factors' stated ones, made
-    logarithmic where the market is singular at the lower edge, as a premium over a vanishing variance is."""
+def factor_edges(dynamics: Dynamics) -> Array:
+    """Shape (2, factors), and infinite where there is none."""
+    survey, edges = dynamics.survey(_SURVEYED_STATES), np.empty((2, len(dynamics.factor_axes)))
+    for j, axis in enumerate(dynamics.factor_axes):
+        for place, (start, side) in enumerate([(axis.low, -1), (axis.high, 1)]):
+            is_open = partial(_is_open, dynamics, survey, j, start, side)
+            edges[place, j] = _edge(is_open, start, side * (axis.high - axis.low))
+    return edges
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self._dynamics, self._survey = dynamics, dynamics.survey(_SURVEYED_STATES)
-        self.values = np.array([[self._edge(j, side) for j in range(len(dynamics.factor_axes))] for side in (-1, 1)])
-        self.axes = [
-            replace(axis, origin=float(self.values[0, j])) if self._is_singular(j) else axis
-            for j, axis in enumerate(dynamics.factor_axes)
-        ]
 
-    def _along(self, j: int, values: Array) -> dict[str, Array]:
-        """The surveyed states, at each of these values of factor j in turn."""
-        state = {name: np.tile(others, len(values)) for name, others in self._survey.items()}
-        return state | {self._dynamics.factor_axes[j].name: np.repeat(values, _SURVEYED_STATES)}
+def _repeated(survey: State, values: Array) -> tuple[dict[str, Array], Array]:
+    """Every surveyed state with every one of these values."""
+    return {name: np.tile(own, len(values)) for name, own in survey.items()}, np.repeat(values, _SURVEYED_STATES)
 
-    def _edge(self, j: int, side: int) -> float:
-        market, axis = self._dynamics.market, self._dynamics.factor_axes[j]
-        start = axis.low if side < 0 else axis.high
-        sign = np.sign(market.factor_at(j, self._along(j, np.array([start])))[1])
-        distances = (axis.high - axis.low) * np.append(0, np.geomspace(1e-3, 1e3, 60))
-        # Zero is where poles are, and a grid would step over one.
-        values = start + side * np.sort(np.append(distances, max(-side * start, 0)))
-        for _ in range(8):
-            state = self._along(j, values)
-            drift, volatility = (part.reshape(len(values), -1) for part in market.factor_at(j, state))
-            # A factor cannot pass the point where its noise dies, unless its drift carries it on.
-            passable = (
-                (volatility * sign > 0) | (sign == 0) | (side * drift[0] > 0) & (side * drift > 0) & (volatility != 0)
-            )
-            defined = (market.is_defined(state).reshape(len(values), -1) & passable).all(axis=1)
-            if defined.all():
-                return side * np.inf
-            place = max(int(defined.argmin()), 1)
-            values = np.linspace(values[place - 1], values[place], 17)
-        return float(values[0])
 
-    def _sources(self, j: int, values: Array) -> tuple[Setting, Array]:
-        """At each value, the myopic growth rate and covariance with factor j: shape (values, states, 2)."""
-        state = self._along(j, values)
-        with np.errstate(all="ignore"):
-            setting = self._dynamics.typical_setting(state | {"t": state["t"] / 2})
-            choice = self._dynamics.hamiltonian.myopic(setting)
-            growth = setting.market.rate + (choice.exposure * choice.reward).sum(axis=1) / 2
-            sources = np.column_stack([growth, factor_covariance(setting.market, choice.exposure)[:, j]])
-        return setting, sources.reshape(len(values), -1, 2)
+def _is_open(dynamics: Dynamics, survey: State, j: int, start: float, side: int, values: Array) -> Array:
+    """Whether factor j can take each value, coming from `start`."""
+    market = dynamics.market
+    state, repeated = _repeated(survey, np.append(start, values))
+    state[market.factors[j]] = repeated
+    drift, volatility = (part.reshape(-1, _SURVEYED_STATES) for part in market.factor_at(j, state))
+    sign = np.sign(volatility[0])
+    with np.errstate(all="ignore"):
+        # A factor cannot pass the point where its noise dies, unless its drift carries it on.
+        carried = (side * drift[0] > 0) & (side * drift > 0) & (volatility != 0)
+        passable = (volatility * sign > 0) | (sign == 0) | carried
+        return np.asarray((market.is_defined(state).reshape(passable.shape) & passable).all(axis=1))[1:]
 
-    def gains(self, j: int, values: Array) -> Array:
-        """The size of the myopic growth rate, kept above zero: shape (values, states)."""
-        return np.abs(self._sources(j, values.clip(*self.values[:, j]))[1][..., 0]) + 1e-3
 
-    def _is_singular(self, j: int) -> bool:
-        """Whether the equation's terms are far from a parabola near the edge."""
-        axis, edge = self._dynamics.factor_axes[j], self.values[0, j]
-        if not 1e-6 < (axis.low - edge) / (axis.high - axis.low) < 2:
-            return False
-        setting, sources = self._sources(j, edge + (axis.low - edge) * np.array([1e-3, 0.1, 0.2, 0.3]))
-        parabola = np.tensordot([2.96505, -2.9501, 0.98505], sources[1:], 1)
-        bent = np.abs(sources[0] - parabola) > 0.05 * np.abs(sources[0] - sources[-1]) + 1e-9
-        # Noise in proportion to the distance never reaches the edge, and spreads evenly in its logarithm.
-        volatility = np.abs(setting.market.factor_volatility[:, j].reshape(4, -1))
-        return bool(bent.any() or (volatility[0] < 0.02 * volatility[1]).all())
+def _edge(is_open: Callable[[Array], Array], start: float, width: float) -> float:
+    """The first value that is not open, going from `start` in the direction of `width`."""
+    # Zero is where poles are, and a scan would step over one.
+    values = start + width * np.sort(np.append(np.geomspace(1e-3, 1e3, 60), [0, max(-start / width, 0)]))
+    for _ in range(10):
+        if (passed := is_open(values)).all():
+            return float(np.sign(width) * np.inf)
+        place = max(int(passed.argmin()), 1)
+        values = np.linspace(values[place - 1], values[place], 33)
+    # An edge is usually a round number, and a coordinate that starts from it must have it exactly.
+    rounded = round(float(values[0]), 12 - int(np.log10(abs(width) + abs(start)))) + 0.0
+    return min(rounded, start) if width < 0 else max(rounded, start)
 
-    def rarely_below(self, j: int, deviations: float) -> float:
-        """On a logarithmic axis, where the stationary density times the gain has fallen as a normal's does by then."""
-        axis, edge = self.axes[j], self.values[0, j]
-        depths = np.linspace(0, _DEEPEST, 121)
-        distances = (axis.low - edge) * np.exp(-depths)
-        drift, volatility = (
-            p.reshape(len(depths), -1) for p in self._dynamics.market.factor_at(j, self._along(j, edge + distances))
+
+def wealth_limits(dynamics: Dynamics) -> tuple[tuple[float, float], tuple[float, float]]:
+    """In the investor's coordinate: the interval that the range of wealth covers over time, and the utility's edges."""
+    investor, survey = dynamics.investor, dynamics.survey(_SURVEYED_STATES)
+    assert isinstance(investor, FormulaInvestor)
+    assert investor.wealth_axis is not None
+    last = investor.last_time(dynamics.horizon(survey))
+    stated = [
+        column(investor.coordinate, survey | {"t": share * last, "x": np.full_like(last, x)})
+        for share in np.linspace(0, 1, 5)
+        for x in (investor.wealth_axis.low, investor.wealth_axis.high)
+    ]
+    low, high = float(np.min(stated)), float(np.max(stated))
+
+    def is_sound(values: Array) -> Array:
+        return np.asarray(investor.is_sound(*_repeated(survey, values)).reshape(len(values), -1).all(axis=1))
+
+    return (low, high), (_edge(is_sound, low, low - high), _edge(is_sound, high, high - low))
+
+
+def refuse_unsound_utility(dynamics: Dynamics, ends: tuple[float, float]) -> None:
+    """If it is not increasing and concave a little past the `ends` of the investor's coordinate."""
+    investor = dynamics.investor
+    assert isinstance(investor, FormulaInvestor)
+    if investor.consumes and investor.is_logarithmic and ends[1] - ends[0] > _EXHAUSTED:
+        raise InputError(
+            "investor.utility: spending can use up all wealth, as marginal utility stays finite near zero, and the "
+            "weights' limits then mean nothing. Remove the limits, or add a term such as log(x)/100."
         )
-        with np.errstate(all="ignore"):
-            variance = (volatility / distances[:, None]) ** 2
-            fall = np.cumsum(2 * drift / distances[:, None] / variance - 1, axis=0) * depths[1] + np.log(
-                variance / variance[0]
-            )
-            gain = self.gains(j, edge + distances)
-            fall -= np.log(gain / gain[0]).clip(0)
-        rare = (fall > deviations**2 / 2).all(axis=1)
-        return float(edge + distances[max(rare.argmax(), 5) if rare.any() else -1])
+    margin = 0.01 * (ends[1] - ends[0])
+    state, coordinate = _repeated(dynamics.survey(_SURVEYED_STATES), np.add(ends, [-margin, margin]))
+    investor.check(state, investor.amount(state, coordinate))

@@ -105,9 +105,14 @@ class FormulaInvestor(Investor):
     def utility(self, state: State, amount: Array) -> Array:
         return self._at(0, state, amount)
 
-    def is_sound(self, state: State, level: Array) -> bool:
-        value, slope, curvature = (self._at(k, state, level) for k in range(3))
-        return bool((np.isfinite(value + slope + curvature) & (slope > 0) & (curvature < 0)).all())
+    def amount(self, state: State, coordinate: Array) -> Array:
+        """z, from s."""
+        with np.errstate(over="ignore"):
+            return self.level(column(self._floor, state), coordinate)[0]
+
+    def is_sound(self, state: State, coordinate: Array) -> Array:
+        value, slope, curvature = (self._at(k, state, self.amount(state, coordinate)) for k in range(3))
+        return np.asarray(np.isfinite([value, slope, curvature]).all(axis=0) & (slope > 0) & (curvature < 0))
 
     def check(self, state: State, level: Array) -> None:
         """Refuse a utility that is not increasing and concave at levels that the investor can reach."""

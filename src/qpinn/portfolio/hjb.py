@@ -1,7 +1,7 @@
-"""The Hamilton-Jacobi-Bellman equation of a portfolio problem, as a residual.
+"""The Hamilton-Jacobi-Bellman equation of a portfolio problem.
 
-The value is a known function of s + f, where s measures wealth (see `investor`) and f = (T - t) * model, so the
-terminal condition holds exactly. Let b and C be the factors' drift and covariance, theta the assets' Sharpe ratios,
+The value is a known function of s + f, where s measures wealth (see `investor`) and f is zero at the horizon.
+Let b and C be the factors' drift and covariance, theta the assets' Sharpe ratios,
 R their correlations and K their covariance with the factors per unit of volatility. With F = 1 + f_s:
 
     f_t + source + b.grad f + tr(C hess f)/2 + bend grad f.C.grad f/2 + max_p [p.reward - aversion p.R.p/2] = 0
@@ -12,19 +12,15 @@ The exposure p is each asset's amount times its volatility, over the cushion. Wi
 aversion = A. The model's inputs are t/T, the factors, s if f depends on it, and the ranged parameters.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpinn.arrays import Array, Box, Orders, order_of
+from qpinn.arrays import Array, Orders, order_of
 from qpinn.portfolio.constraints import Bounds
 from qpinn.portfolio.investor import Investor, Taste
 from qpinn.portfolio.market import Coefficients
 from qpinn.portfolio.quadratic import best_within, times
-from qpinn.portfolio.span import Span
-from qpinn.problems.base import Term
-from qpinn.problems.domain import Axis, hammersley, toward_ends
 
 
 class Setting(NamedTuple):
@@ -35,6 +31,8 @@ class Setting(NamedTuple):
     baseline: Any
     horizon: Array
     remaining: Array
+    model_factor: Array
+    """f over the model."""
 
     @property
     def per_weight(self) -> Array:
@@ -138,47 +136,3 @@ def _dot(left: Array, right: Array) -> Array:
 def factor_covariance(market: Coefficients, exposure: Array) -> Array:
     """Of s with each factor, a year: shape (N, factors)."""
     return market.factor_volatility * times(market.cross_correlation.swapaxes(1, 2), exposure)
-
-
-class HJB(Term):
-    """The residual is the equation's rate per year, times the horizon and the answer's sensitivity to f."""
-
-    name = "HJB equation"
-
-    def __init__(
-        self, box: Box, spans: list[Span], hamiltonian: Hamiltonian, setting: Callable[[Array], Setting], clock: Axis
-    ) -> None:
-        self._box, self._spans, self._hamiltonian, self._setting = box, spans, hamiltonian, setting
-        self._clock = clock
-        self.orders = (*hamiltonian.orders, order_of(len(box), 0))
-
-    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """With many states, the weights' product would leave few points that count, so most moves into the density.
-
-        An even share stays, enough for each point to roam along about one axis: else nothing holds the edges.
-        """
-        uniform = hammersley(count, len(self._box), rng).clip(1e-3, 1 - 1e-3)
-        weights = np.ones(count)
-        grid = np.linspace(0, 1, 513)
-        for axis, span in enumerate(self._spans, 1):
-            centre, radius, even = self._box.centre[axis], self._box.radius[axis], 1 / len(self._spans)
-            squares = span.weight(centre + radius * toward_ends(grid)) ** 2
-            density = even + (1 - even) * squares / squares.mean()
-            cumulative = np.append(0, np.cumsum(density[1:] + density[:-1]))
-            uniform[:, axis] = np.interp(uniform[:, axis], cumulative / cumulative[-1], grid)
-            weights *= span.weight(centre + radius * toward_ends(uniform[:, axis]))
-            weights /= np.sqrt(np.interp(uniform[:, axis], grid, density))
-        return self._box.from_unit(toward_ends(uniform)), weights
-
-    def prepare(self, points: Array) -> Setting:
-        return self._setting(points)
-
-    def linearize(self, prepared: Setting, derivatives: Array) -> tuple[Array, Array]:
-        remaining, share = prepared.remaining, prepared.remaining / prepared.horizon
-        if self._clock.origin is not None:
-            share = share / (self._clock.origin - 1 + share)
-        total, slopes = self._hamiltonian(prepared, remaining * derivatives[:-1])
-        slopes = np.vstack([remaining * slopes, share])
-        slopes[0] -= 1
-        scale = prepared.horizon * prepared.baseline.sensitivity
-        return scale * (total + share * derivatives[-1] - derivatives[0]), scale * slopes

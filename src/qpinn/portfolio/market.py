@@ -33,14 +33,15 @@ class Coefficients(NamedTuple):
     factor_correlation: Array  # (N, m, m)
 
     def in_coordinates(self, axes: Sequence[Axis], state: State) -> "Coefficients":
-        """With each factor on a logarithmic axis replaced by its coordinate, by Ito's rule."""
+        """With each factor replaced by its coordinate, by Ito's rule."""
         if all(axis.origin is None for axis in axes):
             return self
         drift, volatility = self.factor_drift.copy(), self.factor_volatility.copy()
         for j, axis in enumerate(axes):
             if axis.origin is not None:
-                volatility[:, j] /= state[axis.name] - axis.origin
-                drift[:, j] = drift[:, j] / (state[axis.name] - axis.origin) - volatility[:, j] ** 2 / 2
+                slope, curvature = axis.slopes(state[axis.name])
+                drift[:, j] = slope * drift[:, j] + curvature * volatility[:, j] ** 2 / 2
+                volatility[:, j] *= slope
         return self._replace(factor_drift=drift, factor_volatility=volatility)
 
     def variance(self, exposure: Array) -> Array:
@@ -73,11 +74,11 @@ class Market:
 
     def __init__(self, spec: PortfolioSpec, names: Mapping[str, Node]) -> None:
         self.assets, self.factors = tuple(spec.assets), tuple(spec.factors)
-        self._formulas: dict[str, Node] = {}
+        self.formulas: dict[str, Node] = {}
 
         def read(source: float | str, key: str) -> Node:
-            self._formulas[key] = parse(source, names, key)
-            return self._formulas[key]
+            self.formulas[key] = parse(source, names, key)
+            return self.formulas[key]
 
         self.rate = read(spec.market.rate, "market.rate")
         self._drifts = [read(asset.drift, f"assets.{name}.drift") for name, asset in spec.assets.items()]
@@ -96,7 +97,7 @@ class Market:
                     raise InputError(f"{key}: {formula:g} is not a correlation. Give a number from -1 to 1.")
                 self._fixed_correlations[pair] = self._fixed_correlations[pair[::-1]] = formula
             else:
-                self._varying_correlations[pair] = self._formulas[key] = formula
+                self._varying_correlations[pair] = self.formulas[key] = formula
         self._fixed_precision: Array | None = None
 
     def _pairs(self, spec: PortfolioSpec) -> dict[tuple[int, int], tuple[str, float | str]]:
@@ -154,7 +155,7 @@ class Market:
 
     def is_defined(self, state: State) -> Array:
         """For each state, whether all coefficients are finite and make a market."""
-        defined = np.isfinite(columns([f for f in self._formulas.values() if not isinstance(f, float)], state)).all(
+        defined = np.isfinite(columns([f for f in self.formulas.values() if not isinstance(f, float)], state)).all(
             axis=1
         )
         defined &= (columns(self._volatilities, state) > 0).all(axis=1)
@@ -166,7 +167,7 @@ class Market:
 
     def check(self, state: State) -> None:
         """Name what makes the market meaningless at any of these states."""
-        for key, formula in self._formulas.items():
+        for key, formula in self.formulas.items():
             finite = np.isfinite(column(formula, state))
             require(finite, state, key, "it has no finite value", "Change the formula, or narrow the ranges.")
         for name, formula in zip(self.assets, self._volatilities, strict=True):

@@ -1,29 +1,36 @@
 """A portfolio problem: from its description to equations, and from a solved model to value and allocation."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.formulas.expressions import Node, multiply, power, substitute
+from qpinn.formulas.expressions import Node, multiply, substitute, to_text
+from qpinn.formulas.parser import parse
+from qpinn.portfolio.calendar import Calendar
 from qpinn.portfolio.dynamics import Dynamics
+from qpinn.portfolio.edges import factor_edges, refuse_unsound_utility
+from qpinn.portfolio.evolution import HJB
 from qpinn.portfolio.general_utility import FormulaInvestor
-from qpinn.portfolio.hjb import HJB, Setting
-from qpinn.portfolio.market import State, require
+from qpinn.portfolio.market import require
 from qpinn.portfolio.posedness import refuse_infinite_value
-from qpinn.portfolio.reach import Reach
 from qpinn.portfolio.specification import PortfolioSpec
-from qpinn.problems.base import Answers, Equations, Problem, Readout
+from qpinn.problems.base import Answers, Equations, Readout
 from qpinn.problems.domain import Axis, box_of, probe_points
+from qpinn.problems.evolution import EvolvingProblem, probe_times
+from qpinn.solving.marching.coordinates import smooth_axes
+from qpinn.solving.marching.region import find_region
+from qpinn.solving.marching.residual import all_at_once
 
-_BOX_DEVIATIONS = (4.0, 5.0, 6.5, 8.0)
-_PROBES = 1024
+# A utility must hold for any wealth within four deviations.
+_RARE = 8.0
 
 
-class Portfolio(Problem):
+class Portfolio(EvolvingProblem):
     """The best expected utility over all ways of trading the assets and cash, at time `t` with wealth `x`.
 
     The keywords are the keys of a problem file, with a dict for each table:
@@ -49,23 +56,33 @@ class Portfolio(Problem):
         self.ranges |= {axis.name: (axis.low, axis.high) for axis in self._stated_axes}
         self.defaults = {"t": 0.0} | ({} if self._wealth else {"x": 1.0})
         self.defaults |= {name: factor.start for name, factor in spec.factors.items() if factor.start is not None}
-        self.widenings = len(_BOX_DEVIATIONS) - 1 if spec.factors or self._wealth else 0
 
     @cached_property
-    def reach(self) -> Reach:
-        return Reach(self.dynamics)
+    def edges(self) -> Array:
+        """The last values (2, factors) at which the market is defined."""
+        return factor_edges(self.dynamics)
 
     @cached_property
     def axes(self) -> list[Axis]:
-        """Of t/T and the factors, with the origins of those that the model sees on a logarithmic scale."""
-        return [self.reach.time_axis(), *self.reach.axes]
+        """The factors, in the coordinates in which the model sees them."""
+        stated = self.dynamics.factor_axes
+        return smooth_axes(HJB(self.dynamics, stated, self.edges), range(len(stated)))
+
+    @cached_property
+    def evolution(self) -> HJB:
+        return HJB(self.dynamics, self.axes, self.edges)
+
+    def with_clock(self, clock: Axis) -> Self:
+        other = copy.copy(self)
+        other.clock = clock
+        return other
 
     @property
     def coordinates(self) -> tuple[Node, ...]:  # type: ignore[override]
         investor = self.dynamics.investor
         return (
-            substitute(self.axes[0].formula, {"t": multiply("t", power(self.dynamics.horizon_formula, -1.0))}),
-            *(axis.formula for axis in self.axes[1:]),
+            substitute(self.clock.formula, {"t": self.dynamics.calendar.share}),
+            *(axis.formula for axis in self.axes),
             *([investor.coordinate] if isinstance(investor, FormulaInvestor) else []),
             *(axis.formula for axis in self.dynamics.parameter_axes),
         )
@@ -73,11 +90,30 @@ class Portfolio(Problem):
     def frame(self) -> dict[str, Any]:
         investor = self.dynamics.investor
         wealth = {"wealth": investor.frame()} if isinstance(investor, FormulaInvestor) else {}
-        return {"origins": [axis.origin for axis in self.axes], **wealth}
+        axes, calendar = [self.clock, *self.axes], self.dynamics.calendar
+        return {
+            "origins": [axis.origin for axis in axes],
+            "far": [axis.far for axis in axes],
+            "roots": [axis.root for axis in axes],
+            "dates": [[to_text(date), share] for date, share in zip(calendar.dates, calendar.shares, strict=True)],
+            **wealth,
+        }
 
     def adopt_frame(self, frame: Mapping[str, Any]) -> None:
-        stated = [Axis("t", 0, 1), *self.dynamics.factor_axes]
-        self.axes = [replace(axis, origin=origin) for axis, origin in zip(stated, frame["origins"], strict=True)]
+        dynamics = self.dynamics
+        stated = [Axis("t", 0, 1), *dynamics.factor_axes]
+        # Format 1 has origins alone.
+        scales = frame["origins"], frame.get("far", [None] * len(stated)), frame.get("roots", [False] * len(stated))
+        self.clock, *self.axes = (
+            replace(axis, origin=origin, far=far, root=root)
+            for axis, origin, far, root in zip(stated, *scales, strict=True)
+        )
+        names, dates = {axis.name: axis.name for axis in dynamics.parameter_axes}, frame.get("dates", [])
+        dynamics.calendar = Calendar(
+            dynamics.horizon_formula,
+            tuple(parse(date, names, "dates") for date, _ in dates),
+            tuple(share for _, share in dates),
+        )
         if isinstance(self.dynamics.investor, FormulaInvestor):
             self.dynamics.investor.adopt_frame(frame["wealth"])
 
@@ -85,36 +121,29 @@ class Portfolio(Problem):
         return self.spec.model_dump(exclude_defaults=True)
 
     def check_posed(self) -> None:
-        refuse_infinite_value(self.dynamics, self.reach.edges)
+        refuse_infinite_value(self.dynamics, self.edges)
         if self._wealth:
-            self.reach.wealth_span(_BOX_DEVIATIONS[0])
+            refuse_unsound_utility(self.dynamics, find_region(self.evolution)[len(self.axes)].within(_RARE))
 
-    def _state(self, axes: list[Axis], points: Array) -> dict[str, Array]:
-        """From coordinates on these axes, the first of which is t/T."""
-        state = {axis.name: axis.value(column) for axis, column in zip(axes, points.T, strict=True)}
-        return state | {"t": state["t"].clip(0, 1) * self.dynamics.horizon(state)}
-
-    def equations(self, widening: int = 0) -> Equations:
-        spans = self.reach.spans(self.axes[1:], _BOX_DEVIATIONS[widening])
-        spans += [self.reach.wealth_span(_BOX_DEVIATIONS[widening], strict=False)] if self._wealth else []
-        axes = [self.axes[0], *(span.axis for span in spans), *self.dynamics.parameter_axes]
-
-        def setting(points: Array) -> Setting:
-            state = self._state(axes, points)
-            return self.setting(state, state.pop("x", None))
-
-        box = box_of(axes)
-        return Equations(box, (HJB(box, spans, self.dynamics.hamiltonian, setting, self.axes[0]),))
-
-    def setting(self, state: State, coordinate: Array | None = None) -> Setting:
-        """With the factors' drift and volatility in the model's coordinates."""
-        own = self.dynamics.setting(state, coordinate)
-        return own._replace(market=own.market.in_coordinates(self.axes[1:], state))
+    def equations(self) -> Equations:
+        return all_at_once(self.evolution, find_region(self.evolution), self.clock)
 
     def gauge(self, rng: np.random.Generator) -> Readout[Array]:
-        axes = [replace(self.axes[0], high=self.dynamics.investor.last_time(1.0)), *self._stated_axes]
-        state = {"x": np.ones(_PROBES)} | self._state(axes, probe_points(box_of(axes), _PROBES, rng))
-        setting = self.setting(state)
+        dynamics = self.dynamics
+        shares = 1 - probe_times(self.evolution.dates, rng).clip(1 - dynamics.investor.last_time(1.0))
+        state = {"x": np.ones_like(shares)}
+        if axes := self._stated_axes:
+            points = probe_points(box_of(axes), len(shares), rng)
+            for along, axis, own in zip(points.T, axes, self.evolution.states, strict=True):
+                # Errors peak at corners.
+                corners = [y for y in own.axis.value(np.array(own.corners)) if axis.low < y < axis.high]
+                if corners:
+                    rows = rng.random(len(along)) < 1 / 8
+                    along[rows] = axis.coordinate(rng.choice(corners, rows.sum()))
+            state |= {axis.name: axis.value(along) for axis, along in zip(axes, points.T, strict=True)}
+        state["t"] = dynamics.calendar.time(shares, state)
+        setting, points = dynamics.setting_in(self.axes, state), self.model_points(state)
+        points[:, 0] = self.clock.coordinate(shares)
 
         def convert(derivatives: Array) -> Array:
             jet, choice, outlook = self.dynamics.policy(setting, state["x"], derivatives)
@@ -125,12 +154,13 @@ class Portfolio(Problem):
                 [setting.baseline.sensitivity * jet.f + sound, choice.exposure / setting.per_weight, *spending]
             )
 
-        return Readout(self.model_points(state), self.dynamics.hamiltonian.policy_orders, convert)
+        return Readout(points, dynamics.hamiltonian.policy_orders, convert)
 
     def value_formula(self, point: Mapping[str, float], output: Node) -> Node:
         state = {name: np.array([value]) for name, value in point.items()}
         remaining = self.dynamics.horizon(state) - state["t"]
-        return self.dynamics.investor.value_formula(state, remaining, multiply(float(remaining[0]), output))
+        f = multiply(float(self.dynamics.calendar.model_factor(state)[0]), output)
+        return self.dynamics.investor.value_formula(state, remaining, f)
 
     def readout(self, at: Mapping[str, Array]) -> Readout[Answers]:
         dynamics = self.dynamics
@@ -138,7 +168,7 @@ class Portfolio(Problem):
         require(at["t"] <= horizon, at, "t", "it is past the horizon", "Give an earlier time.")
         fault = "with no bequest, consumption grows without bound this near the horizon"
         require(at["t"] <= dynamics.investor.last_time(horizon), at, "t", fault, "Give an earlier time.")
-        setting = self.setting(at)
+        setting = dynamics.setting_in(self.axes, at)
 
         def by_asset(weights: Array) -> dict[str, Array]:
             return dict(zip(dynamics.market.assets, weights.T, strict=True))

@@ -54,7 +54,7 @@ class Approximation(Problem):
         with np.errstate(over="ignore"):
             return np.broadcast_to(values, len(points)).astype(float)
 
-    def equations(self, widening: int = 0) -> Equations:
+    def equations(self) -> Equations:
         return self.equations_on(lambda count, rng: toward_ends(hammersley(count, len(self.inputs), rng)))
 
     def equations_on(self, sampler: Sampler) -> Equations:

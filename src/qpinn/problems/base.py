@@ -97,9 +97,6 @@ class Problem(ABC):
     defaults: Mapping[str, float]
     """Values for the variables that a query may leave out."""
 
-    widenings: int = 0
-    """How many wider boxes `equations` offers, if the box stands in for an unbounded domain."""
-
     may_be_undetermined: ClassVar[bool] = False
     """Whether the solver should check that the equations single out one solution."""
 
@@ -147,7 +144,7 @@ class Problem(ABC):
         """The problem as plain data, with the keys of its file."""
 
     @abstractmethod
-    def equations(self, widening: int = 0) -> Equations: ...
+    def equations(self) -> Equations: ...
 
     @abstractmethod
     def gauge(self, rng: np.random.Generator) -> Readout[Array]:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from qpinn.arrays import Array, Box
-from qpinn.formulas.expressions import Node, add, evaluate, multiply
+from qpinn.formulas.expressions import Node, add, differentiate, evaluate, multiply, subtract
 from qpinn.limits import MAX_INPUTS
 
 Sampler = Callable[[int, np.random.Generator], Array]
@@ -21,22 +22,37 @@ _PRIMES = list(islice((n for n in range(2, MAX_INPUTS**2) if all(n % k for k in 
 class Axis:
     """A variable's interval, and the coordinate in which a model sees it.
 
-    With an `origin` outside the interval the coordinate is the log of the distance from it, signed so that it rises
-    with the variable. Otherwise it is the variable itself.
+    Without an `origin` the coordinate is the variable itself. With one, it is the log of the distance from there, or
+    its square `root`, signed so that it rises with the variable. If the upper side has such a point too, `far`, it is
+    the logit of the share of the way between them, or the arcsine of its root.
     """
 
     name: str
     low: float
     high: float
     origin: float | None = None
+    far: float | None = None
+    root: bool = False
 
     @property
+    def _side(self) -> float:
+        return 1.0 if self.origin is None or self.origin < self.high else -1.0
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.origin is not None and not self.root
+
+    @cached_property
     def formula(self) -> Node:
         """The coordinate, as a function of the variable's name."""
         if self.origin is None:
             return self.name
-        side = 1.0 if self.origin < self.high else -1.0
-        return multiply(side, ("log", add(multiply(side, self.name), -side * float(self.origin))))
+        distance = add(multiply(self._side, self.name), -self._side * float(self.origin))
+        if self.far is None:
+            return multiply(self._side, ("^", distance, 0.5) if self.root else ("log", distance))
+        if self.root:
+            return ("asin", ("^", multiply(1 / (self.far - self.origin), distance), 0.5))
+        return subtract(("log", distance), ("log", subtract(float(self.far), self.name)))
 
     def coordinate(self, value: Any) -> Any:
         return evaluate(self.formula, {self.name: value})
@@ -44,7 +60,16 @@ class Axis:
     def value(self, coordinate: Any) -> Any:
         if self.origin is None:
             return coordinate
-        return self.origin + np.exp(coordinate) if self.origin < self.high else self.origin - np.exp(-coordinate)
+        if self.far is None:
+            return self.origin + self._side * (coordinate**2 if self.root else np.exp(self._side * coordinate))
+        share = np.sin(coordinate) ** 2 if self.root else 1 / (1 + np.exp(-coordinate))
+        return self.origin + (self.far - self.origin) * share
+
+    def slopes(self, value: Array) -> tuple[Array, Array]:
+        """The coordinate's first and second derivative. At the origin of a root they are unused, and zero."""
+        first = differentiate(self.formula, self.name)
+        slopes = (evaluate(each, {self.name: value}) for each in (first, differentiate(first, self.name)))
+        return tuple(np.where(np.isfinite(slope), slope, 0) for slope in slopes)  # type: ignore[return-value]
 
 
 def box_of(axes: list[Axis]) -> Box:
@@ -75,7 +100,10 @@ def toward_ends(uniform: Array) -> Array:
 
 def probe_points(box: Box, count: int, rng: np.random.Generator) -> Array:
     """Points for measuring a largest error: spread over the box, with many on its faces, edges and corners."""
-    return box.from_unit(np.clip(1.1 * toward_ends(hammersley(count, len(box), rng)), -1, 1))
+    unit = np.clip(1.1 * toward_ends(hammersley(count, len(box), rng)), -1, 1)
+    # In many inputs no other point would come near a corner.
+    unit[::8] = np.sign(unit[::8])
+    return box.from_unit(unit)
 
 
 def survey_points(axes: list[Axis], count: int) -> dict[str, Array]:

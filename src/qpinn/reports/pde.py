@@ -11,7 +11,7 @@ from qpinn.problems.domain import box_of, probe_points
 from qpinn.reports.function import slices
 from qpinn.reports.page import Section, Table
 from qpinn.solution.solution import Solution
-from qpinn.solving.views import residual_at
+from qpinn.solving.least_squares.views import residual_at
 
 
 def exact_error(solution: Solution) -> float | None:

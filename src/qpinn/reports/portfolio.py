@@ -25,7 +25,7 @@ def portfolio_sections(solution: Solution, problem: Portfolio) -> list[Section]:
     today = problem.typical_point
     horizon = float(problem.dynamics.horizon({name: np.array([value]) for name, value in today.items()})[0])
     curves = _Curves(solution, today, problem.dynamics.investor.last_time(horizon))
-    simulator = Simulator(problem, solution.model, today, _FAN_PATHS, _FAN_STEPS, solution.seed)
+    simulator = Simulator(problem, solution.field, today, _FAN_PATHS, _FAN_STEPS, solution.seed)
     return [
         _today(curves.answers, today, horizon),
         _description(problem),

@@ -40,11 +40,13 @@ def _value_sections(solution: Solution, problem: Problem) -> list[Section]:
 def _convergence(solution: Solution) -> Section:
     summary, solved = solution.summary(), bool(solution.diagnostics.history)
     degrees = ", ".join(f"{degree} in {name}" for name, degree in (summary["degrees"] or {}).items())
+    largest = ", in the largest piece" * (summary["pieces"] > 1)
     facts = {
-        "Rank": summary["rank"],
-        "Degrees": degrees,
+        "Pieces": summary["pieces"],
+        f"Rank{largest}": summary["rank"],
+        f"Degrees{largest}": degrees,
+        f"Qubits{largest}": summary["qubits"],
         "Parameters": summary["parameters"],
-        "Qubits": summary["qubits"],
         "Residual on unseen points": f"{solution.diagnostics.residual:.1e}",
         "Start": f"{solution.diagnostics.init}, seed {solution.seed}",
     }
@@ -69,13 +71,13 @@ def _history(solution: Solution) -> Plot:
         residuals.plot(fits, [max(step.residual or 0, 1e-17) for step in steps], "o-")
     errors.axhline(solution.diagnostics.tolerance, color="#555555", linestyle="--")
     for panel, label in ((errors, "estimated error"), (residuals, "residual on unseen points")):
-        panel.set(xlabel="fit", ylabel=label)
+        panel.set(xlabel="round", ylabel=label)
         use_log_scale(panel)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(errors, [*stages, "tolerance"])
+    found = "marches in time, on more points each round" if "march" in stages else "finds Chebyshev coefficients"
     return Plot(
         figure,
-        f"The solver first finds Chebyshev coefficients{', and checks them on a wider box' * ('wider box' in stages)}. "
-        "It then keeps only the products that the tolerance needs, which raises the error on purpose and makes the "
-        "model small.",
+        f"The solver first {found}, which is classical work. It then keeps only the products that the tolerance needs, "
+        "which raises the error on purpose and makes the model small.",
     )

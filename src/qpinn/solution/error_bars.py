@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from qpinn.circuits.backends import Backend
-from qpinn.models.base import Function
 from qpinn.models.measured import Measurement, require_circuit
 from qpinn.problems.base import Answers, Readout
+from qpinn.solution.fields import Field
 
 
 def each_array(function: Callable[..., Any], *answers: Any) -> Any:
@@ -18,14 +18,19 @@ def each_array(function: Callable[..., Any], *answers: Any) -> Any:
     return function(*answers)
 
 
-def measure(readout: Readout[Answers], model: Function, backend: Backend) -> Answers:
+def measure(readout: Readout[Answers], field: Field, backend: Backend) -> Answers:
     """With shots, `standard_error` holds an entry for every other answer.
 
     It is the change in the answer over one deviation each way along each principal direction of the noise, summed
     in squares. It covers shots only: a noisy device also biases the answers.
     """
-    circuit = require_circuit(model)
-    derivatives, covariance = Measurement(circuit, readout.points, readout.orders).derivatives(circuit, backend)
+    count, orders = len(readout.points), readout.orders
+    derivatives, covariance = np.empty((len(orders), count)), np.empty((count, len(orders), len(orders)))
+    for model, rows in field.split(readout.points):
+        circuit = require_circuit(model)
+        derivatives[:, rows], covariance[rows] = Measurement(circuit, readout.points[rows], orders).derivatives(
+            circuit, backend
+        )
     answers = readout.convert(derivatives)
     if backend.shots is None:
         return answers

@@ -1,11 +1,12 @@
 """A solved problem."""
 
+import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from qpinn.models.circuit import CircuitFunction
 from qpinn.models.measured import require_circuit
 from qpinn.problems.base import Answers, Problem, Readout
 from qpinn.solution.error_bars import each_array, measure
+from qpinn.solution.fields import VALUE, Field
 from qpinn.solution.queries import Query
 from qpinn.solution.storage import Diagnostics, write_solution
 
@@ -28,7 +30,7 @@ _POINTS_AT_ONCE = 16384
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """A trained model with its problem and the evidence for its accuracy.
+    """Models on the pieces of its domain, with its problem and the evidence for its accuracy.
 
     The methods that answer take a point by name, as keywords or as one mapping or DataFrame. Arrays broadcast, and
     pandas objects come back with their labels.
@@ -36,10 +38,33 @@ class Solution:
 
     problem: Problem
     model: Function
+    """That of the largest piece, which is usually the only one."""
     diagnostics: Diagnostics
     seed: int
     seconds: float | None = None
     """How long the solve took. It is not saved, so that one seed always gives one file."""
+    fields: Mapping[str, Field] = dataclasses.field(default_factory=dict)
+    """If `model` is not among their pieces, it is the only piece."""
+
+    def __post_init__(self) -> None:
+        if not (self.fields and self.field.largest is self.model):
+            object.__setattr__(self, "fields", {VALUE: Field.of(self.model)})
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        fields: Mapping[str, Field],
+        diagnostics: Diagnostics,
+        seed: int,
+        seconds: float | None = None,
+    ) -> Self:
+        return cls(problem, fields[VALUE].largest, diagnostics, seed, seconds, fields)
+
+    @property
+    def field(self) -> Field:
+        """The one that gives the value."""
+        return self.fields[VALUE]
 
     @property
     def status(self) -> str:
@@ -61,7 +86,10 @@ class Solution:
         return dict(self.problem.constants)
 
     def summary(self) -> dict[str, Any]:
-        """The verdict and the model's size, as plain data. What does not apply to the model is None."""
+        """The verdict and the model's size, as plain data. What does not apply to the model is None.
+
+        Rank, degrees and qubits are the largest piece's, and parameters are those of all.
+        """
         shape = self.model.shape if self.model.shape.degrees else None
         return {
             "status": self.status,
@@ -69,9 +97,10 @@ class Solution:
             "error_estimate": self.error_estimate,
             "tolerance": self.diagnostics.tolerance,
             "model": self.model.name,
+            "pieces": len(self.field.pieces),
             "rank": shape.rank if shape else None,
             "degrees": dict(zip(self.problem.inputs, shape.degrees, strict=True)) if shape else None,
-            "parameters": self.model.size,
+            "parameters": self.field.size,
             "qubits": self.model.qubits if isinstance(self.model, CircuitFunction) else None,
             "seconds": self.seconds,
             "warnings": self.diagnostics.warnings,
@@ -80,14 +109,14 @@ class Solution:
 
     def evaluate(self, points: Any = None, /, **at: Any) -> dict[str, Any]:
         """Every answer that the problem has: its value and, for a portfolio, the allocation and its parts."""
-        return self._answer(
-            Query(self.problem, points, at), lambda readout: readout(self.model), _POINTS_AT_ONCE, THREADS
-        )
+        # Each piece costs a little to start on, so more of them call for larger blocks.
+        at_once = _POINTS_AT_ONCE * min(1 + len(self.field.pieces) // 4, 16)
+        return self._answer(Query(self.problem, points, at), lambda readout: readout(self.field), at_once, THREADS)
 
     def measure(self, backend: Backend, points: Any = None, /, **at: Any) -> dict[str, Any]:
         """As `evaluate`, from runs of the circuit on a backend. With shots, `standard_error` holds each error bar."""
         query = Query(self.problem, points, at)
-        return self._answer(query, lambda readout: measure(readout, self.model, backend), _POINTS_MEASURED_AT_ONCE)
+        return self._answer(query, lambda readout: measure(readout, self.field, backend), _POINTS_MEASURED_AT_ONCE)
 
     def _answer(
         self, query: Query, read: Callable[[Readout[Answers]], Answers], at_once: int, threads: int = 1
@@ -103,14 +132,19 @@ class Solution:
         return query.label(each_array(lambda *parts: np.concatenate(parts), *blocks))
 
     def circuit(self, point: Any = None, /, *, layout: str = "compact", gates: str = "cnot", **at: float) -> Circuit:
-        """The model's circuit: at a point, with its `readout`, or else with the problem's variables left free.
+        """The circuit of the piece that holds a point, with its `readout`. A solution of one piece also has a circuit
+        with the problem's variables left free.
 
         Args:
             layout: 'compact', or 'paper' for the circuit as the paper draws it.
             gates: 'cnot' for CNOTs and one-qubit gates, or 'native' for multi-controlled rotations.
         """
-        problem, box = self.problem, self.model.box
-        circuit = require_circuit(self.model).circuit(layout)
+        problem, pieces = self.problem, len(self.field.pieces)
+        where = None if point is None and not at else self.point(point, **at)
+        if where is None and pieces > 1:
+            raise InputError(f"This solution has {pieces} pieces, each with its own circuit. Give a point.")
+        model = self.model if where is None else self.model_at(where)
+        circuit, box = require_circuit(model).circuit(layout), model.box
         if choose("gates", gates, ("cnot", "native")) == "cnot":
             circuit = circuit.in_cnots()
         inputs = [
@@ -123,11 +157,15 @@ class Solution:
             variables=tuple(name for name in problem.ranges if name in used),
             encode=lambda values, xp: [evaluate(each, values, xp) for each in inputs],
         )
-        if point is None and not at:
+        if where is None:
             return circuit
-        where = self.point(point, **at)
         value = problem.value_formula(where, add(multiply(circuit.scale, "z"), circuit.shift))
         return replace(circuit.at(**{name: where[name] for name in circuit.variables}), readout=to_text(value))
+
+    def model_at(self, point: Any = None, /, **at: float) -> Function:
+        """That of the piece that holds a point."""
+        columns = {name: np.array([value]) for name, value in self.point(point, **at).items()}
+        return next(self.field.split(self.problem.model_points(columns)))[0]
 
     def point(self, point: Any = None, /, **at: float) -> dict[str, float]:
         """One point at which the solution has an answer, with its defaults filled in."""
@@ -149,7 +187,7 @@ class Solution:
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write `solution.json` in the folder, atomically, and return its path."""
-        return write_solution(Path(folder), self.problem, self.model, self.diagnostics, self.seed)
+        return write_solution(Path(folder), self.problem, self.fields, self.diagnostics, self.seed)
 
     def __repr__(self) -> str:
         return f"<Solution {self.status}, error {self.error_estimate:.1e}, model {self.model.name}>"

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -15,9 +16,11 @@ from qpinn.files import read_text, write_atomically
 from qpinn.models import MODELS
 from qpinn.models.base import Function
 from qpinn.models.monomials import MonomialCircuit
+from qpinn.models.shared import SharedCircuit, SharedCounterpart
 from qpinn.problems.base import Problem
+from qpinn.solution.fields import VALUE, Field, Piece
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "solution.json"
 
 
@@ -53,17 +56,24 @@ class Stored:
     kind: str
     problem: dict[str, Any]
     frame: dict[str, Any]
-    model: Function
+    fields: dict[str, Field]
     diagnostics: Diagnostics
     seed: int
 
 
-def write_solution(folder: Path, problem: Problem, model: Function, diagnostics: Diagnostics, seed: int) -> Path:
+def write_solution(
+    folder: Path, problem: Problem, fields: Mapping[str, Field], diagnostics: Diagnostics, seed: int
+) -> Path:
     content = {
         "format_version": FORMAT_VERSION,
         "kind": problem.kind,
         "problem": problem.to_dict(),
-        "model": {"inputs": problem.inputs, "frame": problem.frame(), **model_to_dict(model)},
+        "inputs": problem.inputs,
+        "frame": problem.frame(),
+        "fields": {
+            name: [{"box": asdict(piece.box), "model": model_to_dict(piece.model)} for piece in own.pieces]
+            for name, own in fields.items()
+        },
         "seed": seed,
         "diagnostics": asdict(diagnostics),
     }
@@ -88,20 +98,21 @@ def read_solution(folder: Path) -> Stored:
                 f"{path}: it was changed after it was saved, so its verdict is void. Restore it, or solve again."
             )
         diagnostics = TypeAdapter(Diagnostics).validate_python(content["diagnostics"])
-        return Stored(
-            content["kind"],
-            content["problem"],
-            content["model"]["frame"],
-            model_from_dict(content["model"]),
-            diagnostics,
-            content["seed"],
-        )
+        if version == 1:
+            frame, fields = content["model"]["frame"], {VALUE: Field.of(model_from_dict(content["model"]))}
+        else:
+            frame, fields = content["frame"], {name: _field(pieces) for name, pieces in content["fields"].items()}
+        return Stored(content["kind"], content["problem"], frame, fields, diagnostics, content["seed"])
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise InputError(
             f"{path}: it is cut short, damaged, or not a qpinn solution. Restore it, or solve again."
         ) from None
+
+
+def _field(pieces: list[dict[str, Any]]) -> Field:
+    return Field(tuple(Piece(Box.of(**piece["box"]), model_from_dict(piece["model"])) for piece in pieces))
 
 
 def _file_in(folder: Path) -> Path:
@@ -123,6 +134,8 @@ def model_from_dict(data: dict[str, Any]) -> Function:
     box = Box.of(data["box"]["low"], data["box"]["high"])
     parameters = {name: np.array(group, float) for name, group in data["parameters"].items()}
     kinds: dict[str, type[Function]] = {**MODELS, MonomialCircuit.name: MonomialCircuit}
+    if "terms" in data["settings"]:
+        kinds = {kind.name: kind for kind in (SharedCircuit, SharedCounterpart)}
     model = kinds[data["name"]](
         box=box, parameters=parameters, scale=float(data["scale"]), shift=float(data["shift"]), **data["settings"]
     )

@@ -12,6 +12,7 @@ from qpinn.models.circuit import CircuitFunction, InspiredModel
 from qpinn.models.monomials import MonomialCircuit
 from qpinn.problems.domain import probe_points
 from qpinn.problems.polynomial_sources import read_source
+from qpinn.solution.fields import VALUE, Field, Piece
 from qpinn.solution.solution import Solution
 from qpinn.solution.storage import Diagnostics
 
@@ -56,4 +57,10 @@ def compile_polynomial(
         message += f", short of the tolerance of {tolerance:g}. {_ADVICE[construction]}"
     status: Any = "converged" if error <= tolerance else "not_converged"
     diagnostics = Diagnostics(status, message + ".", tolerance, error, residual=error, init="compiled", history=[])
-    return Solution(source.problem, model, diagnostics, seed=0, seconds=time.perf_counter() - began)
+    return Solution.of(
+        source.problem,
+        {VALUE: Field((Piece(model.box, model),))},
+        diagnostics,
+        seed=0,
+        seconds=time.perf_counter() - began,
+    )

@@ -4,17 +4,16 @@ The warm start measures each candidate's error either way. From a random start i
 degrees, but no parameter comes from it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import numpy as np
-
-from qpinn.arrays import Array, Box
+from qpinn.arrays import Box
 from qpinn.limits import MAX_TRAINED_PARAMETERS
-from qpinn.models import CounterpartModel, EntangledModel, InspiredModel, Shape, TrainableModel
-from qpinn.models.couplings import Coupling
+from qpinn.models import CounterpartModel, InspiredModel, Shape, TrainableModel
+from qpinn.models.base import circuit_margins
 from qpinn.polynomials.tensor import TensorPolynomial
 from qpinn.solving.compression import compress
-from qpinn.solving.levenberg import Schedule
+from qpinn.solving.least_squares.levenberg import Schedule
+from qpinn.solving.request import Request
 from qpinn.solving.search import Fit, Search, WarmStart
 
 _POLISH = Schedule(steps=4, damping=1e-9, gain=0.1)
@@ -24,21 +23,10 @@ _RANDOM_STARTS = 4
 _FIRST_DEGREE = 4
 _KICK = 1e-2
 _FRUITLESS_ROUNDS = 3
-_MOST_POLISHED_PARAMETERS = 1000
+MOST_POLISHED = 1000
 _MOST_GROWN_PARAMETERS = 1200
 # Steps times parameters squared: about ten seconds of one training run.
 _WORK = 1e8
-
-
-@dataclass(frozen=True)
-class Request:
-    """The model wanted. What is None is chosen by the solver."""
-
-    model: type[TrainableModel]
-    rank: int | None
-    degrees: tuple[int, ...] | None
-    couplings: list[Coupling] | None
-    random_start: bool
 
 
 class Fitter:
@@ -49,11 +37,7 @@ class Fitter:
     def __init__(self, search: Search, start: WarmStart, request: Request) -> None:
         self._search, self._start, self._request = search, start, request
         self._equations = start.fit.equations
-        # Where the warm start itself falls short, matching it much more closely than its own error is waste.
-        self._allowance = max(search.tolerance - start.error, start.error / 5)
-
-    def error(self, fit: Fit[TrainableModel]) -> float:
-        return self._start.error + self._gap(fit)
+        self._allowance = search.allowance(start.error)
 
     def _gap(self, fit: Fit[TrainableModel]) -> float:
         return fit.distance(self._start.fit.answers)
@@ -72,7 +56,7 @@ class Fitter:
 
     def _assess(self, stage: str, model: TrainableModel) -> Fit[TrainableModel]:
         fit = self._search.assess(model, self._equations)
-        self._search.record(stage, fit, self.error(fit))
+        self._search.record(stage, model.size, fit.residual, self._start.error + self._gap(fit))
         return fit
 
     def _offer(self, fit: Fit[TrainableModel]) -> None:
@@ -90,9 +74,6 @@ class Fitter:
         goal = min(self._start.fit.residual, self._allowance / 1000)
         return self._search.train(model, self._equations, replace(schedule, steps=steps, goal=goal)).model
 
-    def _coupled(self, model: TrainableModel) -> TrainableModel:
-        return model.coupled(self._request.couplings) if isinstance(model, EntangledModel) else model
-
     def _convert(self, polynomial: TensorPolynomial) -> None:
         rank = self._request.rank or polynomial.rank
         model = CounterpartModel.from_polynomial(self._equations.box, polynomial.leading(rank))
@@ -102,13 +83,10 @@ class Fitter:
             self._offer(self._assess("products", self._train(self.best.model, _TRAIN)))
         if issubclass(self._request.model, InspiredModel):
             assert isinstance(self.best.model, CounterpartModel)
-            self._continue_in_phases(self._request.model, self.best.model.polynomial)
+            self._continue_in_phases(self.best.model.polynomial)
 
-    def _continue_in_phases(self, kind: type[InspiredModel], polynomial: TensorPolynomial) -> None:
-        margins = circuit_margins(polynomial.degrees)
-        circuit = self._coupled(
-            kind.from_polynomial(self._equations.box.scaled(margins), polynomial.stretched(margins))
-        )
+    def _continue_in_phases(self, polynomial: TensorPolynomial) -> None:
+        circuit = self._request.circuit(self._equations.box, polynomial)
         self.best = self._assess("phases", circuit)
         if self._gap(self.best) > self._allowance:
             # With every z real the circuit sits on a saddle: imaginary parts enter only at second order.
@@ -118,11 +96,11 @@ class Fitter:
                 if name != "weights"
             }
             self._offer(self._assess("phases", self._train(circuit.with_parameters(kicks), _TRAIN)))
-        elif circuit.size <= _MOST_POLISHED_PARAMETERS:
+        elif circuit.size <= MOST_POLISHED:
             self._offer(self._assess("phases", self._train(circuit, _POLISH)))
 
     def _random(self, box: Box, shape: Shape) -> TrainableModel:
-        model = self._coupled(self._request.model.random(box, shape, self._search.rng))
+        model = self._request.coupled(self._request.model.random(box, shape, self._search.rng))
         return self._train(model, _SCREEN)
 
     def _grow_from_random(self, degrees: tuple[int, ...]) -> None:
@@ -149,11 +127,3 @@ class Fitter:
             model = fit.model.grown(shape, search.rng, min(fit.residual, 1.0) / 100)
             if model.size > max(_MOST_GROWN_PARAMETERS, fit.model.size):
                 return
-
-
-def circuit_margins(degrees: tuple[int, ...]) -> Array:
-    """How much wider than the solving box a circuit's is.
-
-    Its ends have no derivative, so they must lie outside; but a polynomial of degree L explodes past 1/L^2.
-    """
-    return 1 + 1 / np.maximum(np.square(degrees), 20)

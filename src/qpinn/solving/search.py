@@ -11,12 +11,11 @@ from typing import Any, Generic, Self
 
 import numpy as np
 
-from qpinn.arrays import Array
-from qpinn.models.base import Model
+from qpinn.arrays import Array, Orders
 from qpinn.problems.base import Equations, Problem
 from qpinn.solution.storage import Step
-from qpinn.solving.collocation import Collocation, fresh_residual
-from qpinn.solving.levenberg import AnyModel, Descent, Schedule
+from qpinn.solving.least_squares.collocation import Collocation, fresh_residual
+from qpinn.solving.least_squares.levenberg import AnyModel, Descent, Schedule
 
 # No estimate goes below the rounding error of evaluating a model.
 ROUNDING_ERROR = 1e-14
@@ -34,9 +33,14 @@ class Fit(Generic[AnyModel]):
 
     def distance(self, answers: Array) -> float:
         """The largest difference from other answers."""
-        with np.errstate(invalid="ignore"):
-            gap = float(np.abs(self.answers - answers).max()) / self.unit
-        return gap if np.isfinite(gap) else np.inf
+        return distance(self.answers, answers) / self.unit
+
+
+def distance(first: Array, second: Array) -> float:
+    """The largest difference, which is infinite if an answer is missing."""
+    with np.errstate(invalid="ignore"):
+        gap = float(np.abs(first - second).max())
+    return gap if np.isfinite(gap) else np.inf
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,15 @@ class WarmStart:
 
     fit: Fit[Any]
     error: float
-    undetermined: bool = False
+    advice: str = (
+        "Higher degrees stopped helping, as they do where a solution is not smooth or rounding errors take over; "
+        "ask for a larger tolerance or narrower ranges."
+    )
+    """Why the error is no smaller, and what to try."""
+
+    @property
+    def answers(self) -> Array:
+        return self.fit.answers
 
 
 def estimate_error(coarse: Fit[Any], fine: Fit[Any]) -> float:
@@ -80,10 +92,12 @@ class Search:
         self.rng = np.random.default_rng(seed)
         self.history: list[Step] = []
         self.seed = seed
-        self._gauge = problem.gauge(self.rng)
+        self.gauge = problem.gauge(self.rng)
         self._progress = progress
 
-    def has_time(self) -> bool:
+    def has_time(self, reserve: float = 0.0) -> bool:
+        """Whether the search may go on, and still leave `reserve` seconds. Once it may not, it stays so."""
+        self._deadline = self._deadline if time.monotonic() + reserve < self._deadline else -np.inf
         return time.monotonic() < self._deadline and not self.interrupted
 
     @property
@@ -109,14 +123,15 @@ class Search:
             signal.signal(signal.SIGINT, usual)
 
     def about(self, problem: Problem, tolerance: float) -> Self:
-        """This search, clock and history, turned to the same problem with other constants."""
+        """This search, clock and history, turned to the same problem with other constants or coordinates."""
         turned = copy.copy(self)
         turned.problem, turned.tolerance = problem, tolerance
+        turned.gauge = problem.gauge(np.random.default_rng(self.seed))
         return turned
 
-    def answers(self, model: Model) -> Array:
+    def answers(self, model: Callable[[Array, Orders], Array]) -> Array:
         with np.errstate(all="ignore"):
-            return self._gauge(model)
+            return self.gauge(model)
 
     def assess(self, model: AnyModel, equations: Equations) -> Fit[AnyModel]:
         # The same unseen points every time make residuals comparable.
@@ -127,8 +142,14 @@ class Search:
     def train(self, model: AnyModel, equations: Equations, schedule: Schedule) -> Descent[AnyModel]:
         return Descent(model, Collocation(equations, model, self.rng), schedule).run(self.has_time)
 
-    def record(self, stage: str, fit: Fit[AnyModel], error: float) -> None:
-        residual, estimate = (float(number) if np.isfinite(number) else None for number in (fit.residual, error))
-        self.history.append(Step(stage, fit.model.size, residual, estimate))
+    def allowance(self, error: float) -> float:
+        """How far a model may be from a start with this error. Where that falls short, to come much closer is waste."""
+        return max(self.tolerance - error, error / 5)
+
+    def record(self, stage: str, size: int, residual: float, error: float) -> None:
+        self.history.append(Step(stage, size, *(float(x) if np.isfinite(x) else None for x in (residual, error))))
+        self.tell(self.history[-1])
+
+    def tell(self, step: Step) -> None:
         if self._progress:
-            self._progress(self.history[-1])
+            self._progress(step)

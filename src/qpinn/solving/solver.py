@@ -1,20 +1,24 @@
-"""The solve: check the options, find a warm start, train the model asked for, and give a verdict."""
+"""The solve: check the options, find the solution, turn it into the model asked for, and give a verdict."""
 
 import numbers
 import time
 from collections.abc import Callable, Iterable, Sequence
 
-from qpinn.errors import InputError, choose, located, quoted, whole_number
-from qpinn.limits import MAX_DEGREE, MAX_RANK, MAX_TRAINED_PARAMETERS
-from qpinn.models import MODELS, CounterpartModel, EntangledModel, InspiredModel, MLPModel, TrainableModel
-from qpinn.models.couplings import parse_couplings
+from qpinn.errors import InputError, located, quoted, whole_number
+from qpinn.models import EntangledModel
 from qpinn.problems.base import Problem
+from qpinn.problems.evolution import EvolvingProblem
+from qpinn.solution.fields import VALUE, Field
 from qpinn.solution.solution import Solution
 from qpinn.solution.storage import Diagnostics, Step
-from qpinn.solving.constants import fit_constants
-from qpinn.solving.fitting import Fitter, Request
-from qpinn.solving.search import ROUNDING_ERROR, Fit, Search, WarmStart
-from qpinn.solving.warm_start import find_warm_start
+from qpinn.solving.fitting import MOST_POLISHED, Fitter
+from qpinn.solving.least_squares.constants import fit_constants
+from qpinn.solving.least_squares.warm_start import UNDETERMINED, find_warm_start
+from qpinn.solving.marched import Marched
+from qpinn.solving.request import Request, check_request
+from qpinn.solving.search import ROUNDING_ERROR, Search, WarmStart
+
+Start = WarmStart | Marched
 
 # What is reported when two fits cannot be compared at all; infinity is not valid JSON.
 _UNKNOWN_ERROR = 1e9
@@ -42,21 +46,41 @@ def solve_problem(
     with located(problem.source):
         problem.check_posed()
     search = Search(problem, float(tol), whole_number("seed", seed, 0, 2**63 - 1), time_limit, progress)
-    with search.interruptible():
-        if problem.constants:
-            problem, settled = fit_constants(search)
-            search = search.about(problem, search.tolerance)
-        start = find_warm_start(search)
-        if problem.constants and not settled:
-            start = WarmStart(start.fit, 1.0, undetermined=True)
-        fitter = Fitter(search, start, request)
-        fit = fitter.run()
-    error, init = fitter.error(fit), "random" if request.random_start else "warm"
-    return conclude(search, fit, error, init, _advice(search, start, request, error), time.perf_counter() - began)
+    with search.interruptible(), located(problem.source):
+        search, start = find_start(search)
+        field, gap, residual = _build(search, start, request)
+    error, init = start.error + gap, "random" if request.random_start else "warm"
+    advice = _advice(search, start, request, error)
+    return conclude(search, field, residual, error, init, advice, time.perf_counter() - began)
+
+
+def find_start(search: Search) -> tuple[Search, Start]:
+    """An accurate solution that is not yet a model, and the search about the problem in the form that it solves."""
+    if isinstance(search.problem, EvolvingProblem):
+        marched = Marched(search, search.problem)
+        return marched.search, marched
+    if not search.problem.constants:
+        return search, find_warm_start(search)
+    problem, settled = fit_constants(search)
+    start = find_warm_start(search := search.about(problem, search.tolerance))
+    return search, start if settled else WarmStart(start.fit, 1.0, UNDETERMINED)
+
+
+def _build(search: Search, start: Start, request: Request) -> tuple[Field, float, float]:
+    """The field, its distance from the start, and its residual."""
+    if isinstance(start, Marched):
+        if not request.needs_training:
+            field, gap = start.field(request)
+            # An entangling layer starts at zero, and only training gives it a part.
+            if len(field.pieces) > 1 or not (isinstance(field.largest, EntangledModel) and field.size <= MOST_POLISHED):
+                return field, gap, start.residual
+        start = start.warm_start()
+    fit = Fitter(search, start, request).run()
+    return Field.of(fit.model), fit.distance(start.answers), fit.residual
 
 
 def conclude(
-    search: Search, fit: Fit[TrainableModel], error: float, init: str, advice: str, seconds: float
+    search: Search, field: Field, residual: float, error: float, init: str, advice: str, seconds: float
 ) -> Solution:
     """A solution with its verdict. `advice` is given if the error misses the tolerance."""
     error, converged = min(error, _UNKNOWN_ERROR), error <= search.tolerance
@@ -70,13 +94,13 @@ def conclude(
         message=f"The estimated error is {error:.1e}, {verdict}",
         tolerance=search.tolerance,
         error_estimate=error,
-        residual=min(fit.residual, _UNKNOWN_ERROR),
+        residual=min(residual, _UNKNOWN_ERROR),
         init=init,
         history=search.history,
         warnings=search.problem.warnings(),
         interrupted=search.interrupted,
     )
-    return Solution(search.problem, fit.model, diagnostics, seed=search.seed, seconds=seconds)
+    return Solution.of(search.problem, {VALUE: field}, diagnostics, seed=search.seed, seconds=seconds)
 
 
 def check_tolerance(tol: float) -> float:
@@ -85,53 +109,13 @@ def check_tolerance(tol: float) -> float:
     return float(tol)
 
 
-def check_request(
-    problem: Problem,
-    model: str,
-    rank: int | None,
-    degree: int | Sequence[int] | None,
-    init: str,
-    couplings: Iterable[str] | None,
-) -> Request:
-    choose("init", init, ("warm", "random"))
-    kind = MODELS[choose("model", model, MODELS)]
-    if kind is MLPModel and (rank is not None or degree is not None):
-        raise InputError("rank and degree: the model 'mlp' has neither. Leave them out; its width grows by itself.")
-    if couplings is not None and kind is not EntangledModel:
-        raise InputError(f"couplings: the model '{model}' has no entangling layer. Choose the model 'qpinn'.")
-    degrees = None
-    if degree is not None:
-        listed = list(degree) if isinstance(degree, Iterable) else [degree] * len(problem.inputs)
-        if len(listed) != len(problem.inputs):
-            raise InputError(f"degree: give one number, or one for each input ({', '.join(problem.inputs)}).")
-        degrees = tuple(whole_number("degree", each, 1, MAX_DEGREE) for each in listed)
-    if rank is not None:
-        rank = whole_number("rank", rank, 1, MAX_RANK)
-    size = (rank or 1) * sum(2 * each + 1 for each in degrees or [1] * len(problem.inputs))
-    if size > MAX_TRAINED_PARAMETERS:
-        raise InputError(
-            f"rank and degree: together they ask for {size} angles, and the limit is {MAX_TRAINED_PARAMETERS}. "
-            "Lower them, or leave them out."
-        )
-    if isinstance(couplings, str):
-        couplings = [couplings]
-    pairs = None if couplings is None else parse_couplings(couplings, problem.inputs)
-    takes_products = issubclass(kind, InspiredModel | CounterpartModel)
-    return Request(kind, rank, degrees, pairs, random_start=init == "random" or not takes_products)
-
-
-def _advice(search: Search, start: WarmStart, request: Request, error: float) -> str:
+def _advice(search: Search, start: Start, request: Request, error: float) -> str:
     if search.interrupted:
         return "The solve was interrupted, and this is its best result so far."
     if not search.has_time():
         return "The time limit stopped the solve; allow more time or a larger tolerance."
-    if start.undetermined:
-        return "The solution is undetermined: others fit the equations as well. Add a condition, or data."
-    if start.error > error / 2:
-        return (
-            "Higher degrees stopped helping, as they do where a solution is not smooth or rounding errors take over; "
-            "ask for a larger tolerance or narrower ranges."
-        )
+    if start.error >= error / 2:
+        return start.advice
     if request.rank or request.degrees:
         return "The fixed rank or degree holds it back; raise them, or leave them out so that they grow."
     if request.random_start:

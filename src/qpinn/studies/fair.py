@@ -18,10 +18,9 @@ from qpinn.models.couplings import Coupling
 from qpinn.problems.base import Equations, Problem
 from qpinn.reports.page import Plot, Section, Table, write_page
 from qpinn.reports.studies import interval_plot, keep
-from qpinn.solving.collocation import Collocation
-from qpinn.solving.levenberg import Descent, Schedule
-from qpinn.solving.search import Search
-from qpinn.solving.warm_start import find_warm_start
+from qpinn.solving.least_squares.collocation import Collocation
+from qpinn.solving.least_squares.levenberg import Descent, Schedule
+from qpinn.solving.solver import solve_problem
 from qpinn.studies.jobs import Job, NamedStudy, Record
 from qpinn.studies.merton import PaperProblem
 from qpinn.studies.statistics import geometric_interval, grouped, interval_text, summarise
@@ -44,8 +43,8 @@ def _posed(name: str) -> tuple[Problem, Callable[[Function], dict[str, float]]]:
         return paper, paper.errors
     problem = read_problem(name)
     times, sharpes = (grid.ravel() for grid in np.meshgrid(np.linspace(0, 10, 50), np.linspace(-0.1, 0.7, 50)))
-    readout = problem.readout({"t": times, "x": np.ones_like(times), "sharpe": sharpes})
-    accurate = readout(find_warm_start(Search(problem, 1e-11, 0, None, None)).fit.model)
+    at = {"t": times, "x": np.ones_like(times), "sharpe": sharpes}
+    readout, accurate = problem.readout(at), solve_problem(problem, tol=1e-11, model="counterpart").evaluate(at)
 
     def errors(model: Function) -> dict[str, float]:
         answers = readout(model)

@@ -73,7 +73,7 @@ class PaperProblem(Problem):
 
         return sample
 
-    def equations(self, widening: int = 0) -> Equations:
+    def equations(self) -> Equations:
         equation = _Equation("equation", self, self._sampler(None), self._orders[1:], self._well_scaled)
         terminal, wealth = (
             _Condition(name, self, self._sampler(face), self._orders[:1], self._well_scaled, face)

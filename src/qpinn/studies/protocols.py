@@ -105,5 +105,5 @@ def _polynomial_start(rng: np.random.Generator) -> TrainableModel:
 
 
 class _UniformlySampled(Approximation):
-    def equations(self, widening: int = 0) -> Equations:
+    def equations(self) -> Equations:
         return self.equations_on(lambda count, rng: rng.uniform(-1, 1, (count, 2)))

@@ -17,14 +17,16 @@ from qpinn.arrays import Array
 from qpinn.circuits.backends import Backend
 from qpinn.errors import InputError, choose, quoted, suggest, whole_number
 from qpinn.models import MODELS, EntangledModel, Shape, TrainableModel
+from qpinn.models.base import circuit_margins
 from qpinn.models.measured import require_circuit
 from qpinn.problems.base import Equations, Problem
+from qpinn.problems.evolution import EvolvingProblem
+from qpinn.solution.fields import Field
 from qpinn.solution.solution import Solution
-from qpinn.solving.fitting import circuit_margins
-from qpinn.solving.search import Search
-from qpinn.solving.solver import conclude
-from qpinn.solving.views import tables_for
-from qpinn.solving.warm_start import find_warm_start
+from qpinn.solving.least_squares.views import tables_for
+from qpinn.solving.least_squares.warm_start import find_warm_start
+from qpinn.solving.search import Search, distance
+from qpinn.solving.solver import conclude, find_start
 from qpinn.training.gradients import Batch, State, Stepper
 
 Callback = Callable[[int, float, TrainableModel], bool | None]
@@ -55,11 +57,12 @@ class Training:
     def solution(self, tol: float = 1e-6) -> Solution:
         """The model as a solution, with its error measured against an accurate solve of the same problem."""
         search = Search(self.problem, tol, self.seed, None, None)
-        start = find_warm_start(search)
+        start = find_start(search)[1] if isinstance(self.problem, EvolvingProblem) else find_warm_start(search)
         fit = search.assess(self.model, self.problem.equations())
-        error = start.error + fit.distance(start.fit.answers)
-        search.record("first-order training", fit, error)
-        return conclude(search, fit, error, "random", "Train for longer, or use qpinn.solve.", self.seconds)
+        error = start.error + distance(fit.answers, start.answers) / fit.unit
+        search.record("first-order training", self.model.size, fit.residual, error)
+        advice = "Train for longer, or use qpinn.solve."
+        return conclude(search, Field.of(self.model), fit.residual, error, "random", advice, self.seconds)
 
 
 @dataclass(frozen=True, eq=False)

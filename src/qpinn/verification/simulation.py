@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.models.base import Function
 from qpinn.portfolio.dynamics import Policy
 from qpinn.portfolio.hjb import Setting
 from qpinn.portfolio.market import State, column
 from qpinn.portfolio.problem import Portfolio
 from qpinn.portfolio.quadratic import times
-from qpinn.portfolio.reach import square_root
-from qpinn.solving.fitting import circuit_margins
+from qpinn.problems.domain import Axis
+from qpinn.solution.fields import Field
 
 Rule = Callable[[Setting, Policy], Array]
 """Chooses each path's exposures, given the solved policy there."""
@@ -28,6 +27,18 @@ _LARGEST_TILT = 5.0
 
 def solved_rule(setting: Setting, policy: Policy) -> Array:
     return policy.choice.exposure
+
+
+def square_root(correlations: Array) -> Array:
+    """Matrices M with M M^T equal to these, which may be singular."""
+    sizes, directions = np.linalg.eigh(np.nan_to_num(correlations))
+    return directions * np.sqrt(sizes.clip(0))[:, None] @ directions.swapaxes(1, 2)
+
+
+def _inside(problem: Portfolio) -> Array:
+    """For each factor, values just within its edges, on which the market need not be defined."""
+    widths = np.array([axis.high - axis.low for axis in problem.axes])
+    return (problem.edges + 1e-10 * widths * np.array([[1], [-1]])).T
 
 
 class Moment(NamedTuple):
@@ -45,26 +56,28 @@ class Simulator:
     """Runs with one seed share their noise, whatever their rule and step."""
 
     def __init__(
-        self, problem: Portfolio, model: Function, start: Mapping[str, float], paths: int, steps: int, seed: int
+        self, problem: Portfolio, field: Field, start: Mapping[str, float], paths: int, steps: int, seed: int
     ) -> None:
         """`paths` is even: the second half mirrors the noise of the first."""
-        self._problem, self._model, self._steps, self._seed = problem, model, steps, seed
-        self._dynamics, self._axes = problem.dynamics, problem.axes[1:]
+        self._problem, self._field, self._steps, self._seed = problem, field, steps, seed
+        self._dynamics, self._axes = problem.dynamics, problem.axes
         self._start = {name: np.full(paths, value) for name, value in start.items()}
         self.years = float(self._dynamics.horizon(self._start)[0] - start["t"])
-        self._trusted = model.box.scaled(1 / circuit_margins(model.shape.degrees)) if model.shape.degrees else model.box
-        low, high = problem.reach.edges
-        self._lowest = [
-            low[j] if axis.origin is None else self._trusted.low[1 + j] - 2 for j, axis in enumerate(self._axes)
+        # A factor steps in its logarithm if the model sees that. The root of one would have a singular drift.
+        self._stepped = [Axis(a.name, a.low, a.high) if a.root else a for a in self._axes]
+        self._limits = [
+            edges if axis.origin is None else np.clip(state.edges, field.box.low[1 + j] - 2, field.box.high[1 + j] + 2)
+            for j, (axis, edges, state) in enumerate(
+                zip(self._stepped, _inside(problem), problem.evolution.states, strict=False)
+            )
         ]
-        self._highest = [axis.coordinate(high[j]) for j, axis in enumerate(self._axes)]
 
     def policy(self, state: State) -> tuple[Setting, Policy, Array]:
         """Outside the solved box, the model is read at the nearest point of it. The last array says where."""
-        points, setting = self._problem.model_points(state), self._problem.setting(state)
-        inside = np.column_stack([points[:, 0], points.clip(self._trusted.low, self._trusted.high)[:, 1:]])
-        derivatives = self._model(inside, self._dynamics.hamiltonian.policy_orders)
-        outside = ((points < self._model.box.low) | (points > self._model.box.high)).any(axis=1)
+        points, setting = self._problem.model_points(state), self._dynamics.setting_in(self._axes, state)
+        inside = points.clip(self._field.box.low, self._field.box.high)
+        derivatives = self._field(inside, self._dynamics.hamiltonian.policy_orders)
+        outside = (np.abs(points - inside) > 1e-9 * self._field.box.radius)[:, 1:].any(axis=1)
         return setting, self._dynamics.policy(setting, state["x"], derivatives), np.asarray(outside)
 
     def _noise(self, stride: int) -> Iterator[Array]:
@@ -109,10 +122,12 @@ class Simulator:
                 utility += importance * investor.utility(state, np.asarray(spent)) * dt
             importance = importance * np.exp((tilt * (tilt * dt / 2 - shock)).sum(axis=1) - discount * dt)
 
+            if self._stepped != self._axes:
+                market = self._dynamics.market.at(state).in_coordinates(self._stepped, state)
             moves = market.factor_drift * dt + market.factor_volatility * times(root, shock[:, :-1])
             wealth = self._next_wealth(state, setting, exposure, spent, (loading * shock).sum(axis=1), dt)
             state = state | {"t": state["t"] + dt, "x": wealth}
-            for axis, move, low, high in zip(self._axes, moves.T, self._lowest, self._highest, strict=True):
+            for axis, move, (low, high) in zip(self._stepped, moves.T, self._limits, strict=True):
                 state[axis.name] = axis.value((axis.coordinate(state[axis.name]) + move).clip(low, high))
         bequest = column(investor.bequest, state)
         utility += np.where(bequest > 0, importance * bequest * investor.utility(state, state["x"]), 0)

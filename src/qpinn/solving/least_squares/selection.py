@@ -4,7 +4,7 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.models.series import SeriesModel
-from qpinn.solving.levenberg import Descent
+from qpinn.solving.least_squares.levenberg import Descent
 
 _SHORTLIST = 1500
 _SKETCH = 48

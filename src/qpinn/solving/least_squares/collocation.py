@@ -10,7 +10,7 @@ from qpinn.arrays import Array
 from qpinn.errors import InputError
 from qpinn.models.base import POINTS_PER_BLOCK, Model, Tables
 from qpinn.problems.base import Equations, Term
-from qpinn.solving.views import derivatives_for, jacobian_for, residual_at, tables_for
+from qpinn.solving.least_squares.views import derivatives_for, jacobian_for, residual_at, tables_for
 
 _POINTS_PER_PARAMETER = 3
 _SPARE_POINTS = 250

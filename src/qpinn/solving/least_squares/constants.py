@@ -5,10 +5,10 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.models.base import Model
 from qpinn.problems.base import Problem
-from qpinn.solving.collocation import Collocation
-from qpinn.solving.levenberg import Descent, Schedule
+from qpinn.solving.least_squares.collocation import Collocation
+from qpinn.solving.least_squares.levenberg import Descent, Schedule
+from qpinn.solving.least_squares.warm_start import find_warm_start
 from qpinn.solving.search import Search
-from qpinn.solving.warm_start import find_warm_start
 
 _ROUNDS = 4
 _SOLVE = Schedule(steps=30, damping=1e-14, patience=2, gain=1e-6)

@@ -3,7 +3,7 @@
 from qpinn.models import CounterpartModel, Shape
 from qpinn.models.series import SeriesModel
 from qpinn.polynomials.decomposition import decompose
-from qpinn.solving.levenberg import Schedule
+from qpinn.solving.least_squares.levenberg import Schedule
 from qpinn.solving.search import Fit, Search, WarmStart, estimate_error
 
 _TRAIN = Schedule(steps=40, damping=1e-4, patience=4, gain=0.2, scale_floor=1e-4)
@@ -27,7 +27,7 @@ def grow_products(search: Search, series: Fit[SeriesModel], goal: float) -> Warm
         )
         model = fit.model.grown(shape, search.rng, min(fit.residual, 1) / 10)
         finer = search.assess(search.train(model, series.equations, _TRAIN).model, series.equations)
-        search.record("products", finer, error := estimate_error(fit, finer))
+        search.record("products", finer.model.size, finer.residual, error := estimate_error(fit, finer))
         if finer.residual < fit.residual / 2 or finer.residual < 1e-13:
             if error <= goal:
                 return WarmStart(finer, error)

@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from qpinn.errors import located
 from qpinn.models.series import SeriesModel
 from qpinn.problems.base import Equations
-from qpinn.solving.collocation import refuse_non_finite
-from qpinn.solving.levenberg import Descent, Schedule
+from qpinn.solving.least_squares.collocation import refuse_non_finite
+from qpinn.solving.least_squares.levenberg import Descent, Schedule
+from qpinn.solving.least_squares.selection import grown
 from qpinn.solving.search import ROUNDING_ERROR, Fit, Search, WarmStart, estimate_error
-from qpinn.solving.selection import grown
 
 NEWTON = Schedule(steps=30, damping=1e-14, patience=2, goal=ROUNDING_ERROR)
 
@@ -36,8 +35,7 @@ class Refinement:
         model = SeriesModel.zero(equations.box, {1: 6, 2: 5, 3: 4, 4: 3}.get(len(equations.box), 2))
         if equations.start:
             model = search.train(model, Equations(equations.box, equations.start), NEWTON).model
-        with located(search.problem.source):
-            refuse_non_finite(equations, model, np.random.default_rng(0))
+        refuse_non_finite(equations, model, np.random.default_rng(0))
         self._solve(model)
         self._last_gain = (model.size, math.inf)
         self.best = WarmStart(self.fit, self.error)
@@ -50,7 +48,7 @@ class Refinement:
             # Where progress is slow, one round can leave the answers still by chance.
             self.error = max(self.error, self._rounds[-2].distance(fit.answers))
         self._rounds.append(fit)
-        self._search.record(self._stage, fit, self.error)
+        self._search.record(self._stage, model.size, fit.residual, self.error)
 
     @property
     def fit(self) -> Fit[SeriesModel]:
@@ -93,11 +91,8 @@ class Refinement:
         likely = self.error / self.last_cut
         return grown(self.descent, least, most, cut=max(_LEAST_CUT, 5 * likely / self.goal))
 
-    def advance(self, guide: "Refinement | None" = None) -> None:
-        """One more round. Choosing coefficients costs as much as solving for them, so a guide's choice is reused."""
-        size = self.fit.model.size
-        ahead = [fit.model for fit in guide._rounds if fit.model.size >= _LEAST_GROWTH * size] if guide else []
-        model = self.fit.model.extended(ahead[0].support.indices, _MOST_COEFFICIENTS) if ahead else self._selected()
+    def advance(self) -> None:
+        size, model = self.fit.model.size, self._selected()
         self._can_grow = model.size > size
         if not (self._can_grow and self._search.has_time()):
             return

@@ -10,7 +10,7 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from qpinn.arrays import Array
 from qpinn.models.base import Model
-from qpinn.solving.collocation import Collocation
+from qpinn.solving.least_squares.collocation import Collocation
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 

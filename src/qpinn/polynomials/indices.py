@@ -1,0 +1,95 @@
+"""Sets of multi-indices, as integer arrays (count, axes), and products of one-axis functions over them."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from qpinn.arrays import Array, Order
+
+# Sums with these wrap around, and two different rows share one with a chance of 2^-63.
+_HASH = np.random.default_rng(0).integers(2**62, size=64) * 2 + 1
+_CACHED_NUMBERS = 100_000
+
+
+def keys(indices: Array) -> Array:
+    """One integer for each row, which is far quicker to sort."""
+    return indices @ _HASH[: indices.shape[1]]
+
+
+def distinct(indices: Array) -> tuple[Array, Array]:
+    """The different rows, and each row's place among them."""
+    _, first, places = np.unique(keys(indices), return_index=True, return_inverse=True)
+    return indices[first], places
+
+
+def with_neighbours(indices: Array, steps: Array) -> Array:
+    """The rows, and each row plus each of `steps`, without repeats."""
+    steps = np.vstack([np.zeros(indices.shape[1], indices.dtype), steps])
+    first = np.unique(keys(indices)[:, None] + keys(steps), return_index=True)[1]
+    return indices[first // len(steps)] + steps[first % len(steps)]
+
+
+def closed_downward(indices: Array) -> Array:
+    """The rows, and all rows below them."""
+    for axis in range(indices.shape[1]):
+        counts = indices[:, axis] + 1
+        indices = np.repeat(indices, counts, axis=0)
+        indices[:, axis] = ranks_within(counts)
+        indices = distinct(indices)[0]
+    return indices
+
+
+def ranks_within(counts: Array) -> Array:
+    """0 to count - 1 for each count in turn."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+class Products:
+    """prod_j f_j[indices[:, j]](x_j) for each row. Rows that share a half share its product."""
+
+    def __init__(self, indices: Array) -> None:
+        self._indices, self._middle = indices, indices.shape[1] // 2
+        halves = map(distinct, np.split(indices, [self._middle], axis=1)) if self._middle else ()
+        self._halves = [(Products(rows), places) for rows, places in halves]
+
+    def __call__(self, tables: Sequence[Array], orders: Sequence[Order]) -> dict[Order, Array]:
+        """An array (rows, points) for each derivative, from each axis's table (derivatives, functions, points)."""
+        if not self._halves:
+            return {order: tables[0][order[0]][self._indices[:, 0]] for order in set(orders)}
+        (left, of_left), (right, of_right), middle = *self._halves, self._middle
+        first = left(tables[:middle], [order[:middle] for order in orders])
+        second = right(tables[middle:], [order[middle:] for order in orders])
+        return {order: first[order[:middle]][of_left] * second[order[middle:]][of_right] for order in set(orders)}
+
+
+class SparseTensor:
+    """sum_k entries[k] prod_j f_j[indices[k, j]](x_j), as a sparse matrix between the products of two sets of axes."""
+
+    def __init__(self, indices: Array, entries: Array) -> None:
+        from scipy.sparse import csr_array
+
+        splits = [[distinct(half) for half in np.split(indices, [k], axis=1)] for k in range(1, indices.shape[1])]
+        (left, rows), (right, columns) = min(splits, key=lambda halves: sum(len(half[0]) for half in halves))
+        self._middle, self._halves = left.shape[1], (Products(left), Products(right))
+        self._matrix = csr_array((entries, (rows, columns)))
+        self._transpose = self._matrix.T.tocsr()
+
+    def contract(self, tables: Sequence[Array], orders: Sequence[Order]) -> Array:
+        """Shape (orders, points), from each axis's table (derivatives, functions, points)."""
+        step = max(16, _CACHED_NUMBERS // max(self._matrix.shape))
+        blocks = (
+            [table[..., start : start + step] for table in tables] for start in range(0, tables[0].shape[-1], step)
+        )
+        return np.hstack([self._contract(block, orders) for block in blocks])
+
+    def _contract(self, tables: Sequence[Array], orders: Sequence[Order]) -> Array:
+        middle = self._middle
+        halves = [(order[:middle], order[middle:]) for order in orders]
+        left = self._halves[0](tables[:middle], [own for own, _ in halves])
+        right = self._halves[1](tables[middle:], [own for _, own in halves])
+        # A gradient needs only two products with the matrix, as one half is never differentiated.
+        of_left, of_right = cache(lambda own: self._transpose @ left[own]), cache(lambda own: self._matrix @ right[own])
+        pairs = ((of_left(a), right[b]) if any(b) else (left[a], of_right(b)) for a, b in halves)
+        result = [np.einsum("kn,kn->n", *pair) for pair in pairs]
+        return np.array(result)

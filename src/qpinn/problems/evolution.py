@@ -1,0 +1,109 @@
+"""An equation that is solved by marching from its known end."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from qpinn.arrays import Array, Orders
+from qpinn.problems.base import Problem
+from qpinn.problems.domain import Axis
+
+PROBES_A_TIME = 16
+"""A marched solution is cheapest to read at many points of one time."""
+
+
+@dataclass(frozen=True)
+class State:
+    """A variable other than time. All numbers are in its coordinate."""
+
+    axis: Axis
+    """Its name, its range and its coordinate."""
+    edges: tuple[float, float]
+    """The equation is defined between these, which may be infinite."""
+    corners: tuple[float, ...] = ()
+    """Where a coefficient has a kink or a jump."""
+
+    @classmethod
+    def of(cls, axis: Axis, edges: Sequence[float], corners: Sequence[float]) -> Self:
+        """From values of the variable itself. A logarithm ends where rounding would blur the distance to its origin."""
+        blur = 1e-10 * (axis.high - axis.low) + 1e-8 * max(abs(axis.origin or 0), abs(axis.far or 0))
+        low, high = (
+            edge + inward * blur * (edge in (axis.origin, axis.far) and not axis.root)
+            for edge, inward in zip(edges, (1, -1), strict=True)
+        )
+        inside = (float(axis.coordinate(corner)) for corner in corners if low < corner < high)
+        return cls(axis, (float(axis.coordinate(low)), float(axis.coordinate(high))), tuple(inside))
+
+    @property
+    def wanted(self) -> tuple[float, float]:
+        """The interval on which answers are wanted. It is not a boundary."""
+        return float(self.axis.coordinate(self.axis.low)), float(self.axis.coordinate(self.axis.high))
+
+
+class Evolution(ABC):
+    """dF/ds = rate(s, states, derivatives of F) for s from 0 to 1, with F = 0 at s = 0.
+
+    The equation is of at most second order, and has no side conditions. A state along which it takes no derivative
+    is a parameter. The problem's model is F/s, as a function of its clock at 1 - s and of the states.
+    """
+
+    name: str
+    states: tuple[State, ...]
+    orders: Orders
+    """The derivatives in the states that `rate` takes, F itself first."""
+    dates: tuple[float, ...]
+    """The values of s, ascending, at which a coefficient has a kink or a jump."""
+    is_autonomous: bool
+    """Whether the user's formulas are free of time."""
+    is_smooth: bool
+    """False if there may be kinks other than at `dates` and the states' corners."""
+
+    @abstractmethod
+    def prepare(self, times: Array, points: Array) -> Any:
+        """What `rate` needs at N values of s and N points (N, states)."""
+
+    @abstractmethod
+    def rate(self, prepared: Any, derivatives: Array) -> tuple[Array, Array]:
+        """dF/ds (N,), and its slope (orders, N) in each of the derivatives (orders, N)."""
+
+    @abstractmethod
+    def sensitivity(self, prepared: Any) -> Array:
+        """The error in the answer that a unit of F causes."""
+
+    def order(self, *axes: int) -> int | None:
+        """The place in `orders` of the derivative along these states, if the equation takes it."""
+        wanted = tuple(axes.count(axis) for axis in range(len(self.states)))
+        return self.orders.index(wanted) if wanted in self.orders else None
+
+    @property
+    def moving(self) -> list[int]:
+        """The states that are not parameters."""
+        return [axis for axis in range(len(self.states)) if self.order(axis) is not None]
+
+
+class EvolvingProblem(Problem):
+    """A problem that is marched. Its gauge takes its times from `probe_times`."""
+
+    clock = Axis("t", 0, 1)
+    """The model's first input, as a function of 1 - s."""
+
+    @property
+    @abstractmethod
+    def evolution(self) -> Evolution: ...
+
+    @abstractmethod
+    def with_clock(self, clock: Axis) -> Self: ...
+
+
+def probe_times(dates: Sequence[float], rng: np.random.Generator) -> Array:
+    """Values of s for measuring a largest error, each `PROBES_A_TIME` times in a row.
+
+    They cover the end, where errors have built up; the start, where a solution changes fastest; and every date.
+    """
+    spread = np.sin(np.pi / 2 * (np.arange(44) + rng.uniform(size=44)) / 44) ** 2
+    between = np.convolve([0, *dates, 1], [0.5, 0.5], "valid")
+    times = np.concatenate([np.ones(12), spread, np.geomspace(1e-6, 3e-3, 7), dates, between])
+    return np.repeat(times, PROBES_A_TIME)

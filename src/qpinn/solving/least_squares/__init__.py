@@ -1,0 +1,1 @@
+"""Least squares over a whole box: for steady problems, and for training a model."""

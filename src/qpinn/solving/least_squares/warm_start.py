@@ -1,0 +1,58 @@
+"""Solve for Chebyshev coefficients, raising degrees until the answers stop moving."""
+
+from qpinn.models.series import SeriesModel
+from qpinn.solving.least_squares.products import grow_products
+from qpinn.solving.least_squares.refinement import NEWTON, Refinement
+from qpinn.solving.search import Search, WarmStart
+
+# The share of the tolerance that this stage aims at; the rest is for dropping small terms afterwards.
+_SHARE = 0.5
+# Where a term cannot be met, as at a kink, errors fall unevenly and their estimate is rougher.
+_SHARE_IF_ROUGH = 0.2
+_NUDGE = 1e-2
+# Smaller series cost little.
+_SMALL = 300
+_INPUTS_FOR_PRODUCTS = 4
+
+UNDETERMINED = "The solution is undetermined: others fit the equations as well. Add a condition, or data."
+
+
+def find_warm_start(search: Search) -> WarmStart:
+    equations = search.problem.equations()
+    goal = search.tolerance * (_SHARE if equations.can_be_met else _SHARE_IF_ROUGH)
+    series = Refinement(search, equations, goal, "coefficients")
+    start = _refined(search, series, goal)
+    if search.problem.may_be_undetermined and start.error < _NUDGE / 100 and _is_undetermined(search, series, start):
+        return WarmStart(start.fit, 1.0, UNDETERMINED)
+    return start
+
+
+def _refined(search: Search, series: Refinement, goal: float) -> WarmStart:
+    """In many inputs, a few products may do better than a long series that gains slowly."""
+    untried = len(series.fit.model.box) >= _INPUTS_FOR_PRODUCTS
+    while not series.is_finished:
+        if untried and series.fit.model.size > _SMALL and series.last_cut < 10:
+            untried = False
+            if products := grow_products(search, series.fit, goal):
+                return products
+        series.advance()
+    return series.best
+
+
+def _is_undetermined(search: Search, series: Refinement, start: WarmStart) -> bool:
+    """Nudge the solution and solve again. What the equations do not pin down stays where it was put."""
+    model, allowed = start.fit.model, max(_NUDGE / 100, 10 * start.error)
+    nudge = search.rng.normal(size=model.size) * _NUDGE
+    if isinstance(model, SeriesModel):
+        nudge *= 0.5 ** model.support.indices.sum(axis=1)
+    if start.fit is series.fit and series.descent.is_usable():
+        # The last factorisation usually leads straight back, which spares new ones.
+        returned, _ = series.descent.chord_steps(model.moved(nudge))
+        if start.fit.distance(search.answers(returned)) <= allowed:
+            return False
+    again = search.assess(search.train(model.moved(nudge), start.fit.equations, NEWTON).model, start.fit.equations)
+    return (
+        search.has_time()
+        and start.fit.distance(again.answers) > allowed
+        and again.residual < max(10 * start.fit.residual, 1e-12)
+    )

@@ -1,0 +1,59 @@
+"""The solution of an evolving problem, and the models that it can become."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qpinn.limits import MAX_RANK
+from qpinn.models import CounterpartModel
+from qpinn.problems.evolution import EvolvingProblem
+from qpinn.solution.fields import Field, Piece
+from qpinn.solving.conversion import convert
+from qpinn.solving.least_squares.collocation import fresh_residual
+from qpinn.solving.marching.advice import advice
+from qpinn.solving.marching.marcher import Marcher
+from qpinn.solving.marching.pieces import Cutter, Part, best_clock
+from qpinn.solving.marching.residual import all_at_once
+from qpinn.solving.request import Request
+from qpinn.solving.search import Fit, Search, WarmStart, distance
+
+
+class Marched:
+    """`answers` are the gauge's, with their estimated `error`. `search` is about the problem with the best clock."""
+
+    def __init__(self, search: Search, problem: EvolvingProblem) -> None:
+        with np.errstate(all="ignore"):
+            marcher = Marcher(search, problem)
+            march = marcher.run()
+            self.advice = advice(marcher, march, problem.evolution)
+        self.answers, self.error, self.residual = march.answers, march.error, march.residual
+        # A lone march has no error estimate, and may yet be good.
+        likely = min(self.error if self.error < np.inf else self.residual, 1.0)
+        self._allowance = max(search.allowance(likely), likely / 2)
+        clock = best_clock(march.trajectory, self._allowance / marcher.sensitivities[0])
+        self.search = search if clock == problem.clock else search.about(problem.with_clock(clock), search.tolerance)
+        grid = march.trajectory.grid
+        limits = {axis: rule.ends for axis, rule in grid.splines.items()}
+        self._equations = all_at_once(problem.evolution, [rule.extent for rule in grid.rules], clock, limits)
+        self._cutter = Cutter(march.trajectory, marcher.sensitivities, clock, self._equations.box, self._allowance)
+
+    def field(self, request: Request) -> tuple[Field, float]:
+        """In as many pieces as it needs, with its distance from the answers."""
+
+        def build(request: Request, parts: list[Part]) -> tuple[Field, float]:
+            field = Field(tuple(Piece(box, convert(request, box, terms)) for box, terms in parts))
+            return field, distance(self.search.answers(field), self.answers)
+
+        # Coefficients stand in for angles while the pieces are being chosen.
+        plain = replace(request, model=CounterpartModel)
+        parts = self._cutter.pieces(lambda parts: build(plain, parts)[1], self.search.has_time)
+        field, gap = build(request, parts)
+        self.search.record("pieces", field.size, self.residual, self.error + gap)
+        return field, gap
+
+    def warm_start(self) -> WarmStart:
+        """One sum of products from which to train, and against whose answers to measure the result."""
+        polynomial = self._cutter.whole().products.leading(MAX_RANK)
+        model = CounterpartModel.from_polynomial(self._equations.box, polynomial)
+        residual = fresh_residual(self._equations, model, np.random.default_rng([self.search.seed, 1]))
+        return WarmStart(Fit(model, self._equations, residual, self.answers, 1.0), self.error, self.advice)

@@ -1,0 +1,40 @@
+"""Why marching fell short of its goal, and what to try."""
+
+import math
+
+from qpinn.problems.evolution import Evolution
+from qpinn.solving.marching.estimate import March
+from qpinn.solving.marching.marcher import Marcher
+from qpinn.solving.marching.resolution import MOST_SPLINES
+
+
+def advice(marcher: Marcher, march: March, evolution: Evolution) -> str:
+    moving = [evolution.states[axis].axis.name for axis in evolution.moving]
+    if march.error <= 100 * march.rounding:
+        return "Rounding errors allow no more digits in this problem; ask for a larger tolerance."
+    for extent in marcher.region:
+        for side, edge in enumerate(extent.state.edges):
+            if extent.trespass(side) > min(march.error, 1) / 1000:
+                axis = extent.state.axis
+                place = round(float(axis.value(edge)), 6 - int(math.log10(axis.high - axis.low))) + 0.0
+                return (
+                    f"'{axis.name}' can reach {place:g}, where the formulas are infinite or not defined, and the "
+                    "answer depends on that or is itself infinite; keep it away from there, or bound the formulas."
+                )
+    if marcher.failure is not None and (len(moving) <= MOST_SPLINES or march.error == math.inf):
+        return (
+            f"The solution grows without bound {marcher.failure:.0%} of the way back from the horizon, so the value "
+            "may be infinite; shorten the horizon, or bound the formulas that grow fastest."
+        )
+    if len(moving) > MOST_SPLINES and not (marcher.is_too_large and evolution.is_smooth):
+        return (
+            f"Kinks or formulas that level off involve more than {MOST_SPLINES} of the {len(moving)} variables that "
+            "move, and polynomials in so many cannot follow them further; ask for a larger tolerance, or use fewer."
+        )
+    cause = "the solution's detail" if evolution.is_smooth else "the kinks that limits or formulas put in the solution"
+    if marcher.is_too_large:
+        return (
+            f"Following {cause} in {len(evolution.states)} variable{'s' * (len(evolution.states) != 1)} would take "
+            "more points than memory and time allow; ask for a larger tolerance or narrower ranges."
+        )
+    return f"More points stopped helping to follow {cause}; ask for a larger tolerance or narrower ranges."

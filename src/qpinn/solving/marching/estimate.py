@@ -1,0 +1,71 @@
+"""The error of a march, from how far its answers moved since the marches before it, and from its own evidence."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.solving.marching.radau import Trajectory
+from qpinn.solving.marching.resolution import Resolution, Tails
+from qpinn.solving.search import ROUNDING_ERROR, distance
+
+
+@dataclass(eq=False)
+class March:
+    """`move` is how far its answers are from those of the march before, and `error` what is estimated to be left."""
+
+    resolution: Resolution
+    trajectory: Trajectory
+    answers: Array
+    residual: float = math.inf
+    tails: Tails = Tails(np.zeros(0), 0.0, {}, 0.0)  # noqa: RUF009
+    work: float = 0.0
+    passes: int = 0
+    move: float = math.inf
+    error: float = math.inf
+
+    @property
+    def rounding(self) -> float:
+        """The error that rounding leaves in answers of this size, after many steps and a derivative."""
+        return 20 * ROUNDING_ERROR * float(np.nan_to_num(np.abs(self.answers)).max()) if self.move < 1e-6 else 0.0
+
+    def is_like(self, resolution: Resolution) -> bool:
+        """Whether it has splines on the same axes, so that the errors of both belong to one sequence."""
+        return self.resolution.meshes.keys() == resolution.meshes.keys()
+
+
+def best_of(marches: list[March]) -> March | None:
+    return min(reversed(marches), key=lambda march: march.error, default=None)
+
+
+def error_left(march: March, before: March, *, is_credited: bool) -> float:
+    """The sum of all later moves, if they shrink only half as fast, in digits, as the last move and residual did.
+
+    That may be less than the last move only if it `is_credited`, and then by no more than a digit.
+    """
+    if not 0 < before.move < math.inf:
+        return march.move
+    ratio = min(math.sqrt(march.move / before.move), 0.8)
+    credit = min(math.sqrt(march.residual / (before.residual + 1e-300)), 0.5) if is_credited else 0.5
+    ratio = max(ratio, credit, 0.1)
+    return march.move * ratio / (1 - ratio)
+
+
+def set_errors(march: March, earlier: list[March], *, is_credited: bool) -> None:
+    """The largest of four signs of error: the move, the splines' own, the steps' own, and the residual."""
+    if not (best := best_of(earlier)):
+        return
+    last = earlier[-1]
+    is_alike = last.is_like(march.resolution)
+    march.move = distance(march.answers, (last if is_alike else best).answers)
+    left = error_left(march, last, is_credited=is_credited) if is_alike else march.move
+    # A residual that lasts changes the value by up to its own size. Only a spline shows what its own does.
+    unexplained = march.residual * (march.residual > 10 * march.tails.residual)
+    effects = (after.move / (before.residual + 1e-300) for before, after in pairwise([*earlier[-3:], march]))
+    of_residual = unexplained * min(max(*effects, 0.25), 1)
+    march.error = max(left, march.tails.along_splines, march.trajectory.step_error, of_residual, ROUNDING_ERROR)
+    # A later march can show that an earlier one stood still by chance.
+    for each in earlier:
+        each.error = max(each.error, np.nan_to_num(distance(march.answers, each.answers) - march.error))

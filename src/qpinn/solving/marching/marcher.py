@@ -1,0 +1,164 @@
+"""March again and again, with other points, a wider domain and shorter steps, until the answers stand still."""
+
+import math
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.errors import InputError
+from qpinn.limits import MAX_MARCH_BYTES
+from qpinn.problems.evolution import PROBES_A_TIME, EvolvingProblem
+from qpinn.solving.marching.adaptation import Adaptation
+from qpinn.solving.marching.budget import MOST_WORK, Budget, ExhaustedError
+from qpinn.solving.marching.estimate import March, best_of, set_errors
+from qpinn.solving.marching.evidence import Evidence
+from qpinn.solving.marching.grid import Grid
+from qpinn.solving.marching.radau import Stepper, Trajectory, UnstableError
+from qpinn.solving.marching.region import SCANNED_POINTS, find_region
+from qpinn.solving.marching.resolution import Resolution
+from qpinn.solving.marching.stops import find_stops
+from qpinn.solving.search import Search
+
+# This many marches in a row that fail, or do not halve the error, end the search.
+_PATIENCE = 4
+# Of the tolerance; the rest is for dropping small terms afterwards.
+_SHARE = 0.7
+# A factor on the rarity, so that the domain grows even where that is misjudged.
+_WIDENING = 1.2
+
+
+class Marcher:
+    """After `run`, `failure` is the time at which the last march broke down, if it did."""
+
+    def __init__(self, search: Search, problem: EvolvingProblem) -> None:
+        self._search, self._evolution, self._goal = search, problem.evolution, _SHARE * search.tolerance
+        self._budget = Budget(search, self._evolution)
+        self._refuse_too_large(SCANNED_POINTS * len(self._evolution.moving))
+        gauge = search.gauge
+        self._times = (1 - problem.clock.value(gauge.points[:, 0])).clip(1e-12, 1)
+        self._probes = gauge.points[:, 1:].reshape(len(self._times) // PROBES_A_TIME, PROBES_A_TIME, -1)
+        self._orders = tuple(order[1:] for order in gauge.orders)
+        self.sensitivities = self._sensitivities()
+        self._stops, self.region = find_stops(self._evolution), find_region(self._evolution)
+        self._marches: list[March] = []
+        self._step_tolerance, self._rarity = math.inf, 0.0
+        self._is_settled, self._fruitless = False, 0
+        self.failure: float | None = None
+        self.is_too_large = False
+
+    def _answers(self, derivatives: Array) -> Array:
+        return self._search.gauge.convert(derivatives.reshape(len(derivatives), -1) / self._times)
+
+    def _sensitivities(self) -> Array:
+        """The largest change in the answers for a unit of each of the equation's derivatives."""
+        nudge, zero = 1e-7, np.zeros((len(self._orders), len(self._times)))
+        plain, found = self._answers(zero), {}
+        for order, row in zip(self._orders, np.eye(len(zero)), strict=True):
+            found[order] = np.nan_to_num(np.abs(self._answers(zero + nudge * row[:, None]) - plain)).max() / nudge
+        return np.array([found.get(order, 0.0) for order in self._evolution.orders])
+
+    def _refuse_too_large(self, points: int) -> None:
+        if (needed := self._budget.bytes_for(points)) > MAX_MARCH_BYTES:
+            raise InputError(
+                f"The problem is too large: with {len(self._evolution.states)} variables besides time, the smallest "
+                f"solve that can check itself needs {needed / 1e9:.1f} GB, and the limit is {MAX_MARCH_BYTES / 1e9:g}. "
+                "Remove some, or couple fewer of them."
+            )
+
+    @property
+    def _adaptation(self) -> Adaptation:
+        return Adaptation(self._evolution, self.region, self._rarity, self.sensitivities, self._goal, self._marches)
+
+    def run(self) -> March:
+        """The march with the least error. If none was finished, the solution is taken as zero."""
+        first = Resolution.of_degree(len(self._evolution.states), 2)
+        resolution: Resolution | None = first
+        try:
+            while resolution:
+                following = self._attempt(resolution)
+                if following and self._fruitless >= _PATIENCE and following.meshes.keys() == resolution.meshes.keys():
+                    following = self._adaptation.safer(following)
+                if following and following.meshes.keys() != resolution.meshes.keys():
+                    self._fruitless = 0
+                resolution = following
+        except ExhaustedError:
+            self.is_too_large = True
+        if best := best_of(self._marches):
+            return best
+        grid = first.grid(self._evolution, self.region, {})
+        zero = Trajectory(grid, np.array([0.0, 1.0]), [np.zeros((grid.size, 1))], math.inf)
+        return March(first, zero, self._answers(np.zeros((len(self._orders), len(self._times)))))
+
+    def _attempt(self, resolution: Resolution) -> Resolution | None:
+        """March once, and choose the next resolution, if there is to be one."""
+        best, stages = best_of(self._marches), self._tighten(resolution)
+        breaks = resolution.breaks(self.region, self._rarity)
+        if (points := resolution.size(breaks) * stages) > self._budget.most_points() or resolution.is_too_fine(breaks):
+            if len(self._marches) < 2 and self.failure is None:
+                self._refuse_too_large(points)
+            raise ExhaustedError
+        try:
+            march = self._march(resolution, resolution.grid(self._evolution, self.region, breaks), stages)
+        except UnstableError as failure:
+            self.failure, self._fruitless = failure.reached, self._fruitless + 1
+            self._step_tolerance, self._rarity = 2 * self._step_tolerance, self._rarity / _WIDENING
+            return self._adaptation.after_failure(resolution, breaks)
+        self.failure = None
+        self._fruitless = self._fruitless + 1 if march.error >= (best.error if best else math.inf) / 2 else 0
+        if march.error <= max(self._goal, march.rounding):
+            return None
+        alike = [each for each in self._marches[-3:] if each.is_like(resolution)]
+        if self._budget.is_hopeless([each.work for each in alike], [each.error for each in alike], self._goal):
+            raise ExhaustedError
+        self._follow(march)
+        return self._adaptation.after_success(self._budget.most_points())
+
+    def _tighten(self, resolution: Resolution) -> int:
+        """Set the steps and the domain for an error well below that of the points, and return the stages of a step."""
+        best, is_rough = best_of(self._marches), bool(resolution.meshes) or not self._evolution.is_smooth
+        expected = min(best.error, best.residual, 1) if best else float(is_rough)
+        aim = max(self._goal, expected * (1e-3 if is_rough else 1e-5))
+        self._step_tolerance = min(self._step_tolerance, aim) / 2
+        self._rarity = max(_WIDENING * self._rarity, 2 - math.log(aim))
+        # About one stage for each digit is quickest, but a kink that moves limits the order.
+        pairs = math.ceil(-math.log10(self._step_tolerance) / 2.2)
+        return 2 * min(max(pairs, 2), 3 if is_rough and expected > self._goal else 5)
+
+    def _march(self, resolution: Resolution, grid: Grid, stages: int) -> March:
+        budget = self._budget
+        budget.begin(grid.size, stages, self._most_passes(resolution))
+        stepper = Stepper(grid, stages, self.sensitivities, budget.watch)
+        trajectory = stepper.march(self._step_tolerance, self._first_step(grid), self._stops)
+        answers = self._answers(trajectory(self._times[::PROBES_A_TIME], self._probes, self._orders))
+        evidence = Evidence(trajectory, self.sensitivities, budget.check_time)
+        residual, tails = evidence.residual(self._rarity, self._search.rng), evidence.tails(resolution)
+        budget.finish()
+        march = March(resolution, trajectory, answers, residual, tails, budget.work, budget.passes)
+        # Only spectral convergence is steady enough to be relied on, and only where another march would be slow.
+        is_spectral = self._evolution.is_smooth and not resolution.meshes and not self._adaptation.cornered(resolution)
+        set_errors(march, self._marches, is_credited=is_spectral and march.work > MOST_WORK / 300)
+        self._marches.append(march)
+        self._search.record("march", grid.size, residual, march.error)
+        return march
+
+    def _most_passes(self, resolution: Resolution) -> int:
+        """An unstable polynomial shows itself by ever shorter steps, long before they fail. Splines get more room."""
+        last = self._marches[-1] if self._marches else None
+        usual = last.passes if last else 200 + 10 * len(self._stops)
+        if resolution.meshes.keys() >= set(self._evolution.moving):
+            return 6 * usual + 5000
+        return 6 * usual + (1000 if last and not last.is_like(resolution) else 200)
+
+    def _first_step(self, grid: Grid) -> float:
+        """Deep in a logarithm the equation has two roots. Only a step that resolves the start finds the right one."""
+        logarithms = (rule for rule in grid.splines.values() if rule.extent.state.axis.is_logarithmic)
+        resolving = (1 / (1 + rule.extent.diffusion(rule.points).max()) for rule in logarithms)
+        return min([0.8 * self._marches[-1].trajectory.times[1] if self._marches else 0.1, *resolving])
+
+    def _follow(self, march: March) -> None:
+        """Move the region to where this solution's own drift takes the states, unless it is no solution at all."""
+        if (self._is_settled and not march.resolution.meshes) or not march.residual < np.abs(march.answers).max() + 1:
+            return
+        before, self.region = self.region, find_region(self._evolution, march.trajectory, self.region)
+        old, new = (np.reshape([extent.within(8.0) for extent in each], (-1, 2)) for each in (before, self.region))
+        self._is_settled = bool((np.abs(new - old) <= 0.05 * np.diff(new)).all())

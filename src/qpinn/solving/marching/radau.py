@@ -1,0 +1,200 @@
+"""Steps in time by Radau collocation: on each step, a polynomial whose residual vanishes at the Radau points.
+
+With m stages it has the order 2m - 1 at the ends of steps and m + 1 between them, and is stable at any stiffness.
+The stages are solved together by Newton's method, which on an HJB equation is policy iteration.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from qpinn.arrays import Array, Orders
+from qpinn.solving.marching.gmres import gmres
+from qpinn.solving.marching.grid import Grid
+
+_NEWTON_ITERATIONS = 10
+# Each Newton step's linear system is solved only this far, as the next one corrects it anyway.
+_FORCING = 3e-3
+# As a share of the time marched.
+_SHORTEST_STEP = 1e-10
+_NEAR_A_DATE = 1e-12
+# Relative to the solution, no step is asked for more than this.
+_ROUNDING = 3e-15
+_POINTS_AT_ONCE = 8192
+
+
+class UnstableError(Exception):
+    """The march cannot get past the time `reached`."""
+
+    def __init__(self, reached: float) -> None:
+        self.reached = reached
+
+
+class Tableau:
+    """The method with an even number of `stages`, on a step of length 1. Matrices act on a last axis of stages."""
+
+    def __init__(self, stages: int) -> None:
+        roots = legendre.legroots([0] * (stages - 1) + [-1, 1])
+        roots[-1] = 1
+        self.times = (roots + 1) / 2
+        self.to_legendre = np.linalg.inv(legendre.legvander(np.append(-1, roots), stages)).T[1:]
+        """From the changes since the step's start to the Legendre coefficients of their polynomial."""
+        self.differentiate = 2 * legendre.legval(roots, legendre.legder(self.to_legendre.T))
+        # Diagonalising it splits a step with one Jacobian into a complex system for each pair of stages.
+        values, vectors = np.linalg.eig(self.differentiate)
+        upper = values.imag > 0
+        self.shifts = values[upper].astype(complex)
+        self.split = np.ascontiguousarray(vectors[:, upper], complex).view(float)
+        self.join = np.linalg.inv(self.split)
+
+
+tableau = cache(Tableau)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A march's result. `series[k]` (size, stages + 1) is F's Legendre series from `times[k]` to the next."""
+
+    grid: Grid
+    times: Array
+    series: list[Array]
+    step_error: float
+    """The largest that a step estimated for itself."""
+
+    def combined(self, weights: Array, times: Array) -> Array:
+        """The unknowns at these times, summed with each row of `weights`: shape (size, rows)."""
+        steps = (np.searchsorted(self.times, times) - 1).clip(0, len(self.series) - 1)
+        local = 2 * (times - self.times[steps]) / np.diff(self.times)[steps] - 1
+        table, used = legendre.legvander(local, self.series[0].shape[1] - 1), np.unique(steps)
+        spread = (steps[:, None] == used)[:, :, None] * table[:, None]
+        return np.hstack([self.series[step] for step in used]) @ (weights @ spread.reshape(len(times), -1)).T
+
+    def unknowns(self, times: Array) -> Array:
+        """Shape (size, times)."""
+        return self.combined(np.eye(len(times)), times)
+
+    def __call__(self, times: Array, points: Array, orders: Orders) -> Array:
+        """F's derivatives (orders, K, P) at K times, each with its own points (K, P, states)."""
+        return self.grid.at(self.unknowns(times), points, orders)
+
+    @property
+    def ends(self) -> Array:
+        return np.transpose([rule.ends for rule in self.grid.rules])
+
+
+class Rate:
+    """The equation on a grid at several times, evaluated in blocks that fit the cache."""
+
+    def __init__(self, grid: Grid, times: Array) -> None:
+        self._evolution, self._rows = grid.evolution, max(1, _POINTS_AT_ONCE // len(times))
+        blocks = (grid.points[start : start + self._rows] for start in range(0, grid.size, self._rows))
+        self._prepared: list[Any] = [
+            grid.evolution.prepare(np.tile(times, len(block)), np.repeat(block, len(times), axis=0)) for block in blocks
+        ]
+
+    def __call__(self, derivatives: Array) -> tuple[Array, Array]:
+        """The rate (size, times), and its slopes with the shape of `derivatives`."""
+        rate, slopes = np.empty(derivatives.shape[1:]), np.empty(derivatives.shape)
+        for number, prepared in enumerate(self._prepared):
+            rows = slice(number * self._rows, (number + 1) * self._rows)
+            block = derivatives[:, rows]
+            found = self._evolution.rate(prepared, block.reshape(len(block), -1))
+            rate[rows], slopes[:, rows] = found[0].reshape(block.shape[1:]), found[1].reshape(block.shape)
+        return rate, slopes
+
+
+class Stepper:
+    """Marches on one grid. `watch` is told the time reached before each pass over the grid, and may raise to stop.
+
+    `sensitivities` gives the error in the answers that a unit of each of the equation's derivatives causes.
+    """
+
+    def __init__(self, grid: Grid, stages: int, sensitivities: Array, watch: Callable[[float], None]) -> None:
+        self._grid, self._tableau, self._watch = grid, tableau(stages), watch
+        self._orders, self._sensitivities = grid.evolution.orders, sensitivities
+
+    def _error(self, derivatives: Array) -> float:
+        return self._grid.error(derivatives, self._sensitivities)
+
+    def march(self, tolerance: float, length: float, stops: list[float]) -> Trajectory:
+        """From a first step of `length`, with steps whose highest Legendre term causes an error below `tolerance`.
+
+        A step ends at each of `stops`, the last of which is 1.
+        """
+        grid, method = self._grid, self._tableau
+        times, series, worst = [0.0], [], 0.0
+        start, slope = np.zeros((2, grid.size, 1))
+        stops, growth = list(stops), 5.0
+        while length >= _SHORTEST_STEP * (times[-1] + 1e-6):
+            now = times[-1]
+            # Equal steps to the next stop leave no sliver.
+            count = math.ceil((stops[0] - now) / length - 0.1) or 1
+            length = (stops[0] - now) / count
+            found = self.step(now, length, start, slope, tolerance)
+            if found is None:
+                length, growth = length / (4 if now else 30), 1.0
+            else:
+                changes, error, allowed = found
+                if error <= allowed:
+                    series.append(changes @ method.to_legendre)
+                    series[-1][:, :1] += start
+                    start, slope = start + changes[:, -1:], changes[:, -1:] / length
+                    times.append(stops.pop(0) if count == 1 else now + length)
+                    worst = max(worst, error)
+                    if not stops:
+                        return Trajectory(grid, np.array(times), series, worst)
+                # A second miss in a row shows that the error does not fall at the method's order.
+                most = growth if error <= allowed else 0.3 if growth < 2 else 1
+                length *= min(max(0.85 * (allowed / (error + 1e-300)) ** (1 / len(method.times)), 0.1), most)
+                growth = 5.0 if error <= allowed else 1.5
+        raise UnstableError(times[-1])
+
+    def step(
+        self, now: float, length: float, start: Array, slope: Array, tolerance: float
+    ) -> tuple[Array, float, float] | None:
+        """The changes from `start` at the stages, their estimated error and the error allowed. None if Newton fails."""
+        grid, method = self._grid, self._tableau
+        times = now + length * method.times
+        # The last stage must see the coefficients from before a date on which they jump.
+        times[-1] -= min(_NEAR_A_DATE, length / 1000) * bool(grid.evolution.dates)
+        rate, differentiate = Rate(grid, times), method.differentiate / length
+        changes = slope * (length * method.times)
+        derivatives = grid.derivatives(start + changes, self._orders)
+        weights, precondition, last = grid.unknown_weights.clip(1e-4)[:, None], None, math.inf
+
+        def solved(target: Array) -> Array:
+            return (weights * (precondition((target @ method.split).view(complex)).view(float) @ method.join)).ravel()  # type: ignore[misc]
+
+        def operator(vector: Array) -> Array:
+            self._watch(now)
+            move = vector.reshape(changes.shape) / weights
+            linear = np.einsum("onk,onk->nk", slopes, grid.derivatives(move, self._orders))
+            return solved(move @ differentiate - grid.project(linear))
+
+        for iteration in range(_NEWTON_ITERATIONS):
+            self._watch(now)
+            values, slopes = rate(derivatives)
+            if not np.isfinite(values).all():
+                return None
+            precondition = precondition or grid.preconditioner(
+                slopes[..., len(method.times) // 2], method.shifts / length
+            )
+            vector, left = gmres(operator, solved(grid.project(values) - changes @ differentiate), _FORCING)
+            move = vector.reshape(changes.shape) / weights
+            moved = grid.derivatives(move, self._orders)
+            changes += move
+            derivatives += moved
+            size = self._error(moved)
+            if not size < (2 * last if iteration > 1 else math.inf) or left > 0.5:
+                return None
+            allowed = max(tolerance, _ROUNDING * self._error(derivatives[..., -1:]))
+            if size * (max(left, size / last) if iteration else 1) <= allowed / 10 or size <= allowed / 3:
+                highest = grid.derivatives(changes @ method.to_legendre[:, -1:], self._orders)
+                return changes, self._error(highest), allowed
+            last = size
+        return None

@@ -1,0 +1,174 @@
+"""How far past their ranges the states wander, which decides the domain and how much each place in it counts.
+
+Linearised about a solution, the equation is that of a diffusion with drift b and half variance D, and an error at y
+reaches the answers as often as that diffusion reaches y. Along one axis the chance is at most exp(-rarity), where
+
+    rarity(y) = max over E >= 0 of [integral from the range to y of (sqrt(b^2 + 4D(E - V)) - b)/(2D), less E * time]
+
+is Chernoff's bound on the time of arrival. For a normal state, k deviations are a rarity of k^2/2.
+
+V is zero where the solution is known. Further out it is k times the rate that the solution lacks, for an equation with
+the term k D F_y^2, in which exp(kF) is the linear quantity. Paths shun a negative V, and are drawn to a positive one.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from qpinn.arrays import Array, Orders
+from qpinn.problems.domain import hammersley
+from qpinn.problems.evolution import Evolution, State
+
+
+class Solved(Protocol):
+    @property
+    def ends(self) -> Array:
+        """Of the domain on which it is known: shape (2, states)."""
+
+    def __call__(self, times: Array, points: Array, orders: Orders) -> Array:
+        """Derivatives of F (orders, K, P) at K times, each with its own points (K, P, states)."""
+
+
+# Each line across the region has its own time, and its own values of the other states.
+_TIMES = np.array([1.0, 1.0, 1.0, 0.5, 0.2, 0.04])
+_DISTANCES = np.append(0, np.geomspace(2e-3, 1e4, 47))
+SCANNED_POINTS = 2 * len(_TIMES) * len(_DISTANCES)
+_RATES = np.append(1e-9, np.geomspace(0.1, 1000, 10))[:, None, None, None, None]
+_NEVER = 1e4
+_OUTWARD = np.array([[-1.0], [1.0]])
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """One state's rarity and diffusion at `places`, each (2, points): outward from the low and the high end."""
+
+    state: State
+    places: Array
+    rarities: Array
+    diffusions: Array
+    chances: Array
+    """Of reaching the last place on each side."""
+
+    @classmethod
+    def fixed(cls, state: State) -> "Extent":
+        """Of a state that does not move."""
+        return cls(state, np.array(state.wanted)[:, None], np.zeros((2, 1)), np.zeros((2, 1)), np.zeros(2))
+
+    def within(self, rarity: float) -> tuple[float, float]:
+        """The interval outside of which the state is rarer than this."""
+        low, high = (np.interp(rarity**0.5, r**0.5, y) for r, y in zip(self.rarities, self.places, strict=True))
+        return float(low), float(high)
+
+    def covering(self, rarity: float) -> list[float]:
+        """As `within`, but out to any edge that is nearly reached."""
+        sides = zip(self.within(rarity), self.state.edges, self.state.wanted, strict=True)
+        return [edge if abs(end - edge) <= abs(end - own) / 10 else end for end, edge, own in sides]
+
+    def _at(self, table: Array, points: Array) -> Array:
+        return np.interp(points, np.append(self.places[0, ::-1], self.places[1]), np.append(table[0, ::-1], table[1]))
+
+    def rarity(self, points: Array) -> Array:
+        return self._at(self.rarities**0.5, points) ** 2
+
+    def weight(self, points: Array) -> Array:
+        """The square root of the state's density, relative to its range."""
+        return np.exp(-self.rarity(points) / 2)
+
+    def diffusion(self, points: Array) -> Array:
+        return self._at(self.diffusions, points)
+
+    def is_closed(self, side: int) -> bool:
+        """Whether the noise dies at the low (0) or the high (1) edge, so that the state cannot cross it."""
+        axis, places = self.state.axis, np.array([self.places[side, -1], np.mean(self.state.wanted)])
+        at_edge, inside = np.sqrt(self.diffusion(places)) / axis.slopes(axis.value(places))[0]
+        return bool(np.isfinite(self.state.edges[side]) and not 0.1 * inside < at_edge < np.inf)
+
+    def runs_away(self, side: int) -> bool:
+        """Whether the state is carried to an end that its coordinate never reaches."""
+        return self.chances[side] > 0.5 and (self.state.axis.is_logarithmic or np.isinf(self.state.edges[side]))
+
+    def trespass(self, side: int) -> float:
+        """The chance that the state gets to an edge at which the equation is not defined."""
+        is_harmless = np.isinf(self.state.edges[side]) or (self.is_closed(side) and not self.runs_away(side))
+        return 0.0 if is_harmless else float(self.chances[side])
+
+
+Region = list[Extent]
+
+
+def find_region(evolution: Evolution, solved: Solved | None = None, earlier: Region | None = None) -> Region:
+    """About `solved`, or about zero. While one state is followed, the others stay where `earlier` has them."""
+    states, moving = evolution.states, evolution.moving
+    region = [Extent.fixed(state) for state in states]
+    if not moving:
+        return region
+    low, high = np.array([extent.within(1.0) for extent in earlier or region]).T
+    others = low + (high - low) * hammersley(len(_TIMES), len(states), np.random.default_rng(0))
+    places = np.array([_scan(states[axis]) for axis in moving])
+    points = np.tile(others[:, None, None, None], (1, *places.shape, 1))
+    for line, axis in enumerate(moving):
+        points[:, line, :, :, axis] = places[line]
+    with np.errstate(all="ignore"):
+        rate, drift, diffusion, curvature = _local_dynamics(evolution, points, solved)
+        ends = solved.ends.T[moving, :, None] if solved else places[..., :1]
+        is_known = _OUTWARD * (places - ends) <= 0
+        last_known = np.take_along_axis(rate, (is_known.sum(axis=-1, keepdims=True) - 1).clip(0)[None], axis=-1)
+        potential = np.where(is_known | ~(diffusion > 0), 0, curvature * (rate - last_known) / (2 * diffusion))
+        rarities = _rarities(places, drift, diffusion, potential)
+    for line, axis in enumerate(moving):
+        own, rarity = places[line], rarities[line]
+        # A logarithm is cut short even where it is not rare, as the solution there tends to a straight line.
+        least = np.abs(own - own[:, :1]) * states[axis].axis.is_logarithmic
+        diffusions = np.nan_to_num(diffusion[:, line]).max(axis=0)
+        region[axis] = Extent(states[axis], own, np.maximum(rarity, least), diffusions, np.exp(-rarity[:, -1]))
+    return region
+
+
+def _scan(state: State) -> Array:
+    """Places (2, points) from each end of the range outward, which close in on an edge if there is one."""
+    ends = np.array(state.wanted)[:, None]
+    room = np.abs(np.array(state.edges)[:, None] - ends).clip(max=1e100)
+    distances = (ends[1] - ends[0]) * _DISTANCES
+    return ends + _OUTWARD * distances * room / (room + distances * (1 + 1e-9) + 1e-300)
+
+
+def _local_dynamics(evolution: Evolution, points: Array, solved: Solved | None) -> tuple[Array, ...]:
+    """Along each line: the rate, the outward drift, the diffusion, and the rate's curvature in F_y."""
+    shape, count = points.shape[:-1], len(evolution.orders)
+    flat = points.reshape(len(_TIMES), -1, points.shape[-1])
+    prepared = evolution.prepare(np.repeat(_TIMES, flat.shape[1]), flat.reshape(-1, flat.shape[-1]))
+    derivatives = solved(_TIMES, flat.clip(*solved.ends), evolution.orders) if solved else np.zeros((count, *shape))
+
+    def linearised(at: Array) -> tuple[Array, Array, Array]:
+        rate, slopes = evolution.rate(prepared, at.reshape(count, -1))
+        slopes = slopes.reshape(count, *shape)
+        along = [
+            [0 * slopes[0, :, line] if place is None else slopes[place, :, line] for line, place in enumerate(places)]
+            for places in (firsts, seconds)
+        ]
+        return rate.reshape(shape), np.stack(along[0], axis=1), np.stack(along[1], axis=1)
+
+    firsts, seconds = ([evolution.order(*[axis] * times) for axis in evolution.moving] for times in (1, 2))
+    rate, drift, diffusion = linearised(derivatives)
+    nudged, nudge = derivatives.reshape(count, *shape).copy(), 1e-6
+    for line, place in enumerate(firsts):
+        nudged[place, :, line] += nudge
+    curvature = (linearised(nudged)[1] - drift) / nudge
+    return rate, drift * _OUTWARD, diffusion.clip(0), curvature
+
+
+def _rarities(places: Array, drift: Array, diffusion: Array, potential: Array) -> Array:
+    """The least over the lines of each axis: shape (axes, 2, points)."""
+    times = _TIMES[:, None, None, None]
+    price = _RATES / times - potential.clip(max=0)
+    root = np.sqrt(drift**2 + 4 * diffusion * price)
+    cost = np.where(drift > 0, 2 * price / (drift + root), (root - drift) / (2 * diffusion))
+    widths = np.abs(np.diff(places))
+    steps = np.fmin((cost[..., 1:] + cost[..., :-1]) / 2 * widths, _NEVER * (widths > 0))
+    action = np.cumulative_sum(steps, axis=-1, include_initial=True)
+    # A path may also travel for half of the time, and stay for the rest.
+    gain = np.nan_to_num(potential - drift**2 / (4 * diffusion), neginf=0)
+    direct, hurried = ((action - share * _RATES).max(axis=0) for share in (1, 0.5))
+    rarities = np.fmin(direct, np.where(hurried < _NEVER / 2, hurried - gain.clip(0) * times / 2, np.nan)).min(axis=0)
+    return np.minimum.accumulate(rarities[..., ::-1], axis=-1)[..., ::-1].clip(0, _NEVER)

@@ -1,0 +1,74 @@
+"""An evolution as one residual over all of time, for the models that are trained rather than marched."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array, Box, order_of
+from qpinn.problems.base import Equations, Term
+from qpinn.problems.domain import Axis, hammersley, toward_ends
+from qpinn.problems.evolution import Evolution
+from qpinn.solving.marching.region import Region
+
+# A model covers the states up to this rarity, which simulated paths seldom pass.
+_COVERED = 10.0
+
+
+def all_at_once(
+    evolution: Evolution, region: Region, clock: Axis, limits: Mapping[int, tuple[float, float]] | None = None
+) -> Equations:
+    """On a box that keeps the states in `limits` between the ends given there."""
+    ends = [np.clip(e.covering(_COVERED), *(limits or {}).get(axis, (None, None))) for axis, e in enumerate(region)]
+    ends.insert(0, clock.coordinate(np.array([0.0, 1.0])))
+    box = Box.of(*np.transpose(ends))
+    return Equations(box, (_Residual(evolution, region, clock, box),))
+
+
+class _Prepared(NamedTuple):
+    equation: Any
+    times: Array
+    clock_speed: Array
+    scale: Array
+
+
+class _Residual(Term):
+    """rate - dF/ds for F = s * model, in units of the answer's error."""
+
+    def __init__(self, evolution: Evolution, region: Region, clock: Axis, box: Box) -> None:
+        self._evolution, self._region, self._clock, self._box = evolution, region, clock, box
+        self.name = evolution.name
+        self.orders = (*((0, *order) for order in evolution.orders), order_of(len(box), 0))
+
+    def _weight(self, axis: int, unit: Array) -> Array:
+        """The root of the state's density. Where diffusion is faster than on the range, a residual does less harm."""
+        extent, points = self._region[axis], self._box.centre[1 + axis] + self._box.radius[1 + axis] * unit
+        usual = extent.diffusions[:, 0].max() + 1e-300
+        return extent.weight(points) * usual / np.maximum(extent.diffusion(points), usual)
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """With many states, the weights' product would leave few points that count, so most moves into the density.
+
+        An even share stays, enough for each point to roam along about one axis: else nothing holds the edges.
+        """
+        uniform = hammersley(count, len(self._box), rng).clip(1e-3, 1 - 1e-3)
+        weights, grid, moving = np.ones(count), np.linspace(0, 1, 513), self._evolution.moving
+        for axis in moving:
+            squares, even = self._weight(axis, toward_ends(grid)) ** 2, 1 / len(moving)
+            density = even + (1 - even) * squares / squares.mean()
+            cumulative = np.append(0, np.cumsum(density[1:] + density[:-1]))
+            uniform[:, 1 + axis] = drawn = np.interp(uniform[:, 1 + axis], cumulative / cumulative[-1], grid)
+            weights *= self._weight(axis, toward_ends(drawn)) / np.sqrt(np.interp(drawn, grid, density))
+        return self._box.from_unit(toward_ends(uniform)), weights
+
+    def prepare(self, points: Array) -> _Prepared:
+        shares = self._clock.value(points[:, 0]).clip(0, 1)
+        equation = self._evolution.prepare(1 - shares, points[:, 1:])
+        return _Prepared(equation, 1 - shares, self._clock.slopes(shares)[0], self._evolution.sensitivity(equation))
+
+    def linearize(self, prepared: _Prepared, derivatives: Array) -> tuple[Array, Array]:
+        rate, slopes = self._evolution.rate(prepared.equation, prepared.times * derivatives[:-1])
+        along_clock = prepared.times * prepared.clock_speed
+        slopes = np.vstack([prepared.times * slopes, along_clock])
+        slopes[0] -= 1
+        return prepared.scale * (rate + along_clock * derivatives[-1] - derivatives[0]), prepared.scale * slopes

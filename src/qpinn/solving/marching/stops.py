@@ -1,0 +1,42 @@
+"""Times at which a step must end, so that it neither straddles a date nor passes over a brief event."""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from qpinn.arrays import Array
+from qpinn.problems.evolution import Evolution
+
+_SAMPLES = 8192
+_DEGREE = 6
+# A misfit whose peak is this many times its root mean square is too brief for a step's stages to be sure of meeting.
+_PEAKED = 5
+
+
+def find_stops(evolution: Evolution) -> list[float]:
+    """The dates, the middle of any stretch on which a coefficient leaves a polynomial only briefly, and 1."""
+    if evolution.is_autonomous:
+        return [1.0]
+    times = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    point = [0.37 * low + 0.63 * high for low, high in (state.wanted for state in evolution.states)]
+    prepared = evolution.prepare(times, np.tile(point, (_SAMPLES, 1)))
+    coefficients = np.vstack(evolution.rate(prepared, np.zeros((len(evolution.orders), _SAMPLES)))).T
+    coefficients = np.nan_to_num(coefficients[:, np.ptp(coefficients, axis=0) > 0])
+
+    def stops(low: float, high: float) -> list[float]:
+        rows = slice(*np.searchsorted(times, [low, high]))
+        if not _is_brief(coefficients[rows]):
+            return [high]
+        return stops(low, (low + high) / 2) + stops((low + high) / 2, high)
+
+    return [stop for ends in pairwise([0.0, *evolution.dates, 1.0]) for stop in stops(*ends)]
+
+
+def _is_brief(values: Array) -> bool:
+    if len(values) < 4 * _DEGREE or not values.size:
+        return False
+    basis = np.linalg.qr(legendre.legvander(np.linspace(-1, 1, len(values)), _DEGREE))[0]
+    misfit = values - basis @ (basis.T @ values)
+    usual = np.sqrt(np.mean(misfit**2, axis=0)) + 1e-13 * np.abs(values).max(axis=0)
+    return bool((np.abs(misfit).max(axis=0) > _PEAKED * usual).any())

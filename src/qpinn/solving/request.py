@@ -1,0 +1,73 @@
+"""The model that a user asks for."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from qpinn.arrays import Box
+from qpinn.errors import InputError, choose, whole_number
+from qpinn.limits import MAX_DEGREE, MAX_RANK, MAX_TRAINED_PARAMETERS
+from qpinn.models import MODELS, CounterpartModel, EntangledModel, InspiredModel, MLPModel, TrainableModel
+from qpinn.models.base import circuit_margins
+from qpinn.models.couplings import Coupling, parse_couplings
+from qpinn.polynomials.tensor import TensorPolynomial
+from qpinn.problems.base import Problem
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is None is chosen by the solver."""
+
+    model: type[TrainableModel]
+    rank: int | None
+    degrees: tuple[int, ...] | None
+    couplings: list[Coupling] | None
+    random_start: bool
+
+    @property
+    def needs_training(self) -> bool:
+        return bool(self.rank or self.degrees or self.random_start)
+
+    def coupled(self, model: TrainableModel) -> TrainableModel:
+        """With the entangling layer, at zero, if the model has one."""
+        return model.coupled(self.couplings) if isinstance(model, EntangledModel) else model
+
+    def circuit(self, box: Box, polynomial: TensorPolynomial) -> TrainableModel:
+        """The circuit that computes a polynomial on `box`."""
+        assert issubclass(self.model, InspiredModel)
+        margins = circuit_margins(polynomial.degrees)
+        return self.coupled(self.model.from_polynomial(box.scaled(margins), polynomial.stretched(margins)))
+
+
+def check_request(
+    problem: Problem,
+    model: str,
+    rank: int | None,
+    degree: int | Sequence[int] | None,
+    init: str,
+    couplings: Iterable[str] | None,
+) -> Request:
+    choose("init", init, ("warm", "random"))
+    kind = MODELS[choose("model", model, MODELS)]
+    if kind is MLPModel and (rank is not None or degree is not None):
+        raise InputError("rank and degree: the model 'mlp' has neither. Leave them out; its width grows by itself.")
+    if couplings is not None and kind is not EntangledModel:
+        raise InputError(f"couplings: the model '{model}' has no entangling layer. Choose the model 'qpinn'.")
+    degrees = None
+    if degree is not None:
+        listed = list(degree) if isinstance(degree, Iterable) else [degree] * len(problem.inputs)
+        if len(listed) != len(problem.inputs):
+            raise InputError(f"degree: give one number, or one for each input ({', '.join(problem.inputs)}).")
+        degrees = tuple(whole_number("degree", each, 1, MAX_DEGREE) for each in listed)
+    if rank is not None:
+        rank = whole_number("rank", rank, 1, MAX_RANK)
+    size = (rank or 1) * sum(2 * each + 1 for each in degrees or [1] * len(problem.inputs))
+    if size > MAX_TRAINED_PARAMETERS:
+        raise InputError(
+            f"rank and degree: together they ask for {size} angles, and the limit is {MAX_TRAINED_PARAMETERS}. "
+            "Lower them, or leave them out."
+        )
+    if isinstance(couplings, str):
+        couplings = [couplings]
+    pairs = None if couplings is None else parse_couplings(couplings, problem.inputs)
+    takes_products = issubclass(kind, InspiredModel | CounterpartModel)
+    return Request(kind, rank, degrees, pairs, random_start=init == "random" or not takes_products)

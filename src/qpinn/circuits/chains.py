@@ -32,12 +32,32 @@ def amplitudes(phases: Array, angles: Array) -> Array:
 
 def amplitude_gradients(phases: Array, angles: Array) -> Array:
     """The derivative of `amplitudes` in each phase: shape (2, chains, L + 1, M)."""
-    top, bottom = (np.stack(parts, axis=1) for parts in zip(*_partial_products(phases, angles), strict=True))
-    # With P the product up to a phase, the derivative of U is U P^dagger (-iZ/2) P.
-    diagonal, off_diagonal = np.abs(top) ** 2 - np.abs(bottom) ** 2, -2 * top * bottom
+    tops, bottoms = (np.stack(parts, axis=1) for parts in zip(*_partial_products(phases, angles), strict=True))
+    return _gradients(tops, bottoms, tops[:, -1:], bottoms[:, -1:])
+
+
+def _gradients(tops: Array, bottoms: Array, top: Array, bottom: Array) -> Array:
+    """With P the product up to a phase, the derivative of U is U P^dagger (-iZ/2) P."""
+    diagonal, off_diagonal = np.abs(tops) ** 2 - np.abs(bottoms) ** 2, -2 * tops * bottoms
     upper, lower = diagonal + off_diagonal.conj(), off_diagonal - diagonal
-    top, bottom = top[:, -1:], bottom[:, -1:]
     return -0.25j * np.stack([top * upper - bottom.conj() * lower, bottom * upper + top.conj() * lower])
+
+
+def symmetric_chain(half: Array, degree: int, angles: Array) -> tuple[Array, Array]:
+    """Re <+|U|+> (chains, M) for phases that read the same backward, and its derivative in each of their first `half`.
+
+    Every gate is a symmetric matrix, so U = H^T C H for the first half's product H and what lies at the centre.
+    """
+    tops, bottoms = (np.stack(parts, axis=1) for parts in zip(*_partial_products(half, angles), strict=True))
+    a, b, counts = tops[:, -1], bottoms[:, -1], np.full((half.shape[1], 1), 2)
+    if degree % 2:
+        cosine, sine = np.cos(angles), 1j * np.sin(angles)
+        c, d = cosine * a + sine * b, sine * a + cosine * b
+    else:
+        turn, counts[-1] = np.exp(0.5j * half[:, -1:]), 1
+        c, d = turn * a, turn.conj() * b
+    top, bottom = a * c + b * d, a.conj() * d - b.conj() * c
+    return top.real, counts * _gradients(tops, bottoms, top[:, None], bottom[:, None]).sum(axis=0).real
 
 
 def lengthened(phases: Array, pairs: int) -> Array:

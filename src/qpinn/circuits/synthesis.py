@@ -3,7 +3,7 @@
 import numpy as np
 
 from qpinn.arrays import Array, finite_array
-from qpinn.circuits.chains import amplitude_gradients, amplitudes
+from qpinn.circuits.chains import amplitudes, symmetric_chain
 from qpinn.errors import InputError
 from qpinn.polynomials.chebyshev import largest_magnitude, nodes
 
@@ -75,15 +75,14 @@ def _symmetric_phases(coefficients: Array) -> Array:
     half[:, 0] = np.pi / 2
     previous = np.inf
     for _ in range(_NEWTON_STEPS):
-        miss = amplitudes(half[:, mirror], angles).sum(axis=0).real - target
+        found, gradients = symmetric_chain(half, degree, angles)
+        miss = found - target
         error = np.abs(miss).max()
-        if error < 4e-16 or previous / 2 < error < 1e-14 * degree:
+        if error < 4e-16 * free or previous / 2 < error < 1e-14 * degree:
             break
         previous = error
-        gradients = amplitude_gradients(half[:, mirror], angles).sum(axis=0).real
-        jacobian = gradients.transpose(0, 2, 1) @ np.eye(free)[mirror]
         try:
-            half -= np.linalg.solve(jacobian, miss[..., None])[..., 0]
+            half -= np.linalg.solve(gradients.swapaxes(1, 2), miss[..., None])[..., 0]
         except np.linalg.LinAlgError:
             break
     return half[:, mirror]

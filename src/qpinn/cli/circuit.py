@@ -44,8 +44,8 @@ def command(
     point = solution.problem.typical_point if at is None else {**solution.problem.defaults, **parse_point(at)}
     circuit = solution.circuit(point, layout=layout, gates=gates or "cnot")
     value, z = solution.value(point), circuit.expectation()
-    error = error or 1e-3 * (abs(value) if abs(value) > 1e-12 * circuit.scale else 1.0) or 1e-3
     sensitivity = float(evaluate(differentiate(parse(str(circuit.readout), {"z": "z"}, "readout"), "z"), {"z": z}))
+    error = error or 1e-3 * (abs(value) if abs(value) > 1e-12 * abs(sensitivity) else 1.0) or 1e-3
     shots = max(1, math.ceil(min(abs(sensitivity) / error, 1e150) ** 2 * (1 - z * z)))
     if qasm is not None:
         write_atomically(qasm, circuit.to_qasm())

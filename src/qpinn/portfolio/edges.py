@@ -42,7 +42,10 @@ def _is_open(dynamics: Dynamics, survey: State, j: int, start: float, side: int,
         # A factor cannot pass the point where its noise dies, unless its drift carries it on.
         carried = (side * drift[0] > 0) & (side * drift > 0) & (volatility != 0)
         passable = (volatility * sign > 0) | (sign == 0) | carried
-        return np.asarray((market.is_defined(state).reshape(passable.shape) & passable).all(axis=1))[1:]
+        is_open = (market.is_defined(state).reshape(passable.shape) & passable).all(axis=1)
+    # Where an exponential overflows, the numbers end and the market does not.
+    is_vast = market.is_vast(state).reshape(passable.shape).any(axis=1) & np.logical_and.accumulate(is_open)
+    return np.asarray(is_open | np.logical_or.accumulate(is_vast))[1:]
 
 
 def _edge(is_open: Callable[[Array], Array], start: float, width: float) -> float:

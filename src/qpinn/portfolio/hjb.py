@@ -64,7 +64,7 @@ class Hamiltonian:
 
     def __init__(self, investor: Investor, inputs: int, factors: int, pairs: list[tuple[int, int]]) -> None:
         """`pairs` lists the factors (i <= j) whose noises are correlated."""
-        self._investor, self._factors, self._pairs = investor, factors, pairs
+        self._investor, self._factors, self.pairs = investor, factors, pairs
         each, wealth = range(1, 1 + factors), 1 + factors
         axes = [(), *((j,) for j in each)]
         axes += [(wealth,), (wealth, wealth), *((j, wealth) for j in each)] if investor.wealth_axis else []
@@ -113,7 +113,7 @@ class Hamiltonian:
         spread = volatility * times(market.factor_correlation, volatility * jet.gradient)
         diffusion = [
             volatility[:, i] * volatility[:, j] * market.factor_correlation[:, i, j] / (1 + (i == j))
-            for i, j in self._pairs
+            for i, j in self.pairs
         ]
         risk, hedge = _dot(spread, jet.gradient), _dot(with_factors, jet.gradient)
         total = taste.source + _dot(market.factor_drift, jet.gradient) + taste.bend * risk / 2

@@ -165,6 +165,11 @@ class Market:
             defined &= np.linalg.eigvalsh(matrices[:, :count, :count])[:, 0] > _SINGULAR
         return np.asarray(defined)
 
+    def is_vast(self, state: State) -> Array:
+        """For each state, whether an asset's drift or volatility is hundreds of digits from any real one."""
+        sizes = np.abs(columns([*self._drifts, *self._volatilities], state))
+        return np.asarray((sizes > 1e150).any(axis=1) | (sizes[:, len(self.assets) :] < 1e-150).any(axis=1))
+
     def check(self, state: State) -> None:
         """Name what makes the market meaningless at any of these states."""
         for key, formula in self.formulas.items():

@@ -1,7 +1,5 @@
 """Markets in which the value is infinite. A solver on a bounded box could return a finite answer to them."""
 
-from itertools import combinations_with_replacement
-
 import numpy as np
 
 from qpinn.arrays import Array
@@ -75,32 +73,32 @@ def _explosion_time(dynamics: Dynamics, parameters: dict[str, float]) -> float |
     """
     from scipy.integrate import solve_ivp
 
-    axes, orders = dynamics.factor_axes, np.array(dynamics.hamiltonian.orders)[:, 1 : 1 + len(dynamics.factor_axes)]
-    products = [each for count in range(3) for each in combinations_with_replacement(range(len(axes)), count)]
-    powers = np.array([[each.count(j) for j in range(len(axes))] for each in products])
+    axes = dynamics.factor_axes
     low, width = np.array([[axis.low, axis.high - axis.low] for axis in axes]).T
-    unit = np.random.default_rng(0).uniform(size=(3 * len(powers), len(axes)))
-    tables = np.array(
-        [
-            np.prod(
-                np.where(order > 0, powers * np.where(order > 1, powers - 1, 1), 1)
-                / width**order
-                * unit[:, None] ** (powers - order).clip(0),
-                axis=2,
-            )
-            for order in orders
-        ]
-    )
-    fit, state = np.linalg.pinv(tables[0]), _state(dynamics, low + width * unit, parameters)
+    rows, columns = np.triu_indices(1 + len(axes))
+    unit = np.random.default_rng(0).uniform(size=(3 * len(rows), len(axes)))
+    # f is z.Q.z/2 in z = (1, unit), and the coefficients are Q's upper triangle.
+    z, scales = np.column_stack([np.ones(len(unit)), unit]), np.append(1, 1 / width)
+    table = z[:, rows] * z[:, columns]
+    fit, state = np.linalg.pinv(table), _state(dynamics, low + width * unit, parameters)
+    first, second = 1 + np.transpose(dynamics.hamiltonian.pairs)
+
+    def derivatives(coefficients: Array) -> Array:
+        form = np.zeros((len(scales),) * 2)
+        form[rows, columns] = coefficients
+        form = (form + form.T) * scales[:, None]
+        curvatures = np.outer(form[first, second] * scales[second], z[:, 0])
+        return np.vstack([table @ coefficients, form[1:] @ z.T, curvatures])
+
     horizon, misfits = float(dynamics.horizon(state)[0]), [0.0]
 
     def slope(remaining: float, coefficients: Array) -> Array:
         setting = dynamics.setting(state | {"t": np.full(len(unit), horizon - remaining)})
         # Consumption only slows an explosion that happens anyway, so the source is the rate alone.
         growth = dynamics.hamiltonian(
-            setting._replace(baseline=setting.baseline._replace(years=np.inf)), tables @ coefficients
+            setting._replace(baseline=setting.baseline._replace(years=np.inf)), derivatives(coefficients)
         )[0]
-        misfits.append(float(np.abs(tables[0] @ (fit @ growth) - growth).max() / (np.abs(growth).max() + 1e-300)))
+        misfits.append(float(np.abs(table @ (fit @ growth) - growth).max() / (np.abs(growth).max() + 1e-300)))
         # Rounding would otherwise seed a square term in a market that has none.
         change = fit @ growth
         return change * (np.abs(change) > 1e-11 * np.abs(change).max())
@@ -109,7 +107,7 @@ def _explosion_time(dynamics: Dynamics, parameters: dict[str, float]) -> float |
         return _EXPLODED - np.abs(coefficients[1:]).max() if misfits[-1] < 1e-8 else -1.0
 
     room.terminal = True  # type: ignore[attr-defined]
-    if not np.isfinite(slope(0, start := np.zeros(len(powers)))).all() or misfits[-1] > 1e-8:
+    if not np.isfinite(slope(0, start := np.zeros(len(rows)))).all() or misfits[-1] > 1e-8:
         return None
     try:
         result = solve_ivp(slope, (0, horizon), start, events=room, rtol=1e-6, atol=1e-10)

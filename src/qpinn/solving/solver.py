@@ -45,7 +45,8 @@ def solve_problem(
     request = check_request(problem, model, rank, degree, init, couplings)
     with located(problem.source):
         problem.check_posed()
-    search = Search(problem, float(tol), whole_number("seed", seed, 0, 2**63 - 1), time_limit, progress)
+    time_left = None if time_limit is None else time_limit - (time.perf_counter() - began)
+    search = Search(problem, float(tol), whole_number("seed", seed, 0, 2**63 - 1), time_left, progress)
     with search.interruptible(), located(problem.source):
         search, start = find_start(search)
         field, gap, residual = _build(search, start, request)

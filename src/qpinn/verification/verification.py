@@ -155,7 +155,14 @@ class _Rivals:
         return mix, gain if np.isfinite(gain) else None
 
     def _try(self, mix: Array, watch: Callable[[Moment], None] | None = None) -> tuple[float, Array]:
-        gain = self.gain(lambda setting, _: mix * setting.per_weight, watch)
+        def held(setting: Setting, _: Policy) -> Array:
+            """A limit that tightens later binds the mix too."""
+            if setting.bounds is None:
+                return mix * setting.per_weight
+            (low, high, total), ones = setting.bounds, np.ones_like(setting.per_weight)
+            return best_within(np.eye(len(mix))[None], mix * ones, low, high, ones, total) * setting.per_weight
+
+        gain = self.gain(held, watch)
         return np.inf if gain is None else gain, mix
 
     def _allowed(self, reward: Array, start: Setting, matrix: Array | None = None) -> Array:

@@ -12,6 +12,8 @@ from qpinn.solving.marching.leja import LejaGrid
 from qpinn.solving.marching.splines import SplineRule
 
 _NUMBERS_AT_ONCE = 1_000_000
+# Small arrays share a pass over the Leja grid, as long as they fit the cache.
+_NUMBERS_A_PASS = 50_000
 
 
 class Grid:
@@ -36,6 +38,7 @@ class Grid:
         self.weights = weights.prod(axis=1)
         """How much an error counts at each point."""
         self.unknown_weights = weights[:, list(splines)].prod(axis=1)
+        self._rows: dict[Orders, dict[Order, list[int]]] = {}
 
     def _smooth_part(self, order: Order) -> Order:
         return tuple(order[axis] for axis in self.smooth)
@@ -49,17 +52,28 @@ class Grid:
 
     def derivatives(self, unknowns: Array, orders: Orders) -> Array:
         """At the points: shape (orders, size, columns)."""
-        newton, known = self.leja.to_newton(self._by_index(unknowns)), {}
-        result = np.empty((len(orders), *unknowns.shape))
-        for row, order in zip(result, orders, strict=True):
-            if (part := self._smooth_part(order)) not in known:
-                known[part] = self.leja.to_values(self.leja.derivative(part, newton))
-            values = known[part] if self.splines else known.pop(part)
-            for place, (axis, rule) in enumerate(self.splines.items()):
-                if order[axis]:
-                    values = rule.derivative(order[axis], self.along(place, values))
-            row[:] = values.reshape(row.shape)
+        newton, result = self.leja.to_newton(self._by_index(unknowns)), np.empty((len(orders), *unknowns.shape))
+        rows = self._rows_by_part(orders)
+        parts, step = list(rows), max(1, _NUMBERS_A_PASS // newton.size)
+        for some in (parts[start : start + step] for start in range(0, len(parts), step)):
+            together = [self.leja.derivative(part, newton) for part in some]
+            found = self.leja.to_values(np.hstack(together) if len(some) > 1 else together[0])
+            for part, smooth in zip(some, found.reshape(len(newton), len(some), -1).swapaxes(0, 1), strict=True):
+                for row in rows[part]:
+                    values = smooth
+                    for place, (axis, rule) in enumerate(self.splines.items()):
+                        if count := orders[row][axis]:
+                            values = rule.derivative(count, self.along(place, values))
+                    result[row] = values.reshape(unknowns.shape)
         return result
+
+    def _rows_by_part(self, orders: Orders) -> dict[Order, list[int]]:
+        """The places of the orders that share each derivative along the Leja axes."""
+        if orders not in self._rows:
+            rows = self._rows[orders] = {}
+            for row, order in enumerate(orders):
+                rows.setdefault(self._smooth_part(order), []).append(row)
+        return self._rows[orders]
 
     def error(self, derivatives: Array, sensitivities: Array) -> float:
         """The largest in the answers that these derivatives (orders, size, columns) would cause."""

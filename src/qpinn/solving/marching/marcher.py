@@ -122,6 +122,8 @@ class Marcher:
         self._rarity = max(_WIDENING * self._rarity, 2 - math.log(aim))
         # About one stage for each digit is quickest, but a kink that moves limits the order.
         pairs = math.ceil(-math.log10(self._step_tolerance) / 2.2)
+        # A small grid costs little more than its calls, and longer steps make fewer of those.
+        pairs += not is_rough and len(resolution.indices) < 500
         return 2 * min(max(pairs, 2), 3 if is_rough and expected > self._goal else 5)
 
     def _march(self, resolution: Resolution, grid: Grid, stages: int) -> March:
@@ -134,9 +136,11 @@ class Marcher:
         residual, tails = evidence.residual(self._rarity, self._search.rng), evidence.tails(resolution)
         budget.finish()
         march = March(resolution, trajectory, answers, residual, tails, budget.work, budget.passes)
-        # Only spectral convergence is steady enough to be relied on, and only where another march would be slow.
+        # Only spectral convergence is steady enough to be relied on: where the residual bears it out, or where another
+        # march would be slow.
         is_spectral = self._evolution.is_smooth and not resolution.meshes and not self._adaptation.cornered(resolution)
-        set_errors(march, self._marches, is_credited=is_spectral and march.work > MOST_WORK / 300)
+        is_credited = is_spectral and (residual < self._goal / 100 or march.work > MOST_WORK / 300)
+        set_errors(march, self._marches, is_credited=is_credited)
         self._marches.append(march)
         self._search.record("march", grid.size, residual, march.error)
         return march

@@ -97,7 +97,20 @@ def _operation(name: str, xp: ModuleType) -> Callable[..., Any]:
         return getattr(special, name)
     if name == "step":
         return lambda u: xp.minimum(xp.sign(u) + 1, 1)
-    return xp.power if name == "^" else getattr(xp, name)
+    if name == "^":
+        return _power if xp is np else xp.power
+    return getattr(xp, name)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """On a long array, a few products are several times quicker than the general power."""
+    is_small = isinstance(exponent, float) and exponent.is_integer() and 0 < abs(exponent) <= 16
+    if not (is_small and isinstance(base, np.ndarray) and base.dtype == float and base.size > 256):
+        return np.power(base, exponent)
+    result = factor = base if exponent > 0 else 1 / base
+    for bit in f"{abs(int(exponent)):b}"[1:]:
+        result = result * result * factor if bit == "1" else result * result
+    return result
 
 
 def evaluate(node: Node, values: Mapping[str, Any], xp: ModuleType = np) -> Any:

@@ -136,10 +136,12 @@ class Marcher:
         residual, tails = evidence.residual(self._rarity, self._search.rng), evidence.tails(resolution)
         budget.finish()
         march = March(resolution, trajectory, answers, residual, tails, budget.work, budget.passes)
-        # Only spectral convergence is steady enough to be relied on: where the residual bears it out, or where another
-        # march would be slow.
-        is_spectral = self._evolution.is_smooth and not resolution.meshes and not self._adaptation.cornered(resolution)
-        is_credited = is_spectral and (residual < self._goal / 100 or march.work > MOST_WORK / 300)
+        # Only a smooth solution converges steadily enough to be relied on: where the residual bears it out, or where
+        # another march would be slow.
+        is_steady = self._evolution.is_smooth and not self._adaptation.cornered(resolution)
+        is_steady &= not any(rule.extent.state.corners for rule in grid.splines.values())
+        is_borne_out = residual < self._goal / 100 and not grid.splines
+        is_credited = is_steady and (is_borne_out or march.work > MOST_WORK / 300)
         set_errors(march, self._marches, is_credited=is_credited)
         self._marches.append(march)
         self._search.record("march", grid.size, residual, march.error)

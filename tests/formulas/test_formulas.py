@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qpinn import InputError
+from qpinn.formulas.corners import corners, switches
 from qpinn.formulas.expressions import FUNCTIONS, differentiate, evaluate
 from qpinn.formulas.parser import parse
 
@@ -93,3 +94,36 @@ def test_any_text_gives_a_number_or_an_input_error(text):
     except InputError as error:
         result = str(error)
     assert isinstance(result, float) or result.startswith("key: ")
+
+
+def test_step_and_interp():
+    x = np.array([-1, 0, 0.5, 1, 2, 3, 1e9])
+    np.testing.assert_array_equal(value("step(x)", x=x), x >= 0)
+    np.testing.assert_allclose(value("interp(x, 0, 5, 1, 7, 3, -1)", x=x), np.interp(x, [0, 1, 3], [5, 7, -1]))
+
+
+@pytest.mark.parametrize("text", ["interp(x, 0, 1)", "interp(x, 0, 1, 2)", "interp(x, 1, 0, 1, 2)", "step(x, 1)"])
+def test_a_malformed_step_or_interp_is_refused(text):
+    with pytest.raises(InputError, match=r"^key: "):
+        value(text, x=1.0)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("step(x - 2) + abs(x - 2) + sign(2 - x)", [2]),
+        ("max(3, x^2/2)", [6**0.5]),
+        ("interp(x, 1, 0, 2.5, 1)", [1, 2.5]),
+        ("step(1e-4 - abs(x - 1.234))", [1.2339, 1.234, 1.2341]),
+        ("exp(x)", []),
+    ],
+)
+def test_corners_are_found(text, expected):
+    found = corners(switches([parse(text, {"x": "x"}, "key")]), "x", np.linspace(0.1, 4, 50))
+    assert found == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize("exponent", [-16, -5, -1, 2, 3, 13])
+def test_whole_powers_of_long_arrays(exponent):
+    x = np.linspace(-3, 3, 1000)
+    np.testing.assert_allclose(value(f"x^{exponent}", x=x), x ** float(exponent), rtol=1e-14)

@@ -25,6 +25,7 @@ from qpinn.problems.evolution import EvolvingProblem, probe_times
 from qpinn.solving.marching.coordinates import smooth_axes
 from qpinn.solving.marching.region import find_region
 from qpinn.solving.marching.residual import all_at_once
+from qpinn.solving.marching.stops import find_stops
 
 # A utility must hold for any wealth within four deviations.
 _RARE = 8.0
@@ -130,7 +131,7 @@ class Portfolio(EvolvingProblem):
 
     def gauge(self, rng: np.random.Generator) -> Readout[Array]:
         dynamics = self.dynamics
-        shares = 1 - probe_times(self.evolution.dates, rng).clip(1 - dynamics.investor.last_time(1.0))
+        shares = 1 - probe_times(find_stops(self.evolution)[:-1], rng).clip(1 - dynamics.investor.last_time(1.0))
         state = {"x": np.ones_like(shares)}
         if axes := self._stated_axes:
             points = probe_points(box_of(axes), len(shares), rng)

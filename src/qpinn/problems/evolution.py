@@ -98,12 +98,13 @@ class EvolvingProblem(Problem):
     def with_clock(self, clock: Axis) -> Self: ...
 
 
-def probe_times(dates: Sequence[float], rng: np.random.Generator) -> Array:
+def probe_times(stops: Sequence[float], rng: np.random.Generator) -> Array:
     """Values of s for measuring a largest error, each `PROBES_A_TIME` times in a row.
 
-    They cover the end, where errors have built up; the start, where a solution changes fastest; and every date.
+    They cover the end, where errors have built up; the start, where a solution changes fastest; and each of `stops`,
+    at which something happens, with the stretches between them.
     """
     spread = np.sin(np.pi / 2 * (np.arange(44) + rng.uniform(size=44)) / 44) ** 2
-    between = np.convolve([0, *dates, 1], [0.5, 0.5], "valid")
-    times = np.concatenate([np.ones(12), spread, np.geomspace(1e-6, 3e-3, 7), dates, between])
+    between = np.interp(np.arange(1, 4 * (len(stops) + 1)) / 4, np.arange(len(stops) + 2), [0, *stops, 1])
+    times = np.concatenate([np.ones(12), spread, np.geomspace(1e-6, 3e-3, 7), stops, np.delete(between, np.s_[3::4])])
     return np.repeat(times, PROBES_A_TIME)

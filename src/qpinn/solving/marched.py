@@ -10,12 +10,16 @@ from qpinn.problems.evolution import EvolvingProblem
 from qpinn.solution.fields import Field, Piece
 from qpinn.solving.conversion import convert
 from qpinn.solving.least_squares.collocation import fresh_residual
+from qpinn.solving.least_squares.warm_start import fit_on_two_boxes
 from qpinn.solving.marching.advice import advice
 from qpinn.solving.marching.marcher import Marcher
 from qpinn.solving.marching.pieces import Cutter, Part, best_clock
 from qpinn.solving.marching.residual import all_at_once
 from qpinn.solving.request import Request
 from qpinn.solving.search import Fit, Search, WarmStart, distance
+
+# Of the boxes for least squares: about five and four deviations of a normal state.
+_RARITIES = (12.0, 8.0)
 
 
 class Marched:
@@ -26,16 +30,32 @@ class Marched:
             marcher = Marcher(search, problem)
             march = marcher.run()
             self.advice = advice(marcher, march, problem.evolution)
+        self._marcher, self._problem = marcher, problem
         self.answers, self.error, self.residual = march.answers, march.error, march.residual
         # A lone march has no error estimate, and may yet be good.
         likely = min(self.error if self.error < np.inf else self.residual, 1.0)
         self._allowance = max(search.allowance(likely), likely / 2)
-        clock = best_clock(march.trajectory, self._allowance / marcher.sensitivities[0])
+        self._clock = clock = best_clock(march.trajectory, self._allowance / marcher.sensitivities[0])
         self.search = search if clock == problem.clock else search.about(problem.with_clock(clock), search.tolerance)
         grid = march.trajectory.grid
         limits = {axis: rule.ends for axis, rule in grid.splines.items()}
         self._equations = all_at_once(problem.evolution, [rule.extent for rule in grid.rules], clock, limits)
         self._cutter = Cutter(march.trajectory, marcher.sensitivities, clock, self._equations.box, self._allowance)
+
+    def rival(self) -> WarmStart | None:
+        """Where kinks in many states stop the march short, least squares may do better, as it needs no stable steps.
+
+        It and the march check each other.
+        """
+        search, marcher = self.search, self._marcher
+        if not (search.tolerance < self.error < 1 and marcher.is_too_rough and search.has_time()):
+            return None
+        wide, narrow = (all_at_once(self._problem.evolution, marcher.region, self._clock, rarity=r) for r in _RARITIES)
+        fit, error = fit_on_two_boxes(search, wide, narrow)
+        apart = distance(fit.answers, self.answers)
+        error = max(error, apart / 3 - self.error)
+        self.error = max(self.error, apart - error)
+        return WarmStart(fit, error, self.advice) if error < self.error else None
 
     def field(self, request: Request) -> tuple[Field, float]:
         """In as many pieces as it needs, with its distance from the answers."""
@@ -48,6 +68,7 @@ class Marched:
         plain = replace(request, model=CounterpartModel)
         parts = self._cutter.pieces(lambda parts: build(plain, parts)[1], self.search.has_time)
         field, gap = build(request, parts)
+        gap = max(gap, self._cutter.unresolved)
         self.search.record("pieces", field.size, self.residual, self.error + gap)
         return field, gap
 

@@ -52,14 +52,20 @@ def solve_problem(
         field, gap, residual = _build(search, start, request)
     error, init = start.error + gap, "random" if request.random_start else "warm"
     advice = _advice(search, start, request, error)
-    return conclude(search, field, residual, error, init, advice, time.perf_counter() - began)
+    solution = conclude(search, field, residual, error, init, advice, time.perf_counter() - began)
+    if request.model is EntangledModel and not all(isinstance(each.model, EntangledModel) for each in field.pieces):
+        solution.diagnostics.warnings.append(
+            "The solution has no low rank, so its circuit is the general one of the model 'inspired', with no "
+            "entangling layer. Fix the rank to train one."
+        )
+    return solution
 
 
 def find_start(search: Search) -> tuple[Search, Start]:
     """An accurate solution that is not yet a model, and the search about the problem in the form that it solves."""
     if isinstance(search.problem, EvolvingProblem):
         marched = Marched(search, search.problem)
-        return marched.search, marched
+        return marched.search, marched.rival() or marched
     if not search.problem.constants:
         return search, find_warm_start(search)
     problem, settled = fit_constants(search)
@@ -84,7 +90,7 @@ def conclude(
     search: Search, field: Field, residual: float, error: float, init: str, advice: str, seconds: float
 ) -> Solution:
     """A solution with its verdict. `advice` is given if the error misses the tolerance."""
-    error, converged = min(error, _UNKNOWN_ERROR), error <= search.tolerance
+    error, converged = float(min(error, _UNKNOWN_ERROR)), error <= search.tolerance
     verdict = (
         f"within the tolerance of {search.tolerance:g}."
         if converged
@@ -92,7 +98,7 @@ def conclude(
     )
     diagnostics = Diagnostics(
         status="converged" if converged else "not_converged",
-        message=f"The estimated error is {error:.1e}, {verdict}",
+        message=f"The estimated error is {f'{error:.1e}' if error < _UNKNOWN_ERROR else 'unknown'}, {verdict}",
         tolerance=search.tolerance,
         error_estimate=error,
         residual=min(residual, _UNKNOWN_ERROR),
@@ -121,4 +127,9 @@ def _advice(search: Search, start: Start, request: Request, error: float) -> str
         return "The fixed rank or degree holds it back; raise them, or leave them out so that they grow."
     if request.random_start:
         return "Training from a random start stalled; try another seed, or the default model and its warm start."
+    if isinstance(start, Marched):
+        return (
+            "The march is more accurate than polynomial pieces can follow, past its kinks or rounding errors; "
+            "ask for a larger tolerance or narrower ranges."
+        )
     return "The solution needs more terms than a circuit may have; ask for a larger tolerance."

@@ -20,7 +20,7 @@ from qpinn.solving.marching.resolution import MOST_SPLINES, Resolution
 # A polynomial that has stalled still grows on while splines would be this many times larger.
 _LEAP = 50
 # Splines that start with more could not afford to be refined.
-_MOST_SPLINE_POINTS = 100_000
+_MOST_SPLINE_POINTS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,9 @@ class Adaptation:
         """Splines, then splines with reflecting ends, then finer ones."""
         if (safer := self.safer(resolution)) or not breaks:
             return safer
+        if set(self.evolution.moving) - set(breaks) and self.marches and self.marches[-1].is_like(resolution):
+            # The same splines were stable before, so the polynomial along the other axes is to blame.
+            return None
         if not resolution.reflecting.issuperset(breaks):
             return replace(resolution, reflecting=frozenset(breaks))
         return resolution.with_halved_elements(breaks)

@@ -26,10 +26,10 @@ def advice(marcher: Marcher, march: March, evolution: Evolution) -> str:
             f"The solution grows without bound {marcher.failure:.0%} of the way back from the horizon, so the value "
             "may be infinite; shorten the horizon, or bound the formulas that grow fastest."
         )
-    if len(moving) > MOST_SPLINES and not (marcher.is_too_large and evolution.is_smooth):
+    if marcher.is_too_rough:
         return (
-            f"Kinks or formulas that level off involve more than {MOST_SPLINES} of the {len(moving)} variables that "
-            "move, and polynomials in so many cannot follow them further; ask for a larger tolerance, or use fewer."
+            f"Kinks, or formulas that level off, involve too many of the {len(moving)} variables that move for "
+            "polynomials to follow them further; ask for a larger tolerance, or use fewer."
         )
     cause = "the solution's detail" if evolution.is_smooth else "the kinks that limits or formulas put in the solution"
     if marcher.is_too_large:

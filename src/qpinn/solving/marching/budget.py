@@ -10,6 +10,7 @@ from qpinn.limits import MAX_MARCH_BYTES
 from qpinn.problems.evolution import Evolution
 from qpinn.solution.storage import Step
 from qpinn.solving.marching.gmres import MOST_ITERATIONS
+from qpinn.solving.marching.grid import Grid
 from qpinn.solving.marching.radau import UnstableError
 from qpinn.solving.search import Search
 
@@ -17,7 +18,7 @@ MOST_WORK = 3e9
 """In numbers computed on grids: about a minute and a half."""
 
 # A pass over the smallest grid takes as long as this many numbers.
-_OVERHEAD = 5000
+_OVERHEAD = 10_000
 _SECONDS_BETWEEN_NOTES = 0.5
 
 
@@ -43,8 +44,9 @@ class Budget:
     def most_points(self) -> int:
         return MAX_MARCH_BYTES // self._bytes_a_point
 
-    def begin(self, size: int, stages: int, most_passes: float) -> None:
-        self._size, self._cost = size, size * stages * self._orders + _OVERHEAD
+    def begin(self, grid: Grid, stages: int, most_passes: float) -> None:
+        tables = sum(len(rule) ** 2 for rule in grid.splines.values())
+        self._size, self._cost = grid.size, grid.size * stages * self._orders + tables / 4 + _OVERHEAD
         self._most_passes, self.passes, self.work = most_passes, 0, 0.0
         self._began = self._noted = time.monotonic()
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import pairwise
 
 import numpy as np
@@ -40,27 +41,40 @@ def best_of(marches: list[March]) -> March | None:
     return min(reversed(marches), key=lambda march: march.error, default=None)
 
 
-def error_left(march: March, before: March, *, is_credited: bool) -> float:
-    """The sum of all later moves, if they shrink only half as fast, in digits, as the last move and residual did.
+class Convergence(Enum):
+    """How errors are expected to fall from one march to the next."""
 
-    That may be less than the last move only if it `is_credited`, and then by no more than a digit.
+    STEADY = auto()
+    """As the residual does."""
+    UNEVEN = auto()
+    """By half at least."""
+    SLOW = auto()
+    """As the inverse square of the degree: a polynomial across a kink."""
+
+
+def error_left(march: March, before: March, convergence: Convergence) -> float:
+    """The sum of all later moves, if they shrink only half as fast, in digits, as the last move did.
+
+    That is less than the last move only if convergence is steady, and then by no more than a digit.
     """
-    if not 0 < before.move < math.inf:
-        return march.move
-    ratio = min(math.sqrt(march.move / before.move), 0.8)
-    credit = min(math.sqrt(march.residual / (before.residual + 1e-300)), 0.5) if is_credited else 0.5
-    ratio = max(ratio, credit, 0.1)
+    if convergence is Convergence.STEADY and before.move < math.inf:
+        ratio = min(max(math.sqrt(march.residual / (before.residual + 1e-300)), 0.1), 0.5)
+    elif convergence is Convergence.SLOW:
+        ratio = max(0.5, (before.resolution.indices.max() / max(march.resolution.indices.max(), 1)) ** 2)
+    else:
+        ratio = 0.5
+    ratio = min(max(ratio, math.sqrt(march.move / before.move) if 0 < before.move < math.inf else 0), 0.8)
     return march.move * ratio / (1 - ratio)
 
 
-def set_errors(march: March, earlier: list[March], *, is_credited: bool) -> None:
+def set_errors(march: March, earlier: list[March], convergence: Convergence) -> None:
     """The largest of four signs of error: the move, the splines' own, the steps' own, and the residual."""
     if not (best := best_of(earlier)):
         return
     last = earlier[-1]
     is_alike = last.is_like(march.resolution)
     march.move = distance(march.answers, (last if is_alike else best).answers)
-    left = error_left(march, last, is_credited=is_credited) if is_alike else march.move
+    left = error_left(march, last, convergence) if is_alike else march.move
     # A residual that lasts changes the value by up to its own size. Only a spline shows what its own does.
     unexplained = march.residual * (march.residual > 10 * march.tails.residual)
     effects = (after.move / (before.residual + 1e-300) for before, after in pairwise([*earlier[-3:], march]))

@@ -46,31 +46,33 @@ class Terms:
         return from_core(decompose(self.indices, self.weights, negligible=self.budget / 2), self.factors)
 
 
-def time_basis(clock: Axis, low: float, high: float) -> tuple[OrthonormalBasis, Array]:
+def time_basis(clock: Axis, low: float, high: float, degree: int = TIME_DEGREE) -> tuple[OrthonormalBasis, Array]:
     """For the model F/s between two readings of the clock, and the times s of its points. Errors count in F."""
-    points = spread(low, high, 3 * TIME_DEGREE)
+    points = spread(low, high, 3 * degree)
     times = 1 - clock.value(points)
-    return OrthonormalBasis(points, times, TIME_DEGREE), times
+    return OrthonormalBasis(points, times, degree), times
 
 
 class Expansion:
     """`_coefficients` has an axis for the Leja indices, then one for each spline and one for time: the dense inputs."""
 
-    def __init__(self, trajectory: Trajectory, sensitivities: Array, clock: Axis, box: Box, allowance: float) -> None:
+    def __init__(
+        self, trajectory: Trajectory, sensitivities: Array, clock: Axis, box: Box, allowance: float, time_degree: int
+    ) -> None:
         grid, self.box = trajectory.grid, box
         self._dense = [*(1 + axis for axis in grid.splines), 0]
         self._sparse = {1 + axis: degrees for axis, degrees in zip(grid.smooth, grid.leja.indices.T, strict=True)}
         orders: Orders = tuple((0, *order) for order in grid.evolution.orders)
         self._sensitivities = [(order, size) for order, size in zip(orders, sensitivities, strict=True) if size]
 
-        basis, times = time_basis(clock, box.low[0], box.high[0])
+        basis, times = time_basis(clock, box.low[0], box.high[0], time_degree)
         coefficients = trajectory.combined(basis.weighted * basis.weights / times, times)
         self._bases = {0: basis}
         # For each input, its functions and their derivatives wherever they bear on the answers.
         self._samples = {0: (basis.weighted * times / basis.weights)[None]}
         for axis, rule in zip(grid.smooth, grid.leja.rules, strict=True):
             self._bases[1 + axis], self._samples[1 + axis] = rule.basis, rule.samples
-        room = _MOST_COEFFICIENTS / (TIME_DEGREE * len(grid.leja))
+        room = _MOST_COEFFICIENTS / (time_degree * len(grid.leja))
         coefficients = coefficients.reshape(*grid.shape, -1)
         for place, (axis, spline) in enumerate(grid.splines.items(), 1):
             degree = int(min(_STATE_DEGREE, max(room ** (1 / len(grid.splines)), 16)))
@@ -112,10 +114,11 @@ class Expansion:
         squares = np.square(self._errors).sum(axis=tuple(k for k in range(self._errors.ndim) if k != place))
         return np.sqrt(np.cumsum(squares[::-1])[::-1])
 
-    def least_resolved(self) -> tuple[int, float]:
-        """The input whose highest quarter of degrees causes the largest error, and that error."""
-        tails = {axis: self._beyond(place) for place, axis in enumerate(self._dense, 1)}
-        return max(((axis, float(tail[-len(tail) // 4])) for axis, tail in tails.items()), key=lambda pair: pair[1])
+    @cached_property
+    def tails(self) -> dict[int, float]:
+        """For each dense input, the error that its highest quarter of degrees would cause."""
+        beyond = {axis: self._beyond(place) for place, axis in enumerate(self._dense, 1)}
+        return {axis: float(errors[-len(errors) // 4]) for axis, errors in beyond.items()}
 
     def terms(self, budget: float) -> Terms:
         """Drop the highest degrees, turn each dense input to its principal functions, and drop the smallest terms."""

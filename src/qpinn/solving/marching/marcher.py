@@ -10,12 +10,12 @@ from qpinn.limits import MAX_MARCH_BYTES
 from qpinn.problems.evolution import PROBES_A_TIME, EvolvingProblem
 from qpinn.solving.marching.adaptation import Adaptation
 from qpinn.solving.marching.budget import MOST_WORK, Budget, ExhaustedError
-from qpinn.solving.marching.estimate import March, best_of, set_errors
+from qpinn.solving.marching.estimate import Convergence, March, best_of, set_errors
 from qpinn.solving.marching.evidence import Evidence
 from qpinn.solving.marching.grid import Grid
 from qpinn.solving.marching.radau import Stepper, Trajectory, UnstableError
 from qpinn.solving.marching.region import SCANNED_POINTS, find_region
-from qpinn.solving.marching.resolution import Resolution
+from qpinn.solving.marching.resolution import MOST_SPLINES, Resolution
 from qpinn.solving.marching.stops import find_stops
 from qpinn.solving.search import Search
 
@@ -41,6 +41,7 @@ class Marcher:
         self.sensitivities = self._sensitivities()
         self._stops, self.region = find_stops(self._evolution), find_region(self._evolution)
         self._marches: list[March] = []
+        self._last = Resolution.of_degree(len(self._evolution.states), 2)
         self._step_tolerance, self._rarity = math.inf, 0.0
         self._is_settled, self._fruitless = False, 0
         self.failure: float | None = None
@@ -69,13 +70,19 @@ class Marcher:
     def _adaptation(self) -> Adaptation:
         return Adaptation(self._evolution, self.region, self._rarity, self.sensitivities, self._goal, self._marches)
 
+    @property
+    def is_too_rough(self) -> bool:
+        """Whether what held it back is roughness in more states than splines can afford."""
+        is_only_large = self.is_too_large and self._evolution.is_smooth and not self._adaptation.cornered(self._last)
+        return len(self._evolution.moving) >= MOST_SPLINES and not is_only_large
+
     def run(self) -> March:
         """The march with the least error. If none was finished, the solution is taken as zero."""
-        first = Resolution.of_degree(len(self._evolution.states), 2)
+        first = self._last
         resolution: Resolution | None = first
         try:
             while resolution:
-                following = self._attempt(resolution)
+                self._last, following = resolution, self._attempt(resolution)
                 if following and self._fruitless >= _PATIENCE and following.meshes.keys() == resolution.meshes.keys():
                     following = self._adaptation.safer(following)
                 if following and following.meshes.keys() != resolution.meshes.keys():
@@ -105,6 +112,9 @@ class Marcher:
             return self._adaptation.after_failure(resolution, breaks)
         self.failure = None
         self._fruitless = self._fruitless + 1 if march.error >= (best.error if best else math.inf) / 2 else 0
+        if best and march.residual > 10 * best.residual and self._convergence(march) is Convergence.SLOW:
+            # Once a polynomial rings at a kink, higher degrees only ring more.
+            self._fruitless = _PATIENCE
         if march.error <= max(self._goal, march.rounding):
             return None
         alike = [each for each in self._marches[-3:] if each.is_like(resolution)]
@@ -128,7 +138,7 @@ class Marcher:
 
     def _march(self, resolution: Resolution, grid: Grid, stages: int) -> March:
         budget = self._budget
-        budget.begin(grid.size, stages, self._most_passes(resolution))
+        budget.begin(grid, stages, self._most_passes(resolution))
         stepper = Stepper(grid, stages, self.sensitivities, budget.watch)
         trajectory = stepper.march(self._step_tolerance, self._first_step(grid), self._stops)
         answers = self._answers(trajectory(self._times[::PROBES_A_TIME], self._probes, self._orders))
@@ -136,16 +146,21 @@ class Marcher:
         residual, tails = evidence.residual(self._rarity, self._search.rng), evidence.tails(resolution)
         budget.finish()
         march = March(resolution, trajectory, answers, residual, tails, budget.work, budget.passes)
-        # Only a smooth solution converges steadily enough to be relied on: where the residual bears it out, or where
-        # another march would be slow.
-        is_steady = self._evolution.is_smooth and not self._adaptation.cornered(resolution)
-        is_steady &= not any(rule.extent.state.corners for rule in grid.splines.values())
-        is_borne_out = residual < self._goal / 100 and not grid.splines
-        is_credited = is_steady and (is_borne_out or march.work > MOST_WORK / 300)
-        set_errors(march, self._marches, is_credited=is_credited)
+        set_errors(march, self._marches, self._convergence(march))
         self._marches.append(march)
         self._search.record("march", grid.size, residual, march.error)
         return march
+
+    def _convergence(self, march: March) -> Convergence:
+        """Steady convergence is relied on only where the residual bears it out, or where another march would be slow."""
+        splines, evolution = march.trajectory.grid.splines, self._evolution
+        has_moving_kinks = not evolution.is_smooth and not splines.keys() >= set(evolution.moving)
+        if has_moving_kinks or self._adaptation.cornered(march.resolution):
+            return Convergence.SLOW
+        if not evolution.is_smooth or any(rule.extent.state.corners for rule in splines.values()):
+            return Convergence.UNEVEN
+        is_borne_out = march.residual < self._goal / 100 and not splines
+        return Convergence.STEADY if is_borne_out or march.work > MOST_WORK / 300 else Convergence.UNEVEN
 
     def _most_passes(self, resolution: Resolution) -> int:
         """An unstable polynomial shows itself by ever shorter steps, long before they fail. Splines get more room."""

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from qpinn.arrays import Array, Box
 from qpinn.problems.domain import Axis
 from qpinn.solving.marching.expansion import TIME_DEGREE, Expansion, Terms, time_basis
 from qpinn.solving.marching.radau import Trajectory
+from qpinn.solving.marching.stops import find_stops
 
 Part = tuple[Box, Terms]
 
-_ROUNDS = 6
+_ROUNDS = 8
+# In time, without and with states.
+_DEGREE_OF_A_WHOLE = (400, 128)
 
 
 def best_clock(trajectory: Trajectory, allowance: float) -> Axis:
@@ -42,17 +45,25 @@ def best_clock(trajectory: Trajectory, allowance: float) -> Axis:
 
 
 class Cutter:
-    """Cuts `box` at dates and corners first, and then in halves."""
+    """Cuts `box` at dates, brief events and corners first, and then in halves. `unresolved` is what the pieces leave out in time."""
 
     def __init__(self, trajectory: Trajectory, sensitivities: Array, clock: Axis, box: Box, allowance: float) -> None:
         evolution = trajectory.grid.evolution
-        self._box, self._allowance = box, allowance
-        self._corners = [clock.coordinate(1 - np.array(evolution.dates)), *(s.corners for s in evolution.states)]
-        self._expansion = cache(lambda box: Expansion(trajectory, sensitivities, clock, box, allowance))
+        self._box, self._allowance, self.unresolved = box, allowance, 0.0
+        self._corners = [clock.coordinate(1 - np.array(find_stops(evolution))), *(s.corners for s in evolution.states)]
+        self._expansion = cache(partial(Expansion, trajectory, sensitivities, clock, allowance=allowance))
+        self._longest = _DEGREE_OF_A_WHOLE[bool(evolution.states)]
+
+    def _expand(self, box: Box, allowed: float) -> Expansion:
+        """Only an uncut solution has a circuit with free inputs, so it may take a higher degree in time to stay so."""
+        usual = self._expansion(box, time_degree=TIME_DEGREE)
+        if box != self._box or usual.tails[0] <= max(allowed, usual.rounding):
+            return usual
+        return self._expansion(box, time_degree=self._longest)
 
     def whole(self) -> Terms:
         """One piece, however well that does."""
-        return self._expansion(self._box).terms(self._allowance / 100)
+        return self._expand(self._box, self._allowance).terms(self._allowance / 100)
 
     def pieces(self, gap: Callable[[list[Part]], float], has_time: Callable[[float], bool]) -> list[Part]:
         """Pieces whose `gap` from the march is well within the allowance, or the closest found.
@@ -64,24 +75,28 @@ class Cutter:
         budget, least = allowance / 8, math.inf
         best: list[Part] = []
         for halvings in range(_ROUNDS):
-            began, parts = time.monotonic(), []
+            began, parts, unresolved = time.monotonic(), [], 0.0
             for expansion in self._resolved(self._box, 4 * budget, halvings):
                 # Compiling the pieces may take a few times as long as finding them.
                 if best and not has_time(3 * (time.monotonic() - began)):
                     return best
                 parts.append((expansion.box, expansion.terms(budget)))
-            found = gap(parts)
-            if best and found > 0.9 * least:
+                unresolved = max(unresolved, expansion.tails[0])
+            # Probes can miss a brief event, and the coefficients cannot.
+            found = max(gap(parts), unresolved)
+            if found < 0.9 * least or not best:
+                best, least, self.unresolved = parts, found, unresolved
+            elif unresolved < found / 10:
                 break
-            best, least = parts, found
             if found <= 0.7 * allowance:
                 break
-            budget *= np.clip(allowance / 3 / found, 0.2, 0.5)
+            if found > unresolved:
+                budget *= np.clip(allowance / 3 / found, 0.2, 0.5)
         return best
 
     def _resolved(self, box: Box, allowed: float, halvings: int) -> Iterator[Expansion]:
-        expansion = self._expansion(box)
-        axis, error = expansion.least_resolved()
+        expansion = self._expand(box, allowed)
+        axis, error = max(expansion.tails.items(), key=lambda pair: pair[1])
         middle, reach = box.centre[axis], box.radius[axis] * (1 - 1e-9)
         corners = [corner for corner in self._corners[axis] if abs(corner - middle) < reach]
         if error <= max(allowed, expansion.rounding) or not (corners or halvings):

@@ -1,4 +1,4 @@
-"""An evolution as one residual over all of time, for the models that are trained rather than marched."""
+"""An evolution as one residual over all of time, for least squares and the models that are trained."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,10 +16,14 @@ _COVERED = 10.0
 
 
 def all_at_once(
-    evolution: Evolution, region: Region, clock: Axis, limits: Mapping[int, tuple[float, float]] | None = None
+    evolution: Evolution,
+    region: Region,
+    clock: Axis,
+    limits: Mapping[int, tuple[float, float]] | None = None,
+    rarity: float = _COVERED,
 ) -> Equations:
-    """On a box that keeps the states in `limits` between the ends given there."""
-    ends = [np.clip(e.covering(_COVERED), *(limits or {}).get(axis, (None, None))) for axis, e in enumerate(region)]
+    """On a box that covers the states up to `rarity`, but keeps those in `limits` between the ends given there."""
+    ends = [np.clip(e.covering(rarity), *(limits or {}).get(axis, (None, None))) for axis, e in enumerate(region)]
     ends.insert(0, clock.coordinate(np.array([0.0, 1.0])))
     box = Box.of(*np.transpose(ends))
     return Equations(box, (_Residual(evolution, region, clock, box),))

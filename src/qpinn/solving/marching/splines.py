@@ -91,6 +91,10 @@ class SplineRule:
         inside = rows.clip(0, len(self) - 1)
         return inside, self._basis[:, inside, columns] * (rows == inside)
 
+    @cached_property
+    def _to_values(self) -> Array:
+        return self._basis[0].T.astype(complex)
+
     def line_solver(self, shifts: Array, slopes: Sequence[Array]) -> Callable[[Array], Array]:
         """Solves (shift - sum_k slopes[k] d^k) x = target on many lines at once, for several complex shifts.
 
@@ -101,11 +105,10 @@ class SplineRule:
         packed = np.zeros((len(shifts), *operator.shape[:2], 3 * POINTS + 1), complex)
         packed[..., POINTS:] = shifts[:, None, None, None] * bands[0] - operator
         factors, pivots, _ = lapack.zgbtrf(packed.reshape(-1, 3 * POINTS + 1).T, POINTS, POINTS, overwrite_ab=True)
-        to_values = self._basis[0].T.astype(complex)
 
         def solve(target: Array) -> Array:
             free = lapack.zgbtrs(factors, POINTS, POINTS, target.reshape(-1, 1), pivots)[0]
-            return (free.reshape(-1, len(self)) @ to_values).reshape(target.shape)
+            return (free.reshape(-1, len(self)) @ self._to_values).reshape(target.shape)
 
         return solve
 

@@ -1,0 +1,159 @@
+"""Strong predictors, edges, kinks and many factors. Each file in `reference/` names the method of its answers."""
+
+import json
+import re
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import edited
+from known_answers import LinearMarket, finite_differences
+
+import qpinn
+from qpinn.solving.marching import budget
+
+REFERENCE = Path(__file__).parent / "reference"
+
+
+def reference_error(solution, name):
+    """The largest: relative in value and consumption, and absolute in a weight."""
+    points = json.loads((REFERENCE / f"{name}.json").read_text())["points"]
+    found, errors = solution.evaluate(pd.DataFrame([point["at"] for point in points])), []
+    for key in points[0].keys() & {"value", "consumption"}:
+        errors.append(np.abs(found[key] / [point[key] for point in points] - 1).max())
+    weights = pd.DataFrame([point["allocation"] for point in points])
+    return max(*errors, (found["allocation"] - weights).abs().max(axis=None))
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in REFERENCE.glob("*.toml")))
+def test_against_reference_answers(name, tmp_path):
+    tol = json.loads((REFERENCE / f"{name}.json").read_text())["tolerance"]
+    solution = qpinn.load(qpinn.solve(REFERENCE / f"{name}.toml", tol=tol).save(tmp_path))
+    assert solution.status == "converged"
+    assert reference_error(solution, name) < tol
+
+
+@pytest.mark.parametrize(
+    ("name", "work"), [("jacobi", 6e6), ("shadow-rate", 8e6), ("cir-stock", 1e7), ("mixed-6", 1e7)]
+)
+def test_a_solve_cut_short_does_not_understate_its_error(name, work, monkeypatch):
+    monkeypatch.setattr(budget, "MOST_WORK", work)
+    solution = qpinn.solve(REFERENCE / f"{name}.toml", tol=1e-10, model="counterpart")
+    assert solution.status == "not_converged"
+    assert reference_error(solution, name) < solution.error_estimate < 1
+    assert "more points than memory and time allow" in solution.message
+
+
+def test_twenty_coupled_linear_factors(rng):
+    market = LinearMarket.random(rng, 3, 20)
+    market.horizon, market.aversion, market.sharpe = 2.0, 5.0, market.sharpe / 20**0.5
+    solution = qpinn.solve(market.problem(), model="counterpart")
+    assert solution.status == "converged"
+    assert market.error(solution, rng) < 1e-6
+
+
+def one_factor(drift, *, aversion, horizon, speed, noise):
+    return qpinn.Portfolio(
+        horizon=horizon,
+        investor={"risk_aversion": aversion},
+        market={"rate": 0.02, "correlations": [["stock", "y", -0.6]]},
+        assets={"stock": {"drift": drift, "volatility": 0.18}},
+        factors={"y": {"drift": f"-{speed}*y", "volatility": noise, "range": [-0.3, 0.3]}},
+    )
+
+
+@pytest.mark.parametrize(("aversion", "speed", "width"), [(1, 2.4, 0.1), (1, 0.3, 0.05), (8, 0.5, 0.15)])
+@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+def test_a_premium_that_levels_off(aversion, speed, width, tol):
+    """One polynomial crawls here, and two of them can agree by chance."""
+    noise, y = 0.15 * (2 * speed) ** 0.5, np.linspace(-1.2, 1.2, 1201)
+    problem = one_factor(f"0.07 + 0.04*tanh(y/{width})", aversion=aversion, horizon=10, speed=speed, noise=noise)
+    coefficients = 0.02, 0.05 + 0.04 * np.tanh(y / width), 0.18, -speed * y, noise
+    f, weight = (each[451:750] for each in finite_differences(y, coefficients, horizon=10, aversion=aversion, rho=-0.6))
+    solution = qpinn.solve(problem, tol=tol)
+    found = solution.evaluate(y=y[451:750])
+    assert solution.status == "converged"
+    np.testing.assert_allclose(np.log(found["certainty_equivalent"]), f, atol=tol, rtol=0)
+    np.testing.assert_allclose(found["allocation"]["stock"], weight, atol=tol, rtol=0)
+
+
+def test_limits_in_four_factors_fall_back_on_least_squares():
+    """The assets are independent, so each weight is that of a market with one factor."""
+    y, names = np.linspace(-1.2, 1.2, 401), "abcd"
+    problem = qpinn.Portfolio(
+        horizon=5,
+        investor={"risk_aversion": 4},
+        market={"rate": 0.02, "correlations": [[name.upper(), name, -0.6] for name in names]},
+        assets={
+            name.upper(): {"drift": f"0.07 + 0.18*{name}", "volatility": 0.18, "bounds": [0, 0.7]} for name in names
+        },
+        factors={name: {"drift": f"-{name}/2", "volatility": 0.15, "range": [-0.3, 0.3]} for name in names},
+    )
+    coefficients = 0.02, 0.05 + 0.18 * y, 0.18, -y / 2, 0.15
+    _, weight = finite_differences(y, coefficients, horizon=5, aversion=4, rho=-0.6, bounds=(0, 0.7))
+    solution = qpinn.solve(problem, tol=1e-3, model="counterpart")
+    assert solution.status == "converged"
+    assert "coefficients" in {step.stage for step in solution.diagnostics.history}
+    np.testing.assert_allclose(solution.allocation(a=y[151:250], b=0, c=0.2, d=-0.1)["A"], weight[151:250], atol=1e-3)
+
+
+def test_a_range_that_touches_a_square_root_edge():
+    wide = qpinn.solve(edited("heston", {"factors.variance.range": [1e-9, 0.12]}), tol=1e-8)
+    assert wide.status == "converged"
+    assert wide.value(variance=0.04) == pytest.approx(qpinn.solve("heston", tol=1e-8).value(variance=0.04), rel=2e-8)
+
+
+def test_a_factor_without_noise():
+    solution = qpinn.solve(one_factor("0.02 + 0.18*y", aversion=0.5, horizon=3, speed=0.5, noise=0), tol=1e-8)
+    growth = 0.02 * 3 + 0.2**2 * (1 - np.exp(-3))
+    assert solution.evaluate(y=0.2)["certainty_equivalent"] == pytest.approx(np.exp(growth), rel=1e-8)
+
+
+def test_a_value_that_is_infinite_at_an_edge_names_the_edge():
+    """Past Feller's condition, the mean of 1/variance is infinite, and so is log utility with a constant premium."""
+    changes = {"investor.risk_aversion": 1, "assets.stock.drift": 0.08}
+    solution = qpinn.solve(edited("heston", changes | {"factors.variance.volatility": "0.6*sqrt(variance)"}), tol=1e-3)
+    assert solution.status == "not_converged"
+    assert "'variance' can reach 0" in solution.message
+
+
+def test_a_tolerance_out_of_reach_gives_the_best_answer_and_the_cause(monkeypatch):
+    monkeypatch.setattr(budget, "MOST_WORK", 1e8)
+    solution = qpinn.solve("predictable-bounded", tol=1e-13, model="counterpart")
+    assert solution.status == "not_converged"
+    assert solution.error_estimate < 1e-6
+    assert "kinks" in solution.message
+
+
+def test_a_problem_too_large_is_refused_before_memory_is_taken(rng, monkeypatch):
+    for module in ("budget", "marcher"):
+        monkeypatch.setattr(f"qpinn.solving.marching.{module}.MAX_MARCH_BYTES", 50_000_000)
+    problem = LinearMarket.random(rng, 1, 16)
+    problem.rate[1:], problem.aversion = 0, 3.0
+    tracemalloc.start()
+    with pytest.raises(qpinn.InputError, match=r"too large: with 16 variables .* the limit is 0.05"):
+        qpinn.solve(problem.problem())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50_000_000
+
+
+def test_progress_shows_how_far_a_march_is(monkeypatch):
+    monkeypatch.setattr(budget, "_SECONDS_BETWEEN_NOTES", 0)
+    steps = []
+    qpinn.solve("predictable", progress=steps.append)
+    first = steps[: [step.stage for step in steps].index("march")]
+    shares = [int(re.fullmatch(r"march, (\d+)% done", step.stage)[1]) for step in first]
+    assert shares == sorted(shares)
+    assert shares[0] == 0 < shares[-1]
+
+
+def test_the_time_limit_is_checked_within_a_march(monkeypatch):
+    """Each look at the clock takes a second here."""
+    ticks = iter(range(10**6))
+    monkeypatch.setattr("qpinn.solving.search.time.monotonic", lambda: next(ticks))
+    solution = qpinn.solve(REFERENCE / "mixed-6.toml", time_limit=20)
+    assert next(ticks) < 40
+    assert "time limit" in solution.message

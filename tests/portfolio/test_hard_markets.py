@@ -79,6 +79,28 @@ def test_a_premium_that_levels_off(aversion, speed, width, tol):
     np.testing.assert_allclose(found["allocation"]["stock"], weight, atol=tol, rtol=0)
 
 
+def test_three_mixed_premiums_that_level_off(rng):
+    """A rotation of independent markets. Their polynomial is unstable at a high degree, until its gradient is capped."""
+    mixing, names, z = np.linalg.qr(rng.normal(size=(3, 3)))[0].tolist(), "abc", np.linspace(-1.2, 1.2, 401)
+    own = [" + ".join(f"{q}*{name}" for q, name in zip(row, names, strict=True)) for row in mixing]
+    problem = qpinn.Portfolio(
+        horizon=5,
+        investor={"risk_aversion": 4},
+        market={
+            "rate": 0.02,
+            "correlations": [[f"s{i}", name, -0.6 * mixing[i][j]] for i in range(3) for j, name in enumerate(names)],
+        },
+        assets={f"s{i}": {"drift": f"0.07 + 0.04*tanh(4*({own[i]}))", "volatility": 0.18} for i in range(3)},
+        factors={name: {"drift": f"-{name}/2", "volatility": 0.15, "range": [-0.2, 0.2]} for name in names},
+    )
+    coefficients = 0.02, 0.05 + 0.04 * np.tanh(4 * z), 0.18, -z / 2, 0.15
+    _, weight = finite_differences(z, coefficients, horizon=5, aversion=4, rho=-0.6)
+    solution = qpinn.solve(problem, tol=1e-4, model="counterpart")
+    at = dict(zip(names, np.outer(mixing[0], z[170:231]), strict=True))
+    assert solution.status == "converged"
+    np.testing.assert_allclose(solution.allocation(at)["s0"], weight[170:231], atol=1e-4)
+
+
 def test_limits_in_four_factors_fall_back_on_least_squares():
     """The assets are independent, so each weight is that of a market with one factor."""
     y, names = np.linspace(-1.2, 1.2, 401), "abcd"

@@ -32,9 +32,9 @@ class Marched:
             self.advice = advice(marcher, march, problem.evolution)
         self._marcher, self._problem = marcher, problem
         self.answers, self.error, self.residual = march.answers, march.error, march.residual
-        # A lone march has no error estimate, and may yet be good.
-        likely = min(self.error if self.error < np.inf else self.residual, 1.0)
-        self._allowance = max(search.allowance(likely), likely / 2)
+        # A march that could not be checked may yet be as good as its residual, so its pieces keep that much.
+        likely = min(self.error, max(self.residual, min(self.error, 1) / 100), 1.0)
+        self._allowance = max(search.tolerance - self.error, likely / 2)
         self._clock = clock = best_clock(march.trajectory, self._allowance / marcher.sensitivities[0])
         self.search = search if clock == problem.clock else search.about(problem.with_clock(clock), search.tolerance)
         grid = march.trajectory.grid
@@ -48,7 +48,7 @@ class Marched:
         It and the march check each other.
         """
         search, marcher = self.search, self._marcher
-        if not (search.tolerance < self.error < 1 and marcher.is_too_rough and search.has_time()):
+        if not (marcher.goal < self.error < 1 and marcher.is_too_rough and search.has_time()):
             return None
         wide, narrow = (all_at_once(self._problem.evolution, marcher.region, self._clock, rarity=r) for r in _RARITIES)
         fit, error = fit_on_two_boxes(search, wide, narrow)

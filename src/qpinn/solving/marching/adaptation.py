@@ -12,13 +12,13 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.problems.evolution import Evolution
-from qpinn.solving.marching.estimate import March
+from qpinn.solving.marching.estimate import March, best_of
 from qpinn.solving.marching.evidence import Evidence
 from qpinn.solving.marching.region import Region
 from qpinn.solving.marching.resolution import MOST_SPLINES, Resolution
 
 # A polynomial that has stalled still grows on while splines would be this many times larger.
-_LEAP = 50
+_LEAP = 20
 # Splines that start with more could not afford to be refined.
 _MOST_SPLINE_POINTS = 50_000
 
@@ -42,7 +42,9 @@ class Adaptation:
         return replace(following, reflecting=following.reflecting | away)
 
     def after_failure(self, resolution: Resolution, breaks: Mapping[int, Array]) -> Resolution | None:
-        """Splines, then splines with reflecting ends, then finer ones."""
+        """A capped gradient, then splines, then splines with reflecting ends, then finer ones."""
+        if capped := self._capped(resolution):
+            return capped
         if (safer := self.safer(resolution)) or not breaks:
             return safer
         if set(self.evolution.moving) - set(breaks) and self.marches and self.marches[-1].is_like(resolution):
@@ -51,6 +53,21 @@ class Adaptation:
         if not resolution.reflecting.issuperset(breaks):
             return replace(resolution, reflecting=frozenset(breaks))
         return resolution.with_halved_elements(breaks)
+
+    def _capped(self, resolution: Resolution) -> Resolution | None:
+        """Above the largest gradient that the best march has where the states usually are. With few, splines are safer."""
+        best, moving = best_of(self.marches), self.evolution.moving
+        if (
+            not best
+            or resolution.caps is not None
+            or len(moving) < MOST_SPLINES
+            or resolution.meshes.keys() >= set(moving)
+        ):
+            return None
+        grid, orders = best.trajectory.grid, self.evolution.orders
+        derivatives = grid.derivatives(best.trajectory.unknowns(np.linspace(0.25, 1, 4)), orders)
+        largest = np.abs(derivatives[:, grid.weights > 0.1]).max(axis=(1, 2))
+        return replace(resolution, caps=np.where(np.sum(orders, axis=1) == 1, 1.5 * largest, np.inf))
 
     def _with_splines_if_needed(self, march: March) -> Resolution | None:
         resolution, evolution = march.resolution, self.evolution

@@ -21,7 +21,7 @@ def advice(marcher: Marcher, march: March, evolution: Evolution) -> str:
                     f"'{axis.name}' can reach {place:g}, where the formulas are infinite or not defined, and the "
                     "answer depends on that or is itself infinite; keep it away from there, or bound the formulas."
                 )
-    if marcher.failure is not None and (len(moving) <= MOST_SPLINES or march.error == math.inf):
+    if marcher.failure is not None and march.error > (1e-3 if len(moving) <= MOST_SPLINES else 1):
         return (
             f"The solution grows without bound {marcher.failure:.0%} of the way back from the horizon, so the value "
             "may be infinite; shorten the horizon, or bound the formulas that grow fastest."

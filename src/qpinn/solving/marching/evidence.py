@@ -94,7 +94,7 @@ class Evidence:
         marches may happen to agree about it.
         """
         grid, place, rule = self._grid, list(self._grid.splines).index(axis), self._grid.splines[axis]
-        fine = Grid(grid.evolution, grid.leja, {**grid.splines, axis: rule.halved()})
+        fine = Grid(grid.evolution, grid.leja, {**grid.splines, axis: rule.halved()}, grid.caps)
         table = rule.table(fine.splines[axis].points)[0]
 
         def on_fine(array: Array) -> Array:

@@ -22,8 +22,11 @@ class Grid:
     The columns are several functions, such as the stages of a step. Values at the points have the same shape.
     """
 
-    def __init__(self, evolution: Evolution, leja: LejaGrid, splines: Mapping[int, SplineRule]) -> None:
-        self.evolution, self.leja, self.splines = evolution, leja, splines
+    def __init__(
+        self, evolution: Evolution, leja: LejaGrid, splines: Mapping[int, SplineRule], caps: Array | None = None
+    ) -> None:
+        """`caps` are sizes of the equation's derivatives, past which it is continued in a straight line."""
+        self.evolution, self.leja, self.splines, self.caps = evolution, leja, splines, caps
         self.smooth = [axis for axis in range(len(evolution.states)) if axis not in splines]
         self.shape = (len(leja), *map(len, splines.values()))
         self.size = math.prod(self.shape)

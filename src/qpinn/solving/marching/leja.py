@@ -20,8 +20,9 @@ from qpinn.solving.marching.region import Extent
 
 # Up to this size a dense matrix is quicker to build and to apply.
 _DENSE = 150
-# Merging the passes of this many axes reads the least memory.
 _AXES_A_PASS = 3
+# A call takes as long as this many entries.
+_OVERHEAD = 2000
 
 
 class LejaRule:
@@ -98,7 +99,11 @@ class LejaGrid:
             entries = matrix[self.indices[rows, axis], self.indices[columns, axis]]
             kept = entries != 0
             passes.append(csr_array((entries[kept], (rows[kept], columns[kept])), (len(self),) * 2))
-        return [reduce(matmul, passes[start : start + _AXES_A_PASS]) for start in range(0, len(passes), _AXES_A_PASS)]
+        # Merged passes read the array less often, but their entries multiply.
+        entries, merged = max(each.nnz for each in passes) / len(self), _AXES_A_PASS
+        while entries**merged > merged * (entries + _OVERHEAD / len(self) + 3):
+            merged -= 1
+        return [reduce(matmul, passes[start : start + merged]) for start in range(0, len(passes), merged)]
 
     def to_newton(self, coefficients: Array) -> Array:
         return _apply(self._to_newton, coefficients)

@@ -31,7 +31,7 @@ class Marcher:
     """After `run`, `failure` is the time at which the last march broke down, if it did."""
 
     def __init__(self, search: Search, problem: EvolvingProblem) -> None:
-        self._search, self._evolution, self._goal = search, problem.evolution, _SHARE * search.tolerance
+        self._search, self._evolution, self.goal = search, problem.evolution, _SHARE * search.tolerance
         self._budget = Budget(search, self._evolution)
         self._refuse_too_large(SCANNED_POINTS * len(self._evolution.moving))
         gauge = search.gauge
@@ -68,7 +68,7 @@ class Marcher:
 
     @property
     def _adaptation(self) -> Adaptation:
-        return Adaptation(self._evolution, self.region, self._rarity, self.sensitivities, self._goal, self._marches)
+        return Adaptation(self._evolution, self.region, self._rarity, self.sensitivities, self.goal, self._marches)
 
     @property
     def is_too_rough(self) -> bool:
@@ -83,9 +83,9 @@ class Marcher:
         try:
             while resolution:
                 self._last, following = resolution, self._attempt(resolution)
-                if following and self._fruitless >= _PATIENCE and following.meshes.keys() == resolution.meshes.keys():
+                if following and self._fruitless >= _PATIENCE and following.is_of_a_kind_with(resolution):
                     following = self._adaptation.safer(following)
-                if following and following.meshes.keys() != resolution.meshes.keys():
+                if following and not following.is_of_a_kind_with(resolution):
                     self._fruitless = 0
                 resolution = following
         except ExhaustedError:
@@ -115,10 +115,10 @@ class Marcher:
         if best and march.residual > 10 * best.residual and self._convergence(march) is Convergence.SLOW:
             # Once a polynomial rings at a kink, higher degrees only ring more.
             self._fruitless = _PATIENCE
-        if march.error <= max(self._goal, march.rounding):
+        if march.error <= max(self.goal, march.rounding):
             return None
         alike = [each for each in self._marches[-3:] if each.is_like(resolution)]
-        if self._budget.is_hopeless([each.work for each in alike], [each.error for each in alike], self._goal):
+        if self._budget.is_hopeless([each.work for each in alike], [each.error for each in alike], self.goal):
             raise ExhaustedError
         self._follow(march)
         return self._adaptation.after_success(self._budget.most_points())
@@ -127,14 +127,14 @@ class Marcher:
         """Set the steps and the domain for an error well below that of the points, and return the stages of a step."""
         best, is_rough = best_of(self._marches), bool(resolution.meshes) or not self._evolution.is_smooth
         expected = min(best.error, best.residual, 1) if best else float(is_rough)
-        aim = max(self._goal, expected * (1e-3 if is_rough else 1e-5))
+        aim = max(self.goal, expected * (1e-3 if is_rough else 1e-5))
         self._step_tolerance = min(self._step_tolerance, aim) / 2
         self._rarity = max(_WIDENING * self._rarity, 2 - math.log(aim))
         # About one stage for each digit is quickest, but a kink that moves limits the order.
         pairs = math.ceil(-math.log10(self._step_tolerance) / 2.2)
         # A small grid costs little more than its calls, and longer steps make fewer of those.
         pairs += not is_rough and len(resolution.indices) < 500
-        return 2 * min(max(pairs, 2), 3 if is_rough and expected > self._goal else 5)
+        return 2 * min(max(pairs, 2), 3 if is_rough and expected > self.goal else 5)
 
     def _march(self, resolution: Resolution, grid: Grid, stages: int) -> March:
         budget = self._budget
@@ -159,15 +159,18 @@ class Marcher:
             return Convergence.SLOW
         if not evolution.is_smooth or any(rule.extent.state.corners for rule in splines.values()):
             return Convergence.UNEVEN
-        is_borne_out = march.residual < self._goal / 100 and not splines
+        is_borne_out = march.residual < self.goal / 100 and not splines
         return Convergence.STEADY if is_borne_out or march.work > MOST_WORK / 300 else Convergence.UNEVEN
 
     def _most_passes(self, resolution: Resolution) -> int:
-        """An unstable polynomial shows itself by ever shorter steps, long before they fail. Splines get more room."""
+        """An unstable polynomial shows itself by ever shorter steps, long before they fail. Splines get more room, and a
+        march that is costly to abandon gets less."""
         last = self._marches[-1] if self._marches else None
         usual = last.passes if last else 200 + 10 * len(self._stops)
         if resolution.meshes.keys() >= set(self._evolution.moving):
             return 6 * usual + 5000
+        if last and last.is_like(resolution) and last.work > MOST_WORK / 1000:
+            return 3 * usual + 30
         return 6 * usual + (1000 if last and not last.is_like(resolution) else 200)
 
     def _first_step(self, grid: Grid) -> float:

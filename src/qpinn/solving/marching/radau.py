@@ -92,6 +92,7 @@ class Rate:
 
     def __init__(self, grid: Grid, times: Array) -> None:
         self._evolution, self._rows = grid.evolution, max(1, _POINTS_AT_ONCE // len(times))
+        self._caps = None if grid.caps is None else grid.caps[:, None]
         blocks = (grid.points[start : start + self._rows] for start in range(0, grid.size, self._rows))
         self._prepared: list[Any] = [
             grid.evolution.prepare(np.tile(times, len(block)), np.repeat(block, len(times), axis=0)) for block in blocks
@@ -103,9 +104,16 @@ class Rate:
         for number, prepared in enumerate(self._prepared):
             rows = slice(number * self._rows, (number + 1) * self._rows)
             block = derivatives[:, rows]
-            found = self._evolution.rate(prepared, block.reshape(len(block), -1))
+            found = self._capped(prepared, block.reshape(len(block), -1))
             rate[rows], slopes[:, rows] = found[0].reshape(block.shape[1:]), found[1].reshape(block.shape)
         return rate, slopes
+
+    def _capped(self, prepared: Any, derivatives: Array) -> tuple[Array, Array]:
+        if self._caps is None:
+            return self._evolution.rate(prepared, derivatives)
+        within = derivatives.clip(-self._caps, self._caps)
+        rate, slopes = self._evolution.rate(prepared, within)
+        return rate + np.einsum("on,on->n", slopes, derivatives - within), slopes
 
 
 class Stepper:

@@ -22,6 +22,8 @@ MOST_SPLINES = 3
 _GAIN = 30
 # Every element shrinks by this much at least, so that two marches share no point.
 _LEAST_REFINEMENT = 1.15
+# The first elements are wider for each further spline, as their numbers multiply.
+_FINENESS = (1.0, 1.0, 0.7, 0.3)
 # A smaller march costs little more than its calls, so it may as well grow faster.
 _SMALL = 100
 # The tables of a spline are dense, and those of a polynomial lose digits.
@@ -57,6 +59,8 @@ class Resolution:
     meshes: Mapping[int, Mesh | None] = field(default_factory=dict)
     reflecting: frozenset[int] = frozenset()
     """The splines whose ends reflect the state. That is less accurate than a straight line, but always stable."""
+    caps: Array | None = None
+    """On the gradient. Else, at a polynomial's far points, the square of its error can outgrow the diffusion."""
     turn: bool = False
     """It alternates, so that even a domain that can grow no further differs from one march to the next."""
 
@@ -73,7 +77,7 @@ class Resolution:
 
     def breaks(self, region: Region, rarity: float) -> dict[int, Array]:
         """The ends of the elements of each spline, which covers its state up to this rarity."""
-        fineness = len(self.meshes) ** -0.5 if self.meshes else 1
+        fineness = _FINENESS[len(self.meshes)]
         return {
             axis: _breaks(region[axis], self._ends(region[axis], rarity), fineness, self.meshes[axis])
             for axis in sorted(self.meshes)
@@ -86,6 +90,9 @@ class Resolution:
             if ends[side] == edge and state.axis.is_logarithmic and self.turn and extent.is_closed(side):
                 ends[side] += (own - edge) / 10
         return ends
+
+    def is_of_a_kind_with(self, other: "Resolution") -> bool:
+        return self.meshes.keys() == other.meshes.keys() and (self.caps is None) == (other.caps is None)
 
     def size(self, breaks: Mapping[int, Array]) -> int:
         return len(self.indices) * math.prod(POINTS * (len(each) - 1) for each in breaks.values())
@@ -102,10 +109,10 @@ class Resolution:
                 for side in (0, 1)
             ]
             splines[axis] = SplineRule(region[axis], each, closures if axis in evolution.moving else None)
-        return Grid(evolution, LejaGrid(rules, self.indices[:, self._smooth]), splines)
+        return Grid(evolution, LejaGrid(rules, self.indices[:, self._smooth]), splines, self.caps)
 
     def refined(self, grid: Grid, tails: Tails, error: float, goal: float, most: int) -> "Resolution":
-        """Larger wherever the highest terms matter: by two degrees or more, to pass the zeros of an even function.
+        """Larger wherever the highest terms matter: by a quarter, and by two degrees to pass the zeros of an even function.
 
         `error` is what the splines are thought to cause. Growth stops past `most` indices, too many to march.
         """
@@ -117,17 +124,21 @@ class Resolution:
             excess = tails.elements[axis] / (tails.along_splines + 1e-300) * of_splines / (target + 1e-300)
             counts = excess ** np.where(beside, 1 / 2, 1 / 4)
             counts = counts.clip(_LEAST_REFINEMENT if counts.max() > 1 and axis in grid.evolution.moving else 1)
+            if len(grid.splines) == MOST_SPLINES:
+                # Growth is cubed here, and a march that cannot be afforded checks nothing.
+                counts = np.maximum(counts * min(_LEAST_REFINEMENT / counts.mean(), 1), 1)
             meshes[axis] = rule.breaks, np.append(0, np.cumsum(counts))
         order = np.argsort(tails.coefficients)
         matters = np.cumsum(tails.coefficients[order] ** 2) >= (goal / _GAIN) ** 2
         if meshes:
             matters &= tails.coefficients[order] >= target / _GAIN
         indices = closed_downward(np.vstack([0 * self.indices[0], self.indices[order[matters]]]))
-        steps, added = np.eye(indices.shape[1], dtype=int)[self._smooth], 0
-        while len(indices) * len(steps) < 10 * most and (
-            added < 2 or (added < 6 and len(indices) * grid.size < _SMALL * len(self.indices))
-        ):
-            indices, added = with_neighbours(indices, steps), added + 1
+        steps = np.eye(indices.shape[1], dtype=int)[self._smooth]
+        for added in range(max(6, least := max(2, indices.max(initial=0) // 4))):
+            is_small = len(indices) * grid.size < _SMALL * len(self.indices)
+            if len(indices) * len(steps) >= 10 * most or (added >= least and not is_small):
+                break
+            indices = with_neighbours(indices, steps)
         return replace(self, indices=indices, meshes=meshes, turn=not self.turn)
 
     def margin(self) -> Array:

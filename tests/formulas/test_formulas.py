@@ -67,7 +67,15 @@ def test_mistakes_are_named(text, message):
 @pytest.mark.parametrize(
     "text",
     [f"{name}({1.5 if name == 'acosh' else 0.1} + x^2)" for name in FUNCTIONS if name not in ("max", "min", "interp")]
-    + ["max(x^2, 1 - x)", "min(x^2, 1 - x)", "interp(x^2, 0, 1, 0.1, 3, 1, x)", "x^x", "x*x/(1 + x)", "2^x"],
+    + [
+        "max(x^2, 1 - x)",
+        "min(x^2, 1 - x)",
+        "interp(x^2, 0, 1, 0.1, 3, 1, x)",
+        "interp(x^2, 0, 1, 0.1, 3, 1, 0)",
+        "x^x",
+        "x*x/(1 + x)",
+        "2^x",
+    ],
 )
 def test_derivatives_match_differences(text):
     slope = evaluate(differentiate(parse(text, {"x": "x"}, "key"), "x"), {"x": 0.4})

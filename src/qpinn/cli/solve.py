@@ -1,5 +1,6 @@
 """qpinn solve"""
 
+import time
 from pathlib import Path
 from typing import Annotated
 
@@ -30,11 +31,16 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Solve a problem, and write solution.json and report.html."""
-    degrees = whole_numbers("--degree", degree)
+    began, degrees = time.monotonic(), whole_numbers("--degree", degree)
     question = read_problem(problem)
     folder = check_folder(out_folder(out, Path(problem).stem))
     from qpinn import api
+    from qpinn.reports.pde import exact_error
 
+    if time_limit is not None and time_limit > 0:
+        # The limit is on the whole command, but a short one leaves the solve half.
+        for_report = 1 + len(question.inputs) / 8
+        time_limit = max(time_limit - (time.monotonic() - began) - for_report, time_limit / 2)
     solution = api.solve(
         question,
         tol=tol,
@@ -47,8 +53,6 @@ def command(
         time_limit=time_limit,
         progress=Progress(),
     )
-    from qpinn.reports.pde import exact_error
-
     files, error = write_results(solution, folder), exact_error(solution)
     if as_json:
         show_json(solution.summary() | files | ({} if error is None else {"exact_error": error}))

@@ -1,6 +1,7 @@
 """Where formulas have kinks or jumps."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,14 @@ from qpinn.formulas.expressions import Node, evaluate, subtract, walk
 def switches(formulas: Iterable[Node]) -> list[Node]:
     """The parts whose change of sign makes a corner."""
     return [
-        subtract(*node[1:]) if node[0] in ("max", "min") else node[1]
-        for formula in formulas
-        for node in walk(formula)
-        if isinstance(node, tuple) and node[0] in ("abs", "sign", "step", "max", "min")
+        switch for formula in formulas for node in walk(formula) if isinstance(node, tuple) for switch in _own(node)
     ]
+
+
+def _own(node: tuple[Any, ...]) -> list[Node]:
+    if node[0] in ("max", "min", "interp"):
+        return [subtract(node[1], other) for other in node[2::2]]
+    return [node[1]] if node[0] in ("abs", "sign", "step") else []
 
 
 def corners(parts: Sequence[Node], name: str, scan: Array) -> list[float]:

@@ -45,6 +45,9 @@ def subtract(left: Node, right: Node) -> Node:
 
 def interpolation(x: Node, knots: Sequence[Node], values: Sequence[Node]) -> Node:
     """Piecewise linear through the knots and flat beyond them. It is undefined where the knots do not ascend."""
+    table = [part for pair in zip(knots, values, strict=True) for part in pair]
+    if all(isinstance(part, float) for part in table):
+        return apply("interp", x, *table)
     passed: list[Node] = [1.0]
     for left, right in pairwise(knots):
         width = subtract(right, left)
@@ -97,9 +100,17 @@ def _operation(name: str, xp: ModuleType) -> Callable[..., Any]:
         return getattr(special, name)
     if name == "step":
         return lambda u: xp.minimum(xp.sign(u) + 1, 1)
+    if name == "interp":
+        return partial(_look_up, xp)
     if name == "^":
         return _power if xp is np else xp.power
     return getattr(xp, name)
+
+
+def _look_up(xp: ModuleType, x: Any, *table: float) -> Any:
+    """Rounding may not carry it past a value such as a limit of zero."""
+    knots, values = np.array(table[::2]), np.array(table[1::2])
+    return xp.clip(xp.interp(x, knots, values), values.min(), values.max())
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -175,7 +186,7 @@ def to_text(node: Node) -> str:
 
 
 def differentiate(node: Node, name: str) -> Node:
-    """The partial derivative of a tree. At a kink of `abs`, `max` or `min` it is the mean of both sides."""
+    """The partial derivative of a tree. At a kink it is the mean of both sides."""
     known: dict[int, Node] = {}
 
     def visit(node: Node) -> Node:
@@ -200,6 +211,11 @@ def _chain_rule(node: tuple[Any, ...], slopes: list[Node]) -> Node:
         base, exponent = arguments
         through_base = multiply(exponent, power(base, add(exponent, -1.0)), slopes[0]) if slopes[0] != 0 else 0.0
         return add(through_base, multiply(node, apply("log", base), slopes[1]) if slopes[1] != 0 else 0.0)
+    if operation == "interp":
+        knots, values = arguments[1::2], arguments[2::2]
+        turns = np.diff(np.diff(values) / np.diff(knots), prepend=0, append=0).tolist()
+        ramps = (multiply(turn / 2, ("sign", subtract(arguments[0], k))) for k, turn in zip(knots, turns, strict=True))
+        return multiply(add(*ramps), slopes[0])
     if operation in ("max", "min"):
         # max(a, b) = (a + b + |a - b|)/2
         side = multiply(0.5 if operation == "max" else -0.5, ("sign", subtract(*arguments)))

@@ -18,14 +18,16 @@ _ASSETS_PLOTTED = 6
 _STATES_PLOTTED = 5
 _CORRELATIONS_LISTED = 45
 _CURVE_POINTS = 101
-_FAN_PATHS, _FAN_STEPS = 500, 50
+# Paths and steps. A model with many parameters is slow to read, and gets fewer.
+_FAN, _SMALL_FAN, _MANY_PARAMETERS = (500, 50), (200, 25), 5000
 
 
 def portfolio_sections(solution: Solution, problem: Portfolio) -> list[Section]:
     today = problem.typical_point
     horizon = float(problem.dynamics.horizon({name: np.array([value]) for name, value in today.items()})[0])
     curves = _Curves(solution, today, problem.dynamics.investor.last_time(horizon))
-    simulator = Simulator(problem, solution.field, today, _FAN_PATHS, _FAN_STEPS, solution.seed)
+    paths, steps = _FAN if solution.model.size < _MANY_PARAMETERS else _SMALL_FAN
+    simulator = Simulator(problem, solution.field, today, paths, steps, solution.seed)
     return [
         _today(curves.answers, today, horizon),
         _description(problem),

@@ -48,7 +48,7 @@ class Budget:
         tables = sum(len(rule) ** 2 for rule in grid.splines.values())
         self._size, self._cost = grid.size, grid.size * stages * self._orders + tables / 4 + _OVERHEAD
         self._most_passes, self.passes, self.work = most_passes, 0, 0.0
-        self._began = self._noted = time.monotonic()
+        self._began = self._noted = self._stepped = time.monotonic()
 
     def watch(self, reached: float) -> None:
         """Count one pass, at this share of the march."""
@@ -58,7 +58,8 @@ class Budget:
             raise ExhaustedError
         if self.passes > self._most_passes:
             raise UnstableError(reached)
-        if (now := time.monotonic()) > self._noted + _SECONDS_BETWEEN_NOTES:
+        self._stepped = now = time.monotonic()
+        if now > self._noted + _SECONDS_BETWEEN_NOTES:
             self._noted = now
             self._search.tell(Step(f"march, {reached:.0%} done", self._size, None, None))
 
@@ -67,8 +68,12 @@ class Budget:
             raise ExhaustedError
 
     def finish(self) -> None:
-        """Turning a march into a model takes about a third of the march's own time, which later ones must leave."""
-        self._reserve = (time.monotonic() - self._began) / 3
+        """Later marches must leave time to turn this one into a model.
+
+        That takes about a third of the time of its steps, and four times that of reading it since.
+        """
+        now = time.monotonic()
+        self._reserve = (self._stepped - self._began) / 3 + 4 * (now - self._stepped)
 
     def is_hopeless(self, works: list[float], errors: list[float], goal: float) -> bool:
         """Whether marches have become slow and, even at twice their rate of progress, would run out before the goal."""

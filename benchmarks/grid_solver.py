@@ -33,7 +33,7 @@ def solve_on_grid(
     sharpe = PREMIUM / volatility
     source = RATE + (sharpe**2).sum(axis=0) / (2 * AVERSION)
     tilt = _HEDGE / AVERSION * np.tensordot(mixing.T, sharpe, 1)
-    bend = (1 - AVERSION) * NOISE**2 / 2 + _HEDGE**2 / (2 * AVERSION)
+    quadratic = (1 - AVERSION) * NOISE**2 / 2 + _HEDGE**2 / (2 * AVERSION)
 
     def along(matrix: np.ndarray, f: np.ndarray, axis: int) -> np.ndarray:
         if axis == factors - 1:
@@ -45,7 +45,7 @@ def solve_on_grid(
         for axis in range(factors):
             slope = along(first, f, axis)
             total += along(linear, f, axis)
-            total += slope * (tilt[axis] + bend * slope)
+            total += slope * (tilt[axis] + quadratic * slope)
         return total
 
     fastest = max(np.abs(np.linalg.eigvals(linear + sign * _largest(tilt, y) * first)).max() for sign in (1, -1))

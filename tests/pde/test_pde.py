@@ -67,6 +67,18 @@ def test_manufactured_solutions(case):
     assert exact_error(solution) < 1e-7
 
 
+def test_a_source_may_be_a_table():
+    """u' = g, whose integral is the area under g's two straight stretches."""
+    problem = qpinn.PDE(
+        pde={"equation": "u_x = interp(x, 0, 1, 0.5, 2, 1, 0)*step(x + 1)"},
+        domain=LINE,
+        conditions=[{"at": {"x": 0}, "equation": "u = 0"}],
+    )
+    assert qpinn.solve(problem, tol=1e-3).value(x=[0.5, 1]) == pytest.approx([0.75, 1.25], abs=1.25e-3)
+    losses = qpinn.Trainer(problem, optimizer=optax.adam(0.05), epochs=200, points=32).run().losses
+    assert losses[-1] < losses[0] / 5
+
+
 def test_a_product_in_six_inputs_keeps_a_low_rank():
     names = [f"x{k}" for k in range(6)]
     laplacian = " + ".join(f"diff(U, {name}, 2)" for name in names)

@@ -80,7 +80,7 @@ def test_a_premium_that_levels_off(aversion, speed, width, tol):
 
 
 def test_three_mixed_premiums_that_level_off(rng):
-    """A rotation of independent markets. Their polynomial is unstable at a high degree, until its gradient is capped."""
+    """A rotation of independent markets. Their polynomial is unstable at a high degree without a capped gradient."""
     mixing, names, z = np.linalg.qr(rng.normal(size=(3, 3)))[0].tolist(), "abc", np.linspace(-1.2, 1.2, 401)
     own = [" + ".join(f"{q}*{name}" for q, name in zip(row, names, strict=True)) for row in mixing]
     problem = qpinn.Portfolio(

@@ -138,7 +138,7 @@ class Marched(EvolvingProblem):
         points = np.column_stack([self.clock.coordinate(1 - s), y])
         return Readout(points, ((0, 0),), lambda model: wrap(s * model[0]))
 
-    def gauge(self, rng):
+    def probes(self, rng):
         s = probe_times((), rng)
         return self._readout(s, rng.uniform(-0.5, 0.5, len(s)), np.asarray)
 

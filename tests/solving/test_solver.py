@@ -37,7 +37,7 @@ class NotFinance(Problem):
     def equations(self):
         return Equations(self.box, (Riccati(),))
 
-    def gauge(self, rng):
+    def probes(self, rng):
         points = probe_points(self.box, 64, rng)
         return Readout(points, ((0,),), lambda model: points[:, 0] * model[0])
 

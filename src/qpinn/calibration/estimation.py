@@ -147,18 +147,18 @@ def estimate(history: History, *, shrink_means: bool, shrink_covariance: float |
         )
     correlation, intensity = _correlation(shocks / deviation, assets, freedom, shrink_covariance)
     volatility = deviation[:assets] * per_year**0.5
-    drift, pull = expected * per_year + volatility**2 / 2, 0.0
+    drift, shrinkage = expected * per_year + volatility**2 / 2, 0.0
     if np.linalg.eigvalsh(correlation[:assets, :assets])[0] < 1e-9:
         raise InputError(
             "assets: some are redundant, as a mix of them never moves. Leave one out with --assets, or use "
             "--shrink-covariance."
         )
     if shrink_means:
-        drift, pull = _bayes_stein(
+        drift, shrinkage = _bayes_stein(
             drift, correlation[:assets, :assets] * np.outer(volatility, volatility), count / per_year
         )
     return Estimates(
-        history, rate, drift, volatility, correlation, float(leverage * per_year / count), intensity, pull, factor
+        history, rate, drift, volatility, correlation, float(leverage * per_year / count), intensity, shrinkage, factor
     )
 
 
@@ -204,5 +204,5 @@ def _bayes_stein(drift: Array, covariance: Array, years: float) -> tuple[Array, 
     """Jorion's estimator: toward the drift of the portfolio of least variance."""
     weights = np.linalg.solve(covariance, np.ones(len(drift)))
     gap = drift - weights @ drift / weights.sum()
-    pull = float((len(drift) + 2) / (len(drift) + 2 + years * gap @ np.linalg.solve(covariance, gap)))
-    return drift - pull * gap, pull
+    shrinkage = float((len(drift) + 2) / (len(drift) + 2 + years * gap @ np.linalg.solve(covariance, gap)))
+    return drift - shrinkage * gap, shrinkage

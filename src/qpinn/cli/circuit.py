@@ -59,7 +59,8 @@ def command(
             write_diagram(drawn, draw)
     warn_unless_converged(solution)
     shape = solution.model_at(point).shape
-    cost = asdict(circuit.cost()) | {"rank": shape.rank, "pieces": len(solution.field.pieces)}
+    cost = asdict(circuit.cost())
+    cost.update(rank=shape.rank, pieces=len(solution.field.pieces))
     facts = {"expectation": z, "readout": circuit.readout, "value": value, "error": error, "shots": shots}
     if as_json:
         show_json({"at": point} | cost | facts)

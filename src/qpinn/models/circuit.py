@@ -213,7 +213,8 @@ class InspiredModel(CircuitFunction, TrainableModel):
             # The gradient in the spectrum, (states, rank, 2L + 1, points), carried to the phases.
             weighted = {k: rest * self.weights[:, None] for k, rest in environment.items()}
             real, imaginary = (
-                sum(part(rest)[..., None, :] * table[k] for k, rest in weighted.items()) for part in (np.real, np.imag)
+                np.asarray(sum(part(rest)[..., None, :] * table[k] for k, rest in weighted.items()))
+                for part in (np.real, np.imag)
             )
             for selector, chain in enumerate(("short", "long")):
                 gradient = self._spectrum_gradients[axis][selector]

@@ -213,7 +213,7 @@ class PDE(Problem):
                 part["equation"] = PYTHON_FUNCTION
         return keys
 
-    def gauge(self, rng: np.random.Generator) -> Readout[Array]:
+    def probes(self, rng: np.random.Generator) -> Readout[Array]:
         points = probe_points(replace(self._frame, axes=self.judged_ranges()).box, _PROBES, rng)
         return Readout(points, (order_of(len(self.inputs)),), lambda model: model[0])
 

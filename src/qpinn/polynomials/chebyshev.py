@@ -42,7 +42,7 @@ def sine_table(x: Array, degree: int, derivatives: int) -> Array:
     root[0] = np.sqrt((1 - x) * (1 + x))
     for order in range(1, derivatives + 1):
         # Leibniz's rule on root * root = 1 - x^2.
-        square = {1: -2 * x, 2: -2.0}.get(order, 0.0)
+        square = -2 * x if order == 1 else -2.0 * (order == 2)
         known = sum(comb(order, k) * root[k] * root[order - k] for k in range(1, order))
         root[order] = (square - known) / (2 * root[0])
     return _recur(table, x)[:, 1 : degree + 1]

@@ -15,7 +15,7 @@ from qpinn.portfolio.calendar import Calendar
 from qpinn.portfolio.constraints import Constraints
 from qpinn.portfolio.general_utility import FormulaInvestor
 from qpinn.portfolio.hjb import Choice, Hamiltonian, Jet, Setting
-from qpinn.portfolio.investor import Investor, Outlook
+from qpinn.portfolio.investor import Investor, Valuation
 from qpinn.portfolio.market import Market, State, column, require
 from qpinn.portfolio.power_utility import PowerInvestor
 from qpinn.portfolio.specification import PortfolioSpec
@@ -26,7 +26,7 @@ from qpinn.problems.schema import declare, declare_parameters
 class Policy(NamedTuple):
     jet: Jet
     choice: Choice
-    outlook: Outlook
+    valuation: Valuation
 
 
 class Dynamics:
@@ -102,5 +102,5 @@ class Dynamics:
         return Policy(
             jet,
             self.hamiltonian.choose(setting, jet),
-            self.investor.outlook(setting.baseline, wealth, jet.f, jet.slope),
+            self.investor.valuation(setting.baseline, wealth, jet.f, jet.slope),
         )

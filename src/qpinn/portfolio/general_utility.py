@@ -20,7 +20,7 @@ from qpinn.formulas.expressions import (
     walk,
 )
 from qpinn.formulas.parser import parse
-from qpinn.portfolio.investor import Investor, Outlook, Taste, annuity
+from qpinn.portfolio.investor import Investor, Preferences, Valuation, annuity
 from qpinn.portfolio.market import State, column, require
 from qpinn.portfolio.specification import InvestorSpec
 from qpinn.problems.domain import Axis
@@ -189,21 +189,31 @@ class FormulaInvestor(Investor):
             least_aversion=aversion / 20,
         )
 
-    def taste(self, baseline: _Baseline, rate: Array, f: Array, slope: Array) -> Taste:
+    def preferences(self, baseline: _Baseline, rate: Array, f: Array, slope: Array) -> Preferences:
         state, log = baseline.parameters, float(self.is_logarithmic)
         level, step = self.level(baseline.floor, baseline.coordinate + f)
         value, first, second, third = (self._at(k, state, level) for k in range(4))
         tolerance = step * second / first
-        bend, bend_in_f = log + tolerance, log * tolerance + step**2 * third / first - tolerance**2
+        risk_sensitivity = log + tolerance
+        risk_sensitivity_in_f = log * tolerance + step**2 * third / first - tolerance**2
         carry = (rate - baseline.reference_rate) * baseline.leverage
         if not self.consumes:
-            return Taste(bend, (1 + slope) * carry, 0.0, carry, bend_in_f, baseline.least_aversion)
+            return Preferences(
+                risk_sensitivity, (1 + slope) * carry, 0.0, carry, risk_sensitivity_in_f, baseline.least_aversion
+            )
         spent = self._consumption(baseline, f, slope)
         own_level, own_step = self.level(baseline.floor, baseline.coordinate)
         carry = carry + (own_level - spent) / (baseline.price * own_step)
         enjoyed = (self._at(0, state, spent) - value) / (baseline.weight * first * step)
-        source_in_f = -1 / baseline.weight - bend * enjoyed
-        return Taste(bend, (1 + slope) * carry + enjoyed, source_in_f, carry, bend_in_f, baseline.least_aversion)
+        source_in_f = -1 / baseline.weight - risk_sensitivity * enjoyed
+        return Preferences(
+            risk_sensitivity,
+            (1 + slope) * carry + enjoyed,
+            source_in_f,
+            carry,
+            risk_sensitivity_in_f,
+            baseline.least_aversion,
+        )
 
     def _consumption(self, baseline: _Baseline, f: Array, slope: Array) -> Array:
         """The amount whose marginal utility is that of wealth, by Newton's method on its logarithm."""
@@ -218,10 +228,10 @@ class FormulaInvestor(Investor):
                 break
         return self.level(floor, coordinate)[0]
 
-    def outlook(self, baseline: _Baseline, wealth: Array, f: Array, slope: Array) -> Outlook:
+    def valuation(self, baseline: _Baseline, wealth: Array, f: Array, slope: Array) -> Valuation:
         level, step = self.level(baseline.floor, baseline.coordinate + f)
         value, first = (baseline.weight * self._at(k, baseline.parameters, level) for k in range(2))
-        return Outlook(
+        return Valuation(
             value, level, first * step, self._consumption(baseline, f, slope) / wealth if self.consumes else None
         )
 

@@ -2,11 +2,12 @@
 
 The value is a known function of s + f, where s measures wealth (see `investor`) and f is zero at the horizon.
 Let b and C be the factors' drift and covariance, theta the assets' Sharpe ratios,
-R their correlations and K their covariance with the factors per unit of volatility. With F = 1 + f_s:
+R their correlations and K their covariance with the factors per unit of volatility. With the investor's risk
+sensitivity k and F = 1 + f_s:
 
-    f_t + source + b.grad f + tr(C hess f)/2 + bend grad f.C.grad f/2 + max_p [p.reward - aversion p.R.p/2] = 0
+    f_t + source + b.grad f + tr(C hess f)/2 + k grad f.C.grad f/2 + max_p [p.reward - aversion p.R.p/2] = 0
 
-    reward = F theta + K (bend F grad f + grad f_s),    aversion = [F if s is a logarithm] - f_ss - bend F^2
+    reward = F theta + K (k F grad f + grad f_s),    aversion = [F if s is a logarithm] - f_ss - k F^2
 
 The exposure p is each asset's amount times its volatility, over the cushion. With power utility F = 1 and
 aversion = A. The model's inputs are t/T, the factors, s if f depends on it, and the ranged parameters.
@@ -18,7 +19,7 @@ import numpy as np
 
 from qpinn.arrays import Array, Orders, order_of
 from qpinn.portfolio.constraints import Bounds
-from qpinn.portfolio.investor import Investor, Taste
+from qpinn.portfolio.investor import Investor, Preferences
 from qpinn.portfolio.market import Coefficients
 from qpinn.portfolio.quadratic import best_within, times
 
@@ -56,7 +57,7 @@ class Choice(NamedTuple):
     exposure: Array
     reward: Array
     aversion: Array
-    taste: Taste
+    preferences: Preferences
 
 
 class Hamiltonian:
@@ -82,22 +83,22 @@ class Hamiltonian:
 
     def choose(self, setting: Setting, jet: Jet, *, hedging: bool = True) -> Choice:
         market, stretch = setting.market, 1 + jet.slope
-        taste = self._investor.taste(setting.baseline, market.rate, jet.f, jet.slope)
-        aversion = self._investor.is_logarithmic * stretch - jet.curvature - taste.bend * stretch**2
+        preferences = self._investor.preferences(setting.baseline, market.rate, jet.f, jet.slope)
+        aversion = self._investor.is_logarithmic * stretch - jet.curvature - preferences.risk_sensitivity * stretch**2
         reward = stretch[:, None] * market.sharpe
         if hedging and self._factors:
-            pull = (taste.bend * stretch)[:, None] * jet.gradient + jet.cross
-            reward += times(market.cross_correlation, market.factor_volatility * pull)
+            hedged = (preferences.risk_sensitivity * stretch)[:, None] * jet.gradient + jet.cross
+            reward += times(market.cross_correlation, market.factor_volatility * hedged)
         # Where an early iterate is hardly concave, the maximum has a pole. Clipping makes this policy iteration.
-        wanted = reward / np.maximum(aversion, taste.least_aversion)[:, None]
+        wanted = reward / np.maximum(aversion, preferences.least_aversion)[:, None]
         if setting.bounds is None:
-            return Choice(times(market.asset_precision, wanted), reward, aversion, taste)
+            return Choice(times(market.asset_precision, wanted), reward, aversion, preferences)
         low, high, total = setting.bounds
         per_weight = setting.per_weight
         exposure = best_within(
             market.asset_correlation, wanted, low * per_weight, high * per_weight, 1 / per_weight, total
         )
-        return Choice(exposure, reward, aversion, taste)
+        return Choice(exposure, reward, aversion, preferences)
 
     def myopic(self, setting: Setting) -> Choice:
         """The choice at the horizon, where f is zero."""
@@ -106,8 +107,8 @@ class Hamiltonian:
     def __call__(self, setting: Setting, derivatives: Array) -> tuple[Array, Array]:
         """The sum of the terms, and its slope in each derivative. By the envelope theorem, the choice stays fixed."""
         market, jet = setting.market, self.jet(derivatives)
-        exposure, reward, aversion, taste = self.choose(setting, jet)
-        volatility, stretch = market.factor_volatility, 1 + jet.slope
+        exposure, reward, aversion, preferences = self.choose(setting, jet)
+        volatility, stretch, k = market.factor_volatility, 1 + jet.slope, preferences.risk_sensitivity
         variance = market.variance(exposure)
         with_factors = factor_covariance(market, exposure)
         spread = volatility * times(market.factor_correlation, volatility * jet.gradient)
@@ -116,15 +117,16 @@ class Hamiltonian:
             for i, j in self.pairs
         ]
         risk, hedge = _dot(spread, jet.gradient), _dot(with_factors, jet.gradient)
-        total = taste.source + _dot(market.factor_drift, jet.gradient) + taste.bend * risk / 2
+        total = preferences.source + _dot(market.factor_drift, jet.gradient) + k * risk / 2
         total = total + _dot(exposure, reward) - aversion * variance / 2
         for slope, curvature in zip(diffusion, derivatives[len(self.policy_orders) :], strict=True):
             total += slope * curvature
 
-        in_f = taste.source_in_f + taste.bend_in_f * (risk / 2 + stretch * hedge + stretch**2 * variance / 2)
-        slopes = [in_f, *(market.factor_drift + taste.bend[:, None] * (spread + stretch[:, None] * with_factors)).T]
+        total_risk = risk / 2 + stretch * hedge + stretch**2 * variance / 2
+        in_f = preferences.source_in_f + preferences.risk_sensitivity_in_f * total_risk
+        slopes = [in_f, *(market.factor_drift + k[:, None] * (spread + stretch[:, None] * with_factors)).T]
         if self._investor.wealth_axis:
-            in_slope = taste.source_in_slope + _dot(exposure, market.sharpe) + taste.bend * (hedge + stretch * variance)
+            in_slope = preferences.source_in_slope + _dot(exposure, market.sharpe) + k * (hedge + stretch * variance)
             slopes += [in_slope - self._investor.is_logarithmic * variance / 2, variance / 2, *with_factors.T]
         return total, np.array(slopes + diffusion)
 

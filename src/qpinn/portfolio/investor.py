@@ -18,20 +18,20 @@ from qpinn.portfolio.specification import InvestorSpec
 from qpinn.problems.domain import Axis
 
 
-class Taste(NamedTuple):
+class Preferences(NamedTuple):
     """The investor's part of the HJB equation at N states, given f and its slope f_s in wealth."""
 
-    bend: Array
+    risk_sensitivity: Array
     """W''/W' for the value W as a function of s + f. With power utility it is 1 - A."""
     source: Array
     """What interest and consumption add to f each year."""
     source_in_f: Array | float = 0.0
     source_in_slope: Array | float = 0.0
-    bend_in_f: Array | float = 0.0
+    risk_sensitivity_in_f: Array | float = 0.0
     least_aversion: Array | float = 0.0
 
 
-class Outlook(NamedTuple):
+class Valuation(NamedTuple):
     """What f means in the user's units."""
 
     value: Array
@@ -93,10 +93,10 @@ class Investor(ABC):
         `sensitivity`, the error in the answer that a unit of f causes. `coordinate` is s, if it is known."""
 
     @abstractmethod
-    def taste(self, baseline: Any, rate: Array, f: Array, slope: Array) -> Taste: ...
+    def preferences(self, baseline: Any, rate: Array, f: Array, slope: Array) -> Preferences: ...
 
     @abstractmethod
-    def outlook(self, baseline: Any, wealth: Array, f: Array, slope: Array) -> Outlook: ...
+    def valuation(self, baseline: Any, wealth: Array, f: Array, slope: Array) -> Valuation: ...
 
     @abstractmethod
     def utility(self, state: State, amount: Array) -> Array: ...

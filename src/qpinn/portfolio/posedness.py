@@ -56,10 +56,10 @@ def _runaway_factor(dynamics: Dynamics, edges: Array, parameters: dict[str, floa
             setting = dynamics.setting(
                 _state(dynamics, middle + side * distances[:, None] * np.eye(len(axes))[j], parameters)
             )
-            market, (exposure, reward, aversion, taste) = setting.market, dynamics.hamiltonian.myopic(setting)
+            market, (exposure, reward, aversion, preferences) = setting.market, dynamics.hamiltonian.myopic(setting)
             gain = market.rate + (exposure * reward).sum(axis=1) - aversion * market.variance(exposure) / 2
             volatility = np.abs(market.factor_volatility[:, j])
-            net = taste.bend * gain - (market.factor_drift[:, j] / volatility) ** 2 / 2
+            net = preferences.risk_sensitivity * gain - (market.factor_drift[:, j] / volatility) ** 2 / 2
             ratio = net / np.cumsum(np.diff(distances, prepend=0) / volatility) ** 2
             if ratio[-1] * setting.horizon[0] ** 2 > 10 and ratio[-1] > 3 * abs(ratio[-11]):
                 return axis.name

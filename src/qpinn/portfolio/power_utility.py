@@ -8,7 +8,7 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.formulas.expressions import Node, add, apply, multiply
 from qpinn.formulas.parser import parse
-from qpinn.portfolio.investor import Investor, Outlook, Taste, annuity
+from qpinn.portfolio.investor import Investor, Preferences, Valuation, annuity
 from qpinn.portfolio.market import State, column, require
 from qpinn.portfolio.specification import InvestorSpec
 
@@ -57,17 +57,17 @@ class PowerInvestor(Investor):
         )
         return _Baseline(aversion, years, self.weight(state, remaining), offset, ones, sensitivity)
 
-    def taste(self, baseline: _Baseline, rate: Array, f: Array, slope: Array) -> Taste:
-        bend = 1 - baseline.aversion
+    def preferences(self, baseline: _Baseline, rate: Array, f: Array, slope: Array) -> Preferences:
+        risk_sensitivity = 1 - baseline.aversion
         if not self.consumes:
-            return Taste(bend, rate)
-        source = rate - annuity(bend / baseline.aversion, f) / baseline.years
-        return Taste(bend, source, source_in_f=-self._consumption(baseline, f))
+            return Preferences(risk_sensitivity, rate)
+        source = rate - annuity(risk_sensitivity / baseline.aversion, f) / baseline.years
+        return Preferences(risk_sensitivity, source, source_in_f=-self._consumption(baseline, f))
 
     def _consumption(self, baseline: _Baseline, f: Array) -> Array:
         return np.exp((1 - 1 / baseline.aversion) * f) / baseline.years
 
-    def outlook(self, baseline: _Baseline, wealth: Array, f: Array, slope: Array) -> Outlook:
+    def valuation(self, baseline: _Baseline, wealth: Array, f: Array, slope: Array) -> Valuation:
         exponent, level = 1 - baseline.aversion, np.log(wealth) + f
         log_years = baseline.aversion * np.log(baseline.years)
         gain = np.exp(log_years + exponent * level)
@@ -75,7 +75,7 @@ class PowerInvestor(Investor):
         steady = np.where(
             exponent == 0, value / baseline.weight, level + (log_years - np.log(baseline.weight)) / exponent
         )
-        return Outlook(value, np.exp(steady), gain, self._consumption(baseline, f) if self.consumes else None)
+        return Valuation(value, np.exp(steady), gain, self._consumption(baseline, f) if self.consumes else None)
 
     def utility(self, state: State, amount: Array) -> Array:
         exponent = 1 - column(self.aversion, state)
@@ -84,7 +84,7 @@ class PowerInvestor(Investor):
     def value_formula(self, state: State, remaining: Array, f: Node) -> Node:
         baseline = self.baseline(state, remaining)
         with np.errstate(all="ignore"):
-            at_zero = self.outlook(baseline, state["x"], np.zeros(1), np.zeros(1))
+            at_zero = self.valuation(baseline, state["x"], np.zeros(1), np.zeros(1))
         value, exponent = float(at_zero.value[0]), float(1 - baseline.aversion[0])
         if exponent == 0:
             return add(value, multiply(float(at_zero.slope[0]), f))

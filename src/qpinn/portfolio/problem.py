@@ -129,7 +129,7 @@ class Portfolio(EvolvingProblem):
     def equations(self) -> Equations:
         return all_at_once(self.evolution, find_region(self.evolution), self.clock)
 
-    def gauge(self, rng: np.random.Generator) -> Readout[Array]:
+    def probes(self, rng: np.random.Generator) -> Readout[Array]:
         dynamics = self.dynamics
         shares = 1 - probe_times(find_stops(self.evolution)[:-1], rng).clip(1 - dynamics.investor.last_time(1.0))
         state = {"x": np.ones_like(shares)}
@@ -147,8 +147,8 @@ class Portfolio(EvolvingProblem):
         points[:, 0] = self.clock.coordinate(shares)
 
         def convert(derivatives: Array) -> Array:
-            jet, choice, outlook = self.dynamics.policy(setting, state["x"], derivatives)
-            spending = [] if outlook.consumption is None else [np.log(np.abs(outlook.consumption))]
+            jet, choice, valuation = self.dynamics.policy(setting, state["x"], derivatives)
+            spending = [] if valuation.consumption is None else [np.log(np.abs(valuation.consumption))]
             # A value that does not rise, or is not concave, in wealth is no answer.
             sound = np.where((choice.aversion > 0) & (jet.slope > -1), 0.0, np.nan)
             return np.column_stack(
@@ -175,15 +175,15 @@ class Portfolio(EvolvingProblem):
             return dict(zip(dynamics.market.assets, weights.T, strict=True))
 
         def convert(derivatives: Array) -> Answers:
-            jet, choice, outlook = dynamics.policy(setting, at["x"], derivatives)
+            jet, choice, valuation = dynamics.policy(setting, at["x"], derivatives)
             unhedged = dynamics.hamiltonian.choose(setting, jet, hedging=False) if dynamics.factor_axes else choice
             weights, myopic = (each.exposure / setting.per_weight for each in (choice, unhedged))
             return {
-                "value": outlook.value,
-                "certainty_equivalent": outlook.certainty_equivalent,
+                "value": valuation.value,
+                "certainty_equivalent": valuation.certainty_equivalent,
                 "allocation": by_asset(weights),
                 "cash": 1 - weights.sum(axis=1),
-                **({} if outlook.consumption is None else {"consumption": outlook.consumption}),
+                **({} if valuation.consumption is None else {"consumption": valuation.consumption}),
                 "myopic": by_asset(myopic),
                 "hedging": by_asset(weights - myopic),
             }

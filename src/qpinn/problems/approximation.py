@@ -60,7 +60,7 @@ class Approximation(Problem):
     def equations_on(self, sampler: Sampler) -> Equations:
         return Equations(self._box, (_Mismatch(self, sampler),))
 
-    def gauge(self, rng: np.random.Generator) -> Readout[Array]:
+    def probes(self, rng: np.random.Generator) -> Readout[Array]:
         points = probe_points(self._box, 1024, rng)
         size = np.abs(self.target(points)).max() or 1.0
         return Readout(points, self._value, lambda model: model / size)

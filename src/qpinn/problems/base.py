@@ -113,7 +113,7 @@ class Problem(ABC):
         return []
 
     def error_unit(self, answers: Array) -> float:
-        """What a difference in the gauge's answers is divided by."""
+        """What a difference in the answers at the probes is divided by."""
         return 1.0
 
     @property
@@ -147,7 +147,7 @@ class Problem(ABC):
     def equations(self) -> Equations: ...
 
     @abstractmethod
-    def gauge(self, rng: np.random.Generator) -> Readout[Array]:
+    def probes(self, rng: np.random.Generator) -> Readout[Array]:
         """The answers throughout `ranges`, in units in which their largest difference is the error."""
 
     @abstractmethod

@@ -85,7 +85,7 @@ class Evolution(ABC):
 
 
 class EvolvingProblem(Problem):
-    """A problem that is marched. Its gauge takes its times from `probe_times`."""
+    """A problem that is marched. Its probes take their times from `probe_times`."""
 
     clock = Axis("t", 0, 1)
     """The model's first input, as a function of 1 - s."""

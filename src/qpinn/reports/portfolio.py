@@ -72,9 +72,9 @@ def _description(problem: Portfolio) -> Section:
     spec = problem.spec
     count, investor = len(spec.assets), spec.investor
     if investor.utility is None:
-        taste = f"relative risk aversion {formula_text(investor.risk_aversion)}"
+        preferences = f"relative risk aversion {formula_text(investor.risk_aversion)}"
     else:
-        taste = f"the utility {investor.utility}, and wealth from {' to '.join(map(amount, investor.wealth))},"
+        preferences = f"the utility {investor.utility}, and wealth from {' to '.join(map(amount, investor.wealth))},"
     goal = f"wealth after {formula_text(spec.horizon)} years"
     if investor.consumption:
         goal = f"spending over {formula_text(spec.horizon)} years, "
@@ -85,8 +85,8 @@ def _description(problem: Portfolio) -> Section:
             else "with no bequest"
         )
     words = (
-        f"An investor with {taste} trades {'one risky asset' if count == 1 else f'{count} risky assets'} and cash, "
-        f"continuously and at no cost, to maximise the expected utility of {goal}. Cash earns "
+        f"An investor with {preferences} trades {'one risky asset' if count == 1 else f'{count} risky assets'} and "
+        f"cash, continuously and at no cost, to maximise the expected utility of {goal}. Cash earns "
         f"{formula_text(spec.market.rate)} a year."
     )
     if not problem.dynamics.constraints.exist:

@@ -23,7 +23,7 @@ _RARITIES = (12.0, 8.0)
 
 
 class Marched:
-    """`answers` are the gauge's, with their estimated `error`. `search` is about the problem with the best clock."""
+    """The `answers` at the probes have an estimated `error`. `search` is about the problem with the best clock."""
 
     def __init__(self, search: Search, problem: EvolvingProblem) -> None:
         with np.errstate(all="ignore"):

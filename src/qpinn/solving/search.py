@@ -23,7 +23,7 @@ ROUNDING_ERROR = 1e-14
 
 @dataclass(frozen=True)
 class Fit(Generic[AnyModel]):
-    """A model, its residual on fresh points, and its answers in the gauge's units."""
+    """A model, its residual on fresh points, and its answers at the probes."""
 
     model: AnyModel
     equations: Equations
@@ -92,7 +92,7 @@ class Search:
         self.rng = np.random.default_rng(seed)
         self.history: list[Step] = []
         self.seed = seed
-        self.gauge = problem.gauge(self.rng)
+        self.probes = problem.probes(self.rng)
         self._progress = progress
 
     def has_time(self, reserve: float = 0.0) -> bool:
@@ -126,12 +126,12 @@ class Search:
         """This search, clock and history, turned to the same problem with other constants or coordinates."""
         turned = copy.copy(self)
         turned.problem, turned.tolerance = problem, tolerance
-        turned.gauge = problem.gauge(np.random.default_rng(self.seed))
+        turned.probes = problem.probes(np.random.default_rng(self.seed))
         return turned
 
     def answers(self, model: Callable[[Array, Orders], Array]) -> Array:
         with np.errstate(all="ignore"):
-            return self.gauge(model)
+            return self.probes(model)
 
     def assess(self, model: AnyModel, equations: Equations) -> Fit[AnyModel]:
         # The same unseen points every time make residuals comparable.

@@ -87,7 +87,7 @@ class PaperProblem(Problem):
             box_of(self._axes), (_Condition("payoff", self, self._sampler(None), self._orders[:1], True, 1),)
         )
 
-    def gauge(self, rng: np.random.Generator) -> Readout[Array]:
+    def probes(self, rng: np.random.Generator) -> Readout[Array]:
         return Readout(probe_points(box_of(self._axes), 1024, rng), self._orders[:1], lambda value: value)
 
     def readout(self, at: Mapping[str, Array]) -> Readout[Answers]:
@@ -99,9 +99,9 @@ class PaperProblem(Problem):
         at = dict(zip(self.inputs, (grid.ravel() for grid in np.meshgrid(*lines)), strict=True))
         grid = np.column_stack(list(at.values()))
         value, slope, curvature = model(self.model_points(at), self._orders[:1] + self._orders[2:])
-        bend = curvature - slope if self._well_scaled else at["x"] * curvature
+        concavity = curvature - slope if self._well_scaled else at["x"] * curvature
         with np.errstate(all="ignore"):
-            miss = (DRIFT - RATE) / _volatility(grid) ** 2 * np.abs(slope / bend + 1 / (1 - GAMMA))
+            miss = (DRIFT - RATE) / _volatility(grid) ** 2 * np.abs(slope / concavity + 1 / (1 - GAMMA))
         exact = exact_value(grid)
         return {
             "error": float(np.linalg.norm(value - exact) / np.linalg.norm(exact)),
@@ -134,9 +134,9 @@ class _Equation(_PaperTerm):
         (carry, premium, scale), (v_t, v_x, v_xx) = prepared, derivatives
         # In s = log x, x^2 v_xx = v_ss - v_s.
         from_log = float(self._relative)
-        bend, drift = v_xx - from_log * v_x, v_t + carry * v_x
-        slopes = [bend, carry * bend - from_log * drift - 2 * premium * v_x, drift]
-        return scale * (drift * bend - premium * v_x**2), scale[None] * namespace(derivatives).stack(slopes)
+        concavity, drift = v_xx - from_log * v_x, v_t + carry * v_x
+        slopes = [concavity, carry * concavity - from_log * drift - 2 * premium * v_x, drift]
+        return scale * (drift * concavity - premium * v_x**2), scale[None] * namespace(derivatives).stack(slopes)
 
 
 class _Condition(_PaperTerm):

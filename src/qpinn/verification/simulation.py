@@ -103,7 +103,7 @@ class Simulator:
             setting, policy, outside = self.policy(state)
             if watch:
                 watch(Moment(state, setting, policy, importance, outside))
-            market, exposure, outlook = setting.market, rule(setting, policy), policy.outlook
+            market, exposure, valuation = setting.market, rule(setting, policy), policy.valuation
             root = square_root(market.factor_correlation)
             shared = times(
                 np.linalg.pinv(root, 1e-7, hermitian=True), times(market.cross_correlation.swapaxes(1, 2), exposure)
@@ -112,13 +112,15 @@ class Simulator:
             loading = np.column_stack([shared, own])
             of_value = (1 + policy.jet.slope[:, None]) * loading
             of_value[:, :-1] += times(root, market.factor_volatility * policy.jet.gradient)
-            tilt = (tilted * policy.choice.taste.bend[:, None] * of_value).clip(-_LARGEST_TILT, _LARGEST_TILT)
+            tilt = (tilted * policy.choice.preferences.risk_sensitivity[:, None] * of_value).clip(
+                -_LARGEST_TILT, _LARGEST_TILT
+            )
             shock = noise * dt**0.5 + tilt * dt
 
-            control = outlook.slope[:, None] * of_value - outlook.value[:, None] * tilt
+            control = valuation.slope[:, None] * of_value - valuation.value[:, None] * tilt
             utility -= importance * (control * noise).sum(axis=1) * dt**0.5
-            spent = 0.0 if outlook.consumption is None else outlook.consumption * state["x"]
-            if outlook.consumption is not None:
+            spent = 0.0 if valuation.consumption is None else valuation.consumption * state["x"]
+            if valuation.consumption is not None:
                 utility += importance * investor.utility(state, np.asarray(spent)) * dt
             importance = importance * np.exp((tilt * (tilt * dt / 2 - shock)).sum(axis=1) - discount * dt)
 

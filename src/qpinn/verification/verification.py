@@ -72,7 +72,7 @@ def verify_solution(
         estimates = 2 * fine - middle
         bias = abs(float(np.mean(estimates - (2 * middle - coarse)))) / 3
         _, policy, _ = simulator.policy(start)
-        unit = max(abs(solved), abs(float(policy.outlook.slope[0])))
+        unit = max(abs(solved), abs(float(policy.valuation.slope[0])))
         simulated = float(estimates.mean())
         error = float(np.sqrt(estimates.var(ddof=1) / len(estimates) + bias**2 + (1e-12 * unit) ** 2))
         if not np.isfinite(simulated + error):
@@ -132,7 +132,9 @@ class _Rivals:
         low, high = -1.0, 20.0
         for _ in range(50):
             charge = (low + high) / 2
-            value = self._simulator.policy(self._start | {"x": self._start["x"] * np.exp(-charge)})[1].outlook.value[0]
+            value = self._simulator.policy(self._start | {"x": self._start["x"] * np.exp(-charge)})[1].valuation.value[
+                0
+            ]
             low, high = (charge, high) if value > target else (low, charge)
         return round(1e4 * charge / self._simulator.years, 4) + 0.0
 
@@ -184,7 +186,7 @@ class _Rivals:
 
         def watch(moment: Moment) -> None:
             choice, per_weight = moment.policy.choice, moment.setting.per_weight
-            worth = moment.importance * moment.policy.outlook.slope
+            worth = moment.importance * moment.policy.valuation.slope
             reward[:] += worth @ (per_weight * choice.reward)
             products = (per_weight.T * worth * np.abs(choice.aversion)) @ per_weight
             matrix[:] += products * moment.setting.market.asset_correlation.mean(axis=0)

@@ -19,7 +19,7 @@ _MOST_DAMPING = 1e6
 # With so little damping, a step that goes as predicted has reached the minimum.
 _NEWTON_DAMPING = 1e-11
 _PROBE = 0.1
-_LARGEST_BEND = 0.75
+_MOST_ACCELERATION = 0.75
 # Below this share of the residual, a step's departure from its linear prediction is ignored.
 _LINEAR_ENOUGH = 0.1
 
@@ -65,8 +65,8 @@ class NormalEquations:
 
     def step(self, residual: Array) -> Array:
         """For one residual, or for each row of several."""
-        pulls = residual @ self.jacobian.T / self.scales
-        return -cho_solve((self._factor, False), pulls.T, check_finite=False).T / self.scales
+        gradient = residual @ self.jacobian.T / self.scales
+        return -cho_solve((self._factor, False), gradient.T, check_finite=False).T / self.scales
 
     def remainder(self, residual: Array) -> Array:
         """The part that no step could remove."""
@@ -135,14 +135,14 @@ class Descent(Generic[AnyModel]):
         reached = measure(moved)
         surprise = _norm(reached - residual - change)
         if surprise > _LINEAR_ENOUGH * _norm(residual + change):
-            # Bend the step along the residual's second directional derivative.
+            # Geodesic acceleration: correct the step by the residual's second directional derivative.
             curvature = 2 / _PROBE * ((measure(model.moved(_PROBE * velocity)) - residual) / _PROBE - change)
             if _norm(curvature) < np.inf:
-                bend = system.step(curvature)
-                if _norm(bend * system.scales) < _LARGEST_BEND * _norm(velocity * system.scales):
-                    bent = model.moved(velocity + bend / 2)
-                    if _norm(along := measure(bent)) < _norm(reached):
-                        moved, reached = bent, along
+                acceleration = system.step(curvature)
+                if _norm(acceleration * system.scales) < _MOST_ACCELERATION * _norm(velocity * system.scales):
+                    accelerated = model.moved(velocity + acceleration / 2)
+                    if _norm(along := measure(accelerated)) < _norm(reached):
+                        moved, reached = accelerated, along
         if _norm(reached) >= _norm(residual):
             return None
         self.model, self._residual = moved, reached

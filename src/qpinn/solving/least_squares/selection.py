@@ -20,13 +20,13 @@ def grown(descent: Descent[SeriesModel], least: int, most: int, cut: float) -> S
     if not len(rows) or not descent.is_usable():
         return model
     # Among n useless candidates, the luckiest removes about 2 log n times the residual's mean square.
-    luck = 2 * np.log(len(rows) + 1)
+    threshold = 2 * np.log(len(rows) + 1)
     if len(rows) > _SHORTLIST:
-        pulls, lengths, noise, _ = _correlate(descent, larger, rows, pairwise=False)
-        merits = pulls**2 / lengths / noise / _prices(model, larger.support.indices[rows])
+        gradient, lengths, noise, _ = _correlate(descent, larger, rows, pairwise=False)
+        merits = gradient**2 / lengths / noise / _prices(model, larger.support.indices[rows])
         rows = rows[np.argsort(-merits, kind="stable")[:_SHORTLIST]]
         larger, rows = model.with_indices(larger.support.indices[rows])
-    pulls, lengths, noise, gram = _correlate(descent, larger, rows, pairwise=True)
+    gradient, lengths, noise, gram = _correlate(descent, larger, rows, pairwise=True)
 
     # A pivoted Cholesky factorisation: each choice is judged on what the earlier ones leave, so that a
     # coefficient which merely resembles a needed one is passed over.
@@ -38,16 +38,16 @@ def grown(descent: Descent[SeriesModel], least: int, most: int, cut: float) -> S
     factor = np.zeros((min(len(rows), most - model.size), len(rows)))
     floor = 1e-6 * lengths
     for count in range(len(factor)):
-        gains = pulls**2 / np.maximum(lengths, floor)
+        gains = gradient**2 / np.maximum(lengths, floor)
         gains[chosen] = -1
-        is_real = gains > luck * noise * remaining / (freedom - count)
+        is_real = gains > threshold * noise * remaining / (freedom - count)
         if (not is_real.any() or remaining < enough) and model.size + count >= least:
             break
         best = int((gains / noise / prices * (is_real if is_real.any() else 1)).argmax())
         chosen.append(best)
         pivot = np.sqrt(max(lengths[best], floor[best]))
         factor[count] = (gram[best] - factor[:count, best] @ factor[:count]) / pivot
-        pulls = pulls - factor[count] * pulls[best] / pivot
+        gradient = gradient - factor[count] * gradient[best] / pivot
         lengths = lengths - factor[count] ** 2
         remaining = max(remaining - gains[best], 0)
     return model.extended(larger.support.indices[rows[chosen]], most)
@@ -74,12 +74,12 @@ def _correlate(
         against = system.jacobian
     else:
         against = system.remainder(np.random.default_rng(0).normal(size=(_SKETCH, len(residual))))
-    overlaps, (pulls, lengths, spreads) = np.zeros((len(against), len(rows))), np.zeros((3, len(rows)))
+    overlaps, (gradient, lengths, spreads) = np.zeros((len(against), len(rows))), np.zeros((3, len(rows)))
     gram = np.zeros((len(rows),) * 2 if pairwise else 0)
     for points, jacobian in descent.collocation.jacobian_blocks(descent.model, larger):
         new = jacobian[rows]
         overlaps += against[:, points] @ new.T
-        pulls += new @ residual[points]
+        gradient += new @ residual[points]
         if pairwise:
             gram += new @ new.T
         new *= new
@@ -91,4 +91,4 @@ def _correlate(
         explained = system.explained(overlaps)
         gram -= explained.T @ explained
     unexplained = gram.diagonal() if pairwise else np.mean(overlaps**2, axis=0)
-    return pulls, np.maximum(unexplained, 1e-12 * lengths), noise, gram
+    return gradient, np.maximum(unexplained, 1e-12 * lengths), noise, gram

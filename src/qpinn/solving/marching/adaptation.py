@@ -55,7 +55,7 @@ class Adaptation:
         return resolution.with_halved_elements(breaks)
 
     def _capped(self, resolution: Resolution) -> Resolution | None:
-        """Above the largest gradient that the best march has where the states usually are. With few, splines are safer."""
+        """Above the best march's largest gradient where the states usually are. With few states, splines are safer."""
         best, moving = best_of(self.marches), self.evolution.moving
         if (
             not best

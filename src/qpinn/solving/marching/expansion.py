@@ -107,7 +107,7 @@ class Expansion:
         """One input's part in the importance, as if that were a product."""
         (_, of_value), sizes = self._sensitivities[0], np.abs(samples).max(axis=2)
         own = [(order[axis], size) for order, size in self._sensitivities if order[axis] == sum(order)]
-        return sum(size / of_value * sizes[order] for order, size in own) + 1e-300
+        return np.asarray(sum(size / of_value * sizes[order] for order, size in own)) + 1e-300
 
     def _beyond(self, place: int) -> Array:
         """For each degree of a dense input, the error of dropping it and all higher ones."""

@@ -34,10 +34,10 @@ class Marcher:
         self._search, self._evolution, self.goal = search, problem.evolution, _SHARE * search.tolerance
         self._budget = Budget(search, self._evolution)
         self._refuse_too_large(SCANNED_POINTS * len(self._evolution.moving))
-        gauge = search.gauge
-        self._times = (1 - problem.clock.value(gauge.points[:, 0])).clip(1e-12, 1)
-        self._probes = gauge.points[:, 1:].reshape(len(self._times) // PROBES_A_TIME, PROBES_A_TIME, -1)
-        self._orders = tuple(order[1:] for order in gauge.orders)
+        probes = search.probes
+        self._times = (1 - problem.clock.value(probes.points[:, 0])).clip(1e-12, 1)
+        self._points = probes.points[:, 1:].reshape(len(self._times) // PROBES_A_TIME, PROBES_A_TIME, -1)
+        self._orders = tuple(order[1:] for order in probes.orders)
         self.sensitivities = self._sensitivities()
         self._stops, self.region = find_stops(self._evolution), find_region(self._evolution)
         self._marches: list[March] = []
@@ -48,7 +48,7 @@ class Marcher:
         self.is_too_large = False
 
     def _answers(self, derivatives: Array) -> Array:
-        return self._search.gauge.convert(derivatives.reshape(len(derivatives), -1) / self._times)
+        return self._search.probes.convert(derivatives.reshape(len(derivatives), -1) / self._times)
 
     def _sensitivities(self) -> Array:
         """The largest change in the answers for a unit of each of the equation's derivatives."""
@@ -141,7 +141,7 @@ class Marcher:
         budget.begin(grid, stages, self._most_passes(resolution))
         stepper = Stepper(grid, stages, self.sensitivities, budget.watch)
         trajectory = stepper.march(self._step_tolerance, self._first_step(grid), self._stops)
-        answers = self._answers(trajectory(self._times[::PROBES_A_TIME], self._probes, self._orders))
+        answers = self._answers(trajectory(self._times[::PROBES_A_TIME], self._points, self._orders))
         evidence = Evidence(trajectory, self.sensitivities, budget.check_time)
         residual, tails = evidence.residual(self._rarity, self._search.rng), evidence.tails(resolution)
         budget.finish()
@@ -152,7 +152,7 @@ class Marcher:
         return march
 
     def _convergence(self, march: March) -> Convergence:
-        """Steady convergence is relied on only where the residual bears it out, or where another march would be slow."""
+        """It counts as steady only where the residual bears it out, or where another march would be slow."""
         splines, evolution = march.trajectory.grid.splines, self._evolution
         has_moving_kinks = not evolution.is_smooth and not splines.keys() >= set(evolution.moving)
         if has_moving_kinks or self._adaptation.cornered(march.resolution):
@@ -163,8 +163,10 @@ class Marcher:
         return Convergence.STEADY if is_borne_out or march.work > MOST_WORK / 300 else Convergence.UNEVEN
 
     def _most_passes(self, resolution: Resolution) -> int:
-        """An unstable polynomial shows itself by ever shorter steps, long before they fail. Splines get more room, and a
-        march that is costly to abandon gets less."""
+        """An unstable polynomial shows itself by ever shorter steps, long before they fail.
+
+        Splines get more room, and a march that is costly to abandon gets less.
+        """
         last = self._marches[-1] if self._marches else None
         usual = last.passes if last else 200 + 10 * len(self._stops)
         if resolution.meshes.keys() >= set(self._evolution.moving):

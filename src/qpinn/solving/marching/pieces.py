@@ -45,7 +45,10 @@ def best_clock(trajectory: Trajectory, allowance: float) -> Axis:
 
 
 class Cutter:
-    """Cuts `box` at dates, brief events and corners first, and then in halves. `unresolved` is what the pieces leave out in time."""
+    """Cuts `box` at dates, brief events and corners first, and then in halves.
+
+    `unresolved` is what the pieces leave out in time.
+    """
 
     def __init__(self, trajectory: Trajectory, sensitivities: Array, clock: Axis, box: Box, allowance: float) -> None:
         evolution = trajectory.grid.evolution

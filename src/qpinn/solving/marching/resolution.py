@@ -112,7 +112,7 @@ class Resolution:
         return Grid(evolution, LejaGrid(rules, self.indices[:, self._smooth]), splines, self.caps)
 
     def refined(self, grid: Grid, tails: Tails, error: float, goal: float, most: int) -> "Resolution":
-        """Larger wherever the highest terms matter: by a quarter, and by two degrees to pass the zeros of an even function.
+        """Larger where the highest terms matter: by a quarter, and by two degrees to pass an even function's zeros.
 
         `error` is what the splines are thought to cause. Growth stops past `most` indices, too many to march.
         """

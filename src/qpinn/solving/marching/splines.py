@@ -101,7 +101,7 @@ class SplineRule:
         `slopes` have the shape (lines, points), and targets (shifts, lines, points). All lines make one banded system.
         """
         rows, bands = self._bands
-        operator = sum(slope[:, rows] * band for slope, band in zip(slopes, bands, strict=True))
+        operator = np.asarray(sum(slope[:, rows] * band for slope, band in zip(slopes, bands, strict=True)))
         packed = np.zeros((len(shifts), *operator.shape[:2], 3 * POINTS + 1), complex)
         packed[..., POINTS:] = shifts[:, None, None, None] * bands[0] - operator
         factors, pivots, _ = lapack.zgbtrf(packed.reshape(-1, 3 * POINTS + 1).T, POINTS, POINTS, overwrite_ab=True)

@@ -1,6 +1,6 @@
 """The four problems as the peers get them, in any array library.
 
-They have qpinn's formulation: for portfolios f = (T - t) * network on qpinn's first box, with the same residual.
+They have the formulation on which qpinn trains: for portfolios f = (T - t) * network on its box, with its residual.
 For the PDEs, conditions are penalties, as they are for qpinn. Inputs are scaled to [-1, 1].
 """
 
@@ -11,6 +11,7 @@ from references import five_factors
 
 import qpinn
 from qpinn.problems.base import Term
+from qpinn.solving.marching.region import find_region
 
 
 class Formulation:
@@ -21,7 +22,7 @@ class Formulation:
         self.centre, self.radius = self.box.centre.copy(), self.box.radius.copy()
         if not name.startswith("pde"):
             self.centre[0] = self.radius[0] = 2.5
-            self._spans = problem.reach.spans(problem.axes[1:], 4.0)
+            self._region = find_region(problem.evolution)
         self.second = {
             "log-volatility": [(1, 1)],
             "pde-burgers": [(1, 1)],
@@ -49,14 +50,11 @@ class Formulation:
         return inside, edge, values
 
     def _weight(self, xp: Any, factors: list[Any]) -> Any:
-        """The geometric mean of `Span.weight` over the factors.
-
-        For one factor this is qpinn's own weight. For more it is near it, but counts the box's edges for more.
-        """
+        """The geometric mean over the factors of the root of a normal density, which starts at each end of a range."""
         exponent = 0.0
-        for span, y in zip(self._spans, factors, strict=True):
-            for end, edge, deviations in zip((span.axis.low, span.axis.high), span.core, span.deviations, strict=True):
-                past = float(deviations / (end - edge)) * (y - float(edge))
+        for extent, y, *ends in zip(self._region, factors, self.box.low[1:], self.box.high[1:], strict=True):
+            for end, edge in zip(ends, extent.state.wanted, strict=True):
+                past = float(np.sqrt(2 * extent.rarity(end)) / (end - edge)) * (y - edge)
                 exponent = exponent + (past + abs(past)) ** 2 / 16
         return xp.exp(-exponent / len(factors))
 

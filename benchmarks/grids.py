@@ -4,7 +4,7 @@ Either way the answer is a sum of one-factor answers, which neither solver is to
 factor and the solution has no low rank.
 """
 
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -30,7 +30,7 @@ from qpinn.reports.figures import legend, panels, render
 FACTORS = range(1, 7)
 # Points on each axis, with the half-width that gave the lowest error for one factor.
 GRIDS = {9: 1.0, 13: 1.0, 17: 1.2, 21: 1.3, 25: 1.4, 33: 1.6, 41: 1.8}
-TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 3e-6, 1e-6, 1e-8)
 TARGETS = (1e-4, 1e-6)
 BUDGET = 40
 
@@ -64,6 +64,11 @@ def error(mixing: np.ndarray, f: np.ndarray, weights: np.ndarray) -> float:
     return float(max(in_value, np.abs(exact - weights).max()))
 
 
+def repeats(mixing: np.ndarray) -> int:
+    """Short times are noisy, so the best of several counts."""
+    return 5 if len(mixing) <= 3 else 1
+
+
 def interpolation(y: np.ndarray, point: float) -> np.ndarray:
     """The weights of the polynomial through the ten nearest nodes."""
     nearest, rule = np.abs(y - point).argsort()[:10], np.zeros(len(y))
@@ -74,7 +79,7 @@ def interpolation(y: np.ndarray, point: float) -> np.ndarray:
 def on_grid(mixing: np.ndarray, count: int) -> tuple[float, float]:
     """Interpolating to the probes is off the clock, and of a higher order than the differences."""
     y, at = np.linspace(-GRIDS[count], GRIDS[count], count), probes(len(mixing))
-    (f, slopes), seconds = timed(lambda: solve_on_grid(y, mixing), repeats=3 if len(mixing) < 3 else 1)
+    (f, slopes), seconds = timed(lambda: solve_on_grid(y, mixing), repeats(mixing))
     rules, fields = [[interpolation(y, each) for each in point] for point in at.T], np.array([f, *slopes])
     found = np.array([reduce(np.matmul, rule[::-1], fields) for rule in rules]).T
     return seconds, error(mixing, found[0], weights_at(at, found[1:], mixing))
@@ -84,17 +89,18 @@ def with_qpinn(mixing: np.ndarray, tol: float) -> tuple[float, float]:
     names, half = [f"y{j}" for j in range(len(mixing))], edge(len(mixing))
     rows = {f"a{k}": {y: q for y, q in zip(names, row, strict=True) if q} for k, row in enumerate(mixing.tolist())}
     logs = {asset: " + ".join(f"{q!r}*{y}" for y, q in row.items()) for asset, row in rows.items()}
-    problem = qpinn.Portfolio(
+    problem = partial(
+        qpinn.Portfolio,
         horizon=HORIZON,
         investor={"risk_aversion": AVERSION},
         market={"rate": RATE, "correlations": [[a, y, CORRELATION * q] for a in rows for y, q in rows[a].items()]},
         assets={a: {"drift": RATE + PREMIUM, "volatility": f"{VOLATILITY}*exp({logs[a]})"} for a in rows},
         factors={y: {"drift": f"-{SPEED}*{y}", "volatility": NOISE, "range": [-half, half]} for y in names},
     )
-    solution = qpinn.solve(problem, tol=tol, time_limit=BUDGET)
+    solution, seconds = timed(lambda: qpinn.solve(problem(), tol=tol, time_limit=BUDGET), repeats(mixing))
     answers = solution.evaluate(dict(zip(names, probes(len(names)), strict=True)))
     weights = np.array(list(answers["allocation"].values()))
-    return solution.seconds, error(mixing, np.log(answers["certainty_equivalent"]), weights)
+    return seconds, error(mixing, np.log(answers["certainty_equivalent"]), weights)
 
 
 def grid_curve(mixing: np.ndarray) -> Points:
@@ -117,9 +123,14 @@ def qpinn_curve(mixing: np.ndarray) -> Points:
     return curve
 
 
+def soonest(curve: Points, target: float) -> float:
+    return min((seconds for seconds, reached in curve if reached <= target), default=np.inf)
+
+
 def time_to(curve: Points, target: float) -> str:
-    times = [seconds for seconds, reached in curve if reached <= target]
-    return f"{min(times):.2g} s" if times else "no: {1:.1e} in {0:.0f} s".format(*min(curve, key=lambda p: p[1]))
+    if (seconds := soonest(curve, target)) < np.inf:
+        return f"{seconds:.2g} s"
+    return "no: {1:.1e} in {0:.0f} s".format(*min(curve, key=lambda point: point[1]))
 
 
 if __name__ == "__main__":
@@ -134,8 +145,11 @@ if __name__ == "__main__":
             "qpinn, apart": qpinn_curve(np.eye(count)),
         }
         draw_curves(panel, f"{count} factor{'s' * (count > 1)}", curves.values())
-        rows += [[count, f"{goal:.0e}", *(time_to(curve, goal) for curve in curves.values())] for goal in TARGETS]
+        for goal in TARGETS:
+            grid, own = (soonest(curves[name], goal) for name in ("grid", "qpinn, mixed"))
+            ratio = f"{float(f'{grid / own:.2g}'):g}" if max(grid, own) < np.inf else ""
+            rows.append([count, f"{goal:.0e}", *(time_to(curve, goal) for curve in curves.values()), ratio])
     legend(axes[0], list(curves))
     (DOCS / "against-grids.png").write_bytes(render(figure, "png"))
-    header = ["Factors", "Error", "Grid", "qpinn, mixed", "qpinn, apart"]
+    header = ["Factors", "Error", "Grid", "qpinn, mixed", "qpinn, apart", "Grid / mixed"]
     publish("benchmarks.md", "grids", table(header, rows), setting("scipy"))

@@ -45,6 +45,11 @@ if __name__ == "__main__":
     rng, solution = np.random.default_rng(0), qpinn.solve("predictable", tol=1e-8)
     at = {"t": rng.uniform(0, 10, 10**6), "sharpe": rng.uniform(-0.1, 0.7, 10**6)}
     million = timed(lambda: solution.allocation(at), 3)[1]
+    knots = ", ".join(f"{t:g}, {0.02 + 0.01 * np.sin(7 * t):.4f}" for t in np.linspace(0, 10, 41))
+    keys = solution.problem.to_dict()
+    keys["assets"]["stock"]["drift"] = f"interp(t, {knots}) + 0.16*sharpe"
+    dated = qpinn.solve(qpinn.Portfolio(**keys), tol=1e-8)
+    in_pieces = timed(lambda: dated.allocation(at), 3)[1]
     with tempfile.TemporaryDirectory() as folder:
         prices = pd.DataFrame(
             100 * np.exp(rng.normal(0, 0.01, (7560, 500)).cumsum(axis=0)), pd.bdate_range("1995", periods=7560)
@@ -56,6 +61,8 @@ if __name__ == "__main__":
         "scaling",
         table(["One step in the angles", "Usual", "3 times", "10 times"], rows),
         f"A million evaluations of the policy of `predictable`, solved to 1e-8, take {million:.2f} s (goal: 1 s). "
+        f"With a premium that turns every quarter it has {dated.summary()['pieces']} pieces, and they take "
+        f"{in_pieces:.2f} s (goal: 2 s). "
         f"`inspect` reads 500 assets over 30 years, daily ({size:.0f} MB), in {run.seconds:.1f} s and "
         f"{run.megabytes:.0f} MB.",
     )

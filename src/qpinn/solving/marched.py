@@ -10,7 +10,6 @@ from qpinn.problems.evolution import EvolvingProblem
 from qpinn.solution.fields import Field, Piece
 from qpinn.solving.conversion import convert
 from qpinn.solving.least_squares.collocation import fresh_residual
-from qpinn.solving.least_squares.warm_start import fit_on_two_boxes
 from qpinn.solving.marching.advice import advice
 from qpinn.solving.marching.marcher import Marcher
 from qpinn.solving.marching.pieces import Cutter, Part, best_clock
@@ -18,44 +17,23 @@ from qpinn.solving.marching.residual import all_at_once
 from qpinn.solving.request import Request
 from qpinn.solving.search import Fit, Search, WarmStart, distance
 
-# Of the boxes for least squares: about five and four deviations of a normal state.
-_RARITIES = (12.0, 8.0)
-
 
 class Marched:
     """The `answers` at the probes have an estimated `error`. `search` is about the problem with the best clock."""
 
-    def __init__(self, search: Search, problem: EvolvingProblem) -> None:
-        with np.errstate(all="ignore"):
-            marcher = Marcher(search, problem)
-            march = marcher.run()
-            self.advice = advice(marcher, march, problem.evolution)
-        self._marcher, self._problem = marcher, problem
+    def __init__(self, search: Search, problem: EvolvingProblem, marcher: Marcher) -> None:
+        march = marcher.best
+        self.advice = advice(marcher, march, problem.evolution)
         self.answers, self.error, self.residual = march.answers, march.error, march.residual
         # A march that could not be checked may yet be as good as its residual, so its pieces keep that much.
         likely = min(self.error, max(self.residual, min(self.error, 1) / 100), 1.0)
         self._allowance = max(search.tolerance - self.error, likely / 2)
-        self._clock = clock = best_clock(march.trajectory, self._allowance / marcher.sensitivities[0])
+        self.clock = clock = best_clock(march.trajectory, self._allowance / marcher.sensitivities[0])
         self.search = search if clock == problem.clock else search.about(problem.with_clock(clock), search.tolerance)
         grid = march.trajectory.grid
         limits = {axis: rule.ends for axis, rule in grid.splines.items()}
         self._equations = all_at_once(problem.evolution, [rule.extent for rule in grid.rules], clock, limits)
         self._cutter = Cutter(march.trajectory, marcher.sensitivities, clock, self._equations.box, self._allowance)
-
-    def rival(self) -> WarmStart | None:
-        """Where kinks in many states stop the march short, least squares may do better, as it needs no stable steps.
-
-        It and the march check each other.
-        """
-        search, marcher = self.search, self._marcher
-        if not (marcher.goal < self.error < 1 and marcher.is_too_rough and search.has_time()):
-            return None
-        wide, narrow = (all_at_once(self._problem.evolution, marcher.region, self._clock, rarity=r) for r in _RARITIES)
-        fit, error = fit_on_two_boxes(search, wide, narrow)
-        apart = distance(fit.answers, self.answers)
-        error = max(error, apart / 3 - self.error)
-        self.error = max(self.error, apart - error)
-        return WarmStart(fit, error, self.advice) if error < self.error else None
 
     def field(self, request: Request) -> tuple[Field, float]:
         """In as many pieces as it needs, with its distance from the answers."""

@@ -101,6 +101,10 @@ class Search:
         return time.monotonic() < self._deadline and not self.interrupted
 
     @property
+    def seconds_left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    @property
     def interrupted(self) -> bool:
         return self._interrupt.is_set()
 

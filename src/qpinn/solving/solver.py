@@ -11,6 +11,7 @@ from qpinn.problems.evolution import EvolvingProblem
 from qpinn.solution.fields import VALUE, Field
 from qpinn.solution.solution import Solution
 from qpinn.solution.storage import Diagnostics, Step
+from qpinn.solving.evolving import solve_evolution
 from qpinn.solving.fitting import MOST_POLISHED, Fitter
 from qpinn.solving.least_squares.constants import fit_constants
 from qpinn.solving.least_squares.warm_start import UNDETERMINED, find_warm_start
@@ -64,8 +65,7 @@ def solve_problem(
 def find_start(search: Search) -> tuple[Search, Start]:
     """An accurate solution that is not yet a model, and the search about the problem in the form that it solves."""
     if isinstance(search.problem, EvolvingProblem):
-        marched = Marched(search, search.problem)
-        return marched.search, marched.rival() or marched
+        return solve_evolution(search, search.problem)
     if not search.problem.constants:
         return search, find_warm_start(search)
     problem, settled = fit_constants(search)

@@ -1,5 +1,6 @@
 """Levenberg-Marquardt with geodesic acceleration, for any model and residual."""
 
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -99,20 +100,22 @@ class Descent(Generic[AnyModel]):
         """The part of the residual that no further step could remove."""
         return self.system.remainder(self._residual)
 
-    def run(self, keep_going: Callable[[], bool] = lambda: True) -> Self:
+    def run(self, has_time: Callable[[float], bool] = lambda _: True) -> Self:
+        """`has_time` is asked for the seconds that the last step took."""
         schedule = self._schedule
         norms = deque([_norm(self._residual)], maxlen=schedule.patience + 1)
-        damping = schedule.damping
+        damping, began = schedule.damping, time.monotonic()
         for _ in range(schedule.steps):
-            if not schedule.goal < norms[-1] < np.inf or not keep_going():
+            if not schedule.goal < norms[-1] < np.inf or not has_time(time.monotonic() - began):
                 break
+            began = time.monotonic()
             self._system = system = None  # Frees the last Jacobian before the next is built.
             system = NormalEquations(self.collocation.jacobian(self.model), schedule.scale_floor)
             failures = 0
             while not (system.factorise(damping) and (linear := self._descend(system)) is not None):
                 failures += 1
                 damping *= min(2 * 2**failures, 100)
-                if damping > _MOST_DAMPING or not keep_going():
+                if damping > _MOST_DAMPING or not has_time(0.0):
                     return self
             self._system = system
             if linear and damping < _NEWTON_DAMPING:

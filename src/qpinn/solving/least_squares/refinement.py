@@ -1,6 +1,7 @@
 """A Chebyshev series on one box, grown a round at a time."""
 
 import math
+import time
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _LEAST_CUT = 10
 
 
 class Refinement:
-    """`fit` is the latest round and `error` its estimated error; `best` is the round with the lowest."""
+    """`fit` is the latest round, which took `seconds` and has this `error`; `best` is the round with the lowest."""
 
     descent: Descent[SeriesModel]
 
@@ -41,7 +42,10 @@ class Refinement:
         self.best = WarmStart(self.fit, self.error)
 
     def _solve(self, model: SeriesModel) -> None:
+        began = time.monotonic()
         self.descent = self._search.train(model, self._equations, NEWTON)
+        # The next round's first step, which cannot be interrupted, takes about as long as all of this one.
+        self.seconds = time.monotonic() - began
         fit = self._search.assess(self.descent.model, self._equations)
         self.error = estimate_error(self.fit, fit) if self._rounds else math.inf
         if len(self._rounds) > 1 and fit.residual > self.fit.residual / 2:
@@ -68,7 +72,7 @@ class Refinement:
         limit = min(max(3 * self._last_gain[0], 600 * (self.best.error > 1e-6)), _MOST_COEFFICIENTS)
         stalled = _LEAST_GROWTH * size > limit or (size > _COSTLY and self._is_hopeless())
         is_met = self.error <= self.goal * (_NEAR_ENOUGH if size > _COSTLY else 1)
-        return is_met or stalled or not (self._can_grow and self._search.has_time())
+        return is_met or stalled or not (self._can_grow and self._search.has_time(self.seconds))
 
     def _is_hopeless(self) -> bool:
         """Whether even half again the recent rate of progress would gain under a digit and miss the tolerance."""

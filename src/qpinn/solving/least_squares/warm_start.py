@@ -1,12 +1,9 @@
 """Solve for Chebyshev coefficients, raising degrees until the answers stop moving."""
 
-from dataclasses import replace
-
 from qpinn.models.series import SeriesModel
-from qpinn.problems.base import Equations
 from qpinn.solving.least_squares.products import grow_products
 from qpinn.solving.least_squares.refinement import NEWTON, Refinement
-from qpinn.solving.search import Fit, Search, WarmStart
+from qpinn.solving.search import Search, WarmStart
 
 # The share of the tolerance that this stage aims at; the rest is for dropping small terms afterwards.
 _SHARE = 0.5
@@ -28,20 +25,6 @@ def find_warm_start(search: Search) -> WarmStart:
     if search.problem.may_be_undetermined and start.error < _NUDGE / 100 and _is_undetermined(search, series, start):
         return WarmStart(start.fit, 1.0, UNDETERMINED)
     return start
-
-
-def fit_on_two_boxes(search: Search, wide: Equations, narrow: Equations) -> tuple[Fit[SeriesModel], float]:
-    """For equations with no side conditions: a series on the wide box, and its error.
-
-    That is at least the distance from the same terms solved from nothing on the narrow box.
-    """
-    series = Refinement(search, wide, _SHARE * search.tolerance, "coefficients")
-    while not series.is_finished:
-        series.advance()
-    fit = series.best.fit
-    zero = replace(fit.model, box=narrow.box).moved(-fit.model.coefficients)
-    check = search.assess(search.train(zero, narrow, NEWTON).model, narrow)
-    return fit, max(series.best.error, fit.distance(check.answers))
 
 
 def _refined(search: Search, series: Refinement, goal: float) -> WarmStart:

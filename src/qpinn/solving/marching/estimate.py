@@ -64,7 +64,11 @@ def error_left(march: March, before: March, convergence: Convergence) -> float:
     else:
         ratio = 0.5
     ratio = min(max(ratio, math.sqrt(march.move / before.move) if 0 < before.move < math.inf else 0), 0.8)
-    return march.move * ratio / (1 - ratio)
+    # Across a kink, answers swing, and a move that is much smaller than the one before is so by chance.
+    move = (
+        max(march.move, before.move / 5) if convergence is Convergence.SLOW and before.move < math.inf else march.move
+    )
+    return move * ratio / (1 - ratio)
 
 
 def set_errors(march: March, earlier: list[March], convergence: Convergence) -> None:

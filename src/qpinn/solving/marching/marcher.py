@@ -28,7 +28,7 @@ _WIDENING = 1.2
 
 
 class Marcher:
-    """After `run`, `failure` is the time at which the last march broke down, if it did."""
+    """`failure` is the time at which the last march broke down, if it did."""
 
     def __init__(self, search: Search, problem: EvolvingProblem) -> None:
         self._search, self._evolution, self.goal = search, problem.evolution, _SHARE * search.tolerance
@@ -42,6 +42,8 @@ class Marcher:
         self._stops, self.region = find_stops(self._evolution), find_region(self._evolution)
         self._marches: list[March] = []
         self._last = Resolution.of_degree(len(self._evolution.states), 2)
+        self._first = self._last
+        self._next: Resolution | None = self._first
         self._step_tolerance, self._rarity = math.inf, 0.0
         self._is_settled, self._fruitless = False, 0
         self.failure: float | None = None
@@ -72,29 +74,42 @@ class Marcher:
 
     @property
     def is_too_rough(self) -> bool:
-        """Whether what held it back is roughness in more states than splines can afford."""
-        is_only_large = self.is_too_large and self._evolution.is_smooth and not self._adaptation.cornered(self._last)
-        return len(self._evolution.moving) >= MOST_SPLINES and not is_only_large
+        """Whether what holds it back is roughness in more states than splines can afford."""
+        last = self._last
+        is_rough = not self._evolution.is_smooth or self._adaptation.cornered(last) or last.caps is not None
+        has_stalled = len(last.meshes) == MOST_SPLINES or (self.is_finished and not self.is_too_large)
+        return len(self._evolution.moving) >= MOST_SPLINES and bool(is_rough or has_stalled)
 
-    def run(self) -> March:
-        """The march with the least error. If none was finished, the solution is taken as zero."""
-        first = self._last
-        resolution: Resolution | None = first
+    @property
+    def is_finished(self) -> bool:
+        return self._next is None
+
+    @property
+    def work(self) -> float:
+        return self._budget.spent
+
+    def advance(self) -> None:
+        """Make the next march."""
+        assert self._next is not None
+        self._last = resolution = self._next
         try:
-            while resolution:
-                self._last, following = resolution, self._attempt(resolution)
-                if following and self._fruitless >= _PATIENCE and following.is_of_a_kind_with(resolution):
-                    following = self._adaptation.safer(following)
-                if following and not following.is_of_a_kind_with(resolution):
-                    self._fruitless = 0
-                resolution = following
+            following = self._attempt(resolution)
         except ExhaustedError:
-            self.is_too_large = True
+            following, self.is_too_large = None, True
+        if following and self._fruitless >= _PATIENCE and following.is_of_a_kind_with(resolution):
+            following = self._adaptation.safer(following)
+        if following and not following.is_of_a_kind_with(resolution):
+            self._fruitless = 0
+        self._next = following
+
+    @property
+    def best(self) -> March:
+        """The march with the least error. If none was finished, the solution is taken as zero."""
         if best := best_of(self._marches):
             return best
-        grid = first.grid(self._evolution, self.region, {})
+        grid = self._first.grid(self._evolution, self.region, {})
         zero = Trajectory(grid, np.array([0.0, 1.0]), [np.zeros((grid.size, 1))], math.inf)
-        return March(first, zero, self._answers(np.zeros((len(self._orders), len(self._times)))))
+        return March(self._first, zero, self._answers(np.zeros((len(self._orders), len(self._times)))))
 
     def _attempt(self, resolution: Resolution) -> Resolution | None:
         """March once, and choose the next resolution, if there is to be one."""

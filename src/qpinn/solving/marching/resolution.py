@@ -132,13 +132,16 @@ class Resolution:
         matters = np.cumsum(tails.coefficients[order] ** 2) >= (goal / _GAIN) ** 2
         if meshes:
             matters &= tails.coefficients[order] >= target / _GAIN
-        indices = closed_downward(np.vstack([0 * self.indices[0], self.indices[order[matters]]]))
+        indices = kept = closed_downward(np.vstack([0 * self.indices[0], self.indices[order[matters]]]))
         steps = np.eye(indices.shape[1], dtype=int)[self._smooth]
-        for added in range(max(6, least := max(2, indices.max(initial=0) // 4))):
+        for added in range(6):
             is_small = len(indices) * grid.size < _SMALL * len(self.indices)
-            if len(indices) * len(steps) >= 10 * most or (added >= least and not is_small):
+            if len(indices) * len(steps) >= 10 * most or (added >= 2 and not is_small):
                 break
             indices = with_neighbours(indices, steps)
+        if kept.max(initial=0) // 4 > 2:
+            # Stretching adds no terms between axes that do not interact.
+            indices = closed_downward(np.vstack([indices, kept + kept // 4]))
         return replace(self, indices=indices, meshes=meshes, turn=not self.turn)
 
     def margin(self) -> Array:

@@ -4,7 +4,7 @@ Either way the answer is a sum of one-factor answers, which neither solver is to
 factor and the solution has no low rank.
 """
 
-from functools import cache, partial, reduce
+from functools import cache, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -85,22 +85,27 @@ def on_grid(mixing: np.ndarray, count: int) -> tuple[float, float]:
     return seconds, error(mixing, found[0], weights_at(at, found[1:], mixing))
 
 
-def with_qpinn(mixing: np.ndarray, tol: float) -> tuple[float, float]:
+def market(mixing: np.ndarray) -> qpinn.Portfolio:
     names, half = [f"y{j}" for j in range(len(mixing))], edge(len(mixing))
     rows = {f"a{k}": {y: q for y, q in zip(names, row, strict=True) if q} for k, row in enumerate(mixing.tolist())}
     logs = {asset: " + ".join(f"{q!r}*{y}" for y, q in row.items()) for asset, row in rows.items()}
-    problem = partial(
-        qpinn.Portfolio,
+    return qpinn.Portfolio(
         horizon=HORIZON,
         investor={"risk_aversion": AVERSION},
         market={"rate": RATE, "correlations": [[a, y, CORRELATION * q] for a in rows for y, q in rows[a].items()]},
         assets={a: {"drift": RATE + PREMIUM, "volatility": f"{VOLATILITY}*exp({logs[a]})"} for a in rows},
         factors={y: {"drift": f"-{SPEED}*{y}", "volatility": NOISE, "range": [-half, half]} for y in names},
     )
-    solution, seconds = timed(lambda: qpinn.solve(problem(), tol=tol, time_limit=BUDGET), repeats(mixing))
-    answers = solution.evaluate(dict(zip(names, probes(len(names)), strict=True)))
-    weights = np.array(list(answers["allocation"].values()))
-    return seconds, error(mixing, np.log(answers["certainty_equivalent"]), weights)
+
+
+def solution_error(mixing: np.ndarray, solution: qpinn.Solution) -> float:
+    answers = solution.evaluate({f"y{j}": y for j, y in enumerate(probes(len(mixing)))})
+    return error(mixing, np.log(answers["certainty_equivalent"]), np.array(list(answers["allocation"].values())))
+
+
+def with_qpinn(mixing: np.ndarray, tol: float) -> tuple[float, float]:
+    solution, seconds = timed(lambda: qpinn.solve(market(mixing), tol=tol, time_limit=BUDGET), repeats(mixing))
+    return seconds, solution_error(mixing, solution)
 
 
 def grid_curve(mixing: np.ndarray) -> Points:

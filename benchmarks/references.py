@@ -7,7 +7,9 @@ import numpy as np
 from grid_solver import solve_on_grid, weights_at
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from known_answers import LinearMarket
+from known_answers import REFERENCE, LinearMarket, reference_error
+
+__all__ = ["REFERENCE", "LinearMarket", "error", "five_factors", "reference", "reference_error"]
 
 
 def five_factors() -> LinearMarket:

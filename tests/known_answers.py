@@ -1,12 +1,17 @@
 """Markets whose answers come from methods that share no code with the solver."""
 
+import json
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import qpinn
+
+REFERENCE = Path(__file__).parent / "portfolio" / "reference"
 
 
 @dataclass
@@ -132,3 +137,13 @@ def finite_differences(grid, coefficients, *, horizon, aversion, rho, bounds=(-n
     band = sparse.diags([1.0] * 5, range(-2, 3), (count, count))
     f = solve_ivp(growth, (0, horizon), np.zeros(count), "BDF", jac_sparsity=band, rtol=1e-9, atol=1e-11).y[:, -1]
     return f, weight(first @ f)
+
+
+def reference_error(solution, name):
+    """The largest: relative in value and consumption, and absolute in a weight."""
+    points = json.loads((REFERENCE / f"{name}.json").read_text())["points"]
+    found, errors = solution.evaluate(pd.DataFrame([point["at"] for point in points])), []
+    for key in points[0].keys() & {"value", "consumption"}:
+        errors.append(np.abs(found[key] / [point[key] for point in points] - 1).max())
+    weights = pd.DataFrame([point["allocation"] for point in points])
+    return max(*errors, (found["allocation"] - weights).abs().max(axis=None))

@@ -3,28 +3,14 @@
 import json
 import re
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import edited
-from known_answers import LinearMarket, finite_differences
+from known_answers import REFERENCE, LinearMarket, finite_differences, reference_error
 
 import qpinn
 from qpinn.solving.marching import budget
-
-REFERENCE = Path(__file__).parent / "reference"
-
-
-def reference_error(solution, name):
-    """The largest: relative in value and consumption, and absolute in a weight."""
-    points = json.loads((REFERENCE / f"{name}.json").read_text())["points"]
-    found, errors = solution.evaluate(pd.DataFrame([point["at"] for point in points])), []
-    for key in points[0].keys() & {"value", "consumption"}:
-        errors.append(np.abs(found[key] / [point[key] for point in points] - 1).max())
-    weights = pd.DataFrame([point["allocation"] for point in points])
-    return max(*errors, (found["allocation"] - weights).abs().max(axis=None))
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in REFERENCE.glob("*.toml")))

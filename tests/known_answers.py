@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import qpinn
 
@@ -147,3 +147,23 @@ def reference_error(solution, name):
         errors.append(np.abs(found[key] / [point[key] for point in points] - 1).max())
     weights = pd.DataFrame([point["allocation"] for point in points])
     return max(*errors, (found["allocation"] - weights).abs().max(axis=None))
+
+
+def dated(premium, cap=None, **keys):
+    return qpinn.Portfolio(
+        horizon=10,
+        investor={"risk_aversion": 3},
+        market={"rate": 0.02},
+        assets={"stock": {"drift": f"0.02 + {premium}", "volatility": 0.2} | ({"bounds": [-100, cap]} if cap else {})},
+        **keys,
+    )
+
+
+def growth(premium, t, breaks, cap=lambda _: 100):
+    """log(certainty equivalent), by quadrature of Merton's rate."""
+
+    def rate(u):
+        weight = min(premium(u) / 0.12, cap(u))
+        return 0.02 + weight * premium(u) - 0.06 * weight**2
+
+    return quad(rate, t, 10, points=[each for each in breaks if each > t] or None, epsabs=1e-13, limit=200)[0]

@@ -113,6 +113,27 @@ def test_a_range_that_touches_a_square_root_edge():
     assert wide.value(variance=0.04) == pytest.approx(qpinn.solve("heston", tol=1e-8).value(variance=0.04), rel=2e-8)
 
 
+@pytest.mark.parametrize("premium", ["0.1*y", "0.1*(1 - y)"])
+def test_a_bounded_factor_whose_premium_vanishes_at_one_edge(premium):
+    """The two markets mirror each other. The finite differences are in z, where y = sin(z)^2."""
+    mirrored = premium != "0.1*y"
+    problem = qpinn.Portfolio(
+        horizon=5,
+        investor={"risk_aversion": 6},
+        market={"rate": 0.02, "correlations": [["stock", "y", 0.7 if mirrored else -0.7]]},
+        assets={"stock": {"drift": f"0.02 + {premium}", "volatility": 0.18}},
+        factors={"y": {"drift": "0.5 - y", "volatility": "0.4*sqrt(y*(1 - y))", "range": [0, 1]}},
+    )
+    z = np.linspace(0.02, np.pi / 2 - 0.02, 801)
+    y = np.sin(z) ** 2
+    drift = (0.5 - y - 0.04 * np.cos(2 * z)) / np.sin(2 * z)
+    f, _ = finite_differences(z, (0.02, 0.1 * y, 0.18, drift, 0.2), horizon=5, aversion=6, rho=-0.7)
+    solution = qpinn.solve(problem, tol=1e-7)
+    found = solution.evaluate(y=(1 - y if mirrored else y)[100:-100])["certainty_equivalent"]
+    assert solution.status == "converged"
+    np.testing.assert_allclose(np.log(found), f[100:-100], atol=1e-7, rtol=0)
+
+
 def test_a_factor_without_noise():
     solution = qpinn.solve(one_factor("0.02 + 0.18*y", aversion=0.5, horizon=3, speed=0.5, noise=0), tol=1e-8)
     growth = 0.02 * 3 + 0.2**2 * (1 - np.exp(-3))

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import edited
+from known_answers import dated, growth
 from qiskit.quantum_info import Pauli, Statevector
-from scipy.integrate import quad
 
 import qpinn
 from qpinn import circuits
@@ -15,26 +15,6 @@ from qpinn.models.shared import SharedCircuit, SharedCounterpart
 
 STORED = Path(__file__).parent.parent / "stored"
 REFERENCE = Path(__file__).parent.parent / "portfolio/reference"
-
-
-def dated(premium, cap="100", **keys):
-    return qpinn.Portfolio(
-        horizon=10,
-        investor={"risk_aversion": 3},
-        market={"rate": 0.02},
-        assets={"stock": {"drift": f"0.02 + {premium}", "volatility": 0.2, "bounds": [-100, cap]}},
-        **keys,
-    )
-
-
-def growth(premium, t, breaks, cap=lambda _: 100):
-    """log(certainty equivalent), by quadrature of Merton's rate."""
-
-    def rate(u):
-        weight = min(premium(u) / 0.12, cap(u))
-        return 0.02 + weight * premium(u) - 0.06 * weight**2
-
-    return quad(rate, t, 10, points=[each for each in breaks if each > t] or None, epsabs=1e-13, limit=200)[0]
 
 
 @pytest.mark.parametrize(
@@ -68,15 +48,11 @@ def test_a_limit_that_starts_to_bind_on_no_stated_date():
     assert np.log(solution.evaluate()["certainty_equivalent"]) == pytest.approx(expected, abs=1e-8)
 
 
-@pytest.mark.parametrize("dates", [[2, 7], [5, 14]], ids=["inside", "past the horizon"])
-def test_a_ranged_date(dates, tmp_path):
-    problem = dated("0.05 - 0.03*step(t - date)", parameters={"date": dates})
-    solution = qpinn.load(qpinn.solve(problem, tol=1e-4).save(tmp_path))
-    for t, date in [(0, 5.5), (5.4, 5.5), (6, 5.5), (1, dates[1])]:
-        expected = growth(lambda u, date=date: 0.05 - 0.03 * (u >= date), t, [min(date, 9.99)])
-        found = np.log(solution.evaluate(t=t, date=date)["certainty_equivalent"])
-        assert found == pytest.approx(expected, abs=solution.error_estimate + 1e-12)
-    assert solution.status == "converged" or dates[1] > 10
+def test_simulated_steps_end_on_dates():
+    """A brief event between two steps would be missed, or would count for a whole step."""
+    check = qpinn.verify(qpinn.solve(dated("0.05 - 2*step(t - 7.3)*step(7.304 - t)")), paths=200)
+    assert check.agrees
+    assert check.standard_error < 1e-3 * abs(check.solved)
 
 
 @pytest.fixture(scope="module")

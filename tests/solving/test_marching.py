@@ -33,7 +33,7 @@ def wave(y, k=np.pi):
 class Manufactured(Evolution):
     """F_s = F_yy/10 - y F_y - F_y^2/10 + source, where the source makes sin(3s) shape(y) the solution."""
 
-    name, orders, dates, is_autonomous, is_smooth = "manufactured", ((0,), (1,), (2,)), (), False, True
+    name, orders, dates, is_autonomous = "manufactured", ((0,), (1,), (2,)), (), False
     states = (State(Axis("y", -0.5, 0.5), (-np.inf, np.inf)),)
 
     def __init__(self, shape):

@@ -131,7 +131,12 @@ class Circuit:
     def to_qiskit(self) -> Any:
         """A `QuantumCircuit` with a `Parameter` for each free variable. Qubit 0 is not yet measured."""
         qiskit = extra("qiskit")
-        angles = self.input_angles({name: qiskit.circuit.Parameter(name) for name in self.variables})
+        try:
+            angles = self.input_angles({name: qiskit.circuit.Parameter(name) for name in self.variables})
+        except TypeError:
+            raise InputError(
+                "The circuit's inputs use a function, such as max, that Qiskit's parameters lack. Give a point."
+            ) from None
         return export.to_qiskit(self.gates, self.qubits, angles)
 
     def to_pennylane(self) -> Callable[..., Any]:

@@ -13,7 +13,13 @@ from qpinn.cli import allocate, calibrate, circuit, compile, evaluate, examples,
 from qpinn.cli.terminal import BAD_INPUT, say
 from qpinn.errors import InputError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 app.command("solve")(solve.command)
 app.command("eval")(evaluate.command)
 app.command("verify")(verify.command)

@@ -1,19 +1,31 @@
 """Where formulas have kinks or jumps."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.formulas.expressions import Node, evaluate, subtract, walk
+from qpinn.formulas.expressions import (
+    Node,
+    differentiate,
+    evaluate,
+    multiply,
+    names_in,
+    power,
+    substitute,
+    subtract,
+    walk,
+)
+
+_MOST_BRANCHES = 64
 
 
-def switches(formulas: Iterable[Node]) -> list[Node]:
-    """The parts whose change of sign makes a corner."""
-    return [
-        switch for formula in formulas for node in walk(formula) if isinstance(node, tuple) for switch in _own(node)
-    ]
+def switches(formulas: Iterable[Node], *, jumps_only: bool = False) -> list[Node]:
+    """The parts whose change of sign makes a corner: a kink or a jump."""
+    nodes = (node for formula in formulas for node in walk(formula) if isinstance(node, tuple))
+    return [switch for node in nodes if not jumps_only or node[0] in ("sign", "step") for switch in _own(node)]
 
 
 def _own(node: tuple[Any, ...]) -> list[Node]:
@@ -46,3 +58,35 @@ def _roots(part: Node, name: str, points: Array) -> Array:
         first = (tried_signs != tried_signs[0]).argmax(axis=0)
         low, high = tried[first - 1, rows], tried[first, rows]
     return high
+
+
+def linear_roots(switch: Node, name: str, survey: Mapping[str, Array]) -> list[Node]:
+    """Formulas for the values of one variable at which a switch that is piecewise linear in it turns, in `survey`."""
+    found = []
+    for branch in _branches(switch, name):
+        slope = differentiate(branch, name)
+        if slope != 0 and name not in names_in(slope):
+            root = multiply(-1.0, substitute(branch, {name: 0.0}), power(slope, -1.0))
+            at = evaluate(root, survey)
+            before, after = (evaluate(switch, {**survey, name: at + 1e-9 * side * (abs(at) + 1)}) for side in (-1, 1))
+            if np.isfinite(at).all() and np.any(np.sign(before) != np.sign(after)):
+                found.append(root)
+    return found
+
+
+def is_piecewise_linear(switch: Node, name: str) -> bool:
+    return not any(name in names_in(differentiate(branch, name)) for branch in _branches(switch, name))
+
+
+def _branches(node: Node, name: str) -> list[Node]:
+    """The smooth formulas that a formula can equal as one variable changes."""
+    if not isinstance(node, tuple) or name not in names_in(node):
+        return [node]
+    if node[0] in ("sign", "step"):
+        return [-1.0 * (node[0] == "sign"), 1.0]
+    parts = [_branches(part, name) for part in node[1:]]
+    if node[0] == "abs":
+        return parts[0] + [multiply(-1.0, part) for part in parts[0]]
+    if node[0] in ("max", "min"):
+        return parts[0] + parts[1]
+    return [(node[0], *chosen) for chosen in islice(product(*parts), _MOST_BRANCHES)]

@@ -1,28 +1,20 @@
 """The dates on which a market or a limit changes, and the share of the horizon that has passed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.formulas.corners import corners
-from qpinn.formulas.expressions import (
-    Node,
-    add,
-    differentiate,
-    interpolation,
-    multiply,
-    names_in,
-    power,
-    substitute,
-    subtract,
-)
+from qpinn.formulas.corners import corners, is_piecewise_linear, linear_roots, switches
+from qpinn.formulas.expressions import Node, add, apply, multiply, names_in, power, subtract
 from qpinn.portfolio.market import State, column
 
 _SCANNED_TIMES = 8193
+# As shares of the horizon: dates that count as one, and the least time between two that meet.
+_SAME, _INSTANT = 1e-9, 1e-14
 
 
 @dataclass(frozen=True)
@@ -30,58 +22,111 @@ class Calendar:
     """The share is t/T, unless a ranged parameter moves a date or the horizon.
 
     It is then piecewise linear, so that each of `dates` falls on the same one of `shares` whatever the parameters.
+    If dates can `cross` each other, today or the horizon, it is the k-th earliest that falls on the k-th share.
     """
 
     horizon: Node
     dates: tuple[Node, ...] = ()
     shares: tuple[float, ...] = ()
+    cross: bool = False
 
     @classmethod
-    def aligning(cls, switches: Sequence[Node], horizon: Node, survey: State) -> "Calendar":
-        """From switches in time and the parameters: the dates that keep their order throughout `survey`."""
+    def aligning(cls, formulas: Sequence[Node], horizon: Node, survey: State, factors: Iterable[str]) -> "Calendar":
+        """With the dates of these formulas that fall within the horizon somewhere in `survey`."""
+        every, jumps = (
+            [switch for switch in switches(formulas, jumps_only=only) if names_in(switch).isdisjoint(factors)]
+            for only in (False, True)
+        )
+        calendar = cls._of(every, horizon, survey)
+        if all(len(names_in(crossing)) == 1 for crossing in calendar.crossings(survey)):
+            return calendar
+        # Sorting two ranged dates makes a sharp kink across two axes, which is worth it only for a jump.
+        return cls._of([switch for switch in every if names_in(switch) == {"t"}] + jumps, horizon, survey)
+
+    @classmethod
+    def _of(cls, parts: Sequence[Node], horizon: Node, survey: State) -> "Calendar":
         last = column(horizon, survey)
-        fixed = [switch for switch in switches if names_in(switch) == {"t"}]
+        fixed = [switch for switch in parts if names_in(switch) == {"t"}]
         dates: list[Node] = [*corners(fixed, "t", np.linspace(0, last.max(), _SCANNED_TIMES))]
-        for switch in switches:
-            slope, others = differentiate(switch, "t"), names_in(switch) - {"t"}
-            if others and slope != 0 and "t" not in names_in(slope):
-                dates.append(multiply(-1.0, substitute(switch, {"t": 0.0}), power(slope, -1.0)))
-        kept, before = {}, np.zeros_like(last)
+        dates += [date for each in parts if names_in(each) > {"t"} for date in linear_roots(each, "t", survey)]
+        kept: list[Node] = []
+        table = [np.zeros_like(last)]
         for date in sorted(dates, key=lambda date: float(np.mean(column(date, survey) / last))):
             shares = column(date, survey) / last
-            if ((before + 1e-9 < shares) & (shares < 1 - 1e-9)).all():
-                kept[date], before = float(shares[0]), shares
-        return cls(horizon, tuple(kept), tuple(kept.values()))
+            if shares.max() > _SAME and shares.min() < 1 - _SAME and np.abs(shares - table[-1]).max() > _SAME:
+                kept.append(date)
+                table.append(shares)
+        table.append(np.ones_like(last))
+        if (np.diff(table, axis=0) > _SAME).all():
+            return cls(horizon, tuple(kept), tuple(float(shares[0]) for shares in table[1:-1]))
+        lengths = np.diff(np.sort(np.clip(table, 0, 1), axis=0), axis=0).max(axis=1) + 1e-3
+        return cls(horizon, tuple(kept), tuple((np.cumsum(lengths) / lengths.sum())[:-1].tolist()), cross=True)
 
     @cached_property
     def is_uniform(self) -> bool:
         return not self.dates or all(isinstance(each, float) for each in (self.horizon, *self.dates))
 
+    def crossings(self, survey: State) -> list[Node]:
+        """The differences between dates that change sign in `survey`. The solution has a kink where one does."""
+        dates = [(date, column(date, survey)) for date in (0.0, *self.dates, self.horizon)] if self.cross else []
+        return [subtract(a, b) for (a, x), (b, y) in combinations(dates, 2) if (x - y).min() < 0 < (x - y).max()]
+
+    def follows(self, switch: Node, survey: State) -> bool:
+        """Whether a switch in time and the parameters turns only on the dates."""
+        last = column(self.horizon, survey)
+        known = np.array([column(date, survey) for date in (0.0, *self.dates, self.horizon)]).clip(0, last)
+        roots = (column(root, survey).clip(0, last) for root in linear_roots(switch, "t", survey))
+        is_known = (np.abs(known - root).min(axis=0).max() <= _SAME * last.max() for root in roots)
+        return "t" in names_in(switch) and is_piecewise_linear(switch, "t") and all(is_known)
+
+    @cached_property
+    def _ascending(self) -> list[Node]:
+        """Today, the dates and the horizon."""
+        if not self.cross:
+            return [0.0, *self.dates, self.horizon]
+        dates: list[Node] = [date for date in self.dates if isinstance(date, float)]
+        for date in (date for date in self.dates if not isinstance(date, float)):
+            later = [date, *(apply("max", date, each) for each in dates)]
+            dates = [*(apply("min", *pair) for pair in zip(later, dates, strict=False)), later[-1]]
+        return [0.0, *(_clipped(date, self.horizon) for date in dates), self.horizon]
+
     @cached_property
     def share(self) -> Node:
-        """As a formula in t and the parameters. It uses `abs`, which the symbols of circuit libraries support."""
+        """As a formula in t and the parameters. It prefers `abs`, which the symbols of circuit libraries support."""
         if self.is_uniform:
             return multiply("t", power(self.horizon, -1.0))
-        spans = zip(pairwise([0.0, *self.dates, self.horizon]), np.diff([0, *self.shares, 1]).tolist(), strict=True)
-        terms = []
-        for (first, last), share in spans:
-            between = subtract(("abs", subtract("t", first)), ("abs", subtract("t", last)))
-            terms.append(multiply(share / 2, between, power(subtract(last, first), -1.0)))
-        return add(0.5, *terms)
+        terms: list[Node] = [0.0 if self.cross else 0.5]
+        for (first, last), share in zip(pairwise(self._ascending), np.diff([0, *self.shares, 1]).tolist(), strict=True):
+            since, length = subtract("t", first), subtract(last, first)
+            if self.cross:
+                length = apply("max", length, multiply(_INSTANT, self.horizon))
+                terms.append(multiply(share, _clipped(multiply(since, power(length, -1.0)), 1.0)))
+            else:
+                between = subtract(("abs", since), ("abs", subtract("t", last)))
+                terms.append(multiply(share / 2, between, power(length, -1.0)))
+        return add(*terms)
 
-    @cached_property
-    def _time(self) -> Node:
+    def at(self, left: Array, parameters: State) -> tuple[Array, Array, Array | float]:
+        """With this share `left`: t, T - t, and the years that pass for each share, over T.
+
+        Near the horizon, T - t has digits that t lacks.
+        """
+        horizon = column(self.horizon, state := {**parameters, "t": left})
         if self.is_uniform:
-            return multiply("t", self.horizon)
-        return interpolation("t", [0.0, *self.shares, 1.0], [0.0, *self.dates, self.horizon])
-
-    def time(self, share: Array, parameters: State) -> Array:
-        return column(self._time, {**parameters, "t": share})
-
-    def years_per_share(self, share: Array, parameters: State) -> Array:
-        return column(differentiate(self._time, "t"), {**parameters, "t": share.clip(1e-13, 1 - 1e-13)})
+            return (1 - left) * horizon, left * horizon, 1.0
+        dates = np.array([column(date, state) for date in (0.0, *self.dates, self.horizon)]).clip(0, horizon)
+        dates, lefts = np.sort(dates, axis=0)[::-1], 1 - np.array([1, *self.shares[::-1], 0])
+        lengths = np.maximum(-np.diff(dates, axis=0), _INSTANT * horizon)
+        span = np.searchsorted(lefts[1:-1], left), np.arange(len(left))
+        pace = lengths[span] / np.diff(lefts)[span[0]]
+        years = pace * (left - lefts[span[0]])
+        return (dates[span] - years).clip(0), (np.cumsum(lengths, axis=0) - lengths)[span] + years, pace / horizon
 
     def model_factor(self, state: State) -> Array:
         """f over the model, which is zero at the horizon: T times the share that is left."""
         horizon = column(self.horizon, state)
         return horizon - state["t"] if self.is_uniform else horizon * (1 - column(self.share, state))
+
+
+def _clipped(node: Node, high: Node) -> Node:
+    return apply("min", apply("max", node, 0.0), high)

@@ -7,8 +7,7 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
-from qpinn.formulas.corners import switches
-from qpinn.formulas.expressions import Node, multiply, names_in, substitute
+from qpinn.formulas.expressions import Node, multiply, substitute
 from qpinn.formulas.parser import parse
 from qpinn.limits import MAX_INPUTS
 from qpinn.portfolio.calendar import Calendar
@@ -55,9 +54,8 @@ class Dynamics:
         )
         self.market.check(survey)
         self.constraints.check(survey)
-        self.switches = switches([*self.market.formulas.values(), *self.constraints.formulas])
-        dated = [switch for switch in self.switches if not names_in(switch) & set(spec.factors)]
-        self.calendar = Calendar.aligning(dated, self.horizon_formula, survey)
+        self.formulas = [*self.market.formulas.values(), *self.constraints.formulas]
+        self.calendar = Calendar.aligning(self.formulas, self.horizon_formula, survey, spec.factors)
         self.investor: Investor
         if spec.investor.utility is None:
             self.investor = PowerInvestor(spec.investor, parameters, survey)

@@ -97,6 +97,7 @@ class Portfolio(EvolvingProblem):
             "far": [axis.far for axis in axes],
             "roots": [axis.root for axis in axes],
             "dates": [[to_text(date), share] for date, share in zip(calendar.dates, calendar.shares, strict=True)],
+            **({"dates_cross": True} if calendar.cross else {}),
             **wealth,
         }
 
@@ -114,6 +115,7 @@ class Portfolio(EvolvingProblem):
             dynamics.horizon_formula,
             tuple(parse(date, names, "dates") for date, _ in dates),
             tuple(share for _, share in dates),
+            frame.get("dates_cross", False),
         )
         if isinstance(self.dynamics.investor, FormulaInvestor):
             self.dynamics.investor.adopt_frame(frame["wealth"])
@@ -142,8 +144,9 @@ class Portfolio(EvolvingProblem):
                     rows = rng.random(len(along)) < 1 / 8
                     along[rows] = axis.coordinate(rng.choice(corners, rows.sum()))
             state |= {axis.name: axis.value(along) for axis, along in zip(axes, points.T, strict=True)}
-        state["t"] = dynamics.calendar.time(shares, state)
-        setting, points = dynamics.setting_in(self.axes, state), self.model_points(state)
+        state["t"], remaining, _ = dynamics.calendar.at(1 - shares, state)
+        setting, points = dynamics.setting_in(self.axes, state, None, remaining), self.model_points(state)
+        setting = setting._replace(model_factor=setting.horizon * (1 - shares))
         points[:, 0] = self.clock.coordinate(shares)
 
         def convert(derivatives: Array) -> Array:

@@ -58,8 +58,12 @@ class Evolution(ABC):
     """The values of s, ascending, at which a coefficient has a kink or a jump."""
     is_autonomous: bool
     """Whether the user's formulas are free of time."""
-    is_smooth: bool
-    """False if there may be kinks other than at `dates` and the states' corners."""
+    kinks = ""
+    """In the user's words, any that there may be other than at `dates` and the states' corners."""
+
+    @property
+    def is_smooth(self) -> bool:
+        return not self.kinks
 
     @abstractmethod
     def prepare(self, times: Array, points: Array) -> Any:

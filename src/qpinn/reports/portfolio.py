@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from qpinn.portfolio.dynamics import Dynamics
 from qpinn.portfolio.problem import Portfolio
 from qpinn.reports.figures import legend, literal, panels
 from qpinn.reports.page import Plot, Section, Table, percent
@@ -25,7 +26,7 @@ _FAN, _SMALL_FAN, _MANY_PARAMETERS = (500, 50), (200, 25), 5000
 def portfolio_sections(solution: Solution, problem: Portfolio) -> list[Section]:
     today = problem.typical_point
     horizon = float(problem.dynamics.horizon({name: np.array([value]) for name, value in today.items()})[0])
-    curves = _Curves(solution, today, problem.dynamics.investor.last_time(horizon))
+    curves = _Curves(solution, today, problem.dynamics)
     paths, steps = _FAN if solution.model.size < _MANY_PARAMETERS else _SMALL_FAN
     simulator = Simulator(problem, solution.field, today, paths, steps, solution.seed)
     return [
@@ -122,15 +123,20 @@ def _interval(ends: list[Any]) -> str:
 class _Curves:
     """Answers along time and along each state variable, with the others as they are today."""
 
-    def __init__(self, solution: Solution, today: dict[str, float], horizon: float) -> None:
-        self._solution, self._today = solution, today
+    def __init__(self, solution: Solution, today: dict[str, float], dynamics: Dynamics) -> None:
+        self._solution, self._today, self._dynamics = solution, today, dynamics
         self.answers = solution.evaluate(today)
         weights = self.answers["allocation"]
         self._assets = sorted(weights, key=lambda name: -abs(weights[name]))[:_ASSETS_PLOTTED]
         ranges = solution.problem.ranges
         self._states = {n: ranges[n] for n in ranges if n in solution.problem.inputs and n != "t"}
-        # Spending can soar just before the horizon.
-        self._times = np.linspace(0, horizon * (0.97 if "consumption" in self.answers else 1), _CURVE_POINTS)
+        self._times = self._times_for({})
+
+    def _times_for(self, changes: dict[str, float]) -> Any:
+        """A ranged parameter may set the horizon. Spending can soar just before it."""
+        dynamics, state = self._dynamics, {name: np.array([value]) for name, value in (self._today | changes).items()}
+        last = dynamics.investor.last_time(float(dynamics.horizon(state)[0]))
+        return np.linspace(0, last * (0.97 if "consumption" in self.answers else 1), _CURVE_POINTS)
 
     def _at(self, **changes: Any) -> dict[str, Any]:
         return self._solution.evaluate(self._today | changes)
@@ -182,7 +188,8 @@ class _Curves:
             for end in self._states[name]
         }
         for changes in cases.values():
-            sure.plot(self._times, self._at(t=self._times, **changes)["certainty_equivalent"])
+            times = self._times_for(changes)
+            sure.plot(times, self._at(t=times, **changes)["certainty_equivalent"])
         sure.set(xlabel="time (years)", ylabel="certainty equivalent")
         legend(sure, list(cases))
         return Plot(figure, "The value by wealth, and the certainty equivalent of today's wealth as time passes.")

@@ -6,6 +6,7 @@ whose mean is zero, is subtracted.
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from qpinn.portfolio.problem import Portfolio
 from qpinn.portfolio.quadratic import times
 from qpinn.problems.domain import Axis
 from qpinn.solution.fields import Field
+from qpinn.solving.marching.stops import find_stops
 
 Rule = Callable[[Setting, Policy], Array]
 """Chooses each path's exposures, given the solved policy there."""
@@ -41,6 +43,17 @@ def _inside(problem: Portfolio) -> Array:
     return (problem.edges + 1e-10 * widths * np.array([[1], [-1]])).T
 
 
+def _with_dates(problem: Portfolio, start: Mapping[str, float], horizon: float, steps: int) -> Array:
+    stops, years = np.array(find_stops(problem.evolution)), horizon - start["t"]
+    dates = np.sort(problem.dynamics.calendar.at(stops, {k: np.full_like(stops, v) for k, v in start.items()})[0])
+    dates = dates[(np.diff(dates, append=horizon) > 1e-9 * years) & (dates > start["t"] + 1e-9 * years)]
+    spans = [
+        np.linspace(a, b, 4 * max(round(steps / 4 * (b - a) / years), 1), endpoint=False)
+        for a, b in pairwise([start["t"], *dates, horizon])
+    ]
+    return np.concatenate([*spans, [horizon]])
+
+
 class Moment(NamedTuple):
     """All paths at the start of one step."""
 
@@ -56,13 +69,28 @@ class Simulator:
     """Runs with one seed share their noise, whatever their rule and step."""
 
     def __init__(
-        self, problem: Portfolio, field: Field, start: Mapping[str, float], paths: int, steps: int, seed: int
+        self,
+        problem: Portfolio,
+        field: Field,
+        start: Mapping[str, float],
+        paths: int,
+        steps: int,
+        seed: int,
+        *,
+        dated: bool = False,
     ) -> None:
-        """`paths` is even: the second half mirrors the noise of the first."""
-        self._problem, self._field, self._steps, self._seed = problem, field, steps, seed
+        """`paths` is even: the second half mirrors the noise of the first.
+
+        If `dated`, a step ends on every date, with a multiple of four equal steps between any two.
+        """
+        self._problem, self._field, self._seed = problem, field, seed
         self._dynamics, self._axes = problem.dynamics, problem.axes
         self._start = {name: np.full(paths, value) for name, value in start.items()}
         self.years = float(self._dynamics.horizon(self._start)[0] - start["t"])
+        self._times = start["t"] + np.linspace(0, self.years, steps + 1)
+        if dated:
+            self._times = _with_dates(problem, start, self._times[-1], steps)
+        self.steps = len(self._times) - 1
         # A factor steps in its logarithm if the model sees that. The root of one would have a singular drift.
         self._stepped = [Axis(a.name, a.low, a.high) if a.root else a for a in self._axes]
         self._limits = [
@@ -83,7 +111,7 @@ class Simulator:
     def _noise(self, stride: int) -> Iterator[Array]:
         """For each step, a normal for every factor and one for the portfolio's own risk."""
         rng = np.random.default_rng(self._seed)
-        for _ in range(self._steps // stride):
+        for _ in range(self.steps // stride):
             half = rng.normal(size=(stride, len(self._start["t"]) // 2, len(self._axes) + 1)).sum(axis=0) / stride**0.5
             yield np.concatenate([half, -half])
 
@@ -97,9 +125,11 @@ class Simulator:
     ) -> tuple[Array, Array]:
         """Independent estimates of the expected utility, one for each pair of paths; and each path's final wealth."""
         investor, state = self._dynamics.investor, dict(self._start)
-        dt, discount = self.years * stride / self._steps, column(investor.discount, state)
+        discount = column(investor.discount, state)
         utility, importance = np.zeros_like(discount), np.ones_like(discount)
-        for noise in self._noise(stride):
+        for (now, then), noise in zip(pairwise(self._times[::stride]), self._noise(stride), strict=True):
+            # On a date, the market must already be the one that follows it.
+            dt, state["t"] = then - now, np.full_like(discount, now + 1e-11 * self.years)
             setting, policy, outside = self.policy(state)
             if watch:
                 watch(Moment(state, setting, policy, importance, outside))
@@ -128,7 +158,7 @@ class Simulator:
                 market = self._dynamics.market.at(state).in_coordinates(self._stepped, state)
             moves = market.factor_drift * dt + market.factor_volatility * times(root, shock[:, :-1])
             wealth = self._next_wealth(state, setting, exposure, spent, (loading * shock).sum(axis=1), dt)
-            state = state | {"t": state["t"] + dt, "x": wealth}
+            state = state | {"t": np.full_like(wealth, then), "x": wealth}
             for axis, move, (low, high) in zip(self._stepped, moves.T, self._limits, strict=True):
                 state[axis.name] = axis.value((axis.coordinate(state[axis.name]) + move).clip(low, high))
         bequest = column(investor.bequest, state)

@@ -62,8 +62,9 @@ def verify_solution(
     if years <= 0:
         raise InputError("t: at the horizon there is nothing left to simulate. Give an earlier time.")
     steps = steps or int(np.clip(years * max(_STEPS_A_YEAR, 12 * _fastest_rate(problem.dynamics)), *_STEP_COUNTS))
-    steps, paths = -(-steps // 4) * 4, -(-paths // 2) * 2
-    simulator = Simulator(problem, solution.field, at, paths, steps, seed)
+    paths = -(-paths // 2) * 2
+    simulator = Simulator(problem, solution.field, at, paths, -(-steps // 4) * 4, seed, dated=True)
+    steps = simulator.steps
     with np.errstate(all="ignore"):
         progress(f"Simulating {paths} paths of {steps} steps")
         fine, middle, coarse = (simulator.run(stride=stride)[0] for stride in (1, 2, 4))
@@ -132,9 +133,8 @@ class _Rivals:
         low, high = -1.0, 20.0
         for _ in range(50):
             charge = (low + high) / 2
-            value = self._simulator.policy(self._start | {"x": self._start["x"] * np.exp(-charge)})[1].valuation.value[
-                0
-            ]
+            _, policy, _ = self._simulator.policy(self._start | {"x": self._start["x"] * np.exp(-charge)})
+            value = policy.valuation.value[0]
             low, high = (charge, high) if value > target else (low, charge)
         return round(1e4 * charge / self._simulator.years, 4) + 0.0
 

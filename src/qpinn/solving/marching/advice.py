@@ -5,7 +5,6 @@ import math
 from qpinn.problems.evolution import Evolution
 from qpinn.solving.marching.estimate import March
 from qpinn.solving.marching.marcher import Marcher
-from qpinn.solving.marching.resolution import MOST_SPLINES
 
 
 def advice(marcher: Marcher, march: March, evolution: Evolution) -> str:
@@ -21,7 +20,7 @@ def advice(marcher: Marcher, march: March, evolution: Evolution) -> str:
                     f"'{axis.name}' can reach {place:g}, where the formulas are infinite or not defined, and the "
                     "answer depends on that or is itself infinite; keep it away from there, or bound the formulas."
                 )
-    if marcher.failure is not None and march.error > (1e-3 if len(moving) <= MOST_SPLINES else 1):
+    if marcher.failure is not None and march.error > (1 if marcher.is_too_rough else 1e-3):
         return (
             f"The solution grows without bound {marcher.failure:.0%} of the way back from the horizon, so the value "
             "may be infinite; shorten the horizon, or bound the formulas that grow fastest."
@@ -31,7 +30,7 @@ def advice(marcher: Marcher, march: March, evolution: Evolution) -> str:
             f"Kinks, or formulas that level off, involve too many of the {len(moving)} variables that move for "
             "polynomials to follow them further; ask for a larger tolerance, or use fewer."
         )
-    cause = "the solution's detail" if evolution.is_smooth else "the kinks that limits or formulas put in the solution"
+    cause = evolution.kinks or "the solution's detail"
     if marcher.is_too_large:
         return (
             f"Following {cause} in {len(evolution.states)} variable{'s' * (len(evolution.states) != 1)} would take "

@@ -33,6 +33,9 @@ def smooth_axes(evolution: Evolution, chosen: Iterable[int]) -> list[Axis]:
             kind = _kind(evolution, axis, side) if np.isfinite(edge) else _WHOLE
             if kind == _PROPORTIONAL or (kind and region()[axis].rarity(np.array((edge + end) / 2)) < _UNREACHED):
                 kinds[side] = kind
+        if _HALF in kinds and _OTHER not in kinds:
+            # A root at one closed edge suggests one at the other, behind a larger whole power. It does no harm.
+            kinds = [kind or _HALF * region()[axis].is_closed(side) for side, kind in enumerate(kinds)]
         origins = [edge for edge, kind in zip(state.edges, kinds, strict=True) if kind]
         # A logarithm cannot hold a range that reaches the edge.
         root = max(kinds) == _HALF or bool(set(origins) & set(state.wanted))

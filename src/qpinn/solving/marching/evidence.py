@@ -26,7 +26,10 @@ class Evidence:
         self._grid = grid = trajectory.grid
         self._sensitivities, self._orders = sensitivities, grid.evolution.orders
         between = np.convolve([0, *grid.evolution.dates, 1], [0.5, 0.5], "valid")
-        self._times = np.append([0.02, 0.1, 0.25, 1.0], between[:: 1 + len(between) // 8])
+        # A corner that moves with a parameter may pass between the points at some times only.
+        is_still = grid.evolution.is_smooth or grid.evolution.is_autonomous
+        spread_out = (np.arange(0 if is_still else 16) + 0.37) / 16
+        self._times = np.concatenate([[0.02, 0.1, 0.25, 1.0], between[:: 1 + len(between) // 8], spread_out])
         self._unknowns = trajectory.unknowns(self._times)
         self._rates = Rate(grid, self._times)(grid.derivatives(self._unknowns, self._orders))[0]
 

@@ -123,7 +123,9 @@ class Resolution:
             beside = np.convolve(np.isin(rule.breaks, rule.extent.state.corners), [1, 1], "valid") > 0
             excess = tails.elements[axis] / (tails.along_splines + 1e-300) * of_splines / (target + 1e-300)
             counts = excess ** np.where(beside, 1 / 2, 1 / 4)
-            counts = counts.clip(_LEAST_REFINEMENT if counts.max() > 1 and axis in grid.evolution.moving else 1)
+            # Along a parameter only a moving kink, which passes through every element, calls for all to shrink.
+            least = _LEAST_REFINEMENT if axis in grid.evolution.moving else 1 if grid.evolution.is_smooth else 1.5
+            counts = counts.clip(least if counts.max() > 1 else 1)
             if len(grid.splines) == MOST_SPLINES:
                 # Growth is cubed here, and a march that cannot be afforded checks nothing.
                 counts = np.maximum(counts * min(_LEAST_REFINEMENT / counts.mean(), 1), 1)
@@ -189,4 +191,4 @@ def _closure(extent: Extent, side: int, end: float, *, reflects: bool, turn: boo
         return 1 if turn else 2
     if end != extent.state.edges[side] or axis.is_logarithmic:
         return 1 if reflects else 2
-    return 1 if axis.root else POINTS + 1
+    return 1 if axis.root and (axis.far is not None or end == 0) else POINTS + 1

@@ -134,6 +134,14 @@ def test_a_bounded_factor_whose_premium_vanishes_at_one_edge(premium):
     np.testing.assert_allclose(np.log(found), f[100:-100], atol=1e-7, rtol=0)
 
 
+def test_a_power_of_three_halves_at_an_edge_gets_a_root_coordinate():
+    changes = {"assets.stock.drift": "0.02 + variance", "assets.stock.volatility": 0.18, "market.rate": 0.02}
+    problem = edited("heston", changes | {"factors.variance.range": [0, 0.2]})
+    assert problem.axes[0].root
+    assert not qpinn.read_problem("heston").axes[0].root
+    assert qpinn.solve(problem, tol=1e-8).status == "converged"
+
+
 def test_a_factor_without_noise():
     solution = qpinn.solve(one_factor("0.02 + 0.18*y", aversion=0.5, horizon=3, speed=0.5, noise=0), tol=1e-8)
     growth = 0.02 * 3 + 0.2**2 * (1 - np.exp(-3))

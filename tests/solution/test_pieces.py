@@ -48,6 +48,20 @@ def test_a_limit_that_starts_to_bind_on_no_stated_date():
     assert np.log(solution.evaluate()["certainty_equivalent"]) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.parametrize(("sign", "ends"), [(1, [1, 9]), (-1, [1, 9]), (1, [5, 9]), (-1, [1, 5])], ids=str)
+def test_a_jump_in_a_parameter_is_right_on_the_jump_too(sign, ends):
+    solution = qpinn.solve(dated(f"0.04 + 0.02*step({sign}*(p - 5))", parameters={"p": ends}), tol=1e-8)
+    p = np.clip([1, 4.999, 5, 5.001, 9], *ends)
+    expected = 0.2 + 10 * (0.04 + 0.02 * (sign * (p - 5) >= 0)) ** 2 / 0.24
+    assert solution.status == "converged"
+    np.testing.assert_allclose(np.log(solution.evaluate(p=p)["certainty_equivalent"]), expected, atol=1e-8, rtol=0)
+
+
+def test_a_range_that_ends_on_a_jump_is_refused():
+    with pytest.raises(qpinn.InputError, match="jumps just as its range ends, at 5"):
+        qpinn.solve(dated("0.04 + 0.02*step(p - 5)", parameters={"p": [1, 5]}))
+
+
 def test_simulated_steps_end_on_dates():
     """A brief event between two steps would be missed, or would count for a whole step."""
     check = qpinn.verify(qpinn.solve(dated("0.05 - 2*step(t - 7.3)*step(7.304 - t)")), paths=200)

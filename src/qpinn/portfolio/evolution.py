@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array
+from qpinn.errors import InputError
 from qpinn.formulas.corners import corners, switches
-from qpinn.formulas.expressions import names_in
+from qpinn.formulas.expressions import evaluate, names_in
 from qpinn.portfolio.dynamics import Dynamics
 from qpinn.portfolio.edges import wealth_limits
 from qpinn.portfolio.hjb import Setting
@@ -52,7 +53,25 @@ class HJB(Evolution):
     def _state(self, axis: Axis, edges: Sequence[float]) -> State:
         own = [switch for switch in self._switches if names_in(switch) == {axis.name}]
         scan = ((axis.low + axis.high) / 2 + (axis.high - axis.low) * _SCAN).clip(edges[0], edges[1])
-        return State.of(axis, edges, corners(own, axis.name, scan) if own else [])
+        found = corners(own, axis.name, scan) if own else []
+        if axis in self._dynamics.parameter_axes:
+            found = [self._beside(axis, corner) for corner in found]
+        return State.of(axis, edges, found)
+
+    def _beside(self, axis: Axis, corner: float) -> float:
+        """The value jumps where a formula jumps in a parameter, so the corner itself must lie in the right piece."""
+        near = corner + 1e-9 * (axis.high - axis.low) * np.array([-1, 0, 1])
+        for switch in switches(self._dynamics.formulas, jumps_only=True):
+            if names_in(switch) == {axis.name}:
+                below, at, above = evaluate(switch, {axis.name: near}) >= 0
+                if (corner == axis.low and at != above) or (corner == axis.high and at != below):
+                    raise InputError(
+                        f"parameters.{axis.name}: a formula jumps just as its range ends, at {corner:g}. "
+                        "Widen the range, or narrow it."
+                    )
+                if below != above:
+                    return float(near[0] if at == above else near[2])
+        return corner
 
     def prepare(self, times: Array, points: Array) -> Prepared:
         state = {own.axis.name: own.axis.value(along) for own, along in zip(self.states, points.T.copy(), strict=True)}

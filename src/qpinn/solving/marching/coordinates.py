@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from qpinn.arrays import Array
 from qpinn.problems.domain import Axis, hammersley
 from qpinn.problems.evolution import Evolution
 from qpinn.solving.marching.region import find_region
@@ -33,9 +34,6 @@ def smooth_axes(evolution: Evolution, chosen: Iterable[int]) -> list[Axis]:
             kind = _kind(evolution, axis, side) if np.isfinite(edge) else _WHOLE
             if kind == _PROPORTIONAL or (kind and region()[axis].rarity(np.array((edge + end) / 2)) < _UNREACHED):
                 kinds[side] = kind
-        if _HALF in kinds and _OTHER not in kinds:
-            # A root at one closed edge suggests one at the other, behind a larger whole power. It does no harm.
-            kinds = [kind or _HALF * region()[axis].is_closed(side) for side, kind in enumerate(kinds)]
         origins = [edge for edge, kind in zip(state.edges, kinds, strict=True) if kind]
         # A logarithm cannot hold a range that reaches the edge.
         root = max(kinds) == _HALF or bool(set(origins) & set(state.wanted))
@@ -44,21 +42,35 @@ def smooth_axes(evolution: Evolution, chosen: Iterable[int]) -> list[Axis]:
     return axes
 
 
-def _kind(evolution: Evolution, axis: int, side: int) -> int:
+def _coefficients(evolution: Evolution, axis: int, side: int, distances: Array) -> Array:
+    """The rate and its slopes at these distances from an edge, as shares of the way to the range's far end."""
     low, high = np.array([state.wanted for state in evolution.states]).T
     others = low + (high - low) * hammersley(len(_TIMES), len(low), np.random.default_rng(0))
-    edge, points = evolution.states[axis].edges[side], np.tile(others, (3, 1, 1))
-    points[..., axis] = edge + ((high, low)[side][axis] - edge) * _NEAREST / _RATIO ** np.arange(3)[:, None]
+    edge, points = evolution.states[axis].edges[side], np.tile(others, (len(distances), 1, 1))
+    points[..., axis] = edge + ((high, low)[side][axis] - edge) * distances[:, None]
+    prepared = evolution.prepare(np.tile(_TIMES, len(distances)), points.reshape(-1, len(low)))
+    rate, slopes = evolution.rate(prepared, np.zeros((len(evolution.orders), len(distances) * len(_TIMES))))
+    return np.vstack([rate, slopes]).reshape(-1, len(distances), len(_TIMES)).swapaxes(0, 1)
+
+
+def _powers(near: Array, middle: Array, far: Array, noise: Array) -> Array:
+    """Of the distance, in the changes between three distances. A change below `noise` counts as linear."""
+    return np.where(np.abs(middle - near) > noise, np.log((middle - near) / (far - middle)) / np.log(_RATIO), 1)
+
+
+def _kind(evolution: Evolution, axis: int, side: int) -> int:
+    distances = _NEAREST / _RATIO ** np.arange(6)
     with np.errstate(all="ignore"):
-        prepared = evolution.prepare(np.tile(_TIMES, 3), points.reshape(-1, len(low)))
-        rate, slopes = evolution.rate(prepared, np.zeros((len(evolution.orders), 3 * len(_TIMES))))
-        near, middle, far = np.vstack([rate, slopes]).reshape(-1, 3, len(_TIMES)).swapaxes(0, 1)
-        powers = np.log((middle - near) / (far - middle)) / np.log(_RATIO)
-        powers[~(np.abs(middle - near) > 1e-13 * np.abs(near))] = 1
+        table = _coefficients(evolution, axis, side, distances)
+        near, middle, far = table[:3]
+        powers = _powers(near, middle, far, 1e-13 * np.abs(near))
+        # A power of 3/2 hides behind a linear term, and shows as a half in the slopes.
+        near_slope, *slopes = np.diff(table[2:], axis=0) / np.diff(distances[2:])[:, None, None]
+        hidden = _powers(near_slope, slopes[0], slopes[1], 1e-7 * (np.abs(near) + np.abs(near_slope)))
     # Noise that dies as fast as d itself never reaches the edge, and spreads evenly in log(d).
     place = evolution.order(axis, axis)
     if place is not None and (near[1 + place] < _RATIO**1.5 * middle[1 + place]).all():
         return _PROPORTIONAL
     if (np.abs(powers - np.maximum(powers.round(), 1)) < 0.1).all():
-        return _WHOLE
+        return _HALF if (np.abs(hidden - 0.5) < 0.1).any() else _WHOLE
     return _HALF if ((np.abs(powers - 0.5) < 0.1) | (powers > 0.9)).all() else _OTHER

@@ -51,7 +51,7 @@ class SplineRule:
 
     def _basis_at(self, points: Array, derivatives: int) -> Array:
         """Shape (derivatives + 1, points, free coefficients)."""
-        elements = (np.searchsorted(self.breaks, points) - 1).clip(0, len(self._widths) - 1)
+        elements = (np.searchsorted(self.breaks, points, "right") - 1).clip(0, len(self._widths) - 1)
         local = 2 * (points - self.breaks[elements]) / self._widths[elements] - 1
         degree = self._bernstein.shape[1] - 1
         table = np.vander(local, degree + 1, increasing=True) @ _bernstein_in_powers(degree)[: derivatives + 1]

@@ -32,7 +32,7 @@ def solve_evolution(search: Search, problem: EvolvingProblem) -> tuple[Search, M
         while not (marcher.is_finished or (series and series.error <= search.tolerance)):
             marcher.advance()
             is_slow = marcher.is_finished or marcher.work > MOST_WORK / 200
-            if is_slow and marcher.is_too_rough and marcher.goal < marcher.best.error < 1 and search.has_time():
+            if is_slow and not marcher.is_met and marcher.is_too_rough and marcher.best.error < 1 and search.has_time():
                 series = series or _Series(Marched(search, problem, marcher), problem, marcher)
                 series.take_turn()
         marched = Marched(search, problem, marcher)

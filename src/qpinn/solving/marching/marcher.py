@@ -21,8 +21,9 @@ from qpinn.solving.search import Search
 
 # This many marches in a row that fail, or do not halve the error, end the search.
 _PATIENCE = 4
-# Of the tolerance; the rest is for dropping small terms afterwards.
-_SHARE = 0.7
+# Of the tolerance; the rest is for dropping small terms afterwards. To keep more of those is cheaper than a slow march.
+_SHARE, _SHARE_IF_SLOW = 0.7, 0.85
+_SLOW_WORK = MOST_WORK / 300
 # A factor on the rarity, so that the domain grows even where that is misjudged.
 _WIDENING = 1.2
 
@@ -47,7 +48,7 @@ class Marcher:
         self._step_tolerance, self._rarity = math.inf, 0.0
         self._is_settled, self._fruitless = False, 0
         self.failure: float | None = None
-        self.is_too_large = False
+        self.is_met = self.is_too_large = False
 
     def _answers(self, derivatives: Array) -> Array:
         return self._search.probes.convert(derivatives.reshape(len(derivatives), -1) / self._times)
@@ -130,7 +131,9 @@ class Marcher:
         if best and march.residual > 10 * best.residual and self._convergence(march) is Convergence.SLOW:
             # Once a polynomial rings at a kink, higher degrees only ring more.
             self._fruitless = _PATIENCE
-        if march.error <= max(self.goal, march.rounding):
+        enough = _SHARE_IF_SLOW * self._search.tolerance if march.work > _SLOW_WORK else self.goal
+        self.is_met = march.error <= max(enough, march.rounding)
+        if self.is_met:
             return None
         alike = [each for each in self._marches[-3:] if each.is_like(resolution)]
         if self._budget.is_hopeless([each.work for each in alike], [each.error for each in alike], self.goal):
@@ -175,7 +178,7 @@ class Marcher:
         if not evolution.is_smooth or any(rule.extent.state.corners for rule in splines.values()):
             return Convergence.UNEVEN
         is_borne_out = march.residual < self.goal / 100 and not splines
-        return Convergence.STEADY if is_borne_out or march.work > MOST_WORK / 300 else Convergence.UNEVEN
+        return Convergence.STEADY if is_borne_out or march.work > _SLOW_WORK else Convergence.UNEVEN
 
     def _most_passes(self, resolution: Resolution) -> int:
         """An unstable polynomial shows itself by ever shorter steps, long before they fail.

@@ -30,3 +30,14 @@ def random_circuit_model(rng, rank, degrees, couplings=()):
     model = model.coupled(parse_couplings(couplings, "abc"[: len(degrees)]))
     weights = rng.uniform(0.3, 1, rank) * (-1) ** np.arange(1, rank + 1)
     return model.moved(rng.normal(size=model.size)).with_parameters({"weights": weights})
+
+
+def pde(equation, domain, conditions, exact=None, **keys):
+    """Each condition is a variable, its values, and an equation, 'periodic', or None for the exact solution."""
+    listed = [
+        {"at": {name: at}} | ({"periodic": True} if own == "periodic" else {"equation": own or f"u = {exact}"})
+        for name, at, own in conditions
+    ]
+    return qpinn.PDE(
+        pde={"equation": equation} | ({"exact": exact} if exact else {}), domain=domain, conditions=listed, **keys
+    )

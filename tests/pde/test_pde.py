@@ -180,7 +180,7 @@ def test_bad_conditions_give_no_confident_answer(conditions, said):
 
 
 def test_a_shock_stops_at_the_time_limit(run):
-    Path("p.toml").write_text(example("pde-burgers").replace("0.1*u_xx", "0.003*u_xx"))
+    Path("p.toml").write_text(example("pde-burgers").replace("0.1*u_xx", "0*u_x"))
     assert run("solve", "p.toml", "--time-limit", 2, "--out", "out").status == 3
     assert qpinn.load("out").value(t=0, x=0.5) == pytest.approx(-1, abs=0.3)
 

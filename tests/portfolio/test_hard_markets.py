@@ -178,7 +178,7 @@ def test_a_problem_too_large_is_refused_before_memory_is_taken(rng, monkeypatch)
 
 
 def test_progress_shows_how_far_a_march_is(monkeypatch):
-    monkeypatch.setattr(budget, "_SECONDS_BETWEEN_NOTES", 0)
+    monkeypatch.setattr(budget, "SECONDS_BETWEEN_NOTES", 0)
     steps = []
     qpinn.solve("predictable", progress=steps.append)
     first = steps[: [step.stage for step in steps].index("march")]

@@ -107,8 +107,10 @@ def show_verdict(solution: "Solution") -> None:
         sizes = [f"{summary['pieces']} pieces with {sizes.pop(1)} in all", "the largest of " + " and ".join(sizes)]
     show(f"{'Converged' if solution.status == 'converged' else 'Not converged'}. {solution.message}")
     show(f"Model {summary['model']}: {', '.join(sizes)}; {summary['seconds']:.1f} s.")
-    for name, value in solution.constants.items():
-        show(f"Fitted {name} = {value:.8g}")
+    if quality := solution.problem.quality:
+        for name, value in solution.constants.items():
+            show(f"Fitted {name} = {value:.8g}, with a standard error of {quality.standard_errors[name]:.2g}")
+        show(f"The misfit to the data is {quality.misfit:.2g}, as a root mean square.")
 
 
 def warn_unless_converged(solution: "Solution") -> None:

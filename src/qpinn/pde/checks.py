@@ -34,27 +34,27 @@ def has_kink(term: OperatorTerm) -> bool:
     return any(np.min(side := evaluate(switch, values)) < 0 < np.max(side) for switch in term.operator.switches())
 
 
-def contradictions(conditions: Sequence[OperatorTerm]) -> Iterator[str]:
-    """Conditions that give the same derivative different values where their faces meet."""
+def contradictions(conditions: Sequence[OperatorTerm]) -> Iterator[tuple[OperatorTerm, OperatorTerm, str]]:
+    """Pairs of conditions that give the same derivative different values where their faces meet, and the place."""
     plain = {term: _survey(term)[:16] for term in conditions if len(term.orders) == 1 and term.period is None}
     for first, second in combinations(plain, 2):
         assert first.face is not None
         assert second.face is not None
         if first.orders != second.orders or (first.face[0] == second.face[0] and first.face != second.face):
             continue
-        points, box = plain[first].copy(), first.frame.box
-        points[:, second.face[0]] = (box.low, box.high)[second.face[1]][second.face[0]]
+        points = plain[first].copy()
+        points[:, second.face[0]] = first.frame.place(second.face)
         values, zero = first.frame.variables(points) | dict(first.frame.constants), np.zeros((1, len(points)))
         with np.errstate(all="ignore"):
             gaps = (term.operator(values, zero) for term in (first, second))
             wanted = [-residual / slopes[0] / first.frame.size for residual, slopes in gaps]
             gap = np.nan_to_num(np.abs(wanted[0] - wanted[1]), nan=0, posinf=0)
         if gap.max() > _MISMATCH * max(1, np.nanmax(np.abs(wanted[0]), initial=0)):
-            yield f"'{first.name}' and '{second.name}' contradict each other at {first.describe(points[gap.argmax()])}."
+            yield first, second, first.describe(points[gap.argmax()])
 
 
 def shortfalls(equation: OperatorTerm, conditions: Sequence[OperatorTerm]) -> Iterator[str]:
-    """Axes with fewer conditions than the equation's order along them."""
+    """In a problem that does not evolve, the axes with fewer conditions than the equation's order along them."""
     for axis, order in enumerate(np.max(equation.orders, axis=0)):
         count = sum(term.face is not None and term.face[0] == axis for term in conditions)
         if count < order:

@@ -5,14 +5,14 @@ Inside a tree, a derivative in the model's coordinates is a name that no formula
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qpinn.arrays import Array, Order, Orders, namespace, order_of
 from qpinn.errors import InputError, quoted
 from qpinn.formulas.corners import switches
-from qpinn.formulas.expressions import Node, add, differentiate, evaluate, multiply, names_in, power, walk
+from qpinn.formulas.expressions import Node, add, differentiate, evaluate, multiply, names_in, power, substitute, walk
 from qpinn.formulas.parser import Parser
 from qpinn.limits import MAX_DERIVATIVE_ORDER
 from qpinn.problems.domain import Axis
@@ -40,7 +40,7 @@ class Calculus:
         axes: Sequence[Axis],
         inputs: int,
         names: Mapping[str, Node],
-        normal: tuple[int, int] | None = None,
+        normal: tuple[int, float] | None = None,
     ) -> None:
         self.unknown, self.axes, self.names, self._normal = unknown, axes, names, normal
         self.value = _name_of(order_of(inputs))
@@ -69,7 +69,7 @@ class Calculus:
             for axis in axes:
                 node = self.derivative(node, axis)
             return node
-        if suffix == "n" and self._normal is not None:
+        if suffix == "n" and self._normal is not None and self._normal[1] in (0, 1):
             return multiply(2.0 * self._normal[1] - 1, self.derivative(self.value, self._normal[0]))
         return None
 
@@ -86,6 +86,8 @@ class _EquationParser(Parser):
     def __init__(self, text: str, calculus: Calculus, key: str) -> None:
         super().__init__(text, calculus.names, key)
         self._calculus = calculus
+        self.jumps: dict[str, tuple[int, list[Node]]] = {}
+        """By the name that marks it, each derivative of a formula that jumps: its axis, and what it was taken of."""
 
     def equation(self) -> Node:
         left = self.sum()
@@ -121,12 +123,55 @@ class _EquationParser(Parser):
         if not 0 < len(along) <= MAX_DERIVATIVE_ORDER:
             self.refuse(f"diff needs variables of the domain, up to order {MAX_DERIVATIVE_ORDER}. Write diff(u, x, 2).")
         self.expect(")")
+        jumping = {axis for axis in along if _jumps(node, self._calculus, axis)}
+        if names_in(node) & self.jumps.keys() or (jumping and len(set(along)) > 1):
+            self.refuse("a formula that jumps has derivatives in one variable only. Write them as diff(f, x, 2).")
+        taken = []
         try:
             for axis in along:
+                taken.append(node)
                 node = self._calculus.derivative(node, axis)
         except InputError as error:
             self.refuse(str(error))
-        return node
+        if not jumping:
+            return node
+        self.jumps[mark := f"jump:{len(self.jumps)}"] = along[0], taken[::-1]
+        return add(node, mark)
+
+
+def _jumps(node: Node, calculus: Calculus, axis: int) -> list[Node]:
+    return [s for s in switches([node], jumps_only=True) if calculus.axes[axis].name in names_in(s) or _orders_in(s)]
+
+
+class Flux(NamedTuple):
+    """What stays continuous along an axis where one of `jumps` changes sign, as the equation has no delta function."""
+
+    axis: int
+    operator: "Operator"
+    jumps: list[Node]
+
+
+def _from_text(text: str, calculus: Calculus, key: str) -> "Operator":
+    parser = _EquationParser(text, calculus, key)
+    marked = parser.equation()
+    unmarked: dict[str, Node] = dict.fromkeys(parser.jumps, 0.0)
+    operator = FormulaOperator(substitute(marked, unmarked) if unmarked else marked)
+    fluxes = []
+    for axis in sorted({axis for axis, _ in parser.jumps.values()}):
+        own = {mark: taken for mark, (other, taken) in parser.jumps.items() if other == axis}
+        factors = [substitute(differentiate(marked, mark), unmarked) for mark in own]
+        # A factor that all terms share, such as a heat capacity, may jump without moving the flux.
+        shares = [1.0, *(multiply(factor, power(factors[0], -1.0)) for factor in factors[1:])]
+        jumps = [jump for taken in own.values() for jump in _jumps(taken[-1], calculus, axis)]
+        for level in range(max(map(len, own.values()))):
+            terms = [
+                multiply(by, *taken[level : level + 1])
+                for by, taken in zip(shares, own.values(), strict=True)
+                if level < len(taken)
+            ]
+            fluxes.append(Flux(axis, FormulaOperator(add(*terms)), jumps))
+    operator.fluxes = tuple(fluxes)
+    return operator
 
 
 class Operator(ABC):
@@ -134,6 +179,7 @@ class Operator(ABC):
 
     orders: Orders
     traceable = False
+    fluxes: tuple[Flux, ...] = ()
 
     @abstractmethod
     def __call__(self, values: Mapping[str, Any], derivatives: Array) -> tuple[Array, Array]:
@@ -146,9 +192,11 @@ class Operator(ABC):
 
 def operator_of(equation: str | Callable[..., Any], calculus: Calculus, key: str) -> Operator:
     if isinstance(equation, str):
-        operator: Operator = FormulaOperator(_EquationParser(equation, calculus, key).equation())
+        operator = _from_text(equation, calculus, key)
     else:
         operator = _FunctionOperator(equation, calculus, key)
+    if not all(flux.operator.orders for flux in operator.fluxes):
+        raise InputError(f"{key}: the derivative of a jump is a point source. Write a narrow bump in its place.")
     if not operator.orders:
         raise InputError(f"{key}: it does not involve the unknown '{calculus.unknown}'. Correct it, or pde.unknown.")
     return operator
@@ -163,7 +211,7 @@ def periodic_operator(calculus: Calculus, axis: int, count: int) -> Operator:
 
 class FormulaOperator(Operator):
     def __init__(self, tree: Node) -> None:
-        self._tree, self.orders = tree, _orders_in(tree)
+        self.tree, self.orders = tree, _orders_in(tree)
         self._slopes = [differentiate(tree, _name_of(order)) for order in self.orders]
         self.traceable = not any(isinstance(node, tuple) and node[0] in ("erf", "erfc") for node in walk(tree))
 
@@ -173,10 +221,10 @@ class FormulaOperator(Operator):
             {**values, **dict(zip(map(_name_of, self.orders), derivatives, strict=True))},
         )
         slopes = [xp.broadcast_to(evaluate(slope, known, xp), derivatives.shape[1:]) for slope in self._slopes]
-        return evaluate(self._tree, known, xp), xp.stack(slopes)
+        return evaluate(self.tree, known, xp), xp.stack(slopes)
 
     def switches(self) -> list[Node]:
-        return [node for node in switches([self._tree]) if not _orders_in(node)]
+        return [node for node in switches([self.tree]) if not _orders_in(node)]
 
 
 class _Lookup(dict[str, Any]):

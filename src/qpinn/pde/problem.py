@@ -2,25 +2,27 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from qpinn.arrays import Array, order_of
+from qpinn.arrays import Array, Box, order_of
 from qpinn.errors import InputError, choose, quoted
 from qpinn.formulas.expressions import Node, evaluate, multiply
 from qpinn.formulas.parser import parse
 from qpinn.limits import MAX_INPUTS
+from qpinn.pde.boundary import boundary_problem
 from qpinn.pde.checks import contradictions, has_kink, likely_size, shortfalls
 from qpinn.pde.operators import Calculus, operator_of, periodic_operator
 from qpinn.pde.specification import PYTHON_FUNCTION, ConditionSpec, PDESpec
 from qpinn.pde.terms import DataTerm, Face, Flatness, Frame, OperatorTerm
-from qpinn.problems.base import Answers, Equations, Problem, Readout, Term
-from qpinn.problems.domain import Axis, probe_points
-from qpinn.problems.schema import declare, declare_parameters
+from qpinn.problems.base import Answers, Data, Equations, FitQuality, Problem, Readout, Term
+from qpinn.problems.boundary import BoundaryProblem
+from qpinn.problems.domain import Axis, box_of, probe_points
+from qpinn.problems.schema import declare, declare_parameters, with_constant_ends
 
 _PROBES = 2048
 # The share of an axis, next to a condition with a kink, on which the error is not judged.
@@ -47,7 +49,7 @@ class PDE(Problem):
     def __init__(self, **keys: Any) -> None:
         if hasattr(keys.get("data"), "items"):
             keys["data"] = dict(keys["data"].items())
-        self.spec = spec = PDESpec.check(keys)
+        self.spec = spec = PDESpec.check(with_constant_ends(keys, "domain.*", "domain.*.range", "conditions.*.at.*"))
         self._names: dict[str, Node] = {}
         for name in spec.domain:
             declare(self._names, name, name, f"domain.{name}")
@@ -121,10 +123,16 @@ class PDE(Problem):
         ((name, values),) = condition.at.items()
         axis = self.inputs.index(choose(f"{key}.at", name, list(self.spec.domain)))
         low, high = self.ranges[name]
+        own, faces = self._domain[axis], []
         for value in values:
-            if min(abs(value - low), abs(value - high)) > 1e-9 * (high - low):
+            if min(abs(value - low), abs(value - high)) <= 1e-9 * (high - low):
+                faces.append((axis, float(value > (low + high) / 2)))
+            elif len(self._domain) == 1 and low < value < high and not condition.periodic:
+                first, place, last = own.coordinate(np.array([low, value, high])).tolist()
+                faces.append((axis, (place - first) / (last - first)))
+            else:
                 raise InputError(f"{key}.at: {name} = {value:g} is not an end of the domain. Give {low:g} or {high:g}.")
-        return list(dict.fromkeys((axis, int(value > (low + high) / 2)) for value in values))
+        return list(dict.fromkeys(faces))
 
     def _check_data(self) -> None:
         data, wanted = self.spec.data, [*self.inputs, self.spec.pde.unknown]
@@ -138,7 +146,35 @@ class PDE(Problem):
 
     @cached_property
     def _rough(self) -> list[OperatorTerm]:
-        return [term for term in self._unscaled[1:] if has_kink(term)]
+        """The conditions with a kink, and an initial one that a side condition contradicts."""
+        conditions = [replace(term, frame=self._frame) for term in self._unscaled[1:]]
+        time = self._layout(self._frame.box).time if conditions else None
+        met = [
+            pair for *pair, _ in contradictions(conditions) if time and [each.face for each in pair].count(time) == 1
+        ]
+        return [
+            term
+            for term, own in zip(self._unscaled[1:], conditions, strict=True)
+            if has_kink(own) or (own.face == time and any(own in pair for pair in met))
+        ]
+
+    def _layout(self, judged: Box) -> BoundaryProblem:
+        return boundary_problem(self._unscaled, self._frame, judged)
+
+    def boundary_problem(self) -> BoundaryProblem | None:
+        """Unless data are to settle what the conditions leave open, or to bend the solution."""
+        self._terms()
+        problem = self._layout(box_of(self.judged_ranges()))
+        return (
+            None
+            if self.spec.data and ((problem.open_sides and not self.constants) or "data" in self.spec.weights)
+            else problem
+        )
+
+    def equations_on(self, box: Box, weight: Callable[[Array], Array]) -> Equations:
+        widened = copy.copy(self)
+        widened._frame = replace(self._frame, widened=(box, weight))
+        return widened.equations()
 
     def _terms(self) -> list[OperatorTerm]:
         if not self.has_equations:
@@ -169,7 +205,7 @@ class PDE(Problem):
 
     def judged_ranges(self) -> list[Axis]:
         axes = list(self._frame.axes)
-        for axis, side in dict.fromkeys(term.face for term in self._rough if term.face):
+        for axis, side in dict.fromkeys(term.face for term in self._rough if term.face and term.face[1] in (0, 1)):
             edge = float(
                 axes[axis].value(self._frame.box.from_unit(np.array((2 * side - 1) * (1 - 2 * _ROUGH_STRIP)))[axis])
             )
@@ -178,7 +214,18 @@ class PDE(Problem):
 
     def warnings(self) -> list[str]:
         equation, *conditions = self._terms()
-        found = [*contradictions(conditions), *(() if self.spec.data else shortfalls(equation, conditions))]
+        found = [f"'{a.name}' and '{b.name}' contradict each other at {at}." for a, b, at in contradictions(conditions)]
+        problem = self.boundary_problem()
+        if problem and problem.time:
+            sides = [
+                f"{self.inputs[axis]} = {self.ranges[self.inputs[axis]][side]:g}" for axis, side in problem.open_sides
+            ]
+            found += [
+                f"With no condition, these sides are open: {', '.join(sides)}. The equation is taken to hold past them, "
+                "as far as it is defined."
+            ] * bool(sides)
+        elif not self.spec.data:
+            found += shortfalls(equation, conditions)
         narrowed = [
             f"{a.name} from {a.low:.4g} to {a.high:.4g}"
             for a in self.judged_ranges()
@@ -186,8 +233,8 @@ class PDE(Problem):
         ]
         if narrowed:
             found.append(
-                f"'{self._rough[0].name}' has a kink, so the error is judged only for "
-                f"{', '.join(narrowed)}. Nearer the kink it is larger."
+                f"'{self._rough[0].name}' has a kink or a jump, so the error is judged only for "
+                f"{', '.join(narrowed)}. Nearer to that it is larger."
             )
         return found
 
@@ -201,10 +248,24 @@ class PDE(Problem):
         return changed
 
     def frame(self) -> dict[str, Any]:
-        return {"size": self._frame.size, "constants": dict(self.constants)}
+        return {
+            "size": self._frame.size,
+            "constants": dict(self.constants),
+            **({"fit": self.quality._asdict()} if self.quality else {}),
+        }
 
     def adopt_frame(self, frame: Mapping[str, Any]) -> None:
         self._frame = replace(self._frame, size=frame["size"], constants=frame["constants"])
+        self.quality = FitQuality(**frame["fit"]) if "fit" in frame else None
+
+    def data(self) -> Data:
+        data, problem = (
+            {name: np.array(column) for name, column in self.spec.data.items()},
+            self._layout(self._frame.box),
+        )
+        points, (axis, side) = self.model_points(data), problem.time or (0, 0)
+        size = self._frame.size
+        return Data(points, data[self.spec.pde.unknown] / size, size, (1 - 2 * side) * points[:, axis])
 
     def to_dict(self) -> dict[str, Any]:
         keys = self.spec.model_dump(exclude_defaults=True)

@@ -1,6 +1,6 @@
 """A PDE's equation, conditions and data, as scaled residuals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,8 +12,8 @@ from qpinn.pde.operators import Operator
 from qpinn.problems.base import Term
 from qpinn.problems.domain import Axis, box_of, describe_point, hammersley, toward_ends
 
-Face = tuple[int, int]
-"""An axis, and 0 for its low end or 1 for its high one."""
+Face = tuple[int, float]
+"""An axis, and 0 for its low end, 1 for its high one, or the share of the way between them."""
 
 # Fixed multiples of a typical derivative, at which an operator's strength is measured.
 _TRIALS = np.random.default_rng(0).uniform(0.5, 1.5, (3, 64)) * np.array([[1] * 64, [1, -1] * 32, [-1] * 64])
@@ -27,19 +27,28 @@ class Frame:
     size: float
     constants: Mapping[str, float]
     guesses: Mapping[str, float]
+    widened: tuple[Box, Callable[[Array], Array]] | None = None
+    """A box that reaches past open sides, and the weight of a residual at points in it."""
 
     @cached_property
     def box(self) -> Box:
-        return box_of(list(self.axes))
+        return self.widened[0] if self.widened else box_of(list(self.axes))
 
     def variables(self, points: Array) -> dict[str, Array]:
         return {axis.name: axis.value(column) for axis, column in zip(self.axes, points.T, strict=True)}
+
+    def place(self, face: Face) -> float:
+        axis, share = face
+        return self.box.low[axis] * (1 - share) + self.box.high[axis] * share
 
     def points_on(self, face: Face | None, count: int, rng: np.random.Generator) -> Array:
         unit = toward_ends(hammersley(count, len(self.axes) - (face is not None), rng).clip(1e-4, 1 - 1e-4))
         if face is not None:
             unit = np.insert(unit, face[0], 2 * face[1] - 1, axis=1)
-        return self.box.from_unit(unit)
+        points = self.box.from_unit(unit)
+        if face is not None:
+            points[:, face[0]] = self.place(face)
+        return points
 
 
 @dataclass(eq=False)
@@ -63,7 +72,7 @@ class OperatorTerm(Term):
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         points = self.frame.points_on(self.face, count, rng)
-        weights = np.ones(count)
+        weights = self.frame.widened[1](points) if self.frame.widened else np.ones(count)
         for axis, side in self.rough_faces:
             # No polynomial follows a kink as it is smoothed out, and trying spoils the rest.
             distance = np.abs(self.frame.box.to_unit(points)[:, axis] - (2 * side - 1)) / 2

@@ -1,5 +1,7 @@
 """Markets in which the value is infinite. A solver on a bounded box could return a finite answer to them."""
 
+from itertools import product
+
 import numpy as np
 
 from qpinn.arrays import Array
@@ -12,6 +14,8 @@ from qpinn.problems.domain import describe_point
 
 _PARAMETER_SETS = 12
 _EXPLODED = 1e6
+# How far a factor is followed. A lognormal one must go far, where an exponential would already have overflowed.
+_DECADES = (2, 5, 12)
 _REMEDY = "Raise the risk aversion, shorten the horizon, or put bounds on the weights."
 
 
@@ -33,7 +37,7 @@ def refuse_infinite_value(dynamics: Dynamics, edges: Array) -> None:
             if name := _runaway_factor(dynamics, edges, parameters):
                 raise InputError(
                     f"factors.{name}: the value is infinite{where}, as the gains on offer grow faster with this "
-                    "factor than its extremes become rare. Raise the risk aversion, or put bounds on the weights."
+                    "factor than its extremes become rare. Raise the risk aversion, put bounds on the weights, or bound the formulas."
                 )
             if (years := _explosion_time(dynamics, parameters)) is not None:
                 raise InputError(f"horizon: the value becomes infinite {years:.3g} years before it{where}. {_REMEDY}")
@@ -49,8 +53,8 @@ def _runaway_factor(dynamics: Dynamics, edges: Array, parameters: dict[str, floa
     axes = dynamics.factor_axes
     middle = np.array([(axis.low + axis.high) / 2 for axis in axes])
     for j, axis in enumerate(axes):
-        for edge, side in zip(edges[:, j], (-1, 1), strict=True):
-            distances = (axis.high - axis.low) * np.geomspace(0.5, 50, 41)
+        for (edge, side), decades in product(zip(edges[:, j], (-1, 1), strict=True), _DECADES):
+            distances = (axis.high - axis.low) * np.geomspace(0.5, 0.5 * 10.0**decades, 1 + 20 * decades)
             if abs(edge - middle[j]) < distances[-1]:
                 continue
             setting = dynamics.setting(
@@ -61,7 +65,7 @@ def _runaway_factor(dynamics: Dynamics, edges: Array, parameters: dict[str, floa
             volatility = np.abs(market.factor_volatility[:, j])
             net = preferences.risk_sensitivity * gain - (market.factor_drift[:, j] / volatility) ** 2 / 2
             ratio = net / np.cumsum(np.diff(distances, prepend=0) / volatility) ** 2
-            if ratio[-1] * setting.horizon[0] ** 2 > 10 and ratio[-1] > 3 * abs(ratio[-11]):
+            if ratio[-1] * setting.horizon[0] ** 2 > 10 and ratio[-1] > 2 * abs(ratio[-11]):
                 return axis.name
     return None
 

@@ -22,6 +22,7 @@ from qpinn.portfolio.specification import PortfolioSpec
 from qpinn.problems.base import Answers, Equations, Readout
 from qpinn.problems.domain import Axis, box_of, probe_points
 from qpinn.problems.evolution import EvolvingProblem, probe_times
+from qpinn.problems.schema import with_constant_ends
 from qpinn.solving.marching.coordinates import smooth_axes
 from qpinn.solving.marching.region import find_region
 from qpinn.solving.marching.residual import all_at_once
@@ -47,7 +48,7 @@ class Portfolio(EvolvingProblem):
     kind = "portfolio"
 
     def __init__(self, **keys: Any) -> None:
-        self.spec = spec = PortfolioSpec.check(keys)
+        self.spec = spec = PortfolioSpec.check(with_constant_ends(keys, "factors.*.range", "investor.wealth"))
         self.dynamics = dynamics = Dynamics(spec)
         investor = dynamics.investor
         self._wealth = [investor.wealth_axis] if investor.wealth_axis else []

@@ -1,14 +1,16 @@
 """What a problem gives the solver, and what the solver gives back to it."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from qpinn.arrays import Array, Box, Orders
 from qpinn.formulas.expressions import Node, evaluate
+from qpinn.problems.boundary import BoundaryProblem
 
 Answers = dict[str, Any]
 """Named results at N points. Each is an array (N,), or a dict of such arrays, as an allocation is."""
@@ -77,6 +79,22 @@ class Readout(Generic[Result]):
         return self.convert(model(self.points, self.orders))
 
 
+class Data(NamedTuple):
+    """Measurements in the model's coordinates and units, of which one is `size`. They come in the order of `along`."""
+
+    points: Array
+    values: Array
+    size: float
+    along: Array
+
+
+class FitQuality(NamedTuple):
+    """The root mean square distance from the data, and the standard error of each fitted constant."""
+
+    misfit: float
+    standard_errors: dict[str, float]
+
+
 class Problem(ABC):
     """A question that the solver can answer."""
 
@@ -99,6 +117,18 @@ class Problem(ABC):
 
     may_be_undetermined: ClassVar[bool] = False
     """Whether the solver should check that the equations single out one solution."""
+
+    quality: FitQuality | None = None
+    """Once its constants are fitted."""
+
+    def with_quality(self, quality: FitQuality) -> Self:
+        changed = copy.copy(self)
+        changed.quality = quality
+        return changed
+
+    def data(self) -> Data:
+        """To which the constants are fitted."""
+        raise NotImplementedError
 
     @property
     def constants(self) -> Mapping[str, float]:
@@ -123,6 +153,14 @@ class Problem(ABC):
 
     def check_posed(self) -> None:  # noqa: B027 (most problems have nothing to check)
         """Raise `InputError` if there is no solution. It may take a moment, so only a solve calls it."""
+
+    def boundary_problem(self) -> BoundaryProblem | None:
+        """The problem as one equation with conditions, if it is that. The solver then need not use least squares."""
+        return None
+
+    def equations_on(self, box: Box, weight: Callable[[Array], Array]) -> Equations:
+        """On a box that reaches past the open sides, with a weight for the residual at any points."""
+        raise NotImplementedError
 
     def frame(self) -> dict[str, Any]:
         """The choices behind `coordinates`, as plain data. A solution keeps them, so that it means the same to a

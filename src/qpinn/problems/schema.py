@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, mod
 
 from qpinn.errors import InputError, quoted, suggest
 from qpinn.formulas.expressions import Node
-from qpinn.formulas.parser import NAME
+from qpinn.formulas.parser import NAME, parse
 from qpinn.problems.domain import Axis
 
 
@@ -91,6 +91,38 @@ class Section(BaseModel):
                 )
                 reason = reason.format(quoted(error["input"]))
             raise InputError(f"{key}: {reason}" if key else reason) from None
+
+
+def with_constant_ends(keys: Mapping[str, Any], *paths: str) -> Any:
+    """A problem's keys, with the formulas worked out that stand for an end at these paths or in a parameter's range."""
+    parameters = keys.get("parameters") if isinstance(keys.get("parameters"), Mapping) else {}
+    names: dict[str, Node] = {
+        k: float(v) for k, v in (parameters or {}).items() if isinstance(v, int | float) and abs(v) < 1e300
+    }
+
+    def number(value: Any, key: str) -> Any:
+        if not isinstance(value, str):
+            return value
+        if not isinstance(found := parse(value, names, key), float) or not math.isfinite(found):
+            raise InputError(f"{key}: {quoted(value)} is not a finite number. Correct it.")
+        return found
+
+    def visit(value: Any, path: list[str], key: str) -> Any:
+        if not path:
+            if isinstance(value, list | tuple):
+                return [number(each, key) for each in value]
+            return number(value, key) if ".at." in key else value
+        if isinstance(value, Mapping):
+            return {
+                k: visit(v, path[1:], f"{key}.{k}".lstrip(".")) if path[0] in ("*", k) else v for k, v in value.items()
+            }
+        if isinstance(value, list | tuple) and key == "conditions":
+            return [visit(each, path[1:], f"{key}[{place}]") for place, each in enumerate(value, 1)]
+        return value
+
+    for path in ("parameters.*", *paths):
+        keys = visit(keys, path.split("."), "")
+    return keys
 
 
 def declare_parameters(names: dict[str, Node], parameters: Mapping[str, Any]) -> list[Axis]:

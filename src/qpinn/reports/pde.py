@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.models.base import Model
 from qpinn.pde.problem import PDE
 from qpinn.problems.domain import box_of, probe_points
 from qpinn.reports.function import slices
 from qpinn.reports.page import Section, Table
 from qpinn.solution.solution import Solution
-from qpinn.solving.least_squares.views import residual_at
 
 
 def exact_error(solution: Solution) -> float | None:
@@ -45,19 +43,23 @@ def pde_sections(solution: Solution, problem: PDE) -> list[Section]:
     rows += [[name, f"from {low:g} to {high:g}"] for name, (low, high) in problem.ranges.items()]
     rows += [[name, f"{value:g}"] for name, value in problem.spec.parameters.items() if isinstance(value, float)]
     rows += [[name, f"{value:.6g}, fitted to the data"] for name, value in problem.constants.items()]
+    if problem.quality:
+        rows += [
+            [f"Standard error of {name}", f"{error:.2g}"] for name, error in problem.quality.standard_errors.items()
+        ]
+        rows.append(["Misfit to the data", f"{problem.quality.misfit:.2g}, as a root mean square"])
     sections = [
         Section("The problem", tables=[Table(["Unknown", problem.spec.pde.unknown], rows, numeric=False)]),
         Section("Solution", plots=[slices(problem, solution.value, "The solution")]),
     ]
-    if problem.has_equations and isinstance(model := solution.model, Model):
+    if problem.has_equations:
         equation = problem.equations().terms[0]
 
         def residual(at: dict[str, Any]) -> Array:
             grids = dict(zip(at, np.broadcast_arrays(*at.values()), strict=True))
             with np.errstate(all="ignore"):
-                flat = residual_at(
-                    equation, model, problem.model_points({name: grid.ravel() for name, grid in grids.items()})
-                )
+                points = problem.model_points({name: grid.ravel() for name, grid in grids.items()})
+                flat = equation.linearize(equation.prepare(points), solution.field(points, equation.orders))[0]
             return flat.reshape(next(iter(grids.values())).shape)
 
         sections.append(

@@ -105,6 +105,7 @@ class Solution:
             "seconds": self.seconds,
             "warnings": self.diagnostics.warnings,
             **({"constants": self.constants} if self.constants else {}),
+            **(self.problem.quality._asdict() if self.problem.quality else {}),
         }
 
     def evaluate(self, points: Any = None, /, **at: Any) -> dict[str, Any]:

@@ -20,6 +20,10 @@ from qpinn.solving.least_squares.levenberg import AnyModel, Descent, Schedule
 # No estimate goes below the rounding error of evaluating a model.
 ROUNDING_ERROR = 1e-14
 
+UNDETERMINED = (
+    "The solution is undetermined: others fit the equations as well, to within rounding. Add a condition, or data."
+)
+
 
 @dataclass(frozen=True)
 class Fit(Generic[AnyModel]):
@@ -54,6 +58,8 @@ class WarmStart:
         "ask for a larger tolerance or narrower ranges."
     )
     """Why the error is no smaller, and what to try."""
+    doubt: float = 0.0
+    """An error that the problem itself may add, however well the fit has settled."""
 
     @property
     def answers(self) -> Array:
@@ -132,6 +138,12 @@ class Search:
         turned.problem, turned.tolerance = problem, tolerance
         turned.probes = problem.probes(np.random.default_rng(self.seed))
         return turned
+
+    def quiet(self) -> Self:
+        """This search, for work that is no part of its record."""
+        other = copy.copy(self)
+        other.history, other._progress = [], None
+        return other
 
     def answers(self, model: Callable[[Array, Orders], Array]) -> Array:
         with np.errstate(all="ignore"):

@@ -3,6 +3,7 @@
 import numbers
 import time
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 from qpinn.errors import InputError, located, quoted, whole_number
 from qpinn.models import EntangledModel
@@ -11,15 +12,15 @@ from qpinn.problems.evolution import EvolvingProblem
 from qpinn.solution.fields import VALUE, Field
 from qpinn.solution.solution import Solution
 from qpinn.solution.storage import Diagnostics, Step
+from qpinn.solving.bounded import OnElements, solve_bounded
+from qpinn.solving.constants import solve_with_constants
 from qpinn.solving.evolving import solve_evolution
 from qpinn.solving.fitting import MOST_POLISHED, Fitter
-from qpinn.solving.least_squares.constants import fit_constants
-from qpinn.solving.least_squares.warm_start import UNDETERMINED, find_warm_start
 from qpinn.solving.marched import Marched
 from qpinn.solving.request import Request, check_request
 from qpinn.solving.search import ROUNDING_ERROR, Search, WarmStart
 
-Start = WarmStart | Marched
+Start = WarmStart | Marched | OnElements
 
 # What is reported when two fits cannot be compared at all; infinity is not valid JSON.
 _UNKNOWN_ERROR = 1e9
@@ -49,10 +50,12 @@ def solve_problem(
     time_left = None if time_limit is None else time_limit - (time.perf_counter() - began)
     search = Search(problem, float(tol), whole_number("seed", seed, 0, 2**63 - 1), time_left, progress)
     with search.interruptible(), located(problem.source):
-        search, start = find_start(search)
+        search, start, doubt, reason = find_start(search)
         field, gap, residual = _build(search, start, request)
     error, init = start.error + gap, "random" if request.random_start else "warm"
     advice = _advice(search, start, request, error)
+    if doubt > error or doubt > search.tolerance:
+        error, advice = max(doubt, error), reason
     solution = conclude(search, field, residual, error, init, advice, time.perf_counter() - began)
     if request.model is EntangledModel and not all(isinstance(each.model, EntangledModel) for each in field.pieces):
         solution.diagnostics.warnings.append(
@@ -62,20 +65,35 @@ def solve_problem(
     return solution
 
 
-def find_start(search: Search) -> tuple[Search, Start]:
-    """An accurate solution that is not yet a model, and the search about the problem in the form that it solves."""
+class Found(NamedTuple):
+    """An accurate solution that is not yet a model, and the search about the problem in the form that it solves.
+
+    `doubt` is an error that the problem itself may add, for the `reason` given.
+    """
+
+    search: Search
+    start: Start
+    doubt: float = 0.0
+    reason: str = ""
+
+
+def find_start(search: Search, *, fit: bool = True) -> Found:
+    """Without `fit`, unknown constants keep their guesses."""
     if isinstance(search.problem, EvolvingProblem):
-        return solve_evolution(search, search.problem)
-    if not search.problem.constants:
-        return search, find_warm_start(search)
-    problem, settled = fit_constants(search)
-    start = find_warm_start(search := search.about(problem, search.tolerance))
-    return search, start if settled else WarmStart(start.fit, 1.0, UNDETERMINED)
+        return Found(*solve_evolution(search, search.problem))
+    found = (
+        Found(*solve_with_constants(search))
+        if fit and search.problem.constants
+        else Found(search, solve_bounded(search))
+    )
+    if isinstance(found.start, WarmStart) and found.start.doubt > found.doubt:
+        return found._replace(doubt=found.start.doubt, reason=found.start.advice)
+    return found
 
 
 def _build(search: Search, start: Start, request: Request) -> tuple[Field, float, float]:
     """The field, its distance from the start, and its residual."""
-    if isinstance(start, Marched):
+    if not isinstance(start, WarmStart):
         if not request.needs_training:
             field, gap = start.field(request)
             # An entangling layer starts at zero, and only training gives it a part.
@@ -127,7 +145,7 @@ def _advice(search: Search, start: Start, request: Request, error: float) -> str
         return "The fixed rank or degree holds it back; raise them, or leave them out so that they grow."
     if request.random_start:
         return "Training from a random start stalled; try another seed, or the default model and its warm start."
-    if isinstance(start, Marched):
+    if not isinstance(start, WarmStart):
         return (
             "The march is more accurate than polynomial pieces can follow, past its kinks or rounding errors; "
             "ask for a larger tolerance or narrower ranges."

@@ -20,11 +20,9 @@ from qpinn.models import MODELS, EntangledModel, Shape, TrainableModel
 from qpinn.models.base import circuit_margins
 from qpinn.models.measured import require_circuit
 from qpinn.problems.base import Equations, Problem
-from qpinn.problems.evolution import EvolvingProblem
 from qpinn.solution.fields import Field
 from qpinn.solution.solution import Solution
 from qpinn.solving.least_squares.views import tables_for
-from qpinn.solving.least_squares.warm_start import find_warm_start
 from qpinn.solving.search import Search, distance
 from qpinn.solving.solver import conclude, find_start
 from qpinn.training.gradients import Batch, State, Stepper
@@ -57,9 +55,9 @@ class Training:
     def solution(self, tol: float = 1e-6) -> Solution:
         """The model as a solution, with its error measured against an accurate solve of the same problem."""
         search = Search(self.problem, tol, self.seed, None, None)
-        start = find_start(search)[1] if isinstance(self.problem, EvolvingProblem) else find_warm_start(search)
+        _, start, doubt, _ = find_start(search, fit=False)
         fit = search.assess(self.model, self.problem.equations())
-        error = start.error + distance(fit.answers, start.answers) / fit.unit
+        error = max(start.error, doubt) + distance(fit.answers, start.answers) / fit.unit
         search.record("first-order training", self.model.size, fit.residual, error)
         advice = "Train for longer, or use qpinn.solve."
         return conclude(search, Field.of(self.model), fit.residual, error, "random", advice, self.seconds)

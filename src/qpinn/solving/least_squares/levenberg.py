@@ -66,8 +66,10 @@ class NormalEquations:
 
     def step(self, residual: Array) -> Array:
         """For one residual, or for each row of several."""
-        gradient = residual @ self.jacobian.T / self.scales
-        return -cho_solve((self._factor, False), gradient.T, check_finite=False).T / self.scales
+        return -self.solve(residual @ self.jacobian.T)
+
+    def solve(self, gradient: Array) -> Array:
+        return cho_solve((self._factor, False), (gradient / self.scales).T, check_finite=False).T / self.scales
 
     def remainder(self, residual: Array) -> Array:
         """The part that no step could remove."""

@@ -1,9 +1,14 @@
 """Solve for Chebyshev coefficients, raising degrees until the answers stop moving."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from qpinn.models.series import SeriesModel
+from qpinn.problems.base import Equations
 from qpinn.solving.least_squares.products import grow_products
 from qpinn.solving.least_squares.refinement import NEWTON, Refinement
-from qpinn.solving.search import Search, WarmStart
+from qpinn.solving.search import UNDETERMINED, Search, WarmStart
 
 # The share of the tolerance that this stage aims at; the rest is for dropping small terms afterwards.
 _SHARE = 0.5
@@ -13,18 +18,36 @@ _NUDGE = 1e-2
 # Smaller series cost little.
 _SMALL = 300
 _INPUTS_FOR_PRODUCTS = 4
+_ILL_CONDITIONED = (
+    "The equation is so badly conditioned that a small residual can hide a large error; shorten the domain, or ask for "
+    "a smaller tolerance."
+)
 
-UNDETERMINED = "The solution is undetermined: others fit the equations as well. Add a condition, or data."
 
-
-def find_warm_start(search: Search) -> WarmStart:
-    equations = search.problem.equations()
+def find_warm_start(search: Search, equations: Equations | None = None) -> WarmStart:
+    equations = equations or search.problem.equations()
     goal = search.tolerance * (_SHARE if equations.can_be_met else _SHARE_IF_ROUGH)
     series = Refinement(search, equations, goal, "coefficients")
     start = _refined(search, series, goal)
     if search.problem.may_be_undetermined and start.error < _NUDGE / 100 and _is_undetermined(search, series, start):
         return WarmStart(start.fit, 1.0, UNDETERMINED)
+    if search.problem.may_be_undetermined and series.descent.is_usable():
+        # A residual is mostly short waves, which the equation damps, so its full effect counts only as it nears 1.
+        effect = _amplification(series) * start.fit.residual / start.fit.unit
+        doubt = min(max(effect / 1000, 10 * effect**2), 1.0)
+        return replace(start, doubt=doubt, advice=_ILL_CONDITIONED) if doubt > start.error else start
     return start
+
+
+def _amplification(series: Refinement) -> float:
+    """The largest change in the series that a unit of residual can hide, by inverse iteration."""
+    system, direction = series.descent.system, np.random.default_rng(0).normal(size=series.fit.model.size)
+    # The mean squares of products of Chebyshev polynomials.
+    norms = 0.5 ** (series.fit.model.support.indices > 0).sum(axis=1)
+    for _ in range(4):
+        direction = system.solve(norms * direction)
+        direction /= np.sqrt(norms @ direction**2)
+    return 1 / (float(np.linalg.norm(direction @ system.jacobian)) + 1e-300)
 
 
 def _refined(search: Search, series: Refinement, goal: float) -> WarmStart:

@@ -19,7 +19,7 @@ MOST_WORK = 3e9
 
 # A pass over the smallest grid takes as long as this many numbers.
 _OVERHEAD = 10_000
-_SECONDS_BETWEEN_NOTES = 0.5
+SECONDS_BETWEEN_NOTES = 0.5
 
 
 class ExhaustedError(Exception):
@@ -59,7 +59,7 @@ class Budget:
         if self.passes > self._most_passes:
             raise UnstableError(reached)
         self._stepped = now = time.monotonic()
-        if now > self._noted + _SECONDS_BETWEEN_NOTES:
+        if now > self._noted + SECONDS_BETWEEN_NOTES:
             self._noted = now
             self._search.tell(Step(f"march, {reached:.0%} done", self._size, None, None))
 

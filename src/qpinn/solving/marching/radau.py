@@ -18,8 +18,8 @@ from qpinn.solving.marching.gmres import gmres
 from qpinn.solving.marching.grid import Grid
 
 _NEWTON_ITERATIONS = 10
-# Each Newton step's linear system is solved only this far, as the next one corrects it anyway.
-_FORCING = 3e-3
+FORCING = 3e-3
+"""Each Newton step's linear system is solved only this far, as the next one corrects it anyway."""
 # As a share of the time marched.
 _SHORTEST_STEP = 1e-10
 _NEAR_A_DATE = 1e-12
@@ -87,6 +87,40 @@ class Trajectory:
         return np.transpose([rule.ends for rule in self.grid.rules])
 
 
+class StepSizeController:
+    """Lengths of steps from 0 to the last of `stops`, for a local error that grows as the length to this `order`."""
+
+    def __init__(self, length: float, stops: list[float], order: int) -> None:
+        self._length, self._stops, self._order = length, list(stops), order
+        self.now, self._growth, self._count, self.is_at_stop = 0.0, 5.0, 0, True
+
+    @property
+    def is_running(self) -> bool:
+        """False at the end, and once steps have become too short to get there."""
+        return bool(self._stops) and self._length >= _SHORTEST_STEP * (self.now + 1e-6)
+
+    def propose(self, longest: float = math.inf) -> float:
+        """Equal steps to the next stop leave no sliver."""
+        self._count = math.ceil((self._stops[0] - self.now) / min(self._length, longest) - 0.1) or 1
+        self._length, self.is_at_stop = (self._stops[0] - self.now) / self._count, False
+        return self._length
+
+    def fail(self) -> None:
+        """The step's equations could not be solved."""
+        self._length, self._growth = self._length / (4 if self.now else 30), 1.0
+
+    def judge(self, error: float, allowed: float) -> bool:
+        """Whether the step is taken."""
+        if is_taken := error <= allowed:
+            self.is_at_stop = self._count == 1
+            self.now = self._stops.pop(0) if self.is_at_stop else self.now + self._length
+        # A second miss in a row shows that the error does not fall at the method's order.
+        most = self._growth if is_taken else 0.3 if self._growth < 2 else 1
+        self._length *= min(max(0.85 * (allowed / (error + 1e-300)) ** (1 / self._order), 0.1), most)
+        self._growth = 5.0 if is_taken else 1.5
+        return is_taken
+
+
 class Rate:
     """The equation on a grid at several times, evaluated in blocks that fit the cache."""
 
@@ -137,30 +171,22 @@ class Stepper:
         grid, method = self._grid, self._tableau
         times, series, worst = [0.0], [], 0.0
         start, slope = np.zeros((2, grid.size, 1))
-        stops, growth = list(stops), 5.0
-        while length >= _SHORTEST_STEP * (times[-1] + 1e-6):
-            now = times[-1]
-            # Equal steps to the next stop leave no sliver.
-            count = math.ceil((stops[0] - now) / length - 0.1) or 1
-            length = (stops[0] - now) / count
-            found = self.step(now, length, start, slope, tolerance)
-            if found is None:
-                length, growth = length / (4 if now else 30), 1.0
-            else:
-                changes, error, allowed = found
-                if error <= allowed:
-                    series.append(changes @ method.to_legendre)
-                    series[-1][:, :1] += start
-                    start, slope = start + changes[:, -1:], changes[:, -1:] / length
-                    times.append(stops.pop(0) if count == 1 else now + length)
-                    worst = max(worst, error)
-                    if not stops:
-                        return Trajectory(grid, np.array(times), series, worst)
-                # A second miss in a row shows that the error does not fall at the method's order.
-                most = growth if error <= allowed else 0.3 if growth < 2 else 1
-                length *= min(max(0.85 * (allowed / (error + 1e-300)) ** (1 / len(method.times)), 0.1), most)
-                growth = 5.0 if error <= allowed else 1.5
-        raise UnstableError(times[-1])
+        controller = StepSizeController(length, stops, len(method.times))
+        while controller.is_running:
+            length = controller.propose()
+            if (found := self.step(controller.now, length, start, slope, tolerance)) is None:
+                controller.fail()
+                continue
+            changes, error, allowed = found
+            if controller.judge(error, allowed):
+                series.append(changes @ method.to_legendre)
+                series[-1][:, :1] += start
+                start, slope = start + changes[:, -1:], changes[:, -1:] / length
+                times.append(controller.now)
+                worst = max(worst, error)
+        if controller.now < stops[-1]:
+            raise UnstableError(controller.now)
+        return Trajectory(grid, np.array(times), series, worst)
 
     def step(
         self, now: float, length: float, start: Array, slope: Array, tolerance: float
@@ -192,7 +218,7 @@ class Stepper:
             precondition = precondition or grid.preconditioner(
                 slopes[..., len(method.times) // 2], method.shifts / length
             )
-            vector, left = gmres(operator, solved(grid.project(values) - changes @ differentiate), _FORCING)
+            vector, left = gmres(operator, solved(grid.project(values) - changes @ differentiate), FORCING)
             move = vector.reshape(changes.shape) / weights
             moved = grid.derivatives(move, self._orders)
             changes += move

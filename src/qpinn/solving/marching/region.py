@@ -11,6 +11,7 @@ V is zero where the solution is known. Further out it is k times the rate that t
 the term k D F_y^2, in which exp(kF) is the linear quantity. Paths shun a negative V, and are drawn to a positive one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -32,6 +33,7 @@ class Solved(Protocol):
 
 # Each line across the region has its own time, and its own values of the other states.
 _TIMES = np.array([1.0, 1.0, 1.0, 0.5, 0.2, 0.04])
+LINES = len(_TIMES)
 _DISTANCES = np.append(0, np.geomspace(2e-3, 1e4, 47))
 SCANNED_POINTS = 2 * len(_TIMES) * len(_DISTANCES)
 _RATES = np.append(1e-9, np.geomspace(0.1, 1000, 10))[:, None, None, None, None]
@@ -123,6 +125,14 @@ def find_region(evolution: Evolution, solved: Solved | None = None, earlier: Reg
         diffusions = np.nan_to_num(diffusion[:, line]).max(axis=0)
         region[axis] = Extent(states[axis], own, np.maximum(rarity, least), diffusions, np.exp(-rarity[:, -1]))
     return region
+
+
+def extent_of(state: State, dynamics: Callable[[Array], tuple[Array, Array]]) -> Extent:
+    """From the outward drift and the diffusion at places (2, points), each on several lines: (LINES, 2, points)."""
+    places = _scan(state)
+    drift, diffusion = (each[:, None] for each in dynamics(places))
+    (rarity,) = _rarities(places[None], drift, diffusion, np.zeros_like(drift))
+    return Extent(state, places, rarity, np.nan_to_num(diffusion[:, 0]).max(axis=0), np.exp(-rarity[:, -1]))
 
 
 def _scan(state: State) -> Array:

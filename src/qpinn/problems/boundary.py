@@ -1,0 +1,130 @@
+"""An equation with conditions on the sides of a box, and what the conditions say about its kind."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array, Box, Orders
+from qpinn.problems.domain import Axis, box_of
+
+
+class Relation(ABC):
+    """Between a model's derivatives at a point."""
+
+    orders: Orders
+
+    @abstractmethod
+    def __call__(self, points: Array, derivatives: Array) -> tuple[Array, Array]:
+        """The residual (N,) at points (N, inputs), and its slope in each of the derivatives (orders, N)."""
+
+
+class Derivative(Relation):
+    """One derivative is zero."""
+
+    def __init__(self, order: tuple[int, ...]) -> None:
+        self.orders = (order,)
+
+    def __call__(self, points: Array, derivatives: Array) -> tuple[Array, Array]:
+        return derivatives[0], np.ones_like(derivatives)
+
+
+class Condition(NamedTuple):
+    """It holds where `axis` has the coordinate `place`. On an interface, it is equal on both sides instead."""
+
+    axis: int
+    place: float
+    relation: Relation
+    is_interface: bool = False
+
+
+class Feature(NamedTuple):
+    """A place along an axis at which a formula changes within a short `width`."""
+
+    centre: float
+    width: float
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryProblem:
+    """All numbers are in the coordinates of `axes`, whose ranges say where answers are wanted."""
+
+    axes: tuple[Axis, ...]
+    equation: Relation
+    conditions: tuple[Condition, ...]
+    periodic: frozenset[int]
+    corners: tuple[tuple[float, ...], ...]
+    """Along each axis, where a formula has a kink or a jump."""
+    features: tuple[tuple[Feature, ...], ...]
+    judged: Box
+    """The error counts here. It leaves out a strip beside a condition with a kink."""
+    is_smooth: bool
+    """False if the equation has an obstacle, or if a corner lies along no axis."""
+
+    @cached_property
+    def box(self) -> Box:
+        return box_of(list(self.axes))
+
+    @cached_property
+    def orders(self) -> list[int]:
+        """The equation's, along each axis."""
+        return [int(order) for order in np.max(self.equation.orders, axis=0)]
+
+    def on_side(self, axis: int, side: int) -> list[Condition]:
+        end = (self.box.low, self.box.high)[side][axis]
+        return [each for each in self.conditions if each.axis == axis and each.place == end and not each.is_interface]
+
+    def _counts(self, axis: int) -> tuple[int, int, int]:
+        """Of the conditions on the low side, on the high side and between them."""
+        low, high = (len(self.on_side(axis, side)) for side in (0, 1))
+        return low, high, sum(each.axis == axis and not each.is_interface for each in self.conditions) - low - high
+
+    def _is_initial(self, axis: int) -> bool:
+        """Whether one side gives the unknown and all its derivatives below the equation's order."""
+        order, own = self.orders[axis], [each for each in self.conditions if each.axis == axis]
+        return (
+            axis not in self.periodic
+            and order > 0
+            and self._counts(axis) in ((order, 0, 0), (0, order, 0))
+            and any(each[axis] == sum(each) == order for each in self.equation.orders)
+            and all(not c.is_interface and each[axis] == sum(each) < order for c in own for each in c.relation.orders)
+        )
+
+    def _is_closed(self, axis: int, *, or_open: bool) -> bool:
+        """Whether each side has its share of the conditions, or else is open with none."""
+        (low, high, between), order = self._counts(axis), self.orders[axis]
+        if axis in self.periodic or not order:
+            return not low + high + between
+        if or_open and not between and (order == 1 or not low * high):
+            return all(count == 0 or order // 2 <= count <= (order + 1) // 2 for count in (low, high))
+        return low + high + between == order and (len(self.axes) == 1 or (not between and abs(low - high) <= 1))
+
+    @cached_property
+    def time(self) -> tuple[int, int] | None:
+        """The axis along which it evolves, whatever its name, and the side from which it starts."""
+        axes = range(len(self.axes))
+        for axis in filter(self._is_initial, axes):
+            if all(self._is_closed(other, or_open=True) for other in axes if other != axis):
+                return axis, int(not self.on_side(axis, 0))
+        return None
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it has just the conditions that its order calls for, and does not evolve."""
+        moving = [axis for axis, order in enumerate(self.orders) if order]
+        if len(moving) == 1 and moving[0] not in self.periodic and sum(self._counts(moving[0])) == max(self.orders):
+            return self.time is None and all(each.axis == moving[0] for each in self.conditions)
+        return self.time is None and all(self._is_closed(axis, or_open=False) for axis in range(len(self.axes)))
+
+    @property
+    def space(self) -> list[int]:
+        """The axes other than time, with the ranged parameters."""
+        return [axis for axis in range(len(self.axes)) if not self.time or axis != self.time[0]]
+
+    @cached_property
+    def open_sides(self) -> list[tuple[int, int]]:
+        """In a problem that evolves, the sides with no condition that the equation could need one on."""
+        axes = [axis for axis in self.space if self.time and self.orders[axis] and axis not in self.periodic]
+        return [(axis, side) for axis in axes for side in (0, 1) if not self.on_side(axis, side)]

@@ -1,0 +1,151 @@
+"""The solution of a problem with side conditions: on elements where they fit, and else by least squares."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from qpinn.arrays import Array, Box, order_of
+from qpinn.limits import MAX_RANK
+from qpinn.models import CounterpartModel
+from qpinn.problems.base import Term
+from qpinn.problems.boundary import BoundaryProblem
+from qpinn.problems.domain import hammersley
+from qpinn.solution.fields import Field, Piece
+from qpinn.solving.conversion import convert
+from qpinn.solving.elements.attempts import Attempt
+from qpinn.solving.elements.pieces import Cutter
+from qpinn.solving.elements.refiner import Refiner
+from qpinn.solving.elements.sides import OpenAxis
+from qpinn.solving.elements.start import Start
+from qpinn.solving.least_squares.collocation import fresh_residual
+from qpinn.solving.least_squares.refinement import Refinement
+from qpinn.solving.least_squares.views import residual_at
+from qpinn.solving.least_squares.warm_start import find_warm_start
+from qpinn.solving.request import Request
+from qpinn.solving.search import Fit, Search, WarmStart, distance
+
+# Sparse factors of a product of more splines are too large.
+_MOST_MOVING, _MOST_AXES = 2, 3
+_MOST_PIECES = 200
+_ILL_POSED = (
+    "The problem is ill-posed: ever shorter ripples in its data grow ever faster, so rounding errors destroy the "
+    "solution. Check the signs in the equation, and the side on which it starts."
+)
+
+
+class OnElements:
+    """The `answers` at the probes have an estimated `error`. `refiner` can solve nearby problems too."""
+
+    def __init__(self, search: Search, problem: BoundaryProblem, refiner: Refiner, attempt: Attempt) -> None:
+        self.search, self.refiner, self.function = search, refiner, attempt.function
+        self.answers = search.answers(lambda points, _: attempt.function(points)[None])
+        self.error, self.residual, self.advice = attempt.error, attempt.level, refiner.advice(attempt)
+        self._unit = search.problem.error_unit(self.answers)
+        allowance = max(search.tolerance - self.error, min(self.error, 1e-2) / 2)
+        # Pieces need not follow the ripples that the elements leave.
+        self._allowance = self._unit * max(allowance, 1e-13)
+        self._cutter = Cutter(problem, attempt.function, self._allowance, self._unit)
+
+    def field(self, request: Request) -> tuple[Field, float]:
+        """In as many pieces as it needs, with its distance from the answers."""
+        fits, error = self._cutter.pieces(
+            _MOST_PIECES if self.error < 0.1 else _MOST_PIECES // 10, self.search.has_time
+        )
+        field = Field(tuple(Piece(fit.box, convert(request, fit.box, fit.terms(self._allowance))) for fit in fits))
+        gap = max(error, distance(self.search.answers(field), self.answers)) / self._unit
+        self.search.record("pieces", field.size, self.residual, self.error + gap)
+        return field, gap
+
+    def warm_start(self) -> WarmStart:
+        """One sum of products from which to train, and against whose answers to measure the result."""
+        equations, whole = self.search.problem.equations(), self._cutter.whole()
+        model = CounterpartModel.from_polynomial(whole.box, whole.terms(self._allowance).products.leading(MAX_RANK))
+        residual = fresh_residual(equations, model, np.random.default_rng([self.search.seed, 1]))
+        return WarmStart(Fit(model, equations, residual, self.answers, self._unit), self.error, self.advice)
+
+
+def solve_bounded(search: Search) -> OnElements | WarmStart:
+    problem = search.problem.boundary_problem()
+    if problem is None:
+        return find_warm_start(search)
+    equations = search.problem.equations()
+    with np.errstate(all="ignore"):
+        if problem.time and Start(problem).is_ill_posed():
+            return replace(
+                find_warm_start(search.about(search.problem, max(search.tolerance, 1e-4))),
+                doubt=np.inf,
+                advice=_ILL_POSED,
+            )
+        is_small = sum(problem.orders[axis] > 0 for axis in problem.space) <= _MOST_MOVING
+        if is_small and len(problem.space) <= _MOST_AXES and (problem.time or problem.is_steady):
+            guess = _first_guess(search)
+            refiner = Refiner(search, problem, None if problem.time else guess)
+            if (attempt := refiner.run()) and (attempt.reached or not search.has_time()):
+                return OnElements(search, problem, refiner, attempt)
+        ends = _open_ends(problem, search.tolerance)
+    start = _on_two_boxes(search, ends) if ends else find_warm_start(search, equations)
+    if (missed := _missed(problem, start, equations.terms[0])) > max(start.error, search.tolerance):
+        return replace(
+            start, doubt=missed, advice="A source or a front is too narrow for one polynomial to follow; widen it."
+        )
+    if any(each.is_interface for each in problem.conditions):
+        advice = "A coefficient jumps inside diff, which can be followed only with one condition for each order, in up to two variables besides time; smooth it out."
+        return replace(start, doubt=np.inf, advice=advice)
+    return start
+
+
+def _missed(problem: BoundaryProblem, start: WarmStart, equation: Term) -> float:
+    """The residual on the narrow features, which the points of a fit may all have passed by."""
+    if not any(problem.features):
+        return 0.0
+    rng = np.random.default_rng(0)
+    points = problem.box.from_unit(2 * hammersley(4096, len(problem.axes), rng) - 1)
+    for axis, features in enumerate(problem.features):
+        if features:
+            centres, widths = np.array(features)[rng.integers(len(features), size=len(points))].T
+            near = centres + widths * rng.normal(size=len(points))
+            points[:, axis] = near.clip(problem.box.low[axis], problem.box.high[axis])
+    with np.errstate(all="ignore"):
+        residuals = np.nan_to_num(residual_at(equation, start.fit.model, points), posinf=0, neginf=0)
+    return min(float(np.sqrt(np.mean(residuals**2))) / start.fit.unit / 100, 1.0)
+
+
+def _first_guess(search: Search) -> Callable[[Array], Array]:
+    """A short series, whose damped steps find a solution from further away than Newton's do.
+
+    It also refuses a formula that is not defined on the box.
+    """
+    model = Refinement(search.quiet(), search.problem.equations(), 1.0, "guess").fit.model
+    return lambda points: model(points, (order_of(points.shape[1]),))[0]
+
+
+def _open_ends(problem: BoundaryProblem, tolerance: float) -> list[tuple[Box, Callable[[Array], Array]]]:
+    """Two boxes that reach past the open sides, each with the weight of a residual in it."""
+    if not problem.open_sides:
+        return []
+    start = Start(problem)
+    opened = {axis: OpenAxis(start, axis) for axis in dict(problem.open_sides)}
+
+    def weight(points: Array) -> Array:
+        return np.prod([each.extent.weight(points[:, axis]) for axis, each in opened.items()], axis=0) ** (
+            1 / len(opened)
+        )
+
+    boxes = []
+    for rarity in 1 - np.log(tolerance) + np.array([0, 4]):
+        ends = np.transpose([problem.box.low, problem.box.high])
+        for axis, each in opened.items():
+            ends[axis] = each.ends(rarity, 1.1)
+        boxes.append((Box.of(*ends.T), weight))
+    return boxes
+
+
+def _on_two_boxes(search: Search, boxes: list[tuple[Box, Callable[[Array], Array]]]) -> WarmStart:
+    """Least squares puts no condition on an open side, so it must find the same answers on a wider box."""
+    first, second = (find_warm_start(search, search.problem.equations_on(*each)) for each in boxes)
+    apart = first.fit.distance(second.answers)
+    if apart <= first.error:
+        return first
+    advice = "The answer depends on how far past the open sides it is solved; give them conditions, or use up to two variables besides time."
+    return WarmStart(first.fit, apart, advice)

@@ -1,0 +1,165 @@
+"""Fit a problem's unknown constants to its data."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from qpinn.arrays import Array, order_of
+from qpinn.problems.base import Data, FitQuality, Problem
+from qpinn.problems.domain import hammersley
+from qpinn.solving.bounded import OnElements, solve_bounded
+from qpinn.solving.least_squares.collocation import Collocation
+from qpinn.solving.least_squares.levenberg import Descent, Schedule
+from qpinn.solving.search import Search, WarmStart
+
+_ROUNDS = 4
+_SOLVE = Schedule(steps=30, damping=1e-14, patience=2, gain=1e-6)
+# Other guesses, for each constant, lie within this factor of the first. The best few of them are followed.
+_GUESSES, _FACTOR, _FOLLOWED = 40, 10.0, 3
+_STEP = 1e-4
+
+Prediction = Callable[[Array], Array]
+"""From the constants to the model's values at the data."""
+
+
+def solve_with_constants(search: Search) -> tuple[Search, OnElements | WarmStart, float, str]:
+    """The search about the fitted problem, its solution, and an error that the fit may add, with the reason.
+
+    The points that suit the first guess may not suit the result, so they are found afresh until it stops moving.
+    """
+    problem, data = search.problem, search.problem.data()
+    guesses = constants = np.array(list(problem.constants.values()))
+    units, quiet = np.where(guesses == 0, 1.0, np.abs(guesses)), search.quiet()
+    for number in range(_ROUNDS):
+        predict = _prediction(quiet.about(_with(problem, constants), max(search.tolerance / 10, 1e-10)), data)
+        fitter = _Fitter(predict, data, units, search)
+        before, constants = constants, fitter.descend(constants)
+        if not number and fitter.is_doubtful(constants):
+            constants = fitter.search(guesses, constants)
+        if (is_settled := np.abs((constants - before) / units).max() < 1e-3) or not search.has_time():
+            break
+    misfit, errors = fitter.misfit(constants), fitter.standard_errors(constants)
+    quality = FitQuality(
+        misfit * data.size, dict(zip(problem.constants, np.nan_to_num(errors, posinf=1e300).tolist(), strict=True))
+    )
+    search = search.about(_with(problem, constants).with_quality(quality), search.tolerance)
+    start = solve_bounded(search)
+    if fitter.is_unexplained(constants):
+        return (
+            search,
+            start,
+            misfit,
+            (
+                f"No constants were found that explain the data: a misfit of {quality.misfit:.3g} remains, and does not "
+                "look like noise. Check the equation, or try other first guesses."
+            ),
+        )
+    if not (is_settled and np.isfinite(errors).all()):
+        return search, start, 1.0, "The constants are undetermined: others fit the data as well. Fix one, or add data."
+    return search, start, 0.0, ""
+
+
+def _with(problem: Problem, constants: Array) -> Problem:
+    return problem.with_constants(dict(zip(problem.constants, constants.tolist(), strict=True)))
+
+
+def _prediction(search: Search, data: Data) -> Prediction:
+    """By the method, and on the points, that solve the search's own problem. Where a solve fails it is NaN."""
+    problem, start = search.problem, solve_bounded(search)
+
+    def predict(constants: Array) -> Array:
+        moved = _with(problem, constants)
+        if isinstance(start, OnElements):
+            own = moved.boundary_problem()
+            function = own and start.refiner.again(own)
+            return function(data.points) if function else np.full(len(data.points), np.nan)
+        model, equations = start.fit.model, moved.equations()
+        collocation = Collocation(replace(equations, box=model.box), model, np.random.default_rng(search.seed))
+        return (
+            Descent(model, collocation, _SOLVE).run(search.has_time).model(data.points, (order_of(len(model.box)),))[0]
+        )
+
+    return predict
+
+
+class _Fitter:
+    def __init__(self, predict: Prediction, data: Data, units: Array, search: Search) -> None:
+        self._predict, self._data, self._units, self._search = predict, data, units, search
+        self._known: dict[bytes, Array] = {}
+
+    def _residuals(self, constants: Array) -> Array:
+        if (key := constants.tobytes()) not in self._known:
+            with np.errstate(all="ignore"):
+                self._known[key] = np.nan_to_num(self._predict(constants) - self._data.values, nan=1e3).clip(-1e3, 1e3)
+        return self._known[key]
+
+    def _slopes(self, constants: Array) -> Array:
+        """For a change of one unit in each constant."""
+        steps = _STEP * np.diag(self._units)
+        return (
+            np.column_stack([self._residuals(constants + h) - self._residuals(constants - h) for h in steps])
+            / 2
+            / _STEP
+        )
+
+    def misfit(self, constants: Array) -> float:
+        return float(np.sqrt(np.mean(self._residuals(constants) ** 2)))
+
+    def descend(self, constants: Array, rows: Array | slice = slice(None), steps: int = 25) -> Array:
+        """Short first steps keep a constant such as a diffusion from jumping through zero."""
+        from scipy.optimize import least_squares
+
+        change = least_squares(
+            lambda change: self._residuals(constants + change * self._units)[rows],
+            0 * constants,
+            lambda change: self._slopes(constants + change * self._units)[rows],
+            x_scale=0.3,
+            gtol=1e-15,
+            ftol=1e-6,
+            xtol=1e-6,
+            max_nfev=steps,
+        ).x
+        return np.asarray(constants + change * self._units)
+
+    def is_unexplained(self, constants: Array) -> bool:
+        """Noise differs between neighbouring points as much as between any two (von Neumann's ratio). A misfit does not."""
+        from scipy.spatial import KDTree
+
+        residuals, points = self._residuals(constants), self._data.points
+        if (misfit := self.misfit(constants)) <= self._search.tolerance:
+            return False
+        if len(points) < 3 or misfit > 0.7 * np.sqrt(np.mean(self._data.values**2)):
+            return True
+        unit = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+        nearest = KDTree(unit).query(unit, 2)[1]
+        others = np.where(nearest[:, 0] == np.arange(len(unit)), nearest[:, 1], nearest[:, 0])
+        likeness = 1 - np.mean((residuals - residuals[others]) ** 2) / 2 / misfit**2
+        return bool(likeness > np.clip(3.5 / np.sqrt(len(points)), 0.5, 0.9))
+
+    def is_doubtful(self, constants: Array) -> bool:
+        return self.is_unexplained(constants) or self.misfit(constants) > 0.1 * np.std(self._data.values)
+
+    def search(self, guesses: Array, best: Array) -> Array:
+        """From other guesses, and through ever more of the data in their order, along which a phase cannot slip."""
+        found, order = [best, guesses], np.argsort(self._data.along, kind="stable")
+        for share in (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1):
+            found[1] = self.descend(found[1], order[: max(int(share * len(order)), 2 * len(guesses) + 1)], 8)
+        if self.is_doubtful(min(found, key=self.misfit)):
+            spread = 2 * hammersley(_GUESSES * len(guesses), len(guesses), np.random.default_rng(self._search.seed)) - 1
+            others = np.where(guesses == 0, _FACTOR * spread, guesses * _FACTOR**spread)
+            found += [self.descend(each, steps=10) for each in sorted(others, key=self.misfit)[:_FOLLOWED]]
+        # An equation in w^2 fits -w as well, and aliases fit evenly spaced data; the nearest of equals is meant.
+        least = min(map(self.misfit, found))
+        equals = [each for each in found if self.misfit(each) <= 1.01 * least + self._search.tolerance]
+        return min(equals, key=lambda each: np.abs((each - guesses) / self._units).max())
+
+    def standard_errors(self, constants: Array) -> Array:
+        """For independent noise of one size. They are infinite if some mix of the constants changes nothing."""
+        slopes = self._slopes(constants)
+        _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
+        freedom = len(slopes) - len(constants)
+        if freedom < 0 or not sizes.min() > 1e-5 * max(sizes.max(), 1e-3):
+            return np.full(len(constants), np.inf)
+        noise = self.misfit(constants) * np.sqrt(len(slopes) / max(freedom, 1))
+        return np.asarray(noise * self._units * np.linalg.norm(directions / sizes[:, None], axis=0))

@@ -1,0 +1,1 @@
+"""Collocation with splines on adaptive elements, for equations with side conditions."""

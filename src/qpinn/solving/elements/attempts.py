@@ -1,0 +1,212 @@
+"""One solve of a problem on the present meshes."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.problems.boundary import BoundaryProblem, Condition
+from qpinn.solution.storage import Step as Note
+from qpinn.solving.elements.basis import SplineBasis
+from qpinn.solving.elements.function import ElementFunction, element_errors, size_of
+from qpinn.solving.elements.mesh import AxisMesh
+from qpinn.solving.elements.sides import OpenAxis
+from qpinn.solving.elements.start import Start
+from qpinn.solving.elements.steady import solve_steady
+from qpinn.solving.elements.stepper import Step, Stepper
+from qpinn.solving.elements.system import System
+from qpinn.solving.marching.budget import MOST_WORK, SECONDS_BETWEEN_NOTES, ExhaustedError
+from qpinn.solving.marching.radau import UnstableError
+from qpinn.solving.search import Search
+
+# For each number of axes in space: the fewest and most Gauss points of an element, and the first elements.
+_POINTS, _ELEMENTS = ((0, 0), (8, 10), (6, 10), (5, 7)), (0, 4, 2, 2)
+_POINTS_AT_KINKS = 4
+_MOST_ENTRIES, _MOST_STORED = 6_000_000, 100_000_000
+# A call takes as long as this many entries.
+_OVERHEAD = 12_000
+# With an element's highest term this large, a march is not worth finishing.
+_UNRESOLVED, _UNRESOLVED_AT_KINKS = 1e-3, 2e-2
+# A march resolves this share of a strip that is not judged: with up to one axis in space, and with more.
+_OF_A_STRIP = (0.05, 0.5)
+
+
+class _UnresolvedError(Exception):
+    pass
+
+
+@dataclass(eq=False)
+class Attempt:
+    """`errors` are those of the elements along each axis, and `reached` the share of a march that was made."""
+
+    function: ElementFunction
+    errors: dict[int, Array]
+    tolerance: float
+    reached: float = 1.0
+    is_unstable: bool = False
+    response: ElementFunction | None = None
+    rounding: float = 0.0
+    move: float = math.inf
+    error: float = math.inf
+
+    @cached_property
+    def of_elements(self) -> float:
+        return max((float(each.max()) for each in self.errors.values()), default=0.0)
+
+    @property
+    def level(self) -> float:
+        """The size of the largest term that it leaves out."""
+        return max(self.of_elements, self.tolerance, 1e-15)
+
+
+class Discretisation:
+    """The meshes and the work of one solve. Errors are relative to `unit`, the size of the answers, once it is known."""
+
+    def __init__(self, search: Search, problem: BoundaryProblem) -> None:
+        self._search, self.work, self.most_work, self.unit = search, 0.0, float(MOST_WORK), math.inf
+        self._noted, self._reached, self._size = time.monotonic(), 0.0, 0
+        axes, start = len(problem.space), Start(problem) if problem.time else None
+        opened = {axis: OpenAxis(start, axis) for axis in dict(problem.open_sides) if start}
+        # Few elements of a high degree make small systems, if the solution is smooth enough to need many digits.
+        count = (
+            int(np.clip(2 - math.log10(search.tolerance), *_POINTS[axes])) if problem.is_smooth else _POINTS_AT_KINKS
+        )
+        self.meshes = {
+            axis: AxisMesh(
+                problem,
+                axis,
+                opened.get(axis),
+                count,
+                _ELEMENTS[axes] if problem.orders[axis] or axis in problem.periodic else 1,
+            )
+            for axis in problem.space
+        }
+
+    def _watch(self, work: float) -> None:
+        self.work += work + _OVERHEAD
+        if self.work > self.most_work or not self._search.has_time():
+            raise ExhaustedError
+        if (now := time.monotonic()) > self._noted + SECONDS_BETWEEN_NOTES:
+            self._noted = now
+            self._search.tell(Note(f"march, {self._reached:.0%} done", self._size, None, None))
+
+    def _system(self, problem: BoundaryProblem, tolerance: float, number: int) -> tuple[System, list[Condition]]:
+        bases: dict[int, SplineBasis] = {}
+        conditions = []
+        for axis, mesh in self.meshes.items():
+            bases[axis], own = mesh.discretise(problem, 2 - math.log(min(tolerance, self._search.tolerance)), number)
+            conditions += own
+        if math.prod(basis.size * (basis.degree + 1) for basis in bases.values()) > _MOST_ENTRIES:
+            raise ExhaustedError
+        system = System(problem.equation, conditions, bases, problem.time[0] if problem.time else None)
+        self._size = system.size
+        return system, conditions
+
+    def _errors(self, system: System, coefficients: Array, weights: dict[int, Array]) -> dict[int, Array]:
+        errors = element_errors(system.bases, coefficients, weights)
+        return {axis: self.meshes[axis].weighted(system.bases[axis], each) for axis, each in errors.items()}
+
+    def _weights(self, system: System) -> dict[int, Array]:
+        return {axis: self.meshes[axis].weight(basis.centres) for axis, basis in system.bases.items()}
+
+    def steady(
+        self,
+        problem: BoundaryProblem,
+        tolerance: float,
+        guess: ElementFunction | None,
+        first: Callable[[Array], Array] | None,
+    ) -> Attempt | None:
+        """From the last solution, or from the `first` guess. None if Newton's method fails."""
+        system, inputs = self._system(problem, tolerance, 0)[0], len(problem.axes)
+        for start in filter(None, (guess, first)):
+            if found := solve_steady(problem, system, system.interpolate(start, inputs), self._watch):  # type: ignore[arg-type]
+                break
+        else:
+            return None
+        function, response = (ElementFunction(system.bases, each[None]) for each in found[:2])
+        weights, unit = self._weights(system), size_of(found.coefficients)
+        errors = {axis: each / unit for axis, each in self._errors(system, found.coefficients, weights).items()}
+        return Attempt(function, errors, 0.0, response=response, rounding=found.rounding / unit)
+
+    def refine_everywhere(self, problem: BoundaryProblem) -> None:
+        for mesh in self.meshes.values():
+            basis = mesh.discretise(problem, 0.0, 0)[0]
+            mesh.refine(basis, np.ones(len(basis.breaks) - 1), 2, 2)
+
+    def response_errors(self, attempt: Attempt) -> dict[int, Array]:
+        assert attempt.response
+        bases, coefficients = attempt.response.bases, attempt.response.series
+        weights = {axis: np.ones(basis.size) for axis, basis in bases.items()}
+        return element_errors(bases, coefficients / np.abs(coefficients).max(), weights)
+
+    def march(self, problem: BoundaryProblem, tolerance: float, number: int, may_give_up: bool) -> Attempt:
+        """With steps whose highest term is below `tolerance`, relative to the largest that the solution has been."""
+        start, (system, conditions) = Start(problem), self._system(problem, tolerance, number)
+        weights, axis = self._weights(system), start.axis
+        judged = (np.array([problem.judged.low[axis], problem.judged.high[axis]]) - start.first) / start.duration
+        strip, largest, steps = judged.min() * _OF_A_STRIP[len(system.bases) > 1], 0.0, []
+        errors = {axis: np.zeros(len(basis.breaks) - 1) for axis, basis in system.bases.items()}
+
+        too_large = max(_UNRESOLVED if problem.is_smooth and not strip else _UNRESOLVED_AT_KINKS, 3 * tolerance)
+
+        def scale(size: float) -> float:
+            # A solution that starts from nothing has no size of its own yet.
+            return max(min(max(largest, size), self.unit), 1e-6 * min(self.unit, 1) * (not has_size))
+
+        def relief(share: float) -> float:
+            """Diffusion spreads an early error at a kink, and shrinks it as the root of the time."""
+            return math.sqrt(max(strip / share, 1))
+
+        def took(step: Step) -> None:
+            nonlocal largest
+            steps.append(step)
+            self._reached, at_end = step.end, step.series.sum(axis=1)
+            largest = max(largest, float(np.abs(flat * at_end).max()))
+            if len(steps) * step.series.size > _MOST_STORED:
+                raise ExhaustedError
+            for own, found in self._errors(system, at_end, weights).items():
+                np.maximum(errors[own], found / (scale(0) * relief(step.end) ** 4 + 1e-300), out=errors[own])
+            if may_give_up and any(each.max() > too_large for each in errors.values()):
+                raise _UnresolvedError
+
+        flat, initial = system.product(weights), system.interpolate(start.values, len(problem.axes))[:, :1]
+        if may_give_up and not (strip or number):
+            # The initial values show, with no step taken, most of what the first mesh lacks.
+            found = self._errors(system, initial / size_of(flat * initial.T), weights)
+            if any(each.max() > 3 * tolerance for each in found.values()):
+                return Attempt(ElementFunction(system.bases, initial[None], axis, start.ends), found, tolerance, 0.0)
+        has_size = bool(np.abs(np.nan_to_num(start.values(start.sample(256))[:, 0])).max() > 0)
+        stepper = Stepper(start, system, conditions, _stages(problem, tolerance), flat, self._watch)
+        first, is_unstable = (0.05 if not strip else strip / 100) * 0.7**number, False
+        try:
+            stepper.march(lambda share, size: tolerance * scale(size) * relief(share), first, _stops(start), took)
+        except _UnresolvedError:
+            pass
+        except UnstableError:
+            is_unstable = True
+        reached = steps[-1].end if steps else 0.0
+        # The last steps before a breakdown would swamp the rest.
+        steps = [step for step in steps if not is_unstable or step.end < 0.9 * reached]
+        if not steps:
+            steps = [Step(1.0, np.nan_to_num(initial))]
+        times = start.first + start.duration * np.array([0, *(step.end for step in steps)])
+        function = ElementFunction(system.bases, np.array([step.series for step in steps]), axis, times)
+        return Attempt(function, errors, tolerance, reached, is_unstable)
+
+
+def _stages(problem: BoundaryProblem, tolerance: float) -> int:
+    """About one for each digit. Each pair costs a factorisation, and a kink that moves limits the order."""
+    pairs = math.ceil(-math.log10(tolerance) / 2.5) + 2 * (not problem.space)
+    return 2 * min(max(pairs, 2), 5 if problem.is_smooth else 2)
+
+
+def _stops(start: Start) -> list[float]:
+    """The shares at which steps must end: dates, and the way into and out of each brief event."""
+    problem, around = start.problem, np.array([-9, -3, -1, 0, 1, 3, 9])
+    times = [problem.corners[start.axis], *(centre + width * around for centre, width in problem.features[start.axis])]
+    shares = np.unique(np.append((np.concatenate(times) - start.first) / start.duration, 1).clip(0, 1))
+    return [float(each) for each in shares[(np.diff(shares, append=2) > 1e-10) & (shares > 1e-10)]]

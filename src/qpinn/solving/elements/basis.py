@@ -1,0 +1,80 @@
+"""The splines along one axis."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from qpinn.arrays import Array
+
+
+class SplineBasis:
+    """B-splines for collocation at `count` Gauss points an element, in an equation of this `order` along the axis.
+
+    They have order - 1 continuous derivatives, and so leave room for `order` conditions, unless they are `periodic`.
+    At each break in `interfaces`, that many derivatives are left to conditions too.
+    """
+
+    def __init__(self, breaks: Array, count: int, order: int, periodic: bool, interfaces: Mapping[float, int]) -> None:
+        from scipy.interpolate import BSpline
+
+        self.breaks, self.degree = breaks, count + order - 1
+        self.gauss = self._in_elements(legendre.leggauss(count)[0])
+        repeats = np.array([count + interfaces.get(each, 0) for each in breaks.tolist()])
+        if periodic:
+            once, period = np.repeat(breaks[:-1], repeats[:-1]), breaks[-1] - breaks[0]
+            self.size, self._knots = (
+                len(once),
+                np.concatenate([once - period, once, once + period, [breaks[-1] + period]]),
+            )
+        else:
+            repeats[[0, -1]] = self.degree + 1
+            self._knots = np.repeat(breaks, repeats)
+            self.size = len(self._knots) - self.degree - 1
+        # Any degree + 1 neighbours fall in different columns, so one evaluation gives them all.
+        cycle = np.arange(len(self._knots) - self.degree - 1) % (self.degree + 1)
+        self._splines = BSpline.construct_fast(self._knots, np.eye(self.degree + 1)[cycle], self.degree)
+
+    def _in_elements(self, unit: Array) -> Array:
+        return np.asarray((self.breaks[:-1, None] + np.diff(self.breaks)[:, None] * (unit + 1) / 2).ravel())
+
+    def local(self, points: Array, derivatives: int = 0) -> tuple[Array, Array]:
+        """The functions that are not zero at each point (P, L), and their derivatives (derivatives + 1, P, L)."""
+        points = np.clip(points, self.breaks[0], np.nextafter(self.breaks[-1], -np.inf))
+        columns = np.searchsorted(self._knots, points, "right")[:, None] + np.arange(-self.degree - 1, 0)
+        table = np.array([self._splines(points, order) for order in range(derivatives + 1)])
+        return columns % self.size, np.take_along_axis(table, columns[None] % (self.degree + 1), axis=2)
+
+    def matrix(self, points: Array, derivative: int = 0) -> Any:
+        """From coefficients to a derivative's values at the points."""
+        from scipy.sparse import csr_array
+
+        columns, (*_, table) = self.local(points, derivative)
+        starts = np.arange(len(points) + 1) * (self.degree + 1)
+        return csr_array((table.ravel(), columns.ravel(), starts), (len(points), self.size))
+
+    @cached_property
+    def centres(self) -> Array:
+        """Where each function is largest, roughly."""
+        columns, (table,) = self.local(self.gauss)
+        mass, moment = (
+            np.bincount(columns.ravel(), (table * by).ravel(), self.size) for by in (1, self.gauss[:, None])
+        )
+        return np.asarray(moment / mass)
+
+    @cached_property
+    def tails(self) -> Any:
+        """From coefficients to the two highest Legendre terms of each element. Parity may hide the highest."""
+        from scipy.sparse import eye_array, kron
+
+        nodes = legendre.leggauss(self.degree + 1)[0]
+        highest = np.linalg.inv(legendre.legvander(nodes, self.degree))[-2:] * np.array([[0.1], [1]])
+        return kron(eye_array(len(self.breaks) - 1), highest, "csr") @ self.matrix(self._in_elements(nodes))
+
+
+def along(matrix: Any, tensor: Array, axis: int) -> Array:
+    """A matrix, which may be sparse, applied along one axis."""
+    moved = np.moveaxis(tensor, axis, 0)
+    return np.moveaxis((matrix @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, axis)

@@ -1,0 +1,174 @@
+"""Solve again and again, with finer elements, shorter steps and a wider domain, until the answers stand still."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.problems.boundary import BoundaryProblem
+from qpinn.solving.elements.attempts import Attempt, Discretisation
+from qpinn.solving.elements.function import ElementFunction, size_of
+from qpinn.solving.elements.start import Start
+from qpinn.solving.marching.budget import MOST_WORK, ExhaustedError
+from qpinn.solving.search import ROUNDING_ERROR, UNDETERMINED, Search
+
+# Of the tolerance; the rest is for the pieces.
+_SHARE = 0.5
+# This many attempts in a row that fail, or do not halve the error, end the search.
+_PATIENCE = 4
+_MOST_GIVEN_UP = 10
+_SLOW_WORK = MOST_WORK / 100
+# For each number of inputs, the points along each at which two solutions are compared.
+COMPARED = (0, 4000, 400, 70, 25)
+# A response is known well enough once it moves by less than this share.
+_SETTLED = 0.3
+
+
+class Refiner:
+    """After `run`, `advice` says why the error is no smaller. `guess` is a first one for a steady problem."""
+
+    def __init__(self, search: Search, problem: BoundaryProblem, guess: Callable[[Array], Array] | None = None) -> None:
+        self._search, self._problem, self._guess, self._goal = search, problem, guess, _SHARE * search.tolerance
+        self._discretisation = Discretisation(search, problem)
+        self._finished: list[Attempt] = []
+        self._failed: list[Attempt] = []
+        self._aim, self._number = min(30 * self._goal, 1e-3), 0
+        self._is_settled, self._is_exhausted, self._work = True, False, 0.0
+
+    def run(self) -> Attempt | None:
+        """The attempt with the least error, or the one that got furthest. None if there is nothing to show."""
+        fruitless = 0
+        try:
+            while fruitless < _PATIENCE:
+                least, before = (
+                    min((each.error for each in self._finished), default=math.inf),
+                    self._discretisation.work,
+                )
+                attempt = self._attempt(self._problem, len(self._failed) < _MOST_GIVEN_UP)
+                if attempt is None or attempt.reached < 1:
+                    fruitless += attempt is None or attempt.is_unstable
+                    self._after_failure(attempt)
+                    continue
+                self._work = self._discretisation.work - before
+                self._set_errors(attempt)
+                self._search.record("elements", attempt.function.series.shape[1], attempt.level, attempt.error)
+                if attempt.error <= self._goal or (
+                    len(self._finished) > 1 and attempt.rounding > min(attempt.error, 1) / 3
+                ):
+                    break
+                is_gaining = (
+                    attempt.error < least / 2
+                    or len(self._finished) < 2
+                    or (attempt.error > 0.1 and attempt.level < self._finished[-2].level / 3 and attempt.level > 1e-13)
+                )
+                fruitless = 0 if is_gaining else fruitless + 1
+                self._after_success(attempt)
+        except ExhaustedError:
+            self._is_exhausted = True
+        best = min(reversed(self._finished), key=lambda each: each.error, default=None)
+        return best or max(self._failed, key=lambda each: each.reached, default=None)
+
+    def again(self, problem: BoundaryProblem) -> ElementFunction | None:
+        """The solution of a nearby problem on the same meshes, if it takes not much more work."""
+        self._discretisation.most_work = self._discretisation.work + 20 * self._work
+        try:
+            attempt = self._attempt(problem, False)
+        except ExhaustedError:
+            return None
+        return attempt.function if attempt and attempt.reached == 1 else None
+
+    def _attempt(self, problem: BoundaryProblem, may_give_up: bool) -> Attempt | None:
+        if problem.time:
+            return self._discretisation.march(problem, self._aim, self._number, may_give_up)
+        last = self._finished[-1].function if self._finished else None
+        return self._discretisation.steady(problem, self._aim, last, self._guess)
+
+    def _refine(self, attempt: Attempt, aim: float, least: float) -> None:
+        most = 6 if len(attempt.errors) == 1 else 3
+        unsettled = self._discretisation.response_errors(attempt) if not self._is_settled else {}
+        for axis, errors in attempt.errors.items():
+            excess = np.maximum(errors / aim, unsettled.get(axis, 0) / (_SETTLED / 100))
+            own = least if self._problem.orders[axis] else 1
+            self._discretisation.meshes[axis].refine(attempt.function.bases[axis], excess, own, most)
+
+    def _after_failure(self, attempt: Attempt | None) -> None:
+        if attempt is None:
+            self._discretisation.refine_everywhere(self._problem)
+            return
+        self._failed.append(attempt)
+        if attempt.is_unstable:
+            self._aim /= 10
+        self._refine(attempt, max(self._aim, 1e-4 * bool(attempt.reached)), 1.3 if attempt.is_unstable else 1)
+
+    def _after_success(self, attempt: Attempt) -> None:
+        """Errors fall as the terms left out do, and the last move measured the error of the attempt before."""
+        level = attempt.level
+        likely = attempt.move * min(level / self._finished[-2].level, 1) if len(self._finished) > 1 else level
+        self._aim = max(
+            min(level * float(np.clip(self._goal / 3 / (likely + 1e-300), 1e-4, 0.2)), self._aim / 2), 1e-15
+        )
+        self._number += 1
+        self._refine(attempt, max(self._aim, 1e-13), 1.1 if self._is_settled else 1.3)
+
+    def _distance(self, first: ElementFunction, second: ElementFunction) -> tuple[float, float]:
+        """The largest difference where the error is judged, and the size of the first there."""
+        lines = first.lines(self._problem.judged.low, self._problem.judged.high, COMPARED[len(self._problem.axes)])
+        values = first.on_grid(lines)
+        return float(np.nan_to_num(np.abs(values - second.on_grid(lines)).max(), nan=np.inf)), size_of(values)
+
+    def _set_errors(self, attempt: Attempt) -> None:
+        """The move since the last attempt, with those that are likely to follow; and the attempt's own evidence."""
+        earlier, unit = list(self._finished), self._distance(attempt.function, attempt.function)[1]
+        self._finished.append(attempt)
+        self._discretisation.unit = unit
+        if not earlier:
+            return
+        last, distances = (
+            earlier[-1],
+            [self._distance(attempt.function, each.function)[0] / unit for each in earlier[-3:]],
+        )
+        attempt.move, gain = distances[-1], attempt.level / (last.level + 1e-300)
+        # To trust that errors fall as the terms left out do saves an attempt, which matters only if that is slow.
+        ratio = max(min(math.sqrt(gain), 0.5), 0.1) if self._problem.is_smooth and self._work > _SLOW_WORK else 0.5
+        ratio = min(max(ratio, math.sqrt(attempt.move / last.move) if 0 < last.move < math.inf else 0), 0.8)
+        # A large move shows that the attempt before was no solution, and says nothing of this one.
+        left = attempt.move if attempt.move > 0.1 else attempt.move * ratio / (1 - ratio)
+        attempt.error = max(left, attempt.of_elements / 10, attempt.tolerance / 10, attempt.rounding, ROUNDING_ERROR)
+        if attempt.response and last.response:
+            apart, size = self._distance(attempt.response, last.response)
+            self._is_settled = apart <= _SETTLED * size
+            attempt.error = attempt.error if self._is_settled else max(attempt.error, 1)
+        # A later attempt can show that an earlier one stood still by chance.
+        for each, apart in zip(earlier[-3:], distances, strict=True):
+            each.error = max(each.error, apart - attempt.error)
+
+    def advice(self, best: Attempt) -> str:
+        problem = self._problem
+        if best.response and (best.rounding > 1e-3 or not self._is_settled):
+            # Where the source excites the singular mode, the solution is as large as the response.
+            if np.abs(best.function.series).max() > 1e-4 * np.abs(best.response.series).max() > 10:
+                return "There is no solution: the equation is at resonance, and its source or conditions excite it. Check them."
+            return UNDETERMINED
+        if best.rounding > best.error / 3 or (best.tolerance and best.level < 1e-13):
+            return (
+                "The solution is so sensitive that rounding errors allow no more digits; shorten the domain."
+                if best.error > 1e-9
+                else "Rounding errors allow no more digits in this problem; ask for a larger tolerance."
+            )
+        ends = [each.reached for each in self._failed if each.is_unstable][-2:]
+        if problem.time and best.reached < 1 and len(ends) == 2 and abs(ends[0] - ends[1]) <= 0.02 * best.reached:
+            axis, start = problem.axes[problem.time[0]], Start(problem)
+            place = float(axis.value(start.first + start.duration * best.reached))
+            return (
+                f"There is no solution past {axis.name} = {place:.4g}: it grows without bound, forms a shock, or leaves "
+                "the values for which the equation is defined. End the domain before that."
+            )
+        if self._is_exhausted or best.reached < 1:
+            return "Following its fronts or its finest detail would take more points than memory and time allow; narrow the domain, or smooth them."
+        if problem.open_sides and best.error > 100 * best.level:
+            return (
+                "The answer depends on what happens past an open side, where the equation or its data end or grow too "
+                "fast; give that side a condition."
+            )
+        return "Finer elements stopped helping, as they do at a shock, a jump or a singular corner; smooth it out."

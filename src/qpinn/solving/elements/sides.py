@@ -1,0 +1,114 @@
+"""Open sides: how far past its range a state must be followed, and what closes the equation there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array, order_of
+from qpinn.problems.boundary import Condition, Derivative
+from qpinn.problems.evolution import State
+from qpinn.solving.elements.start import Start
+from qpinn.solving.marching.region import LINES, Extent, extent_of
+
+
+class _Dynamics(NamedTuple):
+    """Each has the shape (lines, places). Waves and higher derivatives act through `speed`, in both directions."""
+
+    drift: Array
+    diffusion: Array
+    speed: Array
+    highest: Array
+
+
+class OpenAxis:
+    """An axis with one or two open sides. Its `extent` says how rarely an error at each place reaches the range."""
+
+    def __init__(self, start: Start, axis: int) -> None:
+        self._start, self._problem, self._axis = start, start.problem, axis
+        self._others, self._order = start.sample(LINES), start.problem.orders[axis]
+        self.sides = [side for other, side in self._problem.open_sides if other == axis]
+        self._range = self._problem.box.low[axis], self._problem.box.high[axis]
+        low, high = (self._edge(side) if side in self.sides else self._range[side] for side in (0, 1))
+        self.extent: Extent = extent_of(State(self._problem.axes[axis], (low, high)), self._outward)
+
+    def _dynamics(self, places: Array) -> _Dynamics:
+        start, points = self._start, np.repeat(self._others, len(places), axis=0)
+        points[:, self._axis] = np.tile(places, LINES)
+        found, zero = start.coefficients(points), 0 * np.zeros((LINES, len(places)))
+        zero = zero + 0 * sum(found.values()).reshape(zero.shape)
+        drift, diffusion, speed, highest = zero, zero, zero, zero
+        for order, flat in found.items():
+            count, lacking, coefficient = order[self._axis], start.order - order[start.axis], flat.reshape(zero.shape)
+            if not count or count + order[start.axis] != sum(order):
+                continue
+            highest = coefficient if count == self._order else highest
+            if lacking == 1 and count == 1 and start.order == 1:
+                drift = drift + coefficient
+            elif lacking == 1 and count == 2:
+                diffusion = diffusion + coefficient
+            elif count <= lacking:
+                speed = speed + np.abs(coefficient) ** (1 / lacking) * (count == lacking)
+            else:
+                diffusion = diffusion + 2 * np.abs(coefficient) ** (2 / count)
+        return _Dynamics(drift, diffusion, speed, highest)
+
+    def _outward(self, places: Array) -> tuple[Array, Array]:
+        drift, diffusion, speed, _ = (each.reshape(LINES, *places.shape) for each in self._dynamics(places.ravel()))
+        return drift * np.array([[-1], [1]]) + speed, diffusion.clip(0)
+
+    def _edge(self, side: int) -> float:
+        """The first place at which the equation is not defined, or its diffusion ends."""
+        end, width = self._range[side], (2 * side - 1) * (self._range[1] - self._range[0])
+        diffuses = self._dynamics(np.linspace(*self._range, 9)).diffusion.max(initial=0, where=True) > 0
+        # Zero is where poles are, and a scan would step over one.
+        places = end + width * np.sort(np.append(np.geomspace(1e-3, 1e3, 40), [0, max(-end / width, 0)]))
+        for _ in range(9):
+            diffusion = self._dynamics(places).diffusion
+            passed = np.isfinite(diffusion).all(axis=0) & ((diffusion.max(axis=0) > 0) | (not diffuses))
+            if passed.all():
+                return float(np.sign(width) * np.inf)
+            first = max(int(passed.argmin()), 1)
+            places = np.linspace(places[first - 1], places[first], 33)
+        rounded = round(float(places[0]), 11 - int(np.log10(abs(width) + abs(end)))) + 0.0
+        return max(rounded, end) if side else min(rounded, end)
+
+    def ends(self, rarity: float, widening: float) -> list[float]:
+        """Of a domain that covers the state up to this rarity. Widening makes up for coefficients that change."""
+        ends = list(self._range)
+        for side in self.sides:
+            beyond = (self.extent.within(rarity)[side] - ends[side]) * widening
+            beyond += (2 * side - 1) * (widening - 1) * (self._range[1] - self._range[0]) / 10
+            room = self.extent.state.edges[side] - ends[side]
+            ends[side] = self.extent.state.edges[side] if abs(beyond) >= 0.8 * abs(room) else ends[side] + beyond
+        return ends
+
+    def closures(self, ends: list[float], turn: bool) -> list[Condition]:
+        """Where nothing flows in, the equation holds up to the end. Elsewhere a derivative keeps its first value.
+
+        Nothing is known past an edge that the state can reach, so the derivative changes with `turn`, to show its effect.
+        """
+        order, inputs, found = self._order, len(self._problem.axes), []
+        for side in self.sides:
+            inward, near = 1 - 2 * side, 1e-6 * (ends[1] - ends[0])
+            at = self._dynamics(np.array([ends[side] + inward * near, np.mean(self._range)]))
+            is_edge = ends[side] == self.extent.state.edges[side]
+            # An odd order has its extra condition on the side from which its waves come.
+            is_inflow = (-inward * (-1) ** (order // 2) * at.highest[:, 0] > 0).any()
+            dies = np.abs(at.highest[:, 0]).max() < 1e-3 * np.abs(at.highest[:, 1]).max()
+            repels = (inward * at.drift[:, 0] * near > 0.9 * at.diffusion[:, 0]).all()
+            if (
+                order == 2
+                and is_edge
+                and (dies or repels)
+                and (inward * at.drift[:, 0] * near > -at.diffusion[:, 0] - 1e-5 * near * near).all()
+            ):
+                found.append(Condition(self._axis, ends[side], self._problem.equation))
+                continue
+            counts = [int(not (is_edge and turn))] if order == 2 else range(order // 2 + int(order % 2 and is_inflow))
+            for count in counts:
+                frozen = Derivative(order_of(inputs, self._start.axis, *[self._axis] * count))
+                found.append(Condition(self._axis, ends[side], frozen))
+        given = sum(len(self._problem.on_side(self._axis, side)) for side in (0, 1))
+        if order == 1 and not given + len(found):
+            return [Condition(self._axis, end, self._problem.equation) for end in ends]
+        return found

@@ -1,0 +1,188 @@
+"""Radau steps for an implicit equation of any order in time, whose conditions hold at every stage."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array, order_of
+from qpinn.problems.boundary import Condition, Derivative
+from qpinn.solving.elements.start import Start, polynomial_roots
+from qpinn.solving.elements.system import Solver, System
+from qpinn.solving.marching.gmres import gmres
+from qpinn.solving.marching.radau import FORCING, StepSizeController, UnstableError, tableau
+
+# Policy iteration on an obstacle may move its edge by only a point at a time.
+_NEWTON_ITERATIONS = {True: 8, False: 16}
+# Up to this many entries, to factorise all stages together is quicker than to iterate.
+_COUPLED_ENTRIES = {True: 4_000, False: 400_000}
+# Above this many, factors are costly enough to be kept for later steps.
+_KEPT_ENTRIES = 30_000
+_NEAR_A_STOP = 1e-12
+
+
+class Step(NamedTuple):
+    """`series` (size, stages + 1) is the unknown's Legendre series on a step that ends at the share `end` of the march."""
+
+    end: float
+    series: Array
+
+
+class Stepper:
+    """`weights` (size,) say how much each coefficient's error counts. `watch` is told of all work, and may raise."""
+
+    def __init__(
+        self,
+        start: Start,
+        system: System,
+        conditions: Sequence[Condition],
+        stages: int,
+        weights: Array,
+        watch: Callable[[float], None],
+    ) -> None:
+        self._start, self._system, self._conditions, self._watch = start, system, conditions, watch
+        self._method, self._weights, self._is_smooth = tableau(stages), weights[:, None], start.problem.is_smooth
+        self._is_coupled = system.entries * stages**2 <= _COUPLED_ENTRIES[self._is_smooth]
+        self._rounding = 1e-13 if system.bases else 2e-15
+        self._factors: tuple[float, list[Solver]] | None = None
+        self._growth = 0.0
+
+    def _time(self, shares: Array) -> Array:
+        return self._start.first + self._start.duration * shares
+
+    def _consistent(self, coefficients: Array, now: float) -> Array:
+        """With the same values at the Gauss points, and with the conditions met. Else they would jump in a step."""
+        time, inputs, kept, seen = self._start.axis, len(self._start.problem.axes), [], []
+        value = Derivative(order_of(inputs))
+        for each in self._conditions:
+            is_equation = each.relation is self._start.problem.equation
+            if is_equation or any(order[time] for order in each.relation.orders):
+                own = Derivative(order_of(inputs, *[each.axis] * seen.count(each[:2])))
+                each = each._replace(relation=value if is_equation else own)
+            kept.append(each)
+            seen.append(each[:2])
+        if all(isinstance(each.relation, Derivative) for each in kept):
+            return coefficients
+        system, times = System(value, kept, self._system.bases, time), self._time(np.array([now + _NEAR_A_STOP]))
+        target, slopes = system.linearise(times, [coefficients])
+        for part in system.parts:
+            target[part.rows] *= isinstance(part.relation, Derivative)
+        for _ in range(_NEWTON_ITERATIONS[True]):
+            residual, slopes = system.linearise(times, [coefficients])
+            if system.size and not np.abs(residual - target).max() > 0:
+                break
+            change = system.factorise(slopes, np.ones((1, 1, 1)))(residual - target)
+            coefficients = coefficients - change
+            if all(map(np.array_equal, slopes, system.linearise(times, [coefficients])[1])):
+                break
+        return coefficients
+
+    def march(
+        self, allowed: Callable[[float, float], float], length: float, stops: list[float], took: Callable[[Step], None]
+    ) -> None:
+        """From a first step of `length`. An error may be `allowed(share reached, size of the solution)`."""
+        start, method = self._start, self._method
+        state = list(self._system.interpolate(start.values, len(start.problem.axes)).T[..., None])
+        slope, controller = np.zeros_like(state[0]), StepSizeController(length, stops, len(method.times))
+        while controller.is_running:
+            now = controller.now
+            try:
+                if controller.is_at_stop:
+                    state[0] = self._consistent(state[0], now)
+                length = controller.propose(len(method.times) / 3 / (self._growth + 1e-9))
+                found = self._step(now, length, state, slope, lambda size, end=now + length: allowed(end, size))  # type: ignore[misc]
+            except np.linalg.LinAlgError:
+                found = None
+            if found is None:
+                self._factors = None
+                controller.fail()
+                continue
+            series, error, limit = found
+            if controller.judge(error, limit):
+                changes = series[0] - state[0]
+                legendre = changes @ method.to_legendre
+                legendre[:, :1] += state[0]
+                state, slope = [each[:, -1:] for each in series[:-1]], changes[:, -1:] / length
+                took(Step(controller.now, legendre))
+        if controller.now < 1:
+            raise UnstableError(controller.now)
+
+    def _size(self, coefficients: Array) -> float:
+        return float(np.abs(self._weights * coefficients).max())
+
+    def _step(
+        self, now: float, length: float, state: list[Array], slope: Array, allowed: Callable[[float], float]
+    ) -> tuple[list[Array], float, float] | None:
+        """The unknown and its time derivatives at the stages, the step's error, and the error allowed."""
+        method, system = self._method, self._system
+        shares = now + length * method.times
+        # The last stage must see the coefficients from before a date on which they jump.
+        shares[-1] -= min(_NEAR_A_STOP, length / 1000) * bool(self._start.problem.corners[self._start.axis])
+        times, duration = self._time(shares), length * self._start.duration
+        differentiate = method.differentiate / duration
+        powers = np.array([np.linalg.matrix_power(differentiate, k) for k in range(len(state) + 1)])
+
+        def in_time(changes: Array) -> list[Array]:
+            series = [state[0] + changes, changes @ differentiate]
+            for before in state[1:]:
+                series.append((series[-1] - before) @ differentiate)
+            return series
+
+        changes, last = slope * (length * method.times), math.inf
+        if self._factors and not (system.entries > _KEPT_ENTRIES and 0.6 < duration / self._factors[0] < 1.7):
+            self._factors = None
+        for iteration in range(_NEWTON_ITERATIONS[self._is_smooth]):
+            self._watch(system.entries * len(times))
+            residual, slopes = system.linearise(times, in_time(changes))
+            if not np.isfinite(residual).all():
+                return None
+            move, left = self._solve(slopes, residual, powers, duration)
+            changes = changes - move
+            size, largest = self._size(move), self._size(state[0] + changes)
+            if not size < (2 * last if iteration > 1 and self._is_smooth else math.inf) or left > 0.5:
+                return None
+            limit = max(allowed(largest), self._rounding * largest, 1e-300)
+            if (
+                size * (max(left, size / last) if iteration and self._is_smooth else 1) <= limit / 30
+                or size <= limit / 10
+                or size <= self._rounding * largest
+            ):
+                self._growth = self._growth_rate(slopes[0][..., -1])
+                return in_time(changes), self._size(changes @ method.to_legendre[:, -1:]), limit
+            last = size
+        return None
+
+    def _solve(self, slopes: list[Array], residual: Array, powers: Array, duration: float) -> tuple[Array, float]:
+        """Newton's correction, and the share of it that is left unsolved."""
+        method, system = self._method, self._system
+        if self._is_coupled:
+            self._watch(5 * system.entries * len(method.times) ** 2)
+            return system.factorise(slopes, powers)(residual), 0.0
+        if not self._factors:
+            self._watch(len(method.shifts) * system.entries * (20 + system.size / max(system.shape)))
+            middle = [each[..., len(method.times) // 2, None] for each in slopes]
+            shifts = (method.shifts[:, None] / duration) ** np.arange(len(powers))
+            self._factors = duration, [system.factorise(middle, each[:, None, None]) for each in shifts]
+        solvers, weights, passes = self._factors[1], self._weights.clip(1e-4), []
+
+        def solved(target: Array) -> Array:
+            columns = (target @ method.split).view(complex).T
+            found = np.column_stack([solve(column) for solve, column in zip(solvers, columns, strict=True)])
+            return np.asarray(weights * (found.view(float) @ method.join)).ravel()
+
+        def operator(vector: Array) -> Array:
+            passes.append(self._watch(2 * system.entries * len(method.times)))
+            return solved(system.apply(slopes, list(vector.reshape(residual.shape) / weights @ powers)))
+
+        vector, left = gmres(operator, solved(residual), FORCING)
+        if len(passes) > 8:
+            self._factors = None
+        return vector.reshape(residual.shape) / weights, left
+
+    def _growth_rate(self, slopes: Array) -> float:
+        """The mean rate at which a uniform disturbance grows. A long implicit step would damp it instead."""
+        rows, stride = self._system.parts[0], 1 + slopes.shape[1] // 200
+        polynomial = np.zeros((len(slopes[0, ::stride]), self._start.order + 1))
+        polynomial[:, rows.in_time[~rows.is_spatial]] = slopes[~rows.is_spatial, ::stride].T
+        return float((polynomial_roots(polynomial) * self._start.duration).real.max(axis=1).clip(0).mean())

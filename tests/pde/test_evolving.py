@@ -21,6 +21,8 @@ EXACT = {
         [("t", 0, "u = 1e-6")],
         "sin(t) + 1e-6*exp(15*t)",
     ),
+    "decay and then growth": ("u_t = 10*(t - 5)*u", {"t": [0, 10]}, [("t", 0, "u = 1")], "exp(5*(t - 5)^2 - 125)"),
+    "transport from a source": ("u_t + x*u_x = 0", {"t": [0, 1], "x": [-1, 1]}, [("t", 0, None)], "sin(x*exp(-t))"),
     "stiff": ("u_t = -1e6*(u - cos(t)) - sin(t)", {"t": [0, 10]}, [("t", 0, "u = 1")], "cos(t)"),
     "time is not named t": (
         "u_xx + u = 0",
@@ -211,9 +213,11 @@ def test_heat_through_two_materials():
             "ill-posed",
         ),
         (("u_t = 60*(u - sin(t)) + cos(t)", {"t": [0, 1]}, [("t", 0, "u = 0")]), "rounding errors"),
-        (("u_t = u_xx", UNIT, [("t", 0, "u = sqrt(x)")]), "past an open side"),
+        (("u_t = u_xx", UNIT, [("t", 0, "u = (x + 0.1)^1.5")]), "past an open side"),
+        (("u_t = sqrt(u)", {"t": [0, 1]}, [("t", 0, "u = 0")]), "undetermined"),
+        (("u_t = -u", {"t": [0, 1]}, [("t", 0, "u^2 = 4")]), "undetermined"),
     ],
-    ids=["blow-up", "backward heat", "Cauchy data", "too sensitive", "data that end"],
+    ids=["blow-up", "backward heat", "Cauchy data", "too sensitive", "data that end", "not Lipschitz", "two starts"],
 )
 @pytest.mark.parametrize("tol", [1e-2, 1e-6])
 def test_no_answer_that_can_be_trusted(problem, said, tol):

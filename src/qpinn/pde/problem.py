@@ -171,7 +171,7 @@ class PDE(Problem):
             else problem
         )
 
-    def equations_on(self, box: Box, weight: Callable[[Array], Array]) -> Equations:
+    def widened_equations(self, box: Box, weight: Callable[[Array], Array]) -> Equations:
         widened = copy.copy(self)
         widened._frame = replace(self._frame, widened=(box, weight))
         return widened.equations()
@@ -221,7 +221,7 @@ class PDE(Problem):
                 f"{self.inputs[axis]} = {self.ranges[self.inputs[axis]][side]:g}" for axis, side in problem.open_sides
             ]
             found += [
-                f"With no condition, these sides are open: {', '.join(sides)}. The equation is taken to hold past them, "
+                f"With no condition, these sides are open: {', '.join(sides)}. The equation holds past them, "
                 "as far as it is defined."
             ] * bool(sides)
         elif not self.spec.data:

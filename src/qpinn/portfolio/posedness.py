@@ -37,7 +37,8 @@ def refuse_infinite_value(dynamics: Dynamics, edges: Array) -> None:
             if name := _runaway_factor(dynamics, edges, parameters):
                 raise InputError(
                     f"factors.{name}: the value is infinite{where}, as the gains on offer grow faster with this "
-                    "factor than its extremes become rare. Raise the risk aversion, put bounds on the weights, or bound the formulas."
+                    "factor than its extremes become rare. Raise the risk aversion, or bound the weights or the "
+                    "formulas."
                 )
             if (years := _explosion_time(dynamics, parameters)) is not None:
                 raise InputError(f"horizon: the value becomes infinite {years:.3g} years before it{where}. {_REMEDY}")

@@ -158,7 +158,7 @@ class Problem(ABC):
         """The problem as one equation with conditions, if it is that. The solver then need not use least squares."""
         return None
 
-    def equations_on(self, box: Box, weight: Callable[[Array], Array]) -> Equations:
+    def widened_equations(self, box: Box, weight: Callable[[Array], Array]) -> Equations:
         """On a box that reaches past the open sides, with a weight for the residual at any points."""
         raise NotImplementedError
 

@@ -28,6 +28,14 @@ from qpinn.solving.search import Fit, Search, WarmStart, distance
 # Sparse factors of a product of more splines are too large.
 _MOST_MOVING, _MOST_AXES = 2, 3
 _MOST_PIECES = 200
+_SINGULAR = (
+    "The solution may be undetermined, or not exist: at its start the equation cannot be solved smoothly for its "
+    "highest derivative. Start a little later, or from another value."
+)
+_INTERFACE = (
+    "A coefficient jumps inside diff. That is followed only with one condition for each order, and in up to two "
+    "variables besides time; smooth it out."
+)
 _ILL_POSED = (
     "The problem is ill-posed: ever shorter ripples in its data grow ever faster, so rounding errors destroy the "
     "solution. Check the signs in the equation, and the side on which it starts."
@@ -69,29 +77,44 @@ def solve_bounded(search: Search) -> OnElements | WarmStart:
     problem = search.problem.boundary_problem()
     if problem is None:
         return find_warm_start(search)
-    equations = search.problem.equations()
-    with np.errstate(all="ignore"):
-        if problem.time and Start(problem).is_ill_posed():
-            return replace(
-                find_warm_start(search.about(search.problem, max(search.tolerance, 1e-4))),
-                doubt=np.inf,
-                advice=_ILL_POSED,
-            )
-        is_small = sum(problem.orders[axis] > 0 for axis in problem.space) <= _MOST_MOVING
-        if is_small and len(problem.space) <= _MOST_AXES and (problem.time or problem.is_steady):
-            guess = _first_guess(search)
-            refiner = Refiner(search, problem, None if problem.time else guess)
-            if (attempt := refiner.run()) and (attempt.reached or not search.has_time()):
-                return OnElements(search, problem, refiner, attempt)
-        ends = _open_ends(problem, search.tolerance)
-    start = _on_two_boxes(search, ends) if ends else find_warm_start(search, equations)
-    if (missed := _missed(problem, start, equations.terms[0])) > max(start.error, search.tolerance):
-        return replace(
-            start, doubt=missed, advice="A source or a front is too narrow for one polynomial to follow; widen it."
+    if problem.time and (fault := _fault(Start(problem))):
+        rough = find_warm_start(search.about(search.problem, max(search.tolerance, 1e-4)))
+        return replace(rough, doubt=np.inf, advice=fault)
+    moving = sum(problem.orders[axis] > 0 for axis in problem.space)
+    if moving > _MOST_MOVING or len(problem.space) > _MOST_AXES or not (problem.time or problem.is_steady):
+        return _by_least_squares(search, problem)
+    guess = _first_guess(search)
+    refiner = Refiner(search, problem, None if problem.time else guess)
+    attempt = refiner.run()
+    if not attempt or (not attempt.reached and search.has_time()):
+        start = _by_least_squares(search, problem)
+        return replace(start, doubt=np.inf, advice=_SINGULAR) if attempt and not moving else start
+    found = OnElements(search, problem, refiner, attempt)
+    if found.error > search.tolerance and refiner.is_exhausted and len(problem.space) > 1 and search.has_time():
+        # Products of elements soon run out of room, where a smooth solution may still be a short series.
+        start = _by_least_squares(search, problem)
+        error = max(start.error, start.doubt, start.fit.distance(found.answers) - 3 * found.error)
+        if error < min(found.error, 1e-2):
+            return replace(start, error=error)
+    return found
+
+
+def _fault(start: Start) -> str:
+    if start.is_ambiguous():
+        return (
+            "The solution is undetermined: its initial conditions have more than one solution. Give the one you mean."
         )
+    return _ILL_POSED * start.is_ill_posed()
+
+
+def _by_least_squares(search: Search, problem: BoundaryProblem) -> WarmStart:
+    boxes = _open_ends(problem, search.tolerance)
+    start = _on_two_boxes(search, boxes) if boxes else find_warm_start(search)
     if any(each.is_interface for each in problem.conditions):
-        advice = "A coefficient jumps inside diff, which can be followed only with one condition for each order, in up to two variables besides time; smooth it out."
-        return replace(start, doubt=np.inf, advice=advice)
+        return replace(start, doubt=np.inf, advice=_INTERFACE)
+    missed = _missed(problem, start, search.problem.equations().terms[0])
+    if missed > max(start.error, start.doubt, search.tolerance):
+        return replace(start, doubt=missed, advice="A source or a front is too narrow for one polynomial; widen it.")
     return start
 
 
@@ -132,7 +155,7 @@ def _open_ends(problem: BoundaryProblem, tolerance: float) -> list[tuple[Box, Ca
             1 / len(opened)
         )
 
-    boxes = []
+    boxes: list[tuple[Box, Callable[[Array], Array]]] = []
     for rarity in 1 - np.log(tolerance) + np.array([0, 4]):
         ends = np.transpose([problem.box.low, problem.box.high])
         for axis, each in opened.items():
@@ -143,9 +166,12 @@ def _open_ends(problem: BoundaryProblem, tolerance: float) -> list[tuple[Box, Ca
 
 def _on_two_boxes(search: Search, boxes: list[tuple[Box, Callable[[Array], Array]]]) -> WarmStart:
     """Least squares puts no condition on an open side, so it must find the same answers on a wider box."""
-    first, second = (find_warm_start(search, search.problem.equations_on(*each)) for each in boxes)
+    first, second = (find_warm_start(search, search.problem.widened_equations(*each)) for each in boxes)
     apart = first.fit.distance(second.answers)
     if apart <= first.error:
         return first
-    advice = "The answer depends on how far past the open sides it is solved; give them conditions, or use up to two variables besides time."
-    return WarmStart(first.fit, apart, advice)
+    advice = (
+        "The answer depends on how far past the open sides it is solved; give them conditions, or use up to two "
+        "variables besides time."
+    )
+    return replace(first, doubt=max(apart, first.doubt), advice=advice)

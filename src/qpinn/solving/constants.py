@@ -51,7 +51,7 @@ def solve_with_constants(search: Search) -> tuple[Search, OnElements | WarmStart
             start,
             misfit,
             (
-                f"No constants were found that explain the data: a misfit of {quality.misfit:.3g} remains, and does not "
+                f"No constants found explain the data: a misfit of {quality.misfit:.3g} remains, and does not "
                 "look like noise. Check the equation, or try other first guesses."
             ),
         )
@@ -123,7 +123,7 @@ class _Fitter:
         return np.asarray(constants + change * self._units)
 
     def is_unexplained(self, constants: Array) -> bool:
-        """Noise differs between neighbouring points as much as between any two (von Neumann's ratio). A misfit does not."""
+        """Noise differs as much between neighbours as between any two points (von Neumann), and a misfit does not."""
         from scipy.spatial import KDTree
 
         residuals, points = self._residuals(constants), self._data.points

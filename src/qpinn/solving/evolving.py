@@ -7,8 +7,6 @@ cannot be told in advance, so the two take turns, and the one with the smaller e
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from qpinn.problems.evolution import EvolvingProblem
 from qpinn.solving.least_squares.refinement import NEWTON, Refinement
 from qpinn.solving.marched import Marched
@@ -27,15 +25,14 @@ _WORK_A_PAIR = 40
 
 def solve_evolution(search: Search, problem: EvolvingProblem) -> tuple[Search, Marched | WarmStart]:
     """The more accurate solution, and the search about the problem with the clock that it uses."""
-    with np.errstate(all="ignore"):
-        marcher, series = Marcher(search, problem), None
-        while not (marcher.is_finished or (series and series.error <= search.tolerance)):
-            marcher.advance()
-            is_slow = marcher.is_finished or marcher.work > MOST_WORK / 200
-            if is_slow and not marcher.is_met and marcher.is_too_rough and marcher.best.error < 1 and search.has_time():
-                series = series or _Series(Marched(search, problem, marcher), problem, marcher)
-                series.take_turn()
-        marched = Marched(search, problem, marcher)
+    marcher, series = Marcher(search, problem), None
+    while not (marcher.is_finished or (series and series.error <= search.tolerance)):
+        marcher.advance()
+        is_slow = marcher.is_finished or marcher.work > MOST_WORK / 200
+        if is_slow and not marcher.is_met and marcher.is_too_rough and marcher.best.error < 1 and search.has_time():
+            series = series or _Series(Marched(search, problem, marcher), problem, marcher)
+            series.take_turn()
+    marched = Marched(search, problem, marcher)
     if series:
         marched.error = max(marched.error, distance(series.best.answers, marched.answers) - series.error)
         if series.error < marched.error:

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from qpinn.errors import InputError, located, quoted, whole_number
 from qpinn.models import EntangledModel
 from qpinn.problems.base import Problem
@@ -49,7 +51,8 @@ def solve_problem(
         problem.check_posed()
     time_left = None if time_limit is None else time_limit - (time.perf_counter() - began)
     search = Search(problem, float(tol), whole_number("seed", seed, 0, 2**63 - 1), time_left, progress)
-    with search.interruptible(), located(problem.source):
+    # A trial may leave the domain of a formula, and is then rejected for not being finite.
+    with search.interruptible(), located(problem.source), np.errstate(all="ignore"):
         search, start, doubt, reason = find_start(search)
         field, gap, residual = _build(search, start, request)
     error, init = start.error + gap, "random" if request.random_start else "warm"
@@ -147,7 +150,7 @@ def _advice(search: Search, start: Start, request: Request, error: float) -> str
         return "Training from a random start stalled; try another seed, or the default model and its warm start."
     if not isinstance(start, WarmStart):
         return (
-            "The march is more accurate than polynomial pieces can follow, past its kinks or rounding errors; "
+            "The solution is more accurate than polynomial pieces can follow, past its kinks or rounding errors; "
             "ask for a larger tolerance or narrower ranges."
         )
     return "The solution needs more terms than a circuit may have; ask for a larger tolerance."

@@ -55,7 +55,8 @@ class Training:
     def solution(self, tol: float = 1e-6) -> Solution:
         """The model as a solution, with its error measured against an accurate solve of the same problem."""
         search = Search(self.problem, tol, self.seed, None, None)
-        _, start, doubt, _ = find_start(search, fit=False)
+        with np.errstate(all="ignore"):
+            _, start, doubt, _ = find_start(search, fit=False)
         fit = search.assess(self.model, self.problem.equations())
         error = max(start.error, doubt) + distance(fit.answers, start.answers) / fit.unit
         search.record("first-order training", self.model.size, fit.residual, error)

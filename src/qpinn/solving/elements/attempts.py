@@ -29,8 +29,6 @@ _POINTS_AT_KINKS = 4
 _MOST_ENTRIES, _MOST_STORED = 6_000_000, 100_000_000
 # A call takes as long as this many entries.
 _OVERHEAD = 12_000
-# With an element's highest term this large, a march is not worth finishing.
-_UNRESOLVED, _UNRESOLVED_AT_KINKS = 1e-3, 2e-2
 # A march resolves this share of a strip that is not judged: with up to one axis in space, and with more.
 _OF_A_STRIP = (0.05, 0.5)
 
@@ -64,11 +62,13 @@ class Attempt:
 
 
 class Discretisation:
-    """The meshes and the work of one solve. Errors are relative to `unit`, the size of the answers, once it is known."""
+    """The meshes and the work of one solve. Errors are relative to `unit`, the answers' size, once it is known."""
 
     def __init__(self, search: Search, problem: BoundaryProblem) -> None:
         self._search, self.work, self.most_work, self.unit = search, 0.0, float(MOST_WORK), math.inf
         self._noted, self._reached, self._size = time.monotonic(), 0.0, 0
+        # Shares of a march, and the logarithm of how much a disturbance may grow after each.
+        self._growth = np.zeros(1), np.zeros(1)
         axes, start = len(problem.space), Start(problem) if problem.time else None
         opened = {axis: OpenAxis(start, axis) for axis in dict(problem.open_sides) if start}
         # Few elements of a high degree make small systems, if the solution is smooth enough to need many digits.
@@ -100,15 +100,20 @@ class Discretisation:
         for axis, mesh in self.meshes.items():
             bases[axis], own = mesh.discretise(problem, 2 - math.log(min(tolerance, self._search.tolerance)), number)
             conditions += own
-        if math.prod(basis.size * (basis.degree + 1) for basis in bases.values()) > _MOST_ENTRIES:
+        if math.prod(basis.size * max(basis.width, 3) for basis in bases.values()) > _MOST_ENTRIES:
             raise ExhaustedError
         system = System(problem.equation, conditions, bases, problem.time[0] if problem.time else None)
-        self._size = system.size
+        self._size, rows = system.size, system.parts[0]
+        slowness = np.prod([mesh.slowness(bases[a], rows.points[:, a]) for a, mesh in self.meshes.items()], axis=0)
+        rows.slowness = slowness if np.any(slowness != 1) else None
         return system, conditions
 
     def _errors(self, system: System, coefficients: Array, weights: dict[int, Array]) -> dict[int, Array]:
         errors = element_errors(system.bases, coefficients, weights)
         return {axis: self.meshes[axis].weighted(system.bases[axis], each) for axis, each in errors.items()}
+
+    def _weight(self, axis: int, places: Array) -> Array:
+        return self.meshes[axis].weight(places)
 
     def _weights(self, system: System) -> dict[int, Array]:
         return {axis: self.meshes[axis].weight(basis.centres) for axis, basis in system.bases.items()}
@@ -123,7 +128,7 @@ class Discretisation:
         """From the last solution, or from the `first` guess. None if Newton's method fails."""
         system, inputs = self._system(problem, tolerance, 0)[0], len(problem.axes)
         for start in filter(None, (guess, first)):
-            if found := solve_steady(problem, system, system.interpolate(start, inputs), self._watch):  # type: ignore[arg-type]
+            if found := solve_steady(problem, system, system.project(start, inputs), self._watch):  # type: ignore[arg-type]
                 break
         else:
             return None
@@ -143,56 +148,70 @@ class Discretisation:
         weights = {axis: np.ones(basis.size) for axis, basis in bases.items()}
         return element_errors(bases, coefficients / np.abs(coefficients).max(), weights)
 
-    def march(self, problem: BoundaryProblem, tolerance: float, number: int, may_give_up: bool) -> Attempt:
-        """With steps whose highest term is below `tolerance`, relative to the largest that the solution has been."""
+    def march(self, problem: BoundaryProblem, tolerance: float, number: int, too_large: float) -> Attempt:
+        """With steps whose highest term is below `tolerance`, relative to the largest that the solution has been.
+
+        It is given up once an element's highest term is `too_large`.
+        """
         start, (system, conditions) = Start(problem), self._system(problem, tolerance, number)
         weights, axis = self._weights(system), start.axis
         judged = (np.array([problem.judged.low[axis], problem.judged.high[axis]]) - start.first) / start.duration
         strip, largest, steps = judged.min() * _OF_A_STRIP[len(system.bases) > 1], 0.0, []
         errors = {axis: np.zeros(len(basis.breaks) - 1) for axis, basis in system.bases.items()}
 
-        too_large = max(_UNRESOLVED if problem.is_smooth and not strip else _UNRESOLVED_AT_KINKS, 3 * tolerance)
-
         def scale(size: float) -> float:
             # A solution that starts from nothing has no size of its own yet.
-            return max(min(max(largest, size), self.unit), 1e-6 * min(self.unit, 1) * (not has_size))
+            return min(max(largest, size, not has_size), self.unit)
 
         def relief(share: float) -> float:
             """Diffusion spreads an early error at a kink, and shrinks it as the root of the time."""
             return math.sqrt(max(strip / share, 1))
 
+        def allowed(share: float, size: float) -> float:
+            """Shorter steps would only follow the ripples that the elements leave."""
+            of_elements = max((each.max() for each in errors.values()), default=0.0)
+            # An error that will grow is held to the size that the solution has now, not to the largest it had.
+            usual = scale(size)
+            own = max(usual * math.exp(-np.interp(share, *self._growth)), min(size, usual), 1e-12 * (not has_size))
+            return max(tolerance, of_elements / 3 * problem.is_smooth) * own * relief(share)
+
         def took(step: Step) -> None:
             nonlocal largest
             steps.append(step)
             self._reached, at_end = step.end, step.series.sum(axis=1)
-            largest = max(largest, float(np.abs(flat * at_end).max()))
+            largest = max(largest, stepper.size(at_end[:, None]))
             if len(steps) * step.series.size > _MOST_STORED:
                 raise ExhaustedError
             for own, found in self._errors(system, at_end, weights).items():
                 np.maximum(errors[own], found / (scale(0) * relief(step.end) ** 4 + 1e-300), out=errors[own])
-            if may_give_up and any(each.max() > too_large for each in errors.values()):
+            if any(each.max() > too_large for each in errors.values()):
                 raise _UnresolvedError
 
-        flat, initial = system.product(weights), system.interpolate(start.values, len(problem.axes))[:, :1]
-        if may_give_up and not (strip or number):
+        flat, initial = system.product(weights), system.project(start.values, len(problem.axes))[:, :1]
+        if not strip:
             # The initial values show, with no step taken, most of what the first mesh lacks.
             found = self._errors(system, initial / size_of(flat * initial.T), weights)
-            if any(each.max() > 3 * tolerance for each in found.values()):
+            errors |= found
+            if too_large < math.inf and not number and any(each.max() > 3 * tolerance for each in found.values()):
                 return Attempt(ElementFunction(system.bases, initial[None], axis, start.ends), found, tolerance, 0.0)
         has_size = bool(np.abs(np.nan_to_num(start.values(start.sample(256))[:, 0])).max() > 0)
-        stepper = Stepper(start, system, conditions, _stages(problem, tolerance), flat, self._watch)
+        stepper = Stepper(start, system, conditions, _stages(problem, tolerance), self._weight, self._watch)
         first, is_unstable = (0.05 if not strip else strip / 100) * 0.7**number, False
         try:
-            stepper.march(lambda share, size: tolerance * scale(size) * relief(share), first, _stops(start), took)
+            stepper.march(allowed, first, _stops(start), took)
         except _UnresolvedError:
             pass
         except UnstableError:
             is_unstable = True
         reached = steps[-1].end if steps else 0.0
+        if reached == 1:
+            ends = np.array([0, *(step.end for step in steps)])
+            gained = np.cumulative_sum(np.diff(ends) * [step.growth for step in steps], include_initial=True)
+            self._growth = ends, gained[-1] - gained
         # The last steps before a breakdown would swamp the rest.
         steps = [step for step in steps if not is_unstable or step.end < 0.9 * reached]
         if not steps:
-            steps = [Step(1.0, np.nan_to_num(initial))]
+            steps = [Step(1.0, np.nan_to_num(initial), 0.0)]
         times = start.first + start.duration * np.array([0, *(step.end for step in steps)])
         function = ElementFunction(system.bases, np.array([step.series for step in steps]), axis, times)
         return Attempt(function, errors, tolerance, reached, is_unstable)

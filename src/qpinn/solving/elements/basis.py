@@ -21,7 +21,12 @@ class SplineBasis:
         from scipy.interpolate import BSpline
 
         self.breaks, self.degree = breaks, count + order - 1
+        self.width = self.degree + 1
+        """The number of functions that are not zero at a Gauss point."""
         self.gauss = self._in_elements(legendre.leggauss(count)[0])
+        self._unit, self._quadrature = legendre.leggauss(self.degree + 1)
+        self.nodes = self._in_elements(self._unit)
+        """Enough to integrate the product of two splines."""
         repeats = np.array([count + interfaces.get(each, 0) for each in breaks.tolist()])
         if periodic:
             once, period = np.repeat(breaks[:-1], repeats[:-1]), breaks[-1] - breaks[0]
@@ -52,7 +57,7 @@ class SplineBasis:
         from scipy.sparse import csr_array
 
         columns, (*_, table) = self.local(points, derivative)
-        starts = np.arange(len(points) + 1) * (self.degree + 1)
+        starts = np.arange(len(points) + 1) * columns.shape[1]
         return csr_array((table.ravel(), columns.ravel(), starts), (len(points), self.size))
 
     @cached_property
@@ -69,9 +74,37 @@ class SplineBasis:
         """From coefficients to the two highest Legendre terms of each element. Parity may hide the highest."""
         from scipy.sparse import eye_array, kron
 
-        nodes = legendre.leggauss(self.degree + 1)[0]
-        highest = np.linalg.inv(legendre.legvander(nodes, self.degree))[-2:] * np.array([[0.1], [1]])
-        return kron(eye_array(len(self.breaks) - 1), highest, "csr") @ self.matrix(self._in_elements(nodes))
+        highest = np.linalg.inv(legendre.legvander(self._unit, self.degree))[-2:] * np.array([[0.1], [1]])
+        return kron(eye_array(len(self.breaks) - 1), highest, "csr") @ self.matrix(self.nodes)
+
+    @cached_property
+    def at_gauss(self) -> Any:
+        return self.matrix(self.gauss)
+
+    def project(self, values: Array) -> Array:
+        """The coefficients nearest in mean square to values (nodes, K). A second pass wins back lost digits."""
+        from scipy.sparse.linalg import splu
+
+        table, weights = self.matrix(self.nodes), np.outer(np.diff(self.breaks), self._quadrature).reshape(-1, 1)
+        factors = splu((table.T @ table.multiply(weights)).tocsc())
+        first = factors.solve(table.T @ (weights * values))
+        return np.asarray(first + factors.solve(table.T @ (weights * (values - table @ first))))
+
+
+class NodalBasis(SplineBasis):
+    """Along a parameter: Lagrange's polynomials on each element, with which no Gauss point depends on another."""
+
+    def __init__(self, breaks: Array, count: int) -> None:
+        super().__init__(breaks, count, 0, False, {})
+        self.width = 1
+
+    def local(self, points: Array, derivatives: int = 0) -> tuple[Array, Array]:
+        elements = (np.searchsorted(self.breaks, points, "right") - 1).clip(0, len(self.breaks) - 2)
+        if np.array_equal(points, self.gauss):
+            return np.arange(self.size)[:, None], np.ones((1, self.size, 1))
+        unit = 2 * (points - self.breaks[elements]) / np.diff(self.breaks)[elements] - 1
+        table = legendre.legvander(unit, self.degree) @ np.linalg.inv(legendre.legvander(self._unit, self.degree))
+        return elements[:, None] * (self.degree + 1) + np.arange(self.degree + 1), table[None]
 
 
 def along(matrix: Any, tensor: Array, axis: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.problems.boundary import BoundaryProblem, Condition
-from qpinn.solving.elements.basis import SplineBasis
+from qpinn.solving.elements.basis import NodalBasis, SplineBasis
 from qpinn.solving.elements.sides import OpenAxis
 
 # No element is narrower, as a share of its axis, so that rounding leaves its Gauss points apart.
@@ -30,11 +30,14 @@ class AxisMesh:
 
     def weight(self, places: Array) -> Array:
         """How much an error counts: less where it seldom reaches the range, or deep in a strip that is not judged."""
-        weight = self._opening.extent.weight(places) if self._opening else np.ones(len(places))
+        weight = self._opening.weight(places) if self._opening else np.ones(len(places))
         for end, judged in zip(self._range, self._judged, strict=True):
             if end != judged:
                 weight = weight * np.minimum(np.abs(places - end) / abs(judged - end), 1) ** 2
         return weight
+
+    def slowness(self, basis: SplineBasis, places: Array) -> Array:
+        return self._opening.slowness(basis.breaks[[0, -1]].tolist(), places) if self._opening else np.ones(len(places))
 
     def discretise(self, problem: BoundaryProblem, rarity: float, number: int) -> tuple[SplineBasis, list[Condition]]:
         """The basis of the attempt with this `number`, and the conditions that close it."""
@@ -45,9 +48,13 @@ class AxisMesh:
             conditions += self._opening.closures(ends, bool(number % 2))
         conditions = [each for each in conditions if not each.is_interface or ends[0] < each.place < ends[1]]
         interfaces = Counter(each.place for each in conditions if each.is_interface)
-        fixed = np.unique(np.clip([*ends, *problem.corners[axis], *(each.place for each in conditions)], *ends))
+        fixed = np.unique(
+            np.clip([*ends, *problem.corners[axis], *(each.place for each in conditions)], ends[0], ends[1])
+        )
         is_periodic = axis in problem.periodic
         order = problem.orders[axis] if is_periodic else len(conditions) - interfaces.total()
+        if not order:
+            return NodalBasis(self._breaks(problem, fixed), self._count), conditions
         return SplineBasis(self._breaks(problem, fixed), self._count, order, is_periodic, interfaces), conditions
 
     def _breaks(self, problem: BoundaryProblem, fixed: Array) -> Array:

@@ -92,7 +92,7 @@ class Cutter:
             return [whole], whole.error
         judged = self._halved(self._problem.judged, self._problem.judged, self._allowance, most, has_time)
         error = max(each.error for each in judged)
-        if not error < whole.error / 2:
+        if error > self._allowance and not error < whole.error / 2:
             return [whole], whole.error
         rough = max(self._allowance, _ROUGH_ERROR * self._unit) if self._inputs > 2 else self._allowance
         for strip, counted in self._strips():

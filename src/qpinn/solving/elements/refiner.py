@@ -34,7 +34,7 @@ class Refiner:
         self._finished: list[Attempt] = []
         self._failed: list[Attempt] = []
         self._aim, self._number = min(30 * self._goal, 1e-3), 0
-        self._is_settled, self._is_exhausted, self._work = True, False, 0.0
+        self._is_settled, self.is_exhausted, self._work = True, False, 0.0
 
     def run(self) -> Attempt | None:
         """The attempt with the least error, or the one that got furthest. None if there is nothing to show."""
@@ -45,7 +45,7 @@ class Refiner:
                     min((each.error for each in self._finished), default=math.inf),
                     self._discretisation.work,
                 )
-                attempt = self._attempt(self._problem, len(self._failed) < _MOST_GIVEN_UP)
+                attempt = self._attempt(self._problem, self._too_large())
                 if attempt is None or attempt.reached < 1:
                     fruitless += attempt is None or attempt.is_unstable
                     self._after_failure(attempt)
@@ -57,15 +57,11 @@ class Refiner:
                     len(self._finished) > 1 and attempt.rounding > min(attempt.error, 1) / 3
                 ):
                     break
-                is_gaining = (
-                    attempt.error < least / 2
-                    or len(self._finished) < 2
-                    or (attempt.error > 0.1 and attempt.level < self._finished[-2].level / 3 and attempt.level > 1e-13)
-                )
+                is_gaining = attempt.error < least / 2 or len(self._finished) < 2
                 fruitless = 0 if is_gaining else fruitless + 1
                 self._after_success(attempt)
         except ExhaustedError:
-            self._is_exhausted = True
+            self.is_exhausted = True
         best = min(reversed(self._finished), key=lambda each: each.error, default=None)
         return best or max(self._failed, key=lambda each: each.reached, default=None)
 
@@ -73,14 +69,21 @@ class Refiner:
         """The solution of a nearby problem on the same meshes, if it takes not much more work."""
         self._discretisation.most_work = self._discretisation.work + 20 * self._work
         try:
-            attempt = self._attempt(problem, False)
+            attempt = self._attempt(problem, math.inf)
         except ExhaustedError:
             return None
         return attempt.function if attempt and attempt.reached == 1 else None
 
-    def _attempt(self, problem: BoundaryProblem, may_give_up: bool) -> Attempt | None:
+    def _too_large(self) -> float:
+        """The highest term at which a march is not worth finishing. A front that keeps moving is best seen whole."""
+        if len(self._failed) >= _MOST_GIVEN_UP:
+            return math.inf
+        is_strict = self._problem.is_smooth and self._problem.judged == self._problem.box
+        return max(1e-3 if is_strict and sum(bool(each.reached) for each in self._failed) < 2 else 2e-2, 3 * self._aim)
+
+    def _attempt(self, problem: BoundaryProblem, too_large: float) -> Attempt | None:
         if problem.time:
-            return self._discretisation.march(problem, self._aim, self._number, may_give_up)
+            return self._discretisation.march(problem, self._aim, self._number, too_large)
         last = self._finished[-1].function if self._finished else None
         return self._discretisation.steady(problem, self._aim, last, self._guess)
 
@@ -148,7 +151,7 @@ class Refiner:
         if best.response and (best.rounding > 1e-3 or not self._is_settled):
             # Where the source excites the singular mode, the solution is as large as the response.
             if np.abs(best.function.series).max() > 1e-4 * np.abs(best.response.series).max() > 10:
-                return "There is no solution: the equation is at resonance, and its source or conditions excite it. Check them."
+                return "There is no solution: the equation is at resonance, and its source or conditions excite it."
             return UNDETERMINED
         if best.rounding > best.error / 3 or (best.tolerance and best.level < 1e-13):
             return (
@@ -161,11 +164,16 @@ class Refiner:
             axis, start = problem.axes[problem.time[0]], Start(problem)
             place = float(axis.value(start.first + start.duration * best.reached))
             return (
-                f"There is no solution past {axis.name} = {place:.4g}: it grows without bound, forms a shock, or leaves "
-                "the values for which the equation is defined. End the domain before that."
+                f"There is no solution past {axis.name} = {place:.4g}: it grows without bound, forms a shock, or "
+                "leaves the values for which the equation is defined. End the domain before that."
             )
-        if self._is_exhausted or best.reached < 1:
-            return "Following its fronts or its finest detail would take more points than memory and time allow; narrow the domain, or smooth them."
+        if self.is_exhausted or best.reached < 1:
+            return (
+                "Its fronts, corners or finest detail need more points than memory and time allow; narrow the domain, "
+                "or smooth them."
+            )
+        if problem.time and not problem.open_sides and best.error > 1e4 * best.level:
+            return "The solution is so sensitive, as in chaos, that small errors grow to swamp it; shorten the domain."
         if problem.open_sides and best.error > 100 * best.level:
             return (
                 "The answer depends on what happens past an open side, where the equation or its data end or grow too "

@@ -34,8 +34,9 @@ class OpenAxis:
     def _dynamics(self, places: Array) -> _Dynamics:
         start, points = self._start, np.repeat(self._others, len(places), axis=0)
         points[:, self._axis] = np.tile(places, LINES)
-        found, zero = start.coefficients(points), 0 * np.zeros((LINES, len(places)))
-        zero = zero + 0 * sum(found.values()).reshape(zero.shape)
+        found = start.coefficients(points)
+        # This is NaN wherever any coefficient is not finite.
+        zero = 0 * np.sum(list(found.values()), axis=0).reshape(LINES, len(places))
         drift, diffusion, speed, highest = zero, zero, zero, zero
         for order, flat in found.items():
             count, lacking, coefficient = order[self._axis], start.order - order[start.axis], flat.reshape(zero.shape)
@@ -72,11 +73,32 @@ class OpenAxis:
         rounded = round(float(places[0]), 11 - int(np.log10(abs(width) + abs(end)))) + 0.0
         return max(rounded, end) if side else min(rounded, end)
 
+    def _reach(self, rarity: float, side: int) -> float:
+        """The first place scanned that is this rare. Without diffusion rarity jumps, and cannot be interpolated."""
+        places = self.extent.places[side]
+        return float(places[min(np.searchsorted(self.extent.rarities[side], rarity), len(places) - 1)])
+
+    def slowness(self, ends: list[float], places: Array) -> Array:
+        """Without diffusion, a frozen end would send in a kink. So time slows to a halt toward it, out of reach."""
+        depth = np.zeros(len(places))
+        for side in self.sides if self._order == 1 else ():
+            reach = self._reach(1.0, side)
+            if (
+                ends[side] != self.extent.state.edges[side]
+                and abs(reach - self._range[side]) > abs(ends[side] - reach) / 10
+            ):
+                depth += ((places - reach) / (ends[side] - reach)).clip(0)
+        return np.asarray(1 / (1 - depth**6).clip(1e-12))
+
+    def weight(self, places: Array) -> Array:
+        """Only diffusion damps an error from afar. Without it, ripples outrun the solution."""
+        return self.extent.weight(places) if self._order > 1 else np.ones(len(places))
+
     def ends(self, rarity: float, widening: float) -> list[float]:
         """Of a domain that covers the state up to this rarity. Widening makes up for coefficients that change."""
         ends = list(self._range)
         for side in self.sides:
-            beyond = (self.extent.within(rarity)[side] - ends[side]) * widening
+            beyond = (self._reach(rarity, side) - ends[side]) * (widening + 0.5 * (self._order == 1))
             beyond += (2 * side - 1) * (widening - 1) * (self._range[1] - self._range[0]) / 10
             room = self.extent.state.edges[side] - ends[side]
             ends[side] = self.extent.state.edges[side] if abs(beyond) >= 0.8 * abs(room) else ends[side] + beyond
@@ -85,7 +107,7 @@ class OpenAxis:
     def closures(self, ends: list[float], turn: bool) -> list[Condition]:
         """Where nothing flows in, the equation holds up to the end. Elsewhere a derivative keeps its first value.
 
-        Nothing is known past an edge that the state can reach, so the derivative changes with `turn`, to show its effect.
+        Nothing is known past an edge that the state can reach, so the derivative changes with `turn` to show that.
         """
         order, inputs, found = self._order, len(self._problem.axes), []
         for side in self.sides:
@@ -110,5 +132,8 @@ class OpenAxis:
                 found.append(Condition(self._axis, ends[side], frozen))
         given = sum(len(self._problem.on_side(self._axis, side)) for side in (0, 1))
         if order == 1 and not given + len(found):
-            return [Condition(self._axis, end, self._problem.equation) for end in ends]
+            # Everything flows outward, from the place where the speed is zero.
+            places = np.linspace(ends[0], ends[1], 1001)[1:-1]
+            source = places[np.nan_to_num(np.abs(self._dynamics(places).highest).max(axis=0), nan=np.inf).argmin()]
+            return [Condition(self._axis, float(source), self._problem.equation)]
         return found

@@ -12,7 +12,7 @@ _NEWTON_ITERATIONS = 30
 
 
 class Start:
-    """Time is the input `axis`, and runs from `first` for the signed `duration`. The equation has this `order` in it."""
+    """Time is the input `axis`, and runs from `first` for the signed `duration`. The equation has an `order` in it."""
 
     def __init__(self, problem: BoundaryProblem) -> None:
         assert problem.time
@@ -22,9 +22,9 @@ class Start:
         self.ends = np.array([ends[side], ends[1 - side]])
         self._conditions = [each.relation for each in problem.on_side(self.axis, side)]
 
-    def values(self, points: Array) -> Array:
+    def values(self, points: Array, guess: float = 1.0) -> Array:
         """The unknown and its lower time derivatives (points, order), by Newton's method on the initial conditions."""
-        points, values = points.copy(), np.ones((len(points), self.order))
+        points, values = points.copy(), np.full((len(points), self.order), guess)
         points[:, self.axis] = self.first
         for _ in range(_NEWTON_ITERATIONS):
             residuals, matrix = np.empty_like(values), np.zeros((*values.shape, self.order))
@@ -68,7 +68,7 @@ class Start:
             if (is_flat := slopes[top] == 0).any():
                 derivatives[top] = sign * 1e6 / abs(self.duration) ** self.order
                 slopes = np.where(is_flat, equation(points, derivatives)[1], slopes)
-        scaled = -slopes / slopes[top] + 0 * residual
+        scaled = -slopes / slopes[top] + 0 * (residual + self.values(points).sum(axis=1))
         return {
             order: scaled[place] * self.duration ** (self.order - order[self.axis])
             for place, order in enumerate(equation.orders)
@@ -78,8 +78,14 @@ class Start:
         box = self.problem.box
         return box.from_unit(2 * hammersley(count, len(box), np.random.default_rng(0)) - 1)
 
+    def is_ambiguous(self) -> bool:
+        """Whether nonlinear initial conditions have a second solution that Newton's method finds."""
+        points = self.sample(16)
+        first, second = self.values(points), self.values(points, -1.3)
+        return bool((np.abs(first - second) > 1e-6 * (1 + np.abs(first))).any())
+
     def is_ill_posed(self) -> bool:
-        """Hadamard's test: whether ever shorter waves grow ever faster, in some direction, on a fair part of the box."""
+        """Hadamard's test: whether ever shorter waves grow ever faster on a fair part of the box."""
         space = [axis for axis in self.problem.space if self.problem.orders[axis]]
         if not space:
             return False

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -19,18 +20,20 @@ _NEWTON_ITERATIONS = {True: 8, False: 16}
 _COUPLED_ENTRIES = {True: 4_000, False: 400_000}
 # Above this many, factors are costly enough to be kept for later steps.
 _KEPT_ENTRIES = 30_000
+_PASSES_OF_FRESH_FACTORS = 8
 _NEAR_A_STOP = 1e-12
 
 
 class Step(NamedTuple):
-    """`series` (size, stages + 1) is the unknown's Legendre series on a step that ends at the share `end` of the march."""
+    """`series` (size, stages + 1) is the unknown's Legendre series on a step that ends at the share `end`."""
 
     end: float
     series: Array
+    growth: float
 
 
 class Stepper:
-    """`weights` (size,) say how much each coefficient's error counts. `watch` is told of all work, and may raise."""
+    """`weight` says how much an error counts at places along an axis. `watch` is told of all work, and may raise."""
 
     def __init__(
         self,
@@ -38,11 +41,13 @@ class Stepper:
         system: System,
         conditions: Sequence[Condition],
         stages: int,
-        weights: Array,
+        weight: Callable[[int, Array], Array],
         watch: Callable[[float], None],
     ) -> None:
         self._start, self._system, self._conditions, self._watch = start, system, conditions, watch
-        self._method, self._weights, self._is_smooth = tableau(stages), weights[:, None], start.problem.is_smooth
+        self._method, self._is_smooth, bases = tableau(stages), start.problem.is_smooth, system.bases.items()
+        self._weights = system.product({axis: weight(axis, basis.centres) for axis, basis in bases})[:, None]
+        self._at_gauss = system.product({axis: weight(axis, basis.gauss) for axis, basis in bases})[:, None]
         self._is_coupled = system.entries * stages**2 <= _COUPLED_ENTRIES[self._is_smooth]
         self._rounding = 1e-13 if system.bases else 2e-15
         self._factors: tuple[float, list[Solver]] | None = None
@@ -53,15 +58,14 @@ class Stepper:
 
     def _consistent(self, coefficients: Array, now: float) -> Array:
         """With the same values at the Gauss points, and with the conditions met. Else they would jump in a step."""
-        time, inputs, kept, seen = self._start.axis, len(self._start.problem.axes), [], []
+        time, inputs, kept = self._start.axis, len(self._start.problem.axes), list[Condition]()
         value = Derivative(order_of(inputs))
         for each in self._conditions:
             is_equation = each.relation is self._start.problem.equation
             if is_equation or any(order[time] for order in each.relation.orders):
-                own = Derivative(order_of(inputs, *[each.axis] * seen.count(each[:2])))
+                own = Derivative(order_of(inputs, *[each.axis] * sum(other[:2] == each[:2] for other in kept)))
                 each = each._replace(relation=value if is_equation else own)
             kept.append(each)
-            seen.append(each[:2])
         if all(isinstance(each.relation, Derivative) for each in kept):
             return coefficients
         system, times = System(value, kept, self._system.bases, time), self._time(np.array([now + _NEAR_A_STOP]))
@@ -70,8 +74,6 @@ class Stepper:
             target[part.rows] *= isinstance(part.relation, Derivative)
         for _ in range(_NEWTON_ITERATIONS[True]):
             residual, slopes = system.linearise(times, [coefficients])
-            if system.size and not np.abs(residual - target).max() > 0:
-                break
             change = system.factorise(slopes, np.ones((1, 1, 1)))(residual - target)
             coefficients = coefficients - change
             if all(map(np.array_equal, slopes, system.linearise(times, [coefficients])[1])):
@@ -83,7 +85,7 @@ class Stepper:
     ) -> None:
         """From a first step of `length`. An error may be `allowed(share reached, size of the solution)`."""
         start, method = self._start, self._method
-        state = list(self._system.interpolate(start.values, len(start.problem.axes)).T[..., None])
+        state = list(self._system.project(start.values, len(start.problem.axes)).T[..., None])
         slope, controller = np.zeros_like(state[0]), StepSizeController(length, stops, len(method.times))
         while controller.is_running:
             now = controller.now
@@ -104,12 +106,12 @@ class Stepper:
                 legendre = changes @ method.to_legendre
                 legendre[:, :1] += state[0]
                 state, slope = [each[:, -1:] for each in series[:-1]], changes[:, -1:] / length
-                took(Step(controller.now, legendre))
+                took(Step(controller.now, legendre, self._growth))
         if controller.now < 1:
             raise UnstableError(controller.now)
 
-    def _size(self, coefficients: Array) -> float:
-        return float(np.abs(self._weights * coefficients).max())
+    def size(self, coefficients: Array) -> float:
+        return float(np.abs(self._at_gauss * self._system.values(coefficients)).max())
 
     def _step(
         self, now: float, length: float, state: list[Array], slope: Array, allowed: Callable[[float], float]
@@ -139,7 +141,7 @@ class Stepper:
                 return None
             move, left = self._solve(slopes, residual, powers, duration)
             changes = changes - move
-            size, largest = self._size(move), self._size(state[0] + changes)
+            size, largest = self.size(move), self.size(state[0] + changes)
             if not size < (2 * last if iteration > 1 and self._is_smooth else math.inf) or left > 0.5:
                 return None
             limit = max(allowed(largest), self._rounding * largest, 1e-300)
@@ -149,7 +151,7 @@ class Stepper:
                 or size <= self._rounding * largest
             ):
                 self._growth = self._growth_rate(slopes[0][..., -1])
-                return in_time(changes), self._size(changes @ method.to_legendre[:, -1:]), limit
+                return in_time(changes), self.size(changes @ method.to_legendre[:, -1:]), limit
             last = size
         return None
 
@@ -164,7 +166,7 @@ class Stepper:
             middle = [each[..., len(method.times) // 2, None] for each in slopes]
             shifts = (method.shifts[:, None] / duration) ** np.arange(len(powers))
             self._factors = duration, [system.factorise(middle, each[:, None, None]) for each in shifts]
-        solvers, weights, passes = self._factors[1], self._weights.clip(1e-4), []
+        solvers, weights, passes = self._factors[1], self._weights.clip(1e-4), count()
 
         def solved(target: Array) -> Array:
             columns = (target @ method.split).view(complex).T
@@ -172,11 +174,12 @@ class Stepper:
             return np.asarray(weights * (found.view(float) @ method.join)).ravel()
 
         def operator(vector: Array) -> Array:
-            passes.append(self._watch(2 * system.entries * len(method.times)))
+            self._watch(2 * system.entries * len(method.times))
+            next(passes)
             return solved(system.apply(slopes, list(vector.reshape(residual.shape) / weights @ powers)))
 
         vector, left = gmres(operator, solved(residual), FORCING)
-        if len(passes) > 8:
+        if next(passes) > _PASSES_OF_FRESH_FACTORS:
             self._factors = None
         return vector.reshape(residual.shape) / weights, left
 

@@ -7,7 +7,7 @@ the condition of the first axis whose site has one, and otherwise the equation.
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -40,6 +40,8 @@ class Rows:
         for axis, grid in zip(bases, np.meshgrid(*(places[axis] for axis in bases), indexing="ij"), strict=True):
             self.points[:, axis] = grid.ravel()
         self.is_spatial = orders[:, list(bases)].any(axis=1)
+        self.slowness: Array | None = None
+        """A factor on each time derivative in each row."""
         self.in_time = orders.sum(axis=1) - orders[:, list(bases)].sum(axis=1)
         """How many times each of the relation's derivatives is taken in time."""
         # With several axes, one pass along each is much cheaper than the tables of their product.
@@ -52,7 +54,7 @@ class Rows:
         self._groups = [(k, own, self.tables[:, own]) for k in set(self.in_time) for own in [self.in_time == k]]
 
     def derivatives(self, series: Sequence[Array]) -> Array:
-        """From the coefficients (size, stages) of the unknown and its time derivatives: shape (orders, rows, stages)."""
+        """From coefficients (size, stages) of the unknown and its time derivatives: shape (orders, rows, stages)."""
         result = np.empty((len(self.in_time), len(self.columns), series[0].shape[1]))
         if self._matrices:
             shape = [*(basis.size for basis in self._bases.values()), -1]
@@ -115,9 +117,10 @@ class System:
             derivatives, points = part.derivatives(series), np.repeat(part.points, len(times), axis=0)
             if self._time is not None:
                 points[:, self._time] = np.tile(times, len(part.points))
-            values, own = part.relation(points, derivatives.reshape(len(derivatives), -1))
+            factors = 1.0 if part.slowness is None else part.slowness[:, None] ** part.in_time[:, None, None]
+            values, own = part.relation(points, (factors * derivatives).reshape(len(derivatives), -1))
             residual[part.rows] += part.sign * values.reshape(-1, len(times))
-            slopes.append(part.sign * own.reshape(derivatives.shape))
+            slopes.append(part.sign * factors * own.reshape(derivatives.shape))
         return residual, slopes
 
     def apply(self, slopes: Sequence[Array], series: Sequence[Array]) -> Array:
@@ -135,7 +138,7 @@ class System:
                 pairs.append(
                     np.reshape(np.broadcast_arrays(rows, part.columns[:, None, :, None] * stages + own), (2, -1))
                 )
-            self._patterns[stages] = tuple(np.hstack(pairs).astype(np.int32))  # type: ignore[assignment]
+            self._patterns[stages] = tuple(np.hstack(pairs).astype(np.int32))
         return self._patterns[stages]
 
     def factorise(self, slopes: Sequence[Array], powers: Array) -> Solver:
@@ -157,33 +160,28 @@ class System:
         order = np.argsort(self._places)
         return lambda target: solve(scales * target[order].ravel()).reshape(target.shape)
 
-    def interpolate(self, function: Callable[[Array], Array], inputs: int) -> Array:
-        """The coefficients (size, K) of K functions, from their values (points, K) at the sites."""
-        points = np.zeros((self.size, inputs))
-        for axis, grid in zip(self.sites, np.meshgrid(*self.sites.values(), indexing="ij"), strict=True):
+    def project(self, function: Callable[[Array], Array], inputs: int) -> Array:
+        """The coefficients (size, K) nearest to K functions, from their values (points, K)."""
+        grids = np.meshgrid(*(basis.nodes for basis in self.bases.values()), indexing="ij")
+        points = np.zeros((grids[0].size if grids else 1, inputs))
+        for axis, grid in zip(self.bases, grids, strict=True):
             points[:, axis] = grid.ravel()
-        values = function(points).reshape(*self.shape, -1)
-        for place, inverse in enumerate(self._inverses):
-            values = along(inverse, values, place)
+        values = function(points).reshape(*(len(basis.nodes) for basis in self.bases.values()), -1)
+        for place, basis in enumerate(self.bases.values()):
+            moved = np.moveaxis(values, place, 0)
+            values = np.moveaxis(basis.project(moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, place)
         return values.reshape(self.size, -1)
 
-    @cached_property
-    def _inverses(self) -> list["_Inverse"]:
-        return [_Inverse(basis, self.sites[axis]) for axis, basis in self.bases.items()]
+    def values(self, coefficients: Array) -> Array:
+        """At the Gauss points: shape (points, K). Coefficients make short waves look far larger than they are."""
+        values = coefficients.reshape(*self.shape, -1)
+        for place, basis in enumerate(self.bases.values()):
+            values = along(basis.at_gauss, values, place)
+        return values.reshape(-1, coefficients.shape[1])
 
     def product(self, factors: Mapping[int, Array]) -> Array:
-        """Of one number for each function of each axis: shape (size,)."""
+        """Of numbers along each axis, flattened."""
         return np.ravel(reduce(np.multiply.outer, (factors[axis] for axis in self.bases), np.ones(())))
-
-
-class _Inverse:
-    def __init__(self, basis: SplineBasis, sites: Array) -> None:
-        from scipy.sparse.linalg import splu
-
-        self._factors = splu(basis.matrix(sites).tocsc())
-
-    def __matmul__(self, values: Array) -> Array:
-        return np.asarray(self._factors.solve(values))
 
 
 def _extra_sites(basis: SplineBasis, conditions: Sequence[Condition]) -> Array:
@@ -202,12 +200,12 @@ def _factorised(data: Array, rows: Array, columns: Array, size: int) -> Solver:
     if size <= _DENSE:
         matrix = np.zeros((size, size), data.dtype)
         np.add.at(matrix, (rows, columns), data)
-        return np.linalg.inv(matrix).__matmul__  # type: ignore[no-any-return]
+        return np.linalg.inv(matrix).__matmul__
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
     try:
         matrix = csc_array((data, (rows, columns)), (size, size))
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}).solve  # type: ignore[no-any-return]
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}).solve
     except RuntimeError:
         raise np.linalg.LinAlgError from None

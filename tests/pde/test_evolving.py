@@ -154,6 +154,14 @@ def test_a_call_given_by_its_payoff_alone():
     )
 
 
+def test_pieces_follow_a_payoff_into_the_strip_that_is_not_judged():
+    solution, s = qpinn.solve("pde-black-scholes", tol=1e-6), np.linspace(80, 120, 81)
+    high = (np.log(s / 100) + 0.07 * 0.02) / (0.2 * 0.02**0.5)
+    expected = s * ndtr(high) - 100 * np.exp(-0.001) * ndtr(high - 0.2 * 0.02**0.5)
+    np.testing.assert_allclose(solution.value(t=0.98, s=s), expected, atol=1e-3)
+    assert qpinn.solve("pde-black-scholes", tol=1e-5).summary()["pieces"] == 1
+
+
 @pytest.mark.parametrize("variance", [0.01, 0.09], ids=["within Feller's condition", "past it"])
 def test_a_cir_bond_on_a_narrow_range(variance):
     equation = f"u_t + 0.5*(0.04 - r)*u_r + {variance / 2}*r*u_rr - r*u"

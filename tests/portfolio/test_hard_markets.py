@@ -142,6 +142,19 @@ def test_a_power_of_three_halves_at_an_edge_gets_a_root_coordinate():
     assert qpinn.solve(problem, tol=1e-8).status == "converged"
 
 
+@pytest.mark.parametrize(("drift", "volatility"), [(0, "0.1*r"), ("0.2*(0.04 - r)", "0.2*r")])
+def test_a_lognormal_rate_makes_the_value_infinite_below_log_utility(drift, volatility):
+    problem = qpinn.Portfolio(
+        horizon=10,
+        investor={"risk_aversion": 0.5},
+        market={"rate": "r"},
+        assets={"stock": {"drift": "r + 0.04", "volatility": 0.2}},
+        factors={"r": {"drift": drift, "volatility": volatility, "range": [0.02, 0.06]}},
+    )
+    with pytest.raises(qpinn.InputError, match=r"factors\.r: the value is infinite"):
+        qpinn.solve(problem)
+
+
 def test_a_factor_without_noise():
     solution = qpinn.solve(one_factor("0.02 + 0.18*y", aversion=0.5, horizon=3, speed=0.5, noise=0), tol=1e-8)
     growth = 0.02 * 3 + 0.2**2 * (1 - np.exp(-3))

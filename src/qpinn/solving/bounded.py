@@ -90,8 +90,9 @@ def solve_bounded(search: Search) -> OnElements | WarmStart:
         start = _by_least_squares(search, problem)
         return replace(start, doubt=np.inf, advice=_SINGULAR) if attempt and not moving else start
     found = OnElements(search, problem, refiner, attempt)
-    if found.error > search.tolerance and refiner.is_exhausted and len(problem.space) > 1 and search.has_time():
-        # Products of elements soon run out of room, where a smooth solution may still be a short series.
+    # A smooth solution may be a short series where products of elements run out of room, or of digits.
+    is_limited = (refiner.is_exhausted and len(problem.space) > 1) or found.error < 1e-9
+    if found.error > search.tolerance and is_limited and search.has_time():
         start = _by_least_squares(search, problem)
         error = max(start.error, start.doubt, start.fit.distance(found.answers) - 3 * found.error)
         if error < min(found.error, 1e-2):

@@ -22,6 +22,8 @@ _WHOLE, _PIECE, _CHECKED = (0, 400, 128, 56, 24), (0, 64, 48, 32, 16), (0, 2000,
 _MARGIN = 10
 # In a strip that is not judged: the least weight of a point in an uncut fit, and the error allowed in a piece.
 _LEAST_WEIGHT, _ROUGH_ERROR = 0.02, 1e-3
+# A tighter tolerance calls for pieces that follow a kink into its strip, where one polynomial is off by about 1e-3.
+_BLURRED = 4e-6
 
 
 class Fitted(NamedTuple):
@@ -62,11 +64,12 @@ class Cutter:
         rows = [
             (low <= line) & (line <= high) for line, low, high in zip(lines, counted.low, counted.high, strict=True)
         ]
-        shortfalls = []
+        # A wider margin still keeps the strip itself from being much worse.
+        margin, shortfalls = _MARGIN if box == counted else _MARGIN**2, []
         for axis, line in enumerate(lines):
             weights = np.ones(len(line)) if rows[axis].all() else self._weights(axis, line)
             own = values[np.ix_(*(np.ones_like(row) if other == axis else row for other, row in enumerate(rows)))]
-            projection, shortfall = _projection(own, axis, weights, rows[axis], allowance / _MARGIN, highest)
+            projection, shortfall = _projection(own, axis, weights, rows[axis], allowance / margin, highest)
             coefficients = along(projection, coefficients, axis)
             shortfalls.append(shortfall)
         checks = self._function.lines(counted.low, counted.high, _CHECKED[self._inputs])
@@ -87,8 +90,9 @@ class Cutter:
 
     def pieces(self, most: int, has_time: Callable[[], bool]) -> tuple[list[Fitted], float]:
         """And their largest error where it is judged. Only an uncut solution has a circuit with free inputs."""
-        whole = self.whole()
-        if whole.error <= 0.7 * self._allowance:
+        whole, problem = self.whole(), self._problem
+        is_enough = problem.judged == problem.box or self._allowance > _BLURRED * self._unit
+        if whole.error <= 0.7 * self._allowance and is_enough:
             return [whole], whole.error
         judged = self._halved(self._problem.judged, self._problem.judged, self._allowance, most, has_time)
         error = max(each.error for each in judged)

@@ -1,5 +1,6 @@
 """Equations that evolve, against closed forms and SciPy's integrators."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import pde
@@ -192,6 +193,39 @@ def test_an_american_put_against_a_binomial_tree(sides):
     assert solution.value(t=0, s=0.9) == pytest.approx(values[0], abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("rate", "end", "expected"),
+    [
+        ("step(sin(2*pi*t) - 0.9999)", 100, 100 * np.arccos(0.9999) / np.pi),
+        ("exp(-(sin(pi*(t - 0.3))/0.002)^2)", 30, 0.06 / np.pi**0.5),
+        ("1/(1 + 9*step(u - 3.3)*step(3.35 - u))", 10, 9.55),
+        ("1/(1 + 100*exp(-((u - 3.3)/0.01)^2))", 10, 10 - np.pi**0.5),
+        ("1/(1 + 1e-3/(1e-6 + (u - 3.3)^2))", 10, 10 - np.pi + 1e-3 / 3.3 + 1e-3 / (6.7 - np.pi)),
+    ],
+    ids=["square pulses", "smooth pulses", "a band in u", "a bump in u", "a Lorentzian in u"],
+)
+@pytest.mark.parametrize("tol", [1e-2, 1e-5])
+def test_no_step_passes_over_a_narrow_feature(rate, end, expected, tol):
+    solution = qpinn.solve(pde(f"u_t = {rate}", {"t": [0, end]}, [("t", 0, "u = 0")]), tol=tol, model="counterpart")
+    assert solution.status == "converged"
+    assert solution.value(t=end) == pytest.approx(expected, rel=tol)
+
+
+def test_a_pulse_in_a_python_function():
+    problem = pde(
+        lambda at, d: d["u_t"] - jnp.exp(-(((at["t"] - 37) / 0.05) ** 2)), {"t": [0, 60]}, [("t", 0, "u = 1")]
+    )
+    assert qpinn.solve(problem).value(t=60) == pytest.approx(1 + 0.05 * np.pi**0.5, abs=2e-6)
+
+
+@pytest.mark.parametrize("equation", ["diff(x*u, x, 2)/2 - diff((0.9 - x)*u, x)", "x*u_xx/2 + (0.1 + x)*u_x + u"])
+def test_a_stationary_density_keeps_its_mass(equation):
+    problem = pde(f"u_t = {equation}", {"t": [0, 2], "x": [0.1, 2]}, [("t", 0, None)], "x^0.8*exp(-2*x)")
+    solution = qpinn.solve(problem, tol=1e-3)
+    assert solution.status == "converged"
+    assert exact_error(solution) < 1e-3
+
+
 def test_a_side_that_contradicts_the_start():
     solution = qpinn.solve(pde("u_t = u_xx", UNIT, [("t", 0, "u = 1"), ("x", 0, "u = 0")]))
     x = np.linspace(0, 1, 21)
@@ -223,9 +257,28 @@ def test_heat_through_two_materials():
         (("u_t = 60*(u - sin(t)) + cos(t)", {"t": [0, 1]}, [("t", 0, "u = 0")]), "rounding errors"),
         (("u_t = u_xx", UNIT, [("t", 0, "u = (x + 0.1)^1.5")]), "past an open side"),
         (("u_t = sqrt(u)", {"t": [0, 1]}, [("t", 0, "u = 0")]), "undetermined"),
+        (("t*u_t = 2*u", {"t": [0, 1]}, [("t", 0, "u = 0")]), "undetermined"),
+        (("(t - 1)*u_t = 2*u", {"t": [0, 2]}, [("t", 0, "u = 1")]), "undetermined"),
+        (("u_t + x^4*u_xx/2", {"t": [0, 1], "x": [0.5, 2]}, [("t", 1, "u = x")]), "open side"),
+        (
+            ("u_t = diff(x*u, x, 2)/2 - diff((0.25 - x)*u, x)", UNIT | {"x": [0.1, 2]}, [("t", 0, "u = exp(-x)")]),
+            "density",
+        ),
         (("u_t = -u", {"t": [0, 1]}, [("t", 0, "u^2 = 4")]), "undetermined"),
     ],
-    ids=["blow-up", "backward heat", "Cauchy data", "too sensitive", "data that end", "not Lipschitz", "two starts"],
+    ids=[
+        "blow-up",
+        "backward heat",
+        "Cauchy data",
+        "too sensitive",
+        "data that end",
+        "not Lipschitz",
+        "a singular start",
+        "a singular point",
+        "a bubble",
+        "an infinite density",
+        "two starts",
+    ],
 )
 @pytest.mark.parametrize("tol", [1e-2, 1e-6])
 def test_no_answer_that_can_be_trusted(problem, said, tol):

@@ -1,6 +1,7 @@
 """Where formulas have kinks or jumps."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import islice, product
 from typing import Any
 
@@ -20,6 +21,7 @@ from qpinn.formulas.expressions import (
 )
 
 _MOST_BRANCHES = 64
+_MOST_MINIMA = 10_000
 
 
 def switches(formulas: Iterable[Node], *, jumps_only: bool = False) -> list[Node]:
@@ -37,6 +39,9 @@ def _own(node: tuple[Any, ...]) -> list[Node]:
 def corners(parts: Sequence[Node], name: str, scan: Array) -> list[float]:
     """The values of one variable, within the ascending `scan`, at which these switches change sign."""
     found, blur = np.zeros(0), 1e-9 * np.median(np.diff(np.unique(scan)))
+    # A switch may change sign only briefly, around one of its extremes.
+    extremes = [local_minima(partial(_size, part, name), scan) for part in parts if not is_piecewise_linear(part, name)]
+    scan = np.unique(np.concatenate([scan, *extremes]))
     # A narrow window, such as step(0.01 - abs(t - 5)), shows only once the scan holds the corner inside it.
     for _ in range(2):
         points = np.union1d(scan, found)
@@ -44,6 +49,24 @@ def corners(parts: Sequence[Node], name: str, scan: Array) -> list[float]:
     # Dates and floors are usually round numbers, and should stay so.
     found = np.array([float(f"{root:.13g}") * (abs(root) > blur) + 0.0 for root in found])
     return found[np.diff(found, prepend=-np.inf) > blur + 1e-12 * np.abs(found)].tolist()
+
+
+def _size(part: Node, name: str, points: Array) -> Array:
+    """Signed as at the first of each row, so that it goes on falling through a change of sign."""
+    values = evaluate(part, {name: points})
+    return np.asarray(np.abs(values) if points.ndim == 1 else values * np.sign(values[:, :1]))
+
+
+def local_minima(function: Callable[[Array], Array], scan: Array) -> Array:
+    """Those of a scan, each narrowed down between its neighbours. The function then gets one row for each."""
+    values = function(scan)
+    places = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))[:_MOST_MINIMA]
+    low, middle, high, rows = scan[places], scan[places + 1], scan[places + 2], np.arange(len(places))[:, None]
+    for _ in range(5 * bool(len(places))):
+        lines = np.linspace(low, high, 33, axis=1)
+        best = np.nan_to_num(function(lines), nan=np.inf).argmin(axis=1)
+        low, middle, high = lines[rows, np.clip(best[:, None] + np.arange(-1, 2), 0, 32)].T
+    return middle
 
 
 def _roots(part: Node, name: str, points: Array) -> Array:

@@ -1,27 +1,60 @@
 """A PDE's terms as an equation with conditions, for the solver to march or to collocate."""
 
 from collections.abc import Sequence
+from functools import partial
+from itertools import product
 
 import numpy as np
 
 from qpinn.arrays import Array, Box
 from qpinn.errors import InputError
 from qpinn.formulas.corners import switches
-from qpinn.formulas.expressions import Node, evaluate, names_in, substitute
-from qpinn.pde.features import corners_along, narrow_features
-from qpinn.pde.operators import FormulaOperator, Operator
+from qpinn.formulas.expressions import Node, evaluate, names_in, substitute, walk
+from qpinn.pde.features import LEVELLING, corners_along, narrow_features, sampled_features
+from qpinn.pde.operators import FormulaOperator, Operator, orders_in
 from qpinn.pde.terms import Frame, OperatorTerm
-from qpinn.problems.boundary import BoundaryProblem, Condition, Relation
+from qpinn.problems.boundary import Arguments, BoundaryProblem, Condition, Relation
 
 
 class _InModelUnits(Relation):
     def __init__(self, operator: Operator, frame: Frame) -> None:
         self._operator, self._frame, self.orders = operator, frame, operator.orders
+        nodes = walk(operator.tree) if isinstance(operator, FormulaOperator) else ()
+        own = [node for node in nodes if isinstance(node, tuple) and orders_in(node)]
+        self._arguments = (
+            [node[1] for node in own if node[0] in LEVELLING],
+            [
+                node[1]
+                for node in own
+                if node[0] == "^" and node[1][0] == "+" and isinstance(node[2], float) and node[2] < 0
+            ],
+            # An obstacle's switch holds the highest derivative, and is the equation itself.
+            [
+                each
+                for each in switches(own)
+                if orders_in(each) and max(map(sum, orders_in(each))) < max(map(sum, self.orders))
+            ],
+        )
+        self.has_arguments = any(self._arguments)
+
+    def arguments(self, points: Array, derivatives: Array) -> Arguments:
+        assert isinstance(self._operator, FormulaOperator)
+        frame = self._frame
+        known = self._operator.named(frame.variables(points) | dict(frame.constants), frame.size * derivatives)
+        return Arguments(*([evaluate(each, known) for each in kind] for kind in self._arguments))
 
     def __call__(self, points: Array, derivatives: Array) -> tuple[Array, Array]:
         frame = self._frame
         residual, slopes = self._operator(frame.variables(points) | dict(frame.constants), frame.size * derivatives)
         return np.broadcast_to(residual, len(points)), frame.size * slopes
+
+
+def _source(relation: Relation, point: Array, axis: int, line: Array) -> Array:
+    """The residual of a fixed unknown along a line."""
+    points = np.tile(point, (len(line), 1))
+    points[:, axis] = line
+    with np.errstate(all="ignore"):
+        return relation(points, np.full((len(relation.orders), len(line)), 0.7))[0]
 
 
 def formulas_of(terms: Sequence[OperatorTerm], frame: Frame) -> list[Node]:
@@ -58,13 +91,19 @@ def boundary_problem(terms: Sequence[OperatorTerm], frame: Frame, judged: Box) -
         places = corners_along([("step", jump) for jump in jumps], frame.axes[axis])
         conditions += [Condition(axis, place, _InModelUnits(flux, frame), is_interface=True) for place in places]
     found = list(narrow_features(formulas, frame.axes))
+    for term in (term for term in terms if not isinstance(term.operator, FormulaOperator)):
+        for point, axis in product(frame.points_on(term.face, 3, np.random.default_rng(0)), range(len(frame.axes))):
+            if not term.face or term.face[0] != axis:
+                source = partial(_source, _InModelUnits(term.operator, frame), point, axis)
+                found += [(axis, feature) for feature in sampled_features(source, frame.axes[axis])]
     return BoundaryProblem(
         axes=tuple(frame.axes),
         equation=_InModelUnits(equation, frame),
         conditions=tuple(conditions),
         periodic=frozenset(term.face[0] for term in terms if term.face and term.period is not None),
         corners=corners,
-        features=tuple(tuple(each[axis] for each in found if axis in each) for axis in range(len(frame.axes))),
+        features=tuple(tuple(sorted({each for own, each in found if own == axis})) for axis in range(len(frame.axes))),
+        densities=equation.densities,
         judged=judged,
         is_smooth=all(
             names_in(switch) <= {a.name for a in frame.axes} and len(names_in(switch)) <= 1

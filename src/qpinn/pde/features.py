@@ -1,90 +1,111 @@
 """What a formula's own parts say of where it turns or changes fast, which a sample of points could miss."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.formulas.corners import corners, switches
-from qpinn.formulas.expressions import Node, evaluate, names_in, walk
+from qpinn.formulas.corners import corners, local_minima, switches
+from qpinn.formulas.expressions import Node, evaluate, names_in, power, walk
 from qpinn.problems.boundary import Feature
 from qpinn.problems.domain import Axis, hammersley
 
-_SCAN = np.sinh(np.linspace(-6, 6, 8193))
+_SCANNED = 16385
+# As shares of an axis from its middle: all of it evenly, and well past it.
+_SCAN = np.union1d(np.linspace(-0.5, 0.5, _SCANNED), np.sinh(np.linspace(-6, 6, 8193)))
 # As shares of an axis: the distances at which a width is measured, and the width below which it counts as narrow.
 _DISTANCES, _NARROW = np.geomspace(1e-7, 0.5, 70), 0.02
-_PEAKED = ("exp", "tanh", "cosh", "erf", "erfc", "atan", "asinh", "sqrt", "log", "^", "step", "sign", "max", "min")
+LEVELLING = ("exp", "tanh", "cosh", "erf", "erfc", "atan")
+"""The functions that change only where their argument is of order one."""
+_CORNERS = ("step", "sign", "max", "min")
+_LARGEST_LOGARITHM = 200
 
 
 def corners_along(formulas: Iterable[Node], axis: Axis) -> tuple[float, ...]:
     """In the axis's coordinate, on its range and well past it."""
-    low, high = axis.coordinate(axis.low), axis.coordinate(axis.high)
-    own = [switch for switch in switches(formulas) if names_in(switch) == {axis.name}]
-    scan = np.unique(
-        axis.value(
-            ((low + high) / 2 + (high - low) * _SCAN).clip(
-                -200 if axis.origin is not None else None, 200 if axis.origin is not None else None
-            )
-        )
-    )
-    found = np.array(axis.coordinate(np.array(corners(own, axis.name, scan)))) if own else np.zeros(0)
+    if not (own := [switch for switch in switches(formulas) if names_in(switch) == {axis.name}]):
+        return ()
+    low, high = _ends(axis)
+    scan = (low + high) / 2 + (high - low) * _SCAN
+    scan = scan if axis.origin is None else scan[np.abs(scan) < _LARGEST_LOGARITHM]
+    found = np.array(axis.coordinate(np.array(corners(own, axis.name, axis.value(scan)))))
     # A corner within rounding of an end is that end.
     return tuple(found[np.minimum(np.abs(found - low), np.abs(found - high)) > 1e-9 * (high - low)].tolist())
 
 
-def narrow_features(formulas: Iterable[Node], axes: Sequence[Axis]) -> Iterator[dict[int, Feature]]:
-    """For each peak or front in the variables alone: its place, and its width along each axis that it depends on.
+def narrow_features(formulas: Iterable[Node], axes: Sequence[Axis]) -> Iterator[tuple[int, Feature]]:
+    """The peaks and fronts of the parts in the variables alone, along each axis.
 
     The argument of a narrow function is itself wide, so a search along one axis after another finds where it is least.
     """
     places = {axis.name: place for place, axis in enumerate(axes)}
-    for node in {node: None for formula in formulas for node in walk(formula) if isinstance(node, tuple)}:
-        names = names_in(node)
-        is_power = node[0] == "^" and isinstance(node[2], float) and node[2] > 0 and node[2].is_integer()
-        is_corner = node[0] in ("step", "sign", "max", "min") and len(names) == 1
-        if node[0] in _PEAKED and names and names <= places.keys() and not (is_power or is_corner):
-            argument = switches([node])[0] if node[0] in ("max", "min") else node[1]
+    for node in {id(node): node for formula in formulas for node in walk(formula) if isinstance(node, tuple)}.values():
+        if (names := names_in(node)) and names <= places.keys() and (argument := _argument(node)) is not None:
             own = {place: axes[place] for place in sorted(map(places.__getitem__, names))}
             with np.errstate(all="ignore"):
-                centre = _least(argument, own)
-                widths = {place: _width(node, own, centre, place) for place in own}
-            shares = [width / np.ptp(_ends(own[place])) for place, width in widths.items()]
-            if _DISTANCES[1] < min(shares) < _NARROW:
-                yield {place: Feature(centre[place], width) for place, width in widths.items()}
+                point = _least(argument, own)
+                for place, axis in own.items():
+                    size, value = (partial(_along, each, own, point, place) for each in (("abs", argument), node))
+                    centres = np.append(local_minima(size, np.linspace(*_ends(axis), _SCANNED)), point[place])
+                    yield from ((place, feature) for feature in _narrow(value, centres, _ends(axis)))
 
 
-def _ends(axis: Axis) -> Array:
-    return np.asarray(axis.coordinate(np.array([axis.low, axis.high])))
+def sampled_features(function: Callable[[Array], Array], axis: Axis) -> list[Feature]:
+    """For a function with no formula: where its second difference peaks, on an even scan."""
+    scan = np.linspace(*_ends(axis), _SCANNED // 2)
+    values = np.nan_to_num(function(scan), posinf=0, neginf=0)
+    bends = np.abs(np.diff(values, 2))
+    is_peak = (bends[1:-1] > bends[:-2]) & (bends[1:-1] >= bends[2:]) & (bends[1:-1] > 1e-9 * np.ptp(values))
+    return _narrow(function, scan[2:-2][is_peak][:500], _ends(axis))
 
 
-def _at(node: Node, axes: Mapping[int, Axis], point: Mapping[int, Array | float]) -> Array:
-    values = evaluate(node, {axis.name: axis.value(point[place]) for place, axis in axes.items()})
-    return np.broadcast_to(values, np.broadcast_shapes(*map(np.shape, point.values())))
+def _argument(node: tuple[Node, ...]) -> Node | None:
+    """What is least where a function may peak. A corner in one variable is found exactly, and needs no search."""
+    if node[0] in _CORNERS:
+        return switches([node])[0] if len(names_in(node)) > 1 else None
+    if node[0] == "^" and isinstance(node[2], float) and node[2] > 0 and node[2].is_integer():
+        return power(node[1], -1.0) if node[2] >= 20 else None
+    return node[1] if node[0] in (*LEVELLING, "asinh", "sqrt", "log", "^") else None
+
+
+def _ends(axis: Axis) -> tuple[float, float]:
+    return float(axis.coordinate(axis.low)), float(axis.coordinate(axis.high))
+
+
+def _along(node: Node, axes: Mapping[int, Axis], point: Mapping[int, Array | float], place: int, line: Array) -> Array:
+    at = {**point, place: line}
+    return np.broadcast_to(evaluate(node, {axis.name: axis.value(at[k]) for k, axis in axes.items()}), line.shape)
 
 
 def _least(argument: Node, axes: Mapping[int, Axis]) -> dict[int, float]:
-    ends = {place: _ends(axis) for place, axis in axes.items()}
+    def best(point: Mapping[int, Array | float], place: int, line: Array) -> int:
+        return int(np.nan_to_num(np.abs(_along(argument, axes, point, place, line)), nan=np.inf).argmin())
+
     unit = hammersley(256, len(axes), np.random.default_rng(0)).T
-    sample = {place: low + (high - low) * own for (place, (low, high)), own in zip(ends.items(), unit, strict=True)}
-    best = np.nan_to_num(np.abs(_at(argument, axes, sample)), nan=np.inf).argmin()
-    point = {place: float(own[best]) for place, own in sample.items()}
+    sample = {place: np.interp(own, (0, 1), _ends(axis)) for (place, axis), own in zip(axes.items(), unit, strict=True)}
+    row = best(sample, *next(iter(sample.items())))
+    point = {place: float(own[row]) for place, own in sample.items()}
     for place in [*axes] * (1 if len(axes) == 1 else 3):
-        low, high = ends[place]
+        low, high = _ends(axes[place])
         for _ in range(5):
             line = np.linspace(low, high, 65)
-            best = np.nan_to_num(np.abs(_at(argument, axes, point | {place: line})), nan=np.inf).argmin()
-            low, point[place], high = line[np.clip(best + np.arange(-1, 2), 0, 64)]
+            low, point[place], high = line[np.clip(best(point, place, line) + np.arange(-1, 2), 0, 64)]
     return point
 
 
-def _width(node: Node, axes: Mapping[int, Axis], centre: dict[int, float], place: int) -> float:
-    """The distance from the centre at which the function has made half of its change, on its steeper side."""
-    low, high = _ends(axes[place])
-    distances, widths = _DISTANCES * (high - low), [high - low]
-    for line in (centre[place] - distances, centre[place] + distances):
-        inside = (low <= line) & (line <= high)
-        values = _at(node, axes, centre | {place: line[inside]})
-        changes = np.nan_to_num(np.abs(values - values[:1]))
-        if inside[-len(inside) // 4] and changes.max() > 0:
-            widths.append(distances[inside][(changes >= changes.max() / 2).argmax()])
-    return float(min(widths))
+def _narrow(function: Callable[[Array], Array], centres: Array, ends: tuple[float, float]) -> list[Feature]:
+    """A width is the distance at which the function has made half of its change, on its steeper side."""
+    length, centres = ends[1] - ends[0], np.unique(centres)
+    centres = centres[np.diff(centres, prepend=-np.inf) > _DISTANCES[0] * length]
+    widths = np.ones(len(centres))
+    for side in (-1, 1) if len(centres) else ():
+        lines = centres[:, None] + side * length * _DISTANCES
+        values = function(lines.clip(*ends).ravel()).reshape(lines.shape)
+        changes = np.nan_to_num(np.abs(values - values[:, :1]), posinf=0)
+        # Too near an end, the function has no room to make its change.
+        has_room = (np.abs(lines[:, -len(_DISTANCES) // 4] - np.mean(ends)) <= length / 2) & (changes.max(axis=1) > 0)
+        found = _DISTANCES[(changes >= changes.max(axis=1, keepdims=True) / 2).argmax(axis=1)]
+        widths = np.minimum(widths, np.where(has_room, found, 1))
+    kept = (_DISTANCES[1] < widths) & (widths < _NARROW)
+    return [Feature(*each) for each in zip(centres[kept].tolist(), (length * widths[kept]).tolist(), strict=True)]

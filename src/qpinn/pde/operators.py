@@ -25,7 +25,7 @@ def _name_of(order: Order) -> str:
     return _MARK + ",".join(map(str, order))
 
 
-def _orders_in(node: Node) -> Orders:
+def orders_in(node: Node) -> Orders:
     return tuple(
         sorted(tuple(map(int, name[len(_MARK) :].split(","))) for name in names_in(node) if name.startswith(_MARK))
     )
@@ -50,7 +50,7 @@ class Calculus:
         variable = self.axes[axis]
         per_coordinate = 1.0 if variable.origin is None else power(variable.name, -1.0)
         terms = [differentiate(node, variable.name)]
-        for order in _orders_in(node):
+        for order in orders_in(node):
             if sum(order) == MAX_DERIVATIVE_ORDER:
                 raise InputError(f"a derivative is past the limit of order {MAX_DERIVATIVE_ORDER}. Lower it.")
             higher = tuple(count + (place == axis) for place, count in enumerate(order))
@@ -86,6 +86,7 @@ class _EquationParser(Parser):
     def __init__(self, text: str, calculus: Calculus, key: str) -> None:
         super().__init__(text, calculus.names, key)
         self._calculus = calculus
+        self.densities: set[int] = set()
         self.jumps: dict[str, tuple[int, list[Node]]] = {}
         """By the name that marks it, each derivative of a formula that jumps: its axis, and what it was taken of."""
 
@@ -126,6 +127,8 @@ class _EquationParser(Parser):
         jumping = {axis for axis in along if _jumps(node, self._calculus, axis)}
         if names_in(node) & self.jumps.keys() or (jumping and len(set(along)) > 1):
             self.refuse("a formula that jumps has derivatives in one variable only. Write them as diff(f, x, 2).")
+        if along.count(along[0]) == 2 and orders_in(node) and variables[along[0]] in names_in(node):
+            self.densities.add(along[0])
         taken = []
         try:
             for axis in along:
@@ -140,7 +143,7 @@ class _EquationParser(Parser):
 
 
 def _jumps(node: Node, calculus: Calculus, axis: int) -> list[Node]:
-    return [s for s in switches([node], jumps_only=True) if calculus.axes[axis].name in names_in(s) or _orders_in(s)]
+    return [s for s in switches([node], jumps_only=True) if calculus.axes[axis].name in names_in(s) or orders_in(s)]
 
 
 class Flux(NamedTuple):
@@ -170,7 +173,7 @@ def _from_text(text: str, calculus: Calculus, key: str) -> "Operator":
                 if level < len(taken)
             ]
             fluxes.append(Flux(axis, FormulaOperator(add(*terms)), jumps))
-    operator.fluxes = tuple(fluxes)
+    operator.fluxes, operator.densities = tuple(fluxes), frozenset(parser.densities)
     return operator
 
 
@@ -180,6 +183,8 @@ class Operator(ABC):
     orders: Orders
     traceable = False
     fluxes: tuple[Flux, ...] = ()
+    densities: frozenset[int] = frozenset()
+    """The axes along which it was written as a Fokker-Planck equation is, with the unknown's diffusion inside diff."""
 
     @abstractmethod
     def __call__(self, values: Mapping[str, Any], derivatives: Array) -> tuple[Array, Array]:
@@ -211,20 +216,21 @@ def periodic_operator(calculus: Calculus, axis: int, count: int) -> Operator:
 
 class FormulaOperator(Operator):
     def __init__(self, tree: Node) -> None:
-        self.tree, self.orders = tree, _orders_in(tree)
+        self.tree, self.orders = tree, orders_in(tree)
         self._slopes = [differentiate(tree, _name_of(order)) for order in self.orders]
         self.traceable = not any(isinstance(node, tuple) and node[0] in ("erf", "erfc") for node in walk(tree))
 
     def __call__(self, values: Mapping[str, Any], derivatives: Array) -> tuple[Array, Array]:
-        xp, known = (
-            namespace(derivatives),
-            {**values, **dict(zip(map(_name_of, self.orders), derivatives, strict=True))},
-        )
+        xp, known = namespace(derivatives), self.named(values, derivatives)
         slopes = [xp.broadcast_to(evaluate(slope, known, xp), derivatives.shape[1:]) for slope in self._slopes]
         return evaluate(self.tree, known, xp), xp.stack(slopes)
 
+    def named(self, values: Mapping[str, Any], derivatives: Array) -> dict[str, Any]:
+        """What its tree is evaluated on."""
+        return {**values, **dict(zip(map(_name_of, self.orders), derivatives, strict=True))}
+
     def switches(self) -> list[Node]:
-        return [node for node in switches([self.tree]) if not _orders_in(node)]
+        return [node for node in switches([self.tree]) if not orders_in(node)]
 
 
 class _Lookup(dict[str, Any]):
@@ -253,7 +259,7 @@ class _FunctionOperator(Operator):
             return function(point, _Lookup(lambda name: evaluate(trees[name], known, jax.numpy)))
 
         function(dict.fromkeys(calculus.names, jax.numpy.ones(())), _Lookup(note))
-        self.orders = _orders_in(("+", *trees.values()))
+        self.orders = orders_in(("+", *trees.values()))
         self._compiled, self._float64 = jax.jit(jax.vmap(jax.value_and_grad(residual))), jax.enable_x64
 
     def __call__(self, values: Mapping[str, Any], derivatives: Array) -> tuple[Array, Array]:

@@ -11,10 +11,23 @@ from qpinn.arrays import Array, Box, Orders
 from qpinn.problems.domain import Axis, box_of
 
 
+class Arguments(NamedTuple):
+    """Inner parts of a relation that depend on the unknown, and stay smooth where the relation changes abruptly."""
+
+    levelling: list[Array]
+    """Of functions such as exp and tanh, which change only where these are of order one."""
+    divisors: list[Array]
+    switches: list[Array]
+
+
 class Relation(ABC):
     """Between a model's derivatives at a point."""
 
     orders: Orders
+    has_arguments = False
+
+    def arguments(self, points: Array, derivatives: Array) -> Arguments:
+        return Arguments([], [], [])
 
     @abstractmethod
     def __call__(self, points: Array, derivatives: Array) -> tuple[Array, Array]:
@@ -58,6 +71,8 @@ class BoundaryProblem:
     corners: tuple[tuple[float, ...], ...]
     """Along each axis, where a formula has a kink or a jump."""
     features: tuple[tuple[Feature, ...], ...]
+    densities: frozenset[int]
+    """The axes along which the unknown is written as a density, whose mass an edge must keep."""
     judged: Box
     """The error counts here. It leaves out a strip beside a condition with a kink."""
     is_smooth: bool

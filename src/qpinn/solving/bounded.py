@@ -29,8 +29,8 @@ from qpinn.solving.search import Fit, Search, WarmStart, distance
 _MOST_MOVING, _MOST_AXES = 2, 3
 _MOST_PIECES = 200
 _SINGULAR = (
-    "The solution may be undetermined, or not exist: at its start the equation cannot be solved smoothly for its "
-    "highest derivative. Start a little later, or from another value."
+    "The solution may be undetermined, or not exist: at its start or on its way, the equation cannot be solved "
+    "smoothly for its highest derivative. Keep the domain clear of that point."
 )
 _INTERFACE = (
     "A coefficient jumps inside diff. That is followed only with one condition for each order, and in up to two "
@@ -53,6 +53,7 @@ class OnElements:
         allowance = max(search.tolerance - self.error, min(self.error, 1e-2) / 2)
         # Pieces need not follow the ripples that the elements leave.
         self._allowance = self._unit * max(allowance, 1e-13)
+        self._most_pieces = _MOST_PIECES + sum(map(len, (*problem.corners, *problem.features)))
         self._cutter = Cutter(problem, attempt.function, self._allowance, self._unit)
 
     def field(self, request: Request) -> tuple[Field, float]:
@@ -105,6 +106,16 @@ def _fault(start: Start) -> str:
         return (
             "The solution is undetermined: its initial conditions have more than one solution. Give the one you mean."
         )
+    if start.is_singular():
+        return _SINGULAR
+    for axis in dict(start.problem.open_sides):
+        opened = OpenAxis(start, axis)
+        opened.closures(opened.ends(20.0, 1.1), False)
+        if opened.is_unbounded:
+            return (
+                f"The solution is undetermined: a density that keeps its mass is infinite where the diffusion of "
+                f"{start.problem.axes[axis].name} ends. Give that side a condition, a little inside."
+            )
     return _ILL_POSED * start.is_ill_posed()
 
 

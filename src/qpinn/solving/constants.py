@@ -30,14 +30,14 @@ def solve_with_constants(search: Search) -> tuple[Search, OnElements | WarmStart
     """
     problem, data = search.problem, search.problem.data()
     guesses = constants = np.array(list(problem.constants.values()))
-    units, quiet = np.where(guesses == 0, 1.0, np.abs(guesses)), search.quiet()
+    units, quiet = np.where(guesses == 0, 1.0, np.abs(guesses)), search.quiet(0.7)
     for number in range(_ROUNDS):
         predict = _prediction(quiet.about(_with(problem, constants), max(search.tolerance / 10, 1e-10)), data)
         fitter = _Fitter(predict, data, units, search)
         before, constants = constants, fitter.descend(constants)
         if not number and fitter.is_doubtful(constants):
             constants = fitter.search(guesses, constants)
-        if (is_settled := np.abs((constants - before) / units).max() < 1e-3) or not search.has_time():
+        if (is_settled := np.abs((constants - before) / units).max() < 1e-3) or not quiet.has_time():
             break
     misfit, errors = fitter.misfit(constants), fitter.standard_errors(constants)
     quality = FitQuality(
@@ -45,6 +45,8 @@ def solve_with_constants(search: Search) -> tuple[Search, OnElements | WarmStart
     )
     search = search.about(_with(problem, constants).with_quality(quality), search.tolerance)
     start = solve_bounded(search)
+    if not quiet.has_time():
+        return search, start, 1.0, "The time limit stopped the fit of the constants; allow more time."
     if fitter.is_unexplained(constants):
         return (
             search,

@@ -139,9 +139,10 @@ class Search:
         turned.probes = problem.probes(np.random.default_rng(self.seed))
         return turned
 
-    def quiet(self) -> Self:
-        """This search, for work that is no part of its record."""
+    def quiet(self, share: float = 1.0) -> Self:
+        """This search, for work that is no part of its record, with a share of the time that is left."""
         other = copy.copy(self)
+        other._deadline = time.monotonic() + share * self.seconds_left
         other.history, other._progress = [], None
         return other
 

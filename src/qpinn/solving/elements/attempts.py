@@ -46,6 +46,7 @@ class Attempt:
     tolerance: float
     reached: float = 1.0
     is_unstable: bool = False
+    has_exploded: bool = False
     response: ElementFunction | None = None
     rounding: float = 0.0
     move: float = math.inf
@@ -204,6 +205,10 @@ class Discretisation:
         except UnstableError:
             is_unstable = True
         reached = steps[-1].end if steps else 0.0
+        sizes = [
+            stepper.size(step.series[:, :1]) for step in steps[:: max(len(steps) // 20, 1)] if step.end < reached / 2
+        ]
+        has_exploded = largest > 100 * max(sizes, default=math.inf)
         if reached == 1:
             ends = np.array([0, *(step.end for step in steps)])
             gained = np.cumulative_sum(np.diff(ends) * [step.growth for step in steps], include_initial=True)
@@ -214,7 +219,7 @@ class Discretisation:
             steps = [Step(1.0, np.nan_to_num(initial), 0.0)]
         times = start.first + start.duration * np.array([0, *(step.end for step in steps)])
         function = ElementFunction(system.bases, np.array([step.series for step in steps]), axis, times)
-        return Attempt(function, errors, tolerance, reached, is_unstable)
+        return Attempt(function, errors, tolerance, reached, is_unstable, has_exploded)
 
 
 def _stages(problem: BoundaryProblem, tolerance: float) -> int:

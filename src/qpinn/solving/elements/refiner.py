@@ -151,7 +151,7 @@ class Refiner:
         if best.response and (best.rounding > 1e-3 or not self._is_settled):
             # Where the source excites the singular mode, the solution is as large as the response.
             if np.abs(best.function.series).max() > 1e-4 * np.abs(best.response.series).max() > 10:
-                return "There is no solution: the equation is at resonance, and its source or conditions excite it."
+                return "There is no solution, or none that rounding leaves: the equation is at resonance, and excited."
             return UNDETERMINED
         if best.rounding > best.error / 3 or (best.tolerance and best.level < 1e-13):
             return (
@@ -163,9 +163,11 @@ class Refiner:
         if problem.time and best.reached < 1 and len(ends) == 2 and abs(ends[0] - ends[1]) <= 0.02 * best.reached:
             axis, start = problem.axes[problem.time[0]], Start(problem)
             place = float(axis.value(start.first + start.duration * best.reached))
+            if best.has_exploded:
+                return f"There is no solution past {axis.name} = {place:.4g}: it grows without bound. End before that."
             return (
-                f"There is no solution past {axis.name} = {place:.4g}: it grows without bound, forms a shock, or "
-                "leaves the values for which the equation is defined. End the domain before that."
+                f"The solution cannot be followed past {axis.name} = {place:.4g}, where it forms a shock or the "
+                "equation is no longer smooth in it. End the domain before that."
             )
         if self.is_exhausted or best.reached < 1:
             return (
@@ -179,4 +181,7 @@ class Refiner:
                 "The answer depends on what happens past an open side, where the equation or its data end or grow too "
                 "fast; give that side a condition."
             )
-        return "Finer elements stopped helping, as they do at a shock, a jump or a singular corner; smooth it out."
+        return (
+            "Finer elements stopped helping, as they do at a shock or a singular corner, or where the solution grows "
+            "fast past an open side; smooth it, or give that side a condition."
+        )

@@ -1,5 +1,6 @@
 """Open sides: how far past its range a state must be followed, and what closes the equation there."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from qpinn.problems.boundary import Condition, Derivative
 from qpinn.problems.evolution import State
 from qpinn.solving.elements.start import Start
 from qpinn.solving.marching.region import LINES, Extent, extent_of
+
+_REACHABLE = 1e-7
 
 
 class _Dynamics(NamedTuple):
@@ -26,10 +29,22 @@ class OpenAxis:
     def __init__(self, start: Start, axis: int) -> None:
         self._start, self._problem, self._axis = start, start.problem, axis
         self._others, self._order = start.sample(LINES), start.problem.orders[axis]
+        self.is_unbounded = False
+        """Whether `closures` met an edge at which a density is infinite."""
         self.sides = [side for other, side in self._problem.open_sides if other == axis]
         self._range = self._problem.box.low[axis], self._problem.box.high[axis]
         low, high = (self._edge(side) if side in self.sides else self._range[side] for side in (0, 1))
         self.extent: Extent = extent_of(State(self._problem.axes[axis], (low, high)), self._outward)
+
+    @cached_property
+    def _is_density(self) -> bool:
+        """Whether it is written as one, or keeps its mass though it does not keep a constant."""
+        points, step = self._others.copy(), 1e-3 * (self._range[1] - self._range[0])
+        points[:, self._axis] = middle = np.mean(self._range)
+        own = self._start.coefficients(points).get(order_of(points.shape[1]), np.zeros(LINES))
+        drift, diffusion, _, _ = self._dynamics(middle + step * np.arange(-1, 2))
+        keeping = (drift[:, 2] - drift[:, 0]) / (2 * step) - np.diff(diffusion, 2)[:, 0] / step**2
+        return self._axis in self._problem.densities or bool(own.any() and np.allclose(own, keeping, 1e-4, 0))
 
     def _dynamics(self, places: Array) -> _Dynamics:
         start, points = self._start, np.repeat(self._others, len(places), axis=0)
@@ -118,6 +133,23 @@ class OpenAxis:
             is_inflow = (-inward * (-1) ** (order // 2) * at.highest[:, 0] > 0).any()
             dies = np.abs(at.highest[:, 0]).max() < 1e-3 * np.abs(at.highest[:, 1]).max()
             repels = (inward * at.drift[:, 0] * near > 0.9 * at.diffusion[:, 0]).all()
+            if order == 2 and is_edge and dies and self._is_density:
+                # With no flux, a density goes as the distance to this power.
+                exponent = float(np.mean(1 - inward * at.drift[:, 0] * near / at.diffusion[:, 0]))
+                self.is_unbounded |= exponent < -1e-3
+                if exponent > 1e-3:
+                    found.append(Condition(self._axis, ends[side], Derivative(order_of(inputs))))
+                    continue
+            if (
+                order == 2
+                and turn
+                and not is_edge
+                and self.extent.chances[side] > _REACHABLE
+                and np.isinf(self.extent.state.edges[side])
+            ):
+                # The state can come back from infinity, so a solution that grows there is not the only one.
+                found.append(Condition(self._axis, ends[side], Derivative(order_of(inputs, self._axis))))
+                continue
             if (
                 order == 2
                 and is_edge

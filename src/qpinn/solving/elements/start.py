@@ -84,6 +84,20 @@ class Start:
         first, second = self.values(points), self.values(points, -1.3)
         return bool((np.abs(first - second) > 1e-6 * (1 + np.abs(first))).any())
 
+    def is_singular(self) -> bool:
+        """Whether the highest time derivative drops out on the way, or solutions branch off at the very start."""
+        points, equation = self.sample(257), self.problem.equation
+        points[:, self.problem.space] = points[0, self.problem.space]
+        top = equation.orders.index(order_of(points.shape[1], *[self.axis] * self.order))
+        first, second = (equation(points, np.full((len(equation.orders), 257), each))[1][top] for each in (0.3, 0.7))
+        if np.array_equal(first, second) and first.min() < 0 < first.max():
+            return True
+        points[:, self.axis] = self.first + self.duration * (share := 1e-9)
+        polynomial = np.zeros(self.order + 1)
+        for order, coefficient in self.coefficients(points[:1]).items():
+            polynomial[order[self.axis]] += coefficient[0] * (order[self.axis] == sum(order))
+        return bool(polynomial_roots(polynomial).real.max() * share > 0.05)
+
     def is_ill_posed(self) -> bool:
         """Hadamard's test: whether ever shorter waves grow ever faster on a fair part of the box."""
         space = [axis for axis in self.problem.space if self.problem.orders[axis]]

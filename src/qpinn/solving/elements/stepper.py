@@ -6,6 +6,7 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from qpinn.arrays import Array, order_of
 from qpinn.problems.boundary import Condition, Derivative
@@ -21,6 +22,8 @@ _COUPLED_ENTRIES = {True: 4_000, False: 400_000}
 # Above this many, factors are costly enough to be kept for later steps.
 _KEPT_ENTRIES = 30_000
 _PASSES_OF_FRESH_FACTORS = 8
+_LOOKS = 17
+_SHORTEST_FOR_A_FEATURE = 1e-8
 _NEAR_A_STOP = 1e-12
 
 
@@ -101,12 +104,14 @@ class Stepper:
                 controller.fail()
                 continue
             series, error, limit = found
-            if controller.judge(error, limit):
+            if self._start.problem.equation.has_arguments and self._skips_a_feature(now, length, series, limit):
+                controller.fail()
+            elif controller.judge(error, limit):
                 changes = series[0] - state[0]
-                legendre = changes @ method.to_legendre
-                legendre[:, :1] += state[0]
+                own = changes @ method.to_legendre
+                own[:, :1] += state[0]
                 state, slope = [each[:, -1:] for each in series[:-1]], changes[:, -1:] / length
-                took(Step(controller.now, legendre, self._growth))
+                took(Step(controller.now, own, self._growth))
         if controller.now < 1:
             raise UnstableError(controller.now)
 
@@ -154,6 +159,30 @@ class Stepper:
                 return in_time(changes), self.size(changes @ method.to_legendre[:, -1:]), limit
             last = size
         return None
+
+    def _skips_a_feature(self, now: float, length: float, series: list[Array], limit: float) -> bool:
+        """Whether the unknown may pass, between the stages, a value at which the equation changes abruptly."""
+        rows, shares = self._system.parts[0], np.linspace(0, 1, _LOOKS)
+        table = legendre.legvander(2 * np.append(self._method.times, shares) - 1, len(self._method.times) - 1)
+        between = np.linalg.solve(table[:-_LOOKS].T, table[-_LOOKS:].T)
+        derivatives, points = rows.derivatives([each @ between for each in series]), np.repeat(rows.points, _LOOKS, 0)
+        points[:, self._start.axis] = np.tile(self._time(now + length * shares), len(rows.points))
+        found = rows.relation.arguments(points, derivatives.reshape(len(derivatives), -1))
+
+        def nearest_and_change(argument: Array) -> tuple[Array, Array]:
+            argument = argument.reshape(-1, _LOOKS)
+            change = np.pad(np.abs(np.diff(argument)), ((0, 0), (1, 1)))
+            return np.abs(argument), np.maximum(change[:, 1:], change[:, :-1])
+
+        # Across many points a switch is always turning somewhere, and the points themselves show it.
+        moves = self.size(series[0] - series[0][:, :1]) > 10 * limit and self._system.size == 1
+        return (
+            any(
+                ((size - change < 10) & (change > 1)).any() for size, change in map(nearest_and_change, found.levelling)
+            )
+            or any((size < 2 * change).any() for size, change in map(nearest_and_change, found.divisors))
+            or (moves and any(each.min() < 0 < each.max() for each in found.switches))
+        ) and length > _SHORTEST_FOR_A_FEATURE
 
     def _solve(self, slopes: list[Array], residual: Array, powers: Array, duration: float) -> tuple[Array, float]:
         """Newton's correction, and the share of it that is left unsolved."""

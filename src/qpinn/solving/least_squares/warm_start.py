@@ -19,8 +19,8 @@ _NUDGE = 1e-2
 _SMALL = 300
 _INPUTS_FOR_PRODUCTS = 4
 _ILL_CONDITIONED = (
-    "The equation is so badly conditioned that a small residual can hide a large error; shorten the domain, or ask for "
-    "a smaller tolerance."
+    "The equation is so badly conditioned that a small residual can hide a large error. It may have no solution, or "
+    "many; if it has one, shorten the domain."
 )
 
 

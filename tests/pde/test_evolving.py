@@ -24,6 +24,12 @@ EXACT = {
     ),
     "decay and then growth": ("u_t = 10*(t - 5)*u", {"t": [0, 10]}, [("t", 0, "u = 1")], "exp(5*(t - 5)^2 - 125)"),
     "transport from a source": ("u_t + x*u_x = 0", {"t": [0, 1], "x": [-1, 1]}, [("t", 0, None)], "sin(x*exp(-t))"),
+    "a front that invades from past an open side": (
+        "u_t = u_xx/100 + 6*u*(1 - u)",
+        {"t": [0, 5], "x": [0, 1]},
+        [("t", 0, None)],
+        "(1 + exp(10*(x + 2) - 5*t))^-2",
+    ),
     "stiff": ("u_t = -1e6*(u - cos(t)) - sin(t)", {"t": [0, 10]}, [("t", 0, "u = 1")], "cos(t)"),
     "time is not named t": (
         "u_xx + u = 0",

@@ -59,7 +59,7 @@ class OnElements:
     def field(self, request: Request) -> tuple[Field, float]:
         """In as many pieces as it needs, with its distance from the answers."""
         fits, error = self._cutter.pieces(
-            _MOST_PIECES if self.error < 0.1 else _MOST_PIECES // 10, self.search.has_time
+            self._most_pieces if self.error < 0.1 else _MOST_PIECES // 10, self.search.has_time
         )
         field = Field(tuple(Piece(fit.box, convert(request, fit.box, fit.terms(self._allowance))) for fit in fits))
         gap = max(error, distance(self.search.answers(field), self.answers)) / self._unit

@@ -71,7 +71,7 @@ class Discretisation:
         # Shares of a march, and the logarithm of how much a disturbance may grow after each.
         self._growth = np.zeros(1), np.zeros(1)
         axes, start = len(problem.space), Start(problem) if problem.time else None
-        opened = {axis: OpenAxis(start, axis) for axis in dict(problem.open_sides) if start}
+        self._opened = opened = {axis: OpenAxis(start, axis) for axis in dict(problem.open_sides) if start}
         # Few elements of a high degree make small systems, if the solution is smooth enough to need many digits.
         count = (
             int(np.clip(2 - math.log10(search.tolerance), *_POINTS[axes])) if problem.is_smooth else _POINTS_AT_KINKS
@@ -213,6 +213,8 @@ class Discretisation:
             ends = np.array([0, *(step.end for step in steps)])
             gained = np.cumulative_sum(np.diff(ends) * [step.growth for step in steps], include_initial=True)
             self._growth = ends, gained[-1] - gained
+            for each in self._opened.values():
+                each.growth = max(each.growth, float(gained[-1]))
         # The last steps before a breakdown would swamp the rest.
         steps = [step for step in steps if not is_unstable or step.end < 0.9 * reached]
         if not steps:

@@ -73,6 +73,10 @@ class Cutter:
             coefficients = along(projection, coefficients, axis)
             shortfalls.append(shortfall)
         checks = self._function.lines(counted.low, counted.high, _CHECKED[self._inputs])
+        for axis, corners in enumerate(self._problem.corners):
+            checks[axis] = np.append(
+                checks[axis], [c for c in corners[:500] if counted.low[axis] < c < counted.high[axis]]
+            )
         fitted = coefficients
         for axis, line in enumerate(checks):
             unit = (line - box.centre[axis]) / box.radius[axis]

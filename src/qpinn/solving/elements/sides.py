@@ -29,6 +29,8 @@ class OpenAxis:
     def __init__(self, start: Start, axis: int) -> None:
         self._start, self._problem, self._axis = start, start.problem, axis
         self._others, self._order = start.sample(LINES), start.problem.orders[axis]
+        self.growth = 0.0
+        """The logarithm of how much a disturbance grows, which makes up for that much rarity: a front can invade."""
         self.is_unbounded = False
         """Whether `closures` met an edge at which a density is infinite."""
         self.sides = [side for other, side in self._problem.open_sides if other == axis]
@@ -107,13 +109,14 @@ class OpenAxis:
 
     def weight(self, places: Array) -> Array:
         """Only diffusion damps an error from afar. Without it, ripples outrun the solution."""
-        return self.extent.weight(places) if self._order > 1 else np.ones(len(places))
+        rarity = (self.extent.rarity(places) - self.growth).clip(0)
+        return np.exp(-rarity / 2) if self._order > 1 else np.ones(len(places))
 
     def ends(self, rarity: float, widening: float) -> list[float]:
         """Of a domain that covers the state up to this rarity. Widening makes up for coefficients that change."""
         ends = list(self._range)
         for side in self.sides:
-            beyond = (self._reach(rarity, side) - ends[side]) * (widening + 0.5 * (self._order == 1))
+            beyond = (self._reach(rarity + self.growth, side) - ends[side]) * (widening + 0.5 * (self._order == 1))
             beyond += (2 * side - 1) * (widening - 1) * (self._range[1] - self._range[0]) / 10
             room = self.extent.state.edges[side] - ends[side]
             ends[side] = self.extent.state.edges[side] if abs(beyond) >= 0.8 * abs(room) else ends[side] + beyond

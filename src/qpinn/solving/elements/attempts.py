@@ -3,8 +3,8 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from qpinn.solution.storage import Step as Note
 from qpinn.solving.elements.basis import SplineBasis
 from qpinn.solving.elements.function import ElementFunction, element_errors, size_of
 from qpinn.solving.elements.mesh import AxisMesh
+from qpinn.solving.elements.monitor import Monitor
 from qpinn.solving.elements.sides import OpenAxis
 from qpinn.solving.elements.start import Start
 from qpinn.solving.elements.steady import solve_steady
-from qpinn.solving.elements.stepper import Step, Stepper
+from qpinn.solving.elements.stepper import Stepper
 from qpinn.solving.elements.system import System
 from qpinn.solving.marching.budget import MOST_WORK, SECONDS_BETWEEN_NOTES, ExhaustedError
 from qpinn.solving.marching.radau import UnstableError
@@ -29,12 +30,6 @@ _POINTS_AT_KINKS = 4
 _MOST_ENTRIES, _MOST_STORED = 6_000_000, 100_000_000
 # A call takes as long as this many entries.
 _OVERHEAD = 12_000
-# A march resolves this share of a strip that is not judged: with up to one axis in space, and with more.
-_OF_A_STRIP = (0.05, 0.5)
-
-
-class _UnresolvedError(Exception):
-    pass
 
 
 @dataclass(eq=False)
@@ -150,78 +145,36 @@ class Discretisation:
         return element_errors(bases, coefficients / np.abs(coefficients).max(), weights)
 
     def march(self, problem: BoundaryProblem, tolerance: float, number: int, too_large: float) -> Attempt:
-        """With steps whose highest term is below `tolerance`, relative to the largest that the solution has been.
-
-        It is given up once an element's highest term is `too_large`.
-        """
+        """With steps whose highest term is below `tolerance`. It is given up once an element's is `too_large`."""
         start, (system, conditions) = Start(problem), self._system(problem, tolerance, number)
-        weights, axis = self._weights(system), start.axis
-        judged = (np.array([problem.judged.low[axis], problem.judged.high[axis]]) - start.first) / start.duration
-        strip, largest, steps = judged.min() * _OF_A_STRIP[len(system.bases) > 1], 0.0, []
-        errors = {axis: np.zeros(len(basis.breaks) - 1) for axis, basis in system.bases.items()}
-
-        def scale(size: float) -> float:
-            # A solution that starts from nothing has no size of its own yet.
-            return min(max(largest, size, not has_size), self.unit)
-
-        def relief(share: float) -> float:
-            """Diffusion spreads an early error at a kink, and shrinks it as the root of the time."""
-            return math.sqrt(max(strip / share, 1))
-
-        def allowed(share: float, size: float) -> float:
-            """Shorter steps would only follow the ripples that the elements leave."""
-            of_elements = max((each.max() for each in errors.values()), default=0.0)
-            # An error that will grow is held to the size that the solution has now, not to the largest it had.
-            usual = scale(size)
-            own = max(usual * math.exp(-np.interp(share, *self._growth)), min(size, usual), 1e-12 * (not has_size))
-            return max(tolerance, of_elements / 3 * problem.is_smooth) * own * relief(share)
-
-        def took(step: Step) -> None:
-            nonlocal largest
-            steps.append(step)
-            self._reached, at_end = step.end, step.series.sum(axis=1)
-            largest = max(largest, stepper.size(at_end[:, None]))
-            if len(steps) * step.series.size > _MOST_STORED:
-                raise ExhaustedError
-            for own, found in self._errors(system, at_end, weights).items():
-                np.maximum(errors[own], found / (scale(0) * relief(step.end) ** 4 + 1e-300), out=errors[own])
-            if any(each.max() > too_large for each in errors.values()):
-                raise _UnresolvedError
-
-        flat, initial = system.product(weights), system.project(start.values, len(problem.axes))[:, :1]
-        if not strip:
-            # The initial values show, with no step taken, most of what the first mesh lacks.
-            found = self._errors(system, initial / size_of(flat * initial.T), weights)
-            errors |= found
-            if too_large < math.inf and not number and any(each.max() > 3 * tolerance for each in found.values()):
-                return Attempt(ElementFunction(system.bases, initial[None], axis, start.ends), found, tolerance, 0.0)
-        has_size = bool(np.abs(np.nan_to_num(start.values(start.sample(256))[:, 0])).max() > 0)
         stepper = Stepper(start, system, conditions, _stages(problem, tolerance), self._weight, self._watch)
-        first, is_unstable = (0.05 if not strip else strip / 100) * 0.7**number, False
+        errors_of = partial(self._errors, system, weights=self._weights(system))
+        initial = system.project(start.values, len(problem.axes))[:, :1]
+        monitor = Monitor(start, initial, stepper.size, errors_of, tolerance, self.unit, self._growth)
+        function = ElementFunction(system.bases, np.nan_to_num(initial)[None], start.axis, start.ends)
+        # The initial values show, with no step taken, most of what the first mesh lacks.
+        if too_large < math.inf and not number and monitor.of_elements > 3 * tolerance:
+            return Attempt(function, monitor.errors, tolerance, 0.0)
+        is_unstable = False
         try:
-            stepper.march(allowed, first, _stops(start), took)
-        except _UnresolvedError:
-            pass
+            for step in stepper.march(monitor.allowed, (monitor.strip / 100 or 0.05) * 0.7**number, _stops(start)):
+                monitor.add(step)
+                self._reached = step.end
+                if len(monitor.steps) * step.series.size > _MOST_STORED:
+                    raise ExhaustedError
+                if monitor.of_elements > too_large:
+                    break
         except UnstableError:
             is_unstable = True
-        reached = steps[-1].end if steps else 0.0
-        sizes = [
-            stepper.size(step.series[:, :1]) for step in steps[:: max(len(steps) // 20, 1)] if step.end < reached / 2
-        ]
-        has_exploded = largest > 100 * max(sizes, default=math.inf)
-        if reached == 1:
-            ends = np.array([0, *(step.end for step in steps)])
-            gained = np.cumulative_sum(np.diff(ends) * [step.growth for step in steps], include_initial=True)
-            self._growth = ends, gained[-1] - gained
+        if monitor.reached == 1:
+            self._growth = monitor.growth()
             for each in self._opened.values():
-                each.growth = max(each.growth, float(gained[-1]))
+                each.growth = max(each.growth, float(self._growth[1][0]))
         # The last steps before a breakdown would swamp the rest.
-        steps = [step for step in steps if not is_unstable or step.end < 0.9 * reached]
-        if not steps:
-            steps = [Step(1.0, np.nan_to_num(initial), 0.0)]
-        times = start.first + start.duration * np.array([0, *(step.end for step in steps)])
-        function = ElementFunction(system.bases, np.array([step.series for step in steps]), axis, times)
-        return Attempt(function, errors, tolerance, reached, is_unstable, has_exploded)
+        if steps := [step for step in monitor.steps if not is_unstable or step.end < 0.9 * monitor.reached]:
+            times = start.first + start.duration * np.array([0, *(step.end for step in steps)])
+            function = replace(function, series=np.array([step.series for step in steps]), times=times)
+        return Attempt(function, monitor.errors, tolerance, monitor.reached, is_unstable, monitor.has_exploded)
 
 
 def _stages(problem: BoundaryProblem, tolerance: float) -> int:

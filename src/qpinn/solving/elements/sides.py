@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array, order_of
-from qpinn.problems.boundary import Condition, Derivative
+from qpinn.problems.boundary import Condition, Derivative, Relation
 from qpinn.problems.evolution import State
 from qpinn.solving.elements.start import Start
 from qpinn.solving.marching.region import LINES, Extent, extent_of
@@ -123,52 +123,40 @@ class OpenAxis:
         return ends
 
     def closures(self, ends: list[float], turn: bool) -> list[Condition]:
-        """Where nothing flows in, the equation holds up to the end. Elsewhere a derivative keeps its first value.
+        """The conditions at the open ends. Where nothing settles one, it changes with `turn`, to show its effect."""
+        found = [Condition(self._axis, ends[side], each) for side in self.sides for each in self._at(ends, side, turn)]
+        if self._order > 1 or found or len(self.sides) < 2:
+            return found
+        # Everything flows outward, from the place where the speed is zero.
+        places = np.linspace(ends[0], ends[1], 1001)[1:-1]
+        source = places[np.nan_to_num(np.abs(self._dynamics(places).highest).max(axis=0), nan=np.inf).argmin()]
+        return [Condition(self._axis, float(source), self._problem.equation)]
 
-        Nothing is known past an edge that the state can reach, so the derivative changes with `turn` to show that.
-        """
-        order, inputs, found = self._order, len(self._problem.axes), []
-        for side in self.sides:
-            inward, near = 1 - 2 * side, 1e-6 * (ends[1] - ends[0])
-            at = self._dynamics(np.array([ends[side] + inward * near, np.mean(self._range)]))
-            is_edge = ends[side] == self.extent.state.edges[side]
+    def _derivative(self, count: int, *, frozen: bool) -> Relation:
+        """This derivative along the axis keeps its first value, or else is zero."""
+        return Derivative(order_of(len(self._problem.axes), *[self._start.axis] * frozen, *[self._axis] * count))
+
+    def _at(self, ends: list[float], side: int, turn: bool) -> list[Relation]:
+        inward, near = 1 - 2 * side, 1e-6 * (ends[1] - ends[0])
+        at = self._dynamics(np.array([ends[side] + inward * near, np.mean(self._range)]))
+        if self._order != 2:
             # An odd order has its extra condition on the side from which its waves come.
-            is_inflow = (-inward * (-1) ** (order // 2) * at.highest[:, 0] > 0).any()
-            dies = np.abs(at.highest[:, 0]).max() < 1e-3 * np.abs(at.highest[:, 1]).max()
-            repels = (inward * at.drift[:, 0] * near > 0.9 * at.diffusion[:, 0]).all()
-            if order == 2 and is_edge and dies and self._is_density:
-                # With no flux, a density goes as the distance to this power.
-                exponent = float(np.mean(1 - inward * at.drift[:, 0] * near / at.diffusion[:, 0]))
-                self.is_unbounded |= exponent < -1e-3
-                if exponent > 1e-3:
-                    found.append(Condition(self._axis, ends[side], Derivative(order_of(inputs))))
-                    continue
-            if (
-                order == 2
-                and turn
-                and not is_edge
-                and self.extent.chances[side] > _REACHABLE
-                and np.isinf(self.extent.state.edges[side])
-            ):
-                # The state can come back from infinity, so a solution that grows there is not the only one.
-                found.append(Condition(self._axis, ends[side], Derivative(order_of(inputs, self._axis))))
-                continue
-            if (
-                order == 2
-                and is_edge
-                and (dies or repels)
-                and (inward * at.drift[:, 0] * near > -at.diffusion[:, 0] - 1e-5 * near * near).all()
-            ):
-                found.append(Condition(self._axis, ends[side], self._problem.equation))
-                continue
-            counts = [int(not (is_edge and turn))] if order == 2 else range(order // 2 + int(order % 2 and is_inflow))
-            for count in counts:
-                frozen = Derivative(order_of(inputs, self._start.axis, *[self._axis] * count))
-                found.append(Condition(self._axis, ends[side], frozen))
-        given = sum(len(self._problem.on_side(self._axis, side)) for side in (0, 1))
-        if order == 1 and not given + len(found):
-            # Everything flows outward, from the place where the speed is zero.
-            places = np.linspace(ends[0], ends[1], 1001)[1:-1]
-            source = places[np.nan_to_num(np.abs(self._dynamics(places).highest).max(axis=0), nan=np.inf).argmin()]
-            return [Condition(self._axis, float(source), self._problem.equation)]
-        return found
+            is_inflow = (-inward * (-1) ** (self._order // 2) * at.highest[:, 0] > 0).any()
+            counts = range(self._order // 2 + int(self._order % 2 and is_inflow))
+            return [self._derivative(count, frozen=True) for count in counts]
+        if ends[side] != (edge := self.extent.state.edges[side]):
+            # If the state can come back from infinity, a solution that grows there is not the only one.
+            returns = np.isinf(edge) and self.extent.chances[side] > _REACHABLE
+            return [self._derivative(1, frozen=not (returns and turn))]
+        # Feller's test at an edge compares the drift away from it with the diffusion over the distance.
+        drift, diffusion = inward * at.drift[:, 0] * near, at.diffusion[:, 0]
+        dies = np.abs(at.highest[:, 0]).max() < 1e-3 * np.abs(at.highest[:, 1]).max()
+        if dies and self._is_density:
+            # With no flux, a density goes as the distance to this power.
+            exponent = float(np.mean(1 - drift / diffusion))
+            self.is_unbounded |= exponent < -1e-3
+            if exponent > 1e-3:
+                return [self._derivative(0, frozen=False)]
+        if (drift > 0.9 * diffusion).all() or (dies and (drift > -diffusion - 1e-5 * near**2).all()):
+            return [self._problem.equation]
+        return [self._derivative(int(not turn), frozen=True)]

@@ -1,7 +1,7 @@
 """Radau steps for an implicit equation of any order in time, whose conditions hold at every stage."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -83,9 +83,7 @@ class Stepper:
                 break
         return coefficients
 
-    def march(
-        self, allowed: Callable[[float, float], float], length: float, stops: list[float], took: Callable[[Step], None]
-    ) -> None:
+    def march(self, allowed: Callable[[float, float], float], length: float, stops: list[float]) -> Iterator[Step]:
         """From a first step of `length`. An error may be `allowed(share reached, size of the solution)`."""
         start, method = self._start, self._method
         state = list(self._system.project(start.values, len(start.problem.axes)).T[..., None])
@@ -111,7 +109,7 @@ class Stepper:
                 own = changes @ method.to_legendre
                 own[:, :1] += state[0]
                 state, slope = [each[:, -1:] for each in series[:-1]], changes[:, -1:] / length
-                took(Step(controller.now, own, self._growth))
+                yield Step(controller.now, own, self._growth)
         if controller.now < 1:
             raise UnstableError(controller.now)
 

@@ -46,7 +46,7 @@ class OnElements:
     """The `answers` at the probes have an estimated `error`. `refiner` can solve nearby problems too."""
 
     def __init__(self, search: Search, problem: BoundaryProblem, refiner: Refiner, attempt: Attempt) -> None:
-        self.search, self.refiner, self.function = search, refiner, attempt.function
+        self.search, self.refiner = search, refiner
         self.answers = search.answers(lambda points, _: attempt.function(points)[None])
         self.error, self.residual, self.advice = attempt.error, attempt.level, refiner.advice(attempt)
         self._unit = search.problem.error_unit(self.answers)

@@ -1,7 +1,6 @@
 """Fit a problem's unknown constants to its data."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -77,7 +76,7 @@ def _prediction(search: Search, data: Data) -> Prediction:
             function = own and start.refiner.again(own)
             return function(data.points) if function else np.full(len(data.points), np.nan)
         model, equations = start.fit.model, moved.equations()
-        collocation = Collocation(replace(equations, box=model.box), model, np.random.default_rng(search.seed))
+        collocation = Collocation(equations, model, np.random.default_rng(search.seed))
         return (
             Descent(model, collocation, _SOLVE).run(search.has_time).model(data.points, (order_of(len(model.box)),))[0]
         )

@@ -112,7 +112,7 @@ class Discretisation:
         return self.meshes[axis].weight(places)
 
     def _weights(self, system: System) -> dict[int, Array]:
-        return {axis: self.meshes[axis].weight(basis.centres) for axis, basis in system.bases.items()}
+        return {axis: self._weight(axis, basis.centres) for axis, basis in system.bases.items()}
 
     def steady(
         self,
@@ -149,7 +149,8 @@ class Discretisation:
         start, (system, conditions) = Start(problem), self._system(problem, tolerance, number)
         stepper = Stepper(start, system, conditions, _stages(problem, tolerance), self._weight, self._watch)
         errors_of = partial(self._errors, system, weights=self._weights(system))
-        initial = system.project(start.values, len(problem.axes))[:, :1]
+        state = system.project(start.values, len(problem.axes))
+        initial = state[:, :1]
         monitor = Monitor(start, initial, stepper.size, errors_of, tolerance, self.unit, self._growth)
         function = ElementFunction(system.bases, np.nan_to_num(initial)[None], start.axis, start.ends)
         # The initial values show, with no step taken, most of what the first mesh lacks.
@@ -157,7 +158,9 @@ class Discretisation:
             return Attempt(function, monitor.errors, tolerance, 0.0)
         is_unstable = False
         try:
-            for step in stepper.march(monitor.allowed, (monitor.strip / 100 or 0.05) * 0.7**number, _stops(start)):
+            for step in stepper.march(
+                state, monitor.allowed, (monitor.strip / 100 or 0.05) * 0.7**number, _stops(start)
+            ):
                 monitor.add(step)
                 self._reached = step.end
                 if len(monitor.steps) * step.series.size > _MOST_STORED:

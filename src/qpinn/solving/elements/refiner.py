@@ -20,7 +20,7 @@ _PATIENCE = 4
 _MOST_GIVEN_UP = 10
 _SLOW_WORK = MOST_WORK / 100
 # For each number of inputs, the points along each at which two solutions are compared.
-COMPARED = (0, 4000, 400, 70, 25)
+_COMPARED = (0, 4000, 400, 70, 25)
 # A response is known well enough once it moves by less than this share.
 _SETTLED = 0.3
 
@@ -116,7 +116,7 @@ class Refiner:
 
     def _distance(self, first: ElementFunction, second: ElementFunction) -> tuple[float, float]:
         """The largest difference where the error is judged, and the size of the first there."""
-        lines = first.lines(self._problem.judged.low, self._problem.judged.high, COMPARED[len(self._problem.axes)])
+        lines = first.lines(self._problem.judged.low, self._problem.judged.high, _COMPARED[len(self._problem.axes)])
         values = first.on_grid(lines)
         return float(np.nan_to_num(np.abs(values - second.on_grid(lines)).max(), nan=np.inf)), size_of(values)
 

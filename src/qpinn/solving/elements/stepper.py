@@ -13,7 +13,7 @@ from qpinn.problems.boundary import Condition, Derivative
 from qpinn.solving.elements.start import Start, polynomial_roots
 from qpinn.solving.elements.system import Solver, System
 from qpinn.solving.marching.gmres import gmres
-from qpinn.solving.marching.radau import FORCING, StepSizeController, UnstableError, tableau
+from qpinn.solving.marching.radau import FORCING, NEAR_A_DATE, StepSizeController, UnstableError, tableau
 
 # Policy iteration on an obstacle may move its edge by only a point at a time.
 _NEWTON_ITERATIONS = {True: 8, False: 16}
@@ -24,7 +24,6 @@ _KEPT_ENTRIES = 30_000
 _PASSES_OF_FRESH_FACTORS = 8
 _LOOKS = 17
 _SHORTEST_FOR_A_FEATURE = 1e-8
-_NEAR_A_STOP = 1e-12
 
 
 class Step(NamedTuple):
@@ -71,7 +70,7 @@ class Stepper:
             kept.append(each)
         if all(isinstance(each.relation, Derivative) for each in kept):
             return coefficients
-        system, times = System(value, kept, self._system.bases, time), self._time(np.array([now + _NEAR_A_STOP]))
+        system, times = System(value, kept, self._system.bases, time), self._time(np.array([now + NEAR_A_DATE]))
         target, slopes = system.linearise(times, [coefficients])
         for part in system.parts:
             target[part.rows] *= isinstance(part.relation, Derivative)
@@ -83,10 +82,14 @@ class Stepper:
                 break
         return coefficients
 
-    def march(self, allowed: Callable[[float, float], float], length: float, stops: list[float]) -> Iterator[Step]:
-        """From a first step of `length`. An error may be `allowed(share reached, size of the solution)`."""
-        start, method = self._start, self._method
-        state = list(self._system.project(start.values, len(start.problem.axes)).T[..., None])
+    def march(
+        self, initial: Array, allowed: Callable[[float, float], float], length: float, stops: list[float]
+    ) -> Iterator[Step]:
+        """From the `initial` coefficients (size, order in time), with a first step of `length`.
+
+        An error may be `allowed(share reached, size of the solution)`.
+        """
+        method, state = self._method, list(initial.T[..., None])
         slope, controller = np.zeros_like(state[0]), StepSizeController(length, stops, len(method.times))
         while controller.is_running:
             now = controller.now
@@ -123,7 +126,7 @@ class Stepper:
         method, system = self._method, self._system
         shares = now + length * method.times
         # The last stage must see the coefficients from before a date on which they jump.
-        shares[-1] -= min(_NEAR_A_STOP, length / 1000) * bool(self._start.problem.corners[self._start.axis])
+        shares[-1] -= min(NEAR_A_DATE, length / 1000) * bool(self._start.problem.corners[self._start.axis])
         times, duration = self._time(shares), length * self._start.duration
         differentiate = method.differentiate / duration
         powers = np.array([np.linalg.matrix_power(differentiate, k) for k in range(len(state) + 1)])

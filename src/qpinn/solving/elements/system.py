@@ -15,7 +15,7 @@ from qpinn.arrays import Array
 from qpinn.problems.boundary import Condition, Relation
 from qpinn.solving.elements.basis import SplineBasis, along
 
-# As a share of an axis: how far from an interface its two sides are read, and how far inside an edge the equation is.
+# As a share of an axis: how far from an interface its two sides are read.
 _BESIDE = 1e-11
 _DENSE = 100
 
@@ -51,7 +51,8 @@ class Rows:
             for axis, basis in bases.items()
             if len(bases) > 1
         ]
-        self._groups = [(k, own, self.tables[:, own]) for k in set(self.in_time) for own in [self.in_time == k]]
+        counts = () if self._matrices else set(self.in_time)
+        self._groups = [(k, own, self.tables[:, own]) for k in counts for own in [self.in_time == k]]
 
     def derivatives(self, series: Sequence[Array]) -> Array:
         """From coefficients (size, stages) of the unknown and its time derivatives: shape (orders, rows, stages)."""

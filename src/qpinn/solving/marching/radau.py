@@ -22,7 +22,7 @@ FORCING = 3e-3
 """Each Newton step's linear system is solved only this far, as the next one corrects it anyway."""
 # As a share of the time marched.
 _SHORTEST_STEP = 1e-10
-_NEAR_A_DATE = 1e-12
+NEAR_A_DATE = 1e-12
 # Relative to the solution, no step is asked for more than this.
 _ROUNDING = 3e-15
 _POINTS_AT_ONCE = 8192
@@ -195,7 +195,7 @@ class Stepper:
         grid, method = self._grid, self._tableau
         times = now + length * method.times
         # The last stage must see the coefficients from before a date on which they jump.
-        times[-1] -= min(_NEAR_A_DATE, length / 1000) * bool(grid.evolution.dates)
+        times[-1] -= min(NEAR_A_DATE, length / 1000) * bool(grid.evolution.dates)
         rate, differentiate = Rate(grid, times), method.differentiate / length
         changes = slope * (length * method.times)
         derivatives = grid.derivatives(start + changes, self._orders)

@@ -14,7 +14,7 @@ from qpinn.solution.solution import Solution
 from qpinn.solution.storage import Step, read_solution
 
 if TYPE_CHECKING:
-    from qpinn.calibration.calibration import Allocation
+    from qpinn.calibration.allocation import Allocation
     from qpinn.verification.verification import Verification
 
 PathLike = str | os.PathLike[str]
@@ -178,13 +178,14 @@ def report(solution: "Solution | Allocation", path: PathLike, *, verification: "
     from qpinn.reports.solution import write_report
 
     verdicts, sections = ([verdict(verification)], [verification_section(verification)]) if verification else ([], [])
-    if not isinstance(solution, Solution):
-        from qpinn.reports.allocation import allocation_sections, cautions
+    if isinstance(solution, Solution):
+        return write_report(solution, Path(path), verdicts=verdicts, sections=sections)
+    from qpinn.reports.allocation import allocation_sections, cautions
 
-        verdicts += cautions(solution)
-        sections += allocation_sections(solution)
-        solution = solution.solution
-    return write_report(solution, Path(path), verdicts=verdicts, sections=sections)
+    first, leading = cautions(solution), allocation_sections(solution)
+    return write_report(
+        solution.solution, Path(path), cautions=first, verdicts=verdicts, leading=leading, sections=sections
+    )
 
 
 def load(folder: PathLike) -> Solution:

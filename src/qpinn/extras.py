@@ -5,7 +5,7 @@ from typing import Any
 
 from qpinn.errors import InputError
 
-_EXTRAS = {"distributed": "dask", "qiskit_aer": "qiskit"}
+_EXTRAS = {"distributed": "dask", "qiskit_aer": "qiskit", "pyarrow": "parquet"}
 
 
 def extra(module: str) -> Any:

@@ -5,11 +5,11 @@ import csv
 import io
 import os
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
-from qpinn.errors import InputError
+from qpinn.errors import InputError, located
 from qpinn.limits import MAX_FILE_BYTES
 
 _MARKS = (
@@ -21,12 +21,11 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path, count: int = -1) -> bytes:
+def read_bytes(path: Path) -> bytes:
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{path}: the file is larger than the limit of {MAX_FILE_BYTES // 10**6} MB. Split it.")
-        with path.open("rb") as file:
-            return file.read(count)
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
 
@@ -34,23 +33,31 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
 def read_text(path: Path) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain newlines."""
     raw = read_bytes(path)
-    for encoding in _likely_encodings(raw):
+    with located(path):
+        return decode(raw, lambda _: "cp1252")[0]
+
+
+def decode(raw: bytes, code_page: Callable[[bytes], str]) -> tuple[str, str]:
+    """The text with plain newlines, and its encoding. `code_page` names that of bytes which are not Unicode."""
+    for encoding in _likely_encodings(raw, code_page):
         try:
             text = raw.decode(encoding)
         except UnicodeError:
             continue
         if "\0" not in text:
-            return text.removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
+            return text.removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n"), encoding
+    raise InputError("this is not a text file. Save it as UTF-8 text.")
 
 
-def _likely_encodings(raw: bytes) -> list[str]:
-    if marked := [encoding for mark, encoding in _MARKS if raw.startswith(mark)]:
-        return marked[:1]
+def _likely_encodings(raw: bytes, code_page: Callable[[bytes], str]) -> Iterator[str]:
     head = raw[:1000]
-    if head.count(0) > len(head) / 4:
-        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    return ["utf-8", "cp1252", "latin-1"]
+    if marked := [encoding for mark, encoding in _MARKS if raw.startswith(mark)]:
+        yield marked[0]
+    elif head.count(0) > len(head) / 4:
+        yield "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    elif 0 not in raw:
+        yield "utf-8"
+        yield from (code_page(raw), "latin-1")
 
 
 def check_folder(folder: Path) -> Path:

@@ -6,7 +6,7 @@ import typer
 
 from qpinn.cli import market_options as market
 from qpinn.cli.options import AsJson, Decimal, ModelName, Out, Seed, out_folder
-from qpinn.cli.terminal import Progress, finish, show, show_json, show_table, show_verdict, write_results
+from qpinn.cli.terminal import Progress, finish, say, show, show_json, show_table, show_verdict, write_results
 from qpinn.files import check_folder
 
 
@@ -17,20 +17,26 @@ def command(
     horizon: market.Horizon,
     rate: market.Rate = None,
     assets: market.Assets = None,
+    exclude: market.Exclude = None,
     start: market.Day = None,
     end: market.Day = None,
+    careful: market.Careful = False,
+    expect: market.Expect = None,
     predictor: market.Predictor = None,
+    stochastic_volatility: market.StochasticVolatility = False,
     allow_short: market.AllowShort = False,
     max_invested: market.MaxInvested = 1.0,
+    max_weight: market.MaxWeight = None,
     shrink_means: market.ShrinkMeans = False,
     shrink_covariance: market.ShrinkCovariance = None,
     date_order: market.DateOrder = None,
     decimal: Decimal = None,
     values: market.Values = None,
+    sheet: market.Sheet = None,
     backtest: Annotated[bool, typer.Option(help="Test the method on the history, walking forward.")] = True,
     cost: Annotated[float, typer.Option(help="The backtest's cost of trading, as a share of the amount.")] = 0.001,
     out: Out = None,
-    tol: Annotated[float | None, typer.Option(help="[default: 1e-6; 1e-3 with a predictor and limits]")] = None,
+    tol: Annotated[float | None, typer.Option(help="[default: 1e-6; 1e-3 with factors and limits]")] = None,
     model: ModelName = "inspired",
     seed: Seed = 0,
     as_json: AsJson = False,
@@ -41,14 +47,21 @@ def command(
     allocation = calibration.allocate(
         backtest=backtest, cost=cost, tol=tol, model=model, seed=seed, progress=Progress()
     )
-    from qpinn.reports.allocation import estimates_table
+    from qpinn.reports.estimates import backtest_tables, factor_tables, weights_table
 
+    for warning in allocation.warnings:
+        say(f"Warning: {warning}")
     written = write_results(allocation.solution, folder, allocation)
     if as_json:
         show_json(allocation.summary() | written)
     else:
         show_verdict(allocation.solution)
-        table = estimates_table(allocation)
-        show_table(table.header, table.rows)
+        tested = backtest_tables(allocation.backtest) if allocation.backtest else []
+        for table in (weights_table(allocation), *factor_tables(calibration.market), *tested):
+            show("")
+            show_table(table.header, table.rows, numeric=table.numeric)
+        show("")
+        if allocation.careful_weights:
+            show("The careful weights are recommended: add --careful.")
         show(f"Wrote {' and '.join(written.values())}")
     finish(allocation.solution, as_json)

@@ -19,16 +19,22 @@ def command(
     horizon: market.Horizon = 10.0,
     rate: market.Rate = None,
     assets: market.Assets = None,
+    exclude: market.Exclude = None,
     start: market.Day = None,
     end: market.Day = None,
+    careful: market.Careful = False,
+    expect: market.Expect = None,
     predictor: market.Predictor = None,
+    stochastic_volatility: market.StochasticVolatility = False,
     allow_short: market.AllowShort = False,
     max_invested: market.MaxInvested = 1.0,
+    max_weight: market.MaxWeight = None,
     shrink_means: market.ShrinkMeans = False,
     shrink_covariance: market.ShrinkCovariance = None,
     date_order: market.DateOrder = None,
     decimal: Decimal = None,
     values: market.Values = None,
+    sheet: market.Sheet = None,
     as_json: AsJson = False,
 ) -> None:
     """Market files to a problem file that you can edit and solve."""
@@ -38,10 +44,16 @@ def command(
     estimates = calibration.market
     calibration.save(out)
     if as_json:
-        show_json({"problem": str(out), "market": estimates, "notes": calibration.notes})
+        notes = {"notes": calibration.notes, "data_warnings": calibration.warnings}
+        show_json({"problem": str(out), "market": estimates} | notes)
     else:
+        from qpinn.reports.estimates import factor_tables
+
         show_table(
-            ["asset", "drift", "volatility", "drift's standard error"],
+            ["asset", "drift", "volatility", "drift's standard error", "returns"],
             [[name, *a.values()] for name, a in estimates["assets"].items()],
         )
+        for table in factor_tables(estimates):
+            show("")
+            show_table(table.header, table.rows, numeric=table.numeric)
         show(f"Wrote {out}")

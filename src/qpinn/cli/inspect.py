@@ -5,30 +5,37 @@ from typing import Annotated
 
 import typer
 
-from qpinn.cli.market_options import DateOrder, Values
+from qpinn.cli import market_options as market
 from qpinn.cli.options import AsJson, Decimal
 from qpinn.cli.terminal import show, show_json, show_table
 
+_KEYS = "name kind unit role observations first last mean_log_return std_log_return mean_level reason"
+
 
 def command(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(help="A market file.")],
-    date_order: DateOrder = None,
+    date_order: market.DateOrder = None,
     decimal: Decimal = None,
-    values: Values = None,
+    values: market.Values = None,
+    sheet: market.Sheet = None,
+    exclude: market.Exclude = None,
     as_json: AsJson = False,
 ) -> None:
-    """How a market file is read, and what is dropped."""
-    from qpinn.market_data.files import Reading, read_market
+    """How a market file is read and why, and what is left out."""
+    from qpinn.calibration.calibration import inspect
 
-    summary = read_market(file, Reading(date_order=date_order, decimal=decimal, values=values)).summary()
+    summary = inspect(file, **market.reading_options(context.params))
     if as_json:
         show_json(summary)
         return
+    if summary["sheet"]:
+        show(f"Sheet: {summary['sheet']}")
     show(f"Frequency: {summary['frequency']}")
-    keys = ["name", "kind", "role", "observations", "first", "last", "mean_log_return", "std_log_return", "mean_level"]
     show_table(
-        [key.replace("_", " ") for key in keys],
-        [["" if each.get(key) is None else each[key] for key in keys] for each in summary["series"]],
+        [key.replace("_", " ") for key in _KEYS.split()],
+        [["" if each.get(key) is None else each[key] for key in _KEYS.split()] for each in summary["series"]],
     )
-    for dropped in summary["dropped"]:
-        show(f"Dropped {dropped}")
+    for key, form in (("notes", "{}"), ("dropped", "Left out {}."), ("warnings", "Warning: {}")):
+        for line in summary[key]:
+            show(form.format(line))

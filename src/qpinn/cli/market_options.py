@@ -1,5 +1,6 @@
 """Options of the commands that read market files."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -7,9 +8,10 @@ import typer
 
 from qpinn.cli.options import split_names
 from qpinn.cli.terminal import say
+from qpinn.errors import InputError, quoted
 
 if TYPE_CHECKING:
-    from qpinn.calibration.calibration import Calibration
+    from qpinn.calibration.allocation import Calibration
 
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Prices or returns, as downloaded.")]
 RiskAversion = Annotated[float, typer.Option(help="Relative risk aversion; 1 is log utility.")]
@@ -17,9 +19,20 @@ Horizon = Annotated[float, typer.Option(metavar="YEARS", help="When the wealth i
 Rate = Annotated[str | None, typer.Option(help="The risk-free rate: a number such as 0.03, a column, or a FRED file.")]
 Assets = Annotated[list[str] | None, typer.Option(metavar="A,B", help="The series to invest in.")]
 Day = Annotated[str | None, typer.Option(metavar="DATE", help="As 2020, 2020-03 or 2020-03-31.")]
-Predictor = Annotated[
-    str | None, typer.Option(metavar="FORMULA", help="A formula over columns that forecasts returns.")
+Exclude = Annotated[list[str] | None, typer.Option(metavar="A,B", help="Series not to invest in.")]
+Careful = Annotated[
+    bool, typer.Option("--careful", help="Allow for the estimates' errors, and use each asset's whole history.")
 ]
+Expect = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=0.06", help="An asset's drift, in place of its estimate.")
+]
+Predictor = Annotated[
+    list[str] | None, typer.Option(metavar="FORMULA", help="A formula over columns that forecasts returns. Repeatable.")
+]
+StochasticVolatility = Annotated[
+    bool, typer.Option("--stochastic-volatility", help="Fit a volatility factor to the returns.")
+]
+MaxWeight = Annotated[float | None, typer.Option(metavar="W", help="The cap on each weight, such as 0.25.")]
 AllowShort = Annotated[bool, typer.Option("--allow-short", help="Allow negative weights.")]
 MaxInvested = Annotated[float, typer.Option(help="The cap on the sum of the weights; inf allows any borrowing.")]
 ShrinkMeans = Annotated[bool, typer.Option("--shrink-means", help="Pull the drifts toward a common one.")]
@@ -28,22 +41,51 @@ ShrinkCovariance = Annotated[
 ]
 DateOrder = Annotated[str | None, typer.Option(help="dmy or mdy, where the dates do not show it.")]
 Values = Annotated[
-    str | None, typer.Option(help="prices, returns, percent or levels, where the numbers do not show it.")
+    list[str] | None,
+    typer.Option(
+        metavar="[NAME=]KIND",
+        help="prices, returns, percent, levels, yields or percent-yields, where the file does not show it.",
+    ),
+]
+Sheet = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="The workbook's sheet or archive's file to read. Repeatable.")
 ]
 
-_SHARED = (
-    "risk_aversion horizon rate start end predictor allow_short max_invested shrink_means shrink_covariance "
-    "date_order decimal values"
+_AS_GIVEN = (
+    "risk_aversion horizon rate start end careful predictor stochastic_volatility allow_short max_invested max_weight "
+    "shrink_means shrink_covariance"
 )
+
+
+def _pairs(option: str, entries: Sequence[str] | None) -> dict[str, str]:
+    """From NAME=VALUE, repeated or between commas. A name may hold either sign; a bare value has the name ''."""
+    pairs: dict[str, str] = {}
+    for entry in entries or ():
+        parts = entry.split(",")
+        for part in parts if all("=" in part for part in parts[1:]) and "=" in parts[0] else [entry]:
+            name, _, value = map(str.strip, part.rpartition("="))
+            if name and name in pairs:
+                raise InputError(f"--{option}: {name} is given twice. Give it once.")
+            pairs[name] = value
+    return pairs
+
+
+def reading_options(options: dict[str, Any]) -> dict[str, Any]:
+    given = {name: options[name] for name in ("date_order", "decimal", "sheet")}
+    return given | {"values": _pairs("values", options["values"]), "exclude": split_names(options["exclude"])}
 
 
 def calibrated(options: dict[str, Any]) -> "Calibration":
     """Calibrate from a command's parsed options, and print the notes."""
     from qpinn.calibration.calibration import calibrate
 
-    result = calibrate(
-        *options["files"], assets=split_names(options["assets"]), **{name: options[name] for name in _SHARED.split()}
-    )
-    for note in result.notes:
+    expected: dict[str, Any] = _pairs("expect", options["expect"])
+    if "" in expected:
+        raise InputError(f"--expect: {quoted(expected[''])} names no asset. Write, for example, stocks=0.06.")
+    given = {name: options[name] for name in _AS_GIVEN.split()} | reading_options(options)
+    result = calibrate(*options["files"], assets=split_names(options["assets"]), expect=expected, **given)
+    for note in result.assumptions + result.decisions:
         say(note)
+    for warning in result.warnings:
+        say(f"Warning: {warning}")
     return result

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qpinn.calibration.calibration import Allocation
+    from qpinn.calibration.allocation import Allocation
     from qpinn.solution.solution import Solution
     from qpinn.solution.storage import Step
 
@@ -36,8 +36,8 @@ def show_json(content: dict[str, Any]) -> None:
     print(json.dumps(content, allow_nan=False))
 
 
-def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Numbers are aligned to the right, with eight significant digits."""
+def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, numeric: bool = False) -> None:
+    """Numbers are aligned to the right, with eight significant digits. If `numeric`, so is all but the first column."""
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
@@ -49,8 +49,8 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         return
     table = Table(box=None, pad_edge=False)
     for place, title in enumerate(header):
-        numeric = any(isinstance(row[place], int | float) for row in rows)
-        table.add_column(Text(printable(title)), justify="right" if numeric else "left")
+        right = (numeric and place > 0) or any(isinstance(row[place], int | float) for row in rows)
+        table.add_column(Text(printable(title)), justify="right" if right else "left")
     for row in cells:
         table.add_row(*map(Text, row))
     # A table too wide for the terminal wraps, rather than losing digits.

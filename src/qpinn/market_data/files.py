@@ -1,79 +1,161 @@
 """Market files as their publishers write them, read into series that know what they are."""
 
-from dataclasses import dataclass
-from pathlib import Path
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 import pandas as pd
 
 from qpinn.errors import InputError, choose, located
-from qpinn.market_data.kinds import classify, publisher_of
-from qpinn.market_data.layouts import Column, find_columns
-from qpinn.market_data.series import MarketData
-from qpinn.tables.dated import read_dated
-from qpinn.tables.numbers import decimal_mark, to_numbers
-
-_FRENCH_MISSING = (-99.99, -999)
+from qpinn.market_data.columns import Column, sample_of
+from qpinn.market_data.damage import repaired
+from qpinn.market_data.evidence import Evidence
+from qpinn.market_data.kinds import VALUES, classify
+from qpinn.market_data.layouts import Found, find_columns
+from qpinn.market_data.publishers import canonical, publisher_of, with_total_returns
+from qpinn.market_data.series import MarketData, Series
+from qpinn.market_data.sheets import choose_sheets
+from qpinn.tables.dated import DatedTable, find_tables
+from qpinn.tables.numbers import decimal_mark
+from qpinn.tables.rows import read_sheets
+from qpinn.tables.sheet import Sheet
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """Settles what a file leaves open. What is None is detected."""
+    """Settles what a file leaves open. What is None is detected.
 
-    date_order: str | None = None
-    decimal: str | None = None
-    values: str | None = None
+    `values` says what the numbers are, by the series' name; under '' it speaks for all the others.
+    """
+
+    date_order: str | None
+    decimal: str | None
+    values: Mapping[str, str]
+    sheets: Sequence[str]
+    exclude: Sequence[str]
 
     def __post_init__(self) -> None:
-        for option, known in (
-            ("date_order", ("dmy", "mdy")),
-            ("decimal", (".", ",")),
-            ("values", ("prices", "returns", "percent", "levels")),
-        ):
+        for option, known in (("date_order", ("dmy", "mdy")), ("decimal", (".", ","))):
             if getattr(self, option) is not None:
                 choose(option, getattr(self, option), known)
+        for word in self.values.values():
+            choose("values", word, VALUES)
+
+    def told(self, name: str) -> tuple[str, bool] | None:
+        word = self.values.get(name, self.values.get(""))
+        return None if word is None else (word, name in self.values)
 
 
 def read_market(path: Path, reading: Reading) -> MarketData:
-    table = read_dated(path, reading.date_order)
-    with located(path):
-        columns, unused = find_columns(table, path.stem)
-        dropped = [f"columns {', '.join(unused[:20])}"] * bool(unused) + table.dropped
-        step = max(1, sum(len(column.cells) for column in columns) // 20_000)
-        mark = reading.decimal or decimal_mark(
-            (cell for column in columns for cell in column.cells[::step]), table.separator
+    sheets = read_sheets(path)
+
+    def read(sheet: Sheet) -> tuple[MarketData, bool] | None:
+        name = PurePosixPath(sheet.name).name if len(sheets) > 1 else path.name
+        stem = re.sub(r"(?i)(\.(csv|txt|tsv))?\.(gz|bz2|xz|zip|csv|txt|tsv|dat|prn|xls.?|ods|parquet)$", "", name)
+        if not (tables := find_tables(sheet, reading.date_order)):
+            return None
+        data, is_one_bar = _read_tables(
+            tables, str(path), stem if len(sheets) > 1 or stem != name else path.stem, reading
         )
-        raw = {column.name: _series(column, mark, dropped) for column in columns}
-        in_percent = {column.name for column in columns if any("%" in cell for cell in column.cells[-20:])}
-        priced = {column.name for column in columns if column.is_price}
-        return classify(raw, reading.values, publisher_of(table, list(raw)), priced, in_percent, dropped)
+        return replace(data, sheets=(sheet.name,) * bool(sheet.name)), is_one_bar
+
+    with located(path):
+        return choose_sheets(sheets, reading.sheets, read)
 
 
 def from_frame(frame: pd.DataFrame, reading: Reading) -> MarketData:
-    """A DataFrame with one column for each series, indexed by date."""
+    """A DataFrame indexed by date, in any of the files' layouts."""
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    if (
-        not isinstance(index, pd.DatetimeIndex)
-        or index.hasnans
-        or (index := index.tz_localize(None).normalize()).has_duplicates
-    ):
-        raise InputError("The DataFrame needs an index of distinct dates. Set one with set_index and to_datetime.")
-    numbers = (
-        frame.set_axis(index).sort_index().select_dtypes("number").astype(float).replace([np.inf, -np.inf], np.nan)
+    if not isinstance(index, pd.DatetimeIndex) or index.hasnans or frame.empty:
+        raise InputError("The DataFrame needs an index of dates, and values. Set one with set_index and to_datetime.")
+    index, levels = index.tz_localize(None), range(frame.columns.nlevels)
+    table = DatedTable(
+        dates=index.to_numpy().astype("datetime64[D]"),
+        stamps=index.astype(str).tolist(),
+        labels=["" for _ in levels],
+        headers=[list(map(str, frame.columns.get_level_values(level))) for level in levels],
+        columns=[
+            cells.to_numpy(float, na_value=np.nan) if cells.dtype.kind in "fiu" else tuple(map(str, cells))
+            for _, cells in frame.items()
+        ],
+        lines=range(1, len(frame) + 1),
     )
-    return classify({str(name): values for name, values in numbers.items()}, reading.values, None, set(), set(), [])
+    with located("The DataFrame"):
+        return _read_tables([table], "a DataFrame", None, reading)[0]
 
 
-def _series(column: Column, mark: str, dropped: list[str]) -> "pd.Series[float]":
-    numbers = to_numbers(column.cells, mark, column.lines, column.name)
-    values = pd.Series(np.where(np.isin(numbers, _FRENCH_MISSING), np.nan, numbers), pd.DatetimeIndex(column.dates))
-    if values.index.has_duplicates:
-        if (clash := values.groupby(level=0).nunique() > 1).any():
-            line = column.lines[np.flatnonzero(values.index == clash.idxmax())[1]]
-            raise InputError(
-                f"line {line}: its date comes twice with different values of {column.name}. Keep one row for each day."
-            )
-        if (note := "rows that repeat an earlier one") not in dropped:
-            dropped.append(note)
-        values = values.groupby(level=0).first()
-    return values.sort_index()
+def _read_tables(tables: list[DatedTable], source: str, stem: str | None, reading: Reading) -> tuple[MarketData, bool]:
+    """The series of one sheet, and whether they are one unnamed security's."""
+    first, several = tables[0], len(tables) > 1
+    found = [find_columns(table, stem, reading.decimal, is_one_of_several=several) for table in tables]
+    columns = _with_distinct_names([column for each in found for column in each.columns])
+    dropped = [f"{', '.join(titles)}: {why}" for each in found for why, titles in each.unused.items()]
+    dropped = list(dict.fromkeys([*dropped, *(note for table in tables for note in table.dropped)]))
+    publisher = publisher_of([column.title for column in columns], first.preamble, "".join(first.labels[-1:]))
+    excluded = [column.name for column in columns if column.name in reading.exclude]
+    mark, evidence = reading.decimal or _decimal_mark(columns, first), []
+    for column in columns:
+        try:
+            values = column.values(mark, dropped)
+        except InputError:
+            if column.name not in excluded:
+                raise
+            values = pd.Series(dtype=float)
+        if values.count():
+            evidence.append(Evidence(column, values))
+        else:
+            dropped.append(f"{column.name}: {'excluded' if column.name in excluded else 'no values'}")
+    if not evidence:
+        raise InputError("it has dates, but no column of numbers. Check the separator and the download.")
+    series = _series(evidence, reading, publisher, dropped)
+    if _is_adjusted(found, first):
+        series = [replace(each, has_dividends=not each.name.startswith("^")) for each in series]
+    notes = list(dict.fromkeys(note for each in [*tables, *found] for note in each.notes))  # type: ignore[attr-defined]
+    if publisher == "shiller":
+        notes.append("Shiller's prices are monthly averages, which understates the volatility by about a fifth.")
+    names = (*(column.name for column in columns), *(t for each in found for ts in each.unused.values() for t in ts))
+    return MarketData(source, series, (), notes, dropped, names), found[0].is_one_bar and not several
+
+
+def _series(evidence: list[Evidence], reading: Reading, publisher: str | None, dropped: list[str]) -> list[Series]:
+    """An excluded column stays as a level, so that nothing in it is refused and a predictor can still use it."""
+    kept = classify([each for each in evidence if each.name not in reading.exclude], reading.told, publisher)
+    by_name = {each.name: each for each in kept}
+    series = [
+        by_name.get(each.name) or Series(each.name, "level", each.values, column=each.column.title) for each in evidence
+    ]
+    series = [
+        replace(each, role="other", reason="as --exclude says") if each.name in reading.exclude else each
+        for each in with_total_returns(series, publisher)
+    ]
+    series = [repaired(each, dropped) for each in series if each.values.count()]
+    if missing := {each.name: count for each in series if (count := int(each.values.isna().sum()))}:
+        counts = [f"{count} in {name}" for name, count in missing.items()]
+        dropped.append(f"missing values: {', '.join(counts[:12])}{', ...' * (len(counts) > 12)}")
+    return series
+
+
+def _with_distinct_names(columns: list[Column]) -> list[Column]:
+    named: dict[str, Column] = {}
+    for number, column in enumerate(columns, 1):
+        name = f"{column.name} ({number})" if column.name in named else column.name
+        named[name] = replace(column, name=name)
+    return list(named.values())
+
+
+def _decimal_mark(columns: list[Column], table: DatedTable) -> str:
+    """The series' own cells decide, and failing that the rest of the table."""
+    count = 20_000 // max(1, len(columns)) + 1
+    try:
+        return decimal_mark((cell for column in columns for cell in sample_of(column.cells, count)), table.separator)
+    except InputError:
+        return decimal_mark((cell for cells in table.columns for cell in sample_of(cells, count)), table.separator)
+
+
+def _is_adjusted(found: list[Found], table: DatedTable) -> bool:
+    """yfinance writes an adjusted close as Close, and then no Adj Close."""
+    words = {canonical(cell) for cell in [*table.labels, *(cell for row in table.headers for cell in row)]}
+    is_yfinance = "STOCK_SPLITS" in words or {"PRICE", "TICKER"} <= set(map(canonical, table.labels))
+    return is_yfinance and all(column.field != "adjusted" for each in found for column in each.columns)

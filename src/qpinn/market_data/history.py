@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,90 +12,167 @@ from qpinn.arrays import Array
 from qpinn.errors import InputError, choose, quoted
 from qpinn.formulas.expressions import evaluate, names_in
 from qpinn.formulas.parser import parse
-from qpinn.market_data.series import FREQUENCIES, MarketData, Series, frequency_of
+from qpinn.market_data.account import decisions, listed, on_dividends
+from qpinn.market_data.damage import suspicions
+from qpinn.market_data.rates import DEFAULT_RATE, as_rate, cash_returns
+from qpinn.market_data.series import FREQUENCIES, MarketData, Series
 
-DEFAULT_RATE = 0.02
-_SPLITS = np.log([1.5, 2, 3, 4, 5, 7, 10, 20])
-_STALE_RUN = 5
+LEAST_RETURNS = 12
 _SHORT_YEARS = 10
+# No exchange's holiday is longer, in days.
+_LONGEST_HOLIDAY = 14
 
 
 @dataclass(frozen=True)
 class History:
-    """Row k is the period that ends on `dates[k]`. All returns are logarithmic."""
+    """Row k is the period that ends on `dates[k]`. Returns are logarithmic, and NaN while an asset is not listed.
+
+    Assets of one of the `lists` were downloaded together, so one that ends before the others is no longer traded.
+    """
 
     assets: list[str]
+    lists: Array  # (assets,)
     dates: pd.DatetimeIndex
     returns: Array  # (periods, assets)
     cash: Array  # (periods,)
     frequency: str
     periods_per_year: float
-    predictor: Array | None = None  # (periods, 2): at the period's start and at its end
+    formulas: list[str]
+    predictors: Array  # (periods, 2, formulas): at the period's start and at its end
+
+    def rows(self, which: Any) -> "History":
+        parts = {name: getattr(self, name)[which] for name in ("dates", "returns", "cash", "predictors")}
+        return replace(self, **parts)
 
     def until(self, stop: int) -> "History":
-        predictor = None if self.predictor is None else self.predictor[:stop]
-        return replace(
-            self, dates=self.dates[:stop], returns=self.returns[:stop], cash=self.cash[:stop], predictor=predictor
+        return self.rows(slice(stop))
+
+    def without_predictors(self) -> "History":
+        return replace(self, formulas=[], predictors=self.predictors[..., :0])
+
+    def unusable(self) -> dict[str, str]:
+        """The assets that cannot be held at the end, and why."""
+        known = np.isfinite(self.returns)
+        last = len(known) - 1 - known[::-1].argmax(axis=0)
+        ends = {each: last[(self.lists == each) & known.any(axis=0)].max(initial=0) for each in set(self.lists)}
+        return {
+            name: f"fewer than {LEAST_RETURNS} returns" if count < LEAST_RETURNS else "it ends before the others"
+            for name, each, count, end in zip(self.assets, self.lists, known.sum(axis=0), last, strict=True)
+            if count < LEAST_RETURNS or ends[each] - end > max(1, self.periods_per_year / 4)
+        }
+
+    def investable(self) -> "History":
+        unusable = self.unusable()
+        if not (kept := [k for k, name in enumerate(self.assets) if name not in unusable]):
+            raise InputError(f"No asset has {LEAST_RETURNS} returns in these dates. Choose others.")
+        part = replace(
+            self, assets=[self.assets[k] for k in kept], lists=self.lists[kept], returns=self.returns[:, kept]
         )
+        return part.rows(np.isfinite(part.returns).any(axis=1))
 
 
-def assemble(
-    files: Sequence[MarketData],
-    *,
-    assets: Sequence[str] | None,
-    rate: float | str | Series | None,
-    start: Any,
-    end: Any,
-    predictor: str | None,
-) -> tuple[History, list[str]]:
-    """The history, and what its user should know. Calendars are aligned on prices, before returns are taken."""
-    found: dict[str, tuple[Series, str]] = {}
+@dataclass(frozen=True, kw_only=True)
+class Selection:
+    """What to take from the files. A `rate` is a number, a series' name, or a file of its own."""
+
+    assets: Sequence[str] | None
+    rate: float | str | MarketData | None
+    start: Any
+    end: Any
+    predictors: Sequence[str]
+
+
+class Assembly(NamedTuple):
+    history: History
+    decisions: list[str]
+    warnings: list[str]
+
+
+def assemble(files: Sequence[MarketData], selection: Selection, *, ragged: bool) -> Assembly:
+    """Calendars are aligned on prices, before returns are taken.
+
+    If `ragged`, each asset keeps its own span. Otherwise all are cut to the dates that they share.
+    """
+    found, lists = {}, {}
     for number, data in enumerate(files, 1):
-        found |= {each.name + f" ({number})" * (each.name in found): (each, data.frequency) for each in data.series}
-    names = _chosen_assets(assets, {name: each for name, (each, _) in found.items()})
-    frequency = max((found[name][1] for name in names), key=list(FREQUENCIES).index)
+        for each in data.series:
+            name = each.name + f" ({number})" * (each.name in found)
+            found[name], lists[name] = each, number
+    names = _chosen_assets(selection.assets, found)
+    assets, trees = [found[name] for name in names], [_Predictor(formula, found) for formula in selection.predictors]
+    signals = [each for tree in trees for each in tree.columns.values()]
+    frequency = max((each.frequency for each in assets + signals), key=list(FREQUENCIES).index)
     period = FREQUENCIES[frequency][2]
-    levels = pd.DataFrame({name: _log_level(*found[name], period) for name in names}).sort_index()
-    levels = levels[_within(pd.PeriodIndex(levels.index), start, end)]
-    notes, levels = _late_listings(levels), levels.dropna()
+    levels = pd.DataFrame({name: _log_level(found[name], period) for name in names}).sort_index()
+    levels = levels[_within(pd.PeriodIndex(levels.index), selection.start, selection.end)]
+    partial = _partly_covered(levels)
+    levels = _without_holidays(levels, frequency) if ragged else levels.dropna()
     ends: Any = levels.index
-    steps = np.diff(levels.to_numpy(), axis=0)
-    usable = (steps.imag == 0).all(axis=1)
-
-    signal = None
-    if predictor is not None:
-        values = _predictor(predictor, found, period).reindex(ends).to_numpy()
-        signal = np.column_stack([values[:-1], values[1:]])
-        usable &= np.isfinite(signal).all(axis=1)
-    if usable.sum() < 12:
+    steps = np.diff(levels.to_numpy(complex), axis=0)
+    returns = np.where(steps.imag == 0, steps.real, np.nan)
+    values = np.array([tree.values(period).reindex(ends) for tree in trees], float).reshape(len(trees), len(ends)).T
+    predictors = np.stack([values[:-1], values[1:]], axis=1)
+    usable = (np.any if ragged else np.all)(np.isfinite(returns), axis=1) & np.isfinite(predictors).all(axis=(1, 2))
+    gaps = usable & (np.diff(ends.asi8) > (_LONGEST_HOLIDAY if frequency == "daily" else 1))
+    if (usable := usable & ~gaps).sum() < LEAST_RETURNS:
+        advice = f" {listed(partial)} cover only part of the dates: see --careful and --exclude." * bool(partial)
         raise InputError(
-            f"Only {usable.sum()} returns are common to the assets and dates chosen. At least 12 are needed; "
-            "choose others."
+            f"Only {usable.sum()} returns are common to the assets and dates chosen. At least {LEAST_RETURNS} are "
+            f"needed; choose others.{advice * (not ragged)}"
         )
-    per_year, source = _periods_a_year(frequency, ends), _rate_source(rate, found, notes)
-    if isinstance(source, Series):
-        cash = _cash(source, ends, per_year, usable, notes)
-    else:
-        cash = np.full(len(steps), source / per_year)
-    returns, excess = steps.real.copy(), [found[name][0].is_excess for name in names]
-    returns[:, excess] = np.log(np.maximum(np.exp(returns[:, excess]) + np.expm1(cash)[:, None], 1e-9))
-    dates = pd.DatetimeIndex(ends[1:].end_time.normalize())[usable]
-    history = History(
-        names, dates, returns[usable], cash[usable], frequency, per_year, None if signal is None else signal[usable]
+    warnings = [
+        f"{listed(partial)} cover only part of the dates, and all assets are estimated on the part they share. "
+        "Use all of the history with --careful, or leave them out with --exclude."
+    ] * bool(partial and not ragged)
+    if gaps.any():
+        warnings.append(
+            f"Returns across gaps in the dates are left out: {gaps.sum()}, the first after {ends[gaps.argmax()]}."
+        )
+    per_year, named = (
+        _periods_a_year(frequency, np.diff(ends.asi8)[~gaps]),
+        _rate_source(selection.rate, found, warnings),
     )
-    return history, notes + _suspicions(history)
+    if isinstance(named, Series):
+        rate = as_rate(named)
+        cash = cash_returns(rate, ends, per_year, usable, warnings)
+    else:
+        cash = np.full(len(steps), named / per_year)
+    excess = [each.is_excess for each in assets]
+    returns[:, excess] = np.log(np.maximum(np.exp(returns[:, excess]) + np.expm1(cash)[:, None], 1e-9))
+    dates = pd.DatetimeIndex(ends[1:].end_time.normalize())
+    groups = np.arange(len(names)) if selection.assets else np.array([lists[name] for name in names])
+    formulas = list(selection.predictors)
+    history = History(names, groups, dates, returns, cash, frequency, per_year, formulas, predictors).rows(usable)
+
+    first = ends[1:][usable][0].start_time
+    warnings += suspicions([replace(found[name], name=name) for name in names], first, history.dates[-1])
+    if (years := len(history.dates) / per_year) < _SHORT_YEARS:
+        warnings.append(
+            f"The history is short: {years:.1f} years say little about a drift. See each weight's interval."
+        )
+    sources = [*files, selection.rate] if isinstance(selection.rate, MarketData) else files
+    if isinstance(named, Series):
+        sources = [replace(data, series=[rate if each is named else each for each in data.series]) for data in sources]
+    used = [*assets, rate] if isinstance(named, Series) else assets
+    account = [line for data in sources for line in decisions(data, used, signals)]
+    if any(each.kind == "price" and each.has_dividends is None for each in assets):
+        account.append(
+            "Prices with no field's title are taken to be adjusted. If they leave dividends out, so do the drifts."
+        )
+    return Assembly(history, account, warnings + on_dividends(assets))
 
 
 def _chosen_assets(assets: Sequence[str] | None, series: dict[str, Series]) -> list[str]:
     names = list(dict.fromkeys(assets or [name for name, each in series.items() if each.role == "asset"]))
     for name in names:
-        if series[choose("assets", name, series)].kind not in ("price", "return"):
-            raise InputError(f"assets: {name} was read as a level. If it is a price, add --values prices.")
+        if (each := series[choose("assets", name, series)]).kind not in ("price", "return"):
+            raise InputError(
+                f"assets: {name} was read as a {each.kind} ({each.reason}). If it is a price, add "
+                f"--values {name}=prices."
+            )
     if not names:
-        raise InputError(
-            f"There are no prices or returns among {', '.join(list(series)[:10])}. Add a price file, or "
-            "--values prices."
-        )
+        read = [f"{name} ({each.reason})" for name, each in series.items()]
+        raise InputError(f"There is no asset among {listed(read, 5)}. Add a price file, or --values prices.")
     return names
 
 
@@ -109,24 +186,42 @@ def _within(calendar: pd.PeriodIndex, start: Any, end: Any) -> Array:
     return inside
 
 
-def _periods_a_year(frequency: str, ends: Any) -> float:
+def _without_holidays(levels: pd.DataFrame, frequency: str) -> pd.DataFrame:
+    """Without the days on which a listed asset's market is closed, so that all returns span the same hours."""
+    if frequency != "daily" or levels.empty:
+        return levels
+    calendar: Any = levels.index
+    present, days = levels.notna().to_numpy(), calendar.asi8[:, None].astype(float)
+    before = np.maximum.accumulate(np.where(present, days, -np.inf))
+    after = np.minimum.accumulate(np.where(present, days, np.inf)[::-1])[::-1]
+    closed = (~present & (after - before <= _LONGEST_HOLIDAY)).any(axis=1)
+    weekend = np.asarray(calendar.day_of_week >= 5)
+    # Weekends go before an asset that skips them is listed, too, or the periods would differ in length.
+    return levels[~closed & ~(weekend & (present.any(axis=0) & ~present[weekend].any(axis=0)).any())]
+
+
+def _periods_a_year(frequency: str, lengths: Array) -> float:
     """Daily data are counted if they are far from the usual number, as those that trade at weekends are."""
     usual = float(FREQUENCIES[frequency][1])
     if frequency != "daily":
         return usual
-    counted = 365.25 * (len(ends) - 1) / (ends[-1].ordinal - ends[0].ordinal)
+    counted = float(365.25 / lengths.mean())
     return usual if abs(counted / usual - 1) < 0.04 else counted
 
 
 def _rate_source(
-    rate: float | str | Series | None, found: dict[str, tuple[Series, str]], notes: list[str]
+    rate: float | str | MarketData | None, found: dict[str, Series], warnings: list[str]
 ) -> float | Series:
+    if isinstance(rate, MarketData):
+        return next((each for each in rate.series if each.role == "risk-free"), rate.series[0])
     if rate is not None:
-        return found[choose("rate", rate, found)][0] if isinstance(rate, str) else rate
-    for each, _ in found.values():
+        return found[choose("rate", rate, found)] if isinstance(rate, str) else rate
+    for each in found.values():
         if each.role == "risk-free":
             return each
-    notes.append(f"The data hold no risk-free rate, so {DEFAULT_RATE:.0%} a year is assumed. Set another with --rate.")
+    warnings.append(
+        f"The data hold no risk-free rate, so {DEFAULT_RATE:.0%} a year is assumed. Set another with --rate."
+    )
     return DEFAULT_RATE
 
 
@@ -145,80 +240,39 @@ def _by_period(values: "pd.Series[Any]", period: str) -> "pd.Series[Any]":
     return values[~values.index.duplicated(keep="last")]
 
 
-def _log_level(series: Series, frequency: str, period: str) -> "pd.Series[Any]":
+def _log_level(series: Series, period: str) -> "pd.Series[Any]":
     """The log of a price or of compounded returns. Its imaginary part counts missing returns, which break it."""
     if series.kind == "price":
         return _by_period(pd.Series(np.log(series.values.dropna())) + 0j, period)
     known = series.values.loc[series.values.first_valid_index() : series.values.last_valid_index()]
+    if (own := FREQUENCIES[series.frequency][2]) != "D":
+        # A period with no row is missing too, or the next return would seem to span it.
+        periods = _by_period(known, own) if not known.index.to_period(own).has_duplicates else None  # type: ignore[attr-defined]
+        if periods is not None and len(whole := pd.period_range(periods.index[0], periods.index[-1])) > len(known):
+            known = periods.reindex(whole).set_axis(whole.end_time.normalize())
     levels = np.cumsum(np.append(0, np.log1p(series.unit * known.fillna(0)) + 1j * known.isna()))
-    before = (known.index[0].to_period(FREQUENCIES[frequency][2]) - 1).start_time
+    before = (known.index[0].to_period(own) - 1).start_time
     return _by_period(pd.Series(levels, known.index.insert(0, before)), period)
 
 
-def _late_listings(levels: pd.DataFrame) -> list[str]:
+def _partly_covered(levels: pd.DataFrame) -> list[str]:
     present = levels.notna().to_numpy()
     if not present.size:
         return []
     missed = present.argmax(axis=0) + present[::-1].argmax(axis=0) + len(levels) * ~present.any(axis=0)
-    short = [str(name) for name, count in zip(levels.columns, missed, strict=True) if count > 0.1 * len(levels)]
-    if not short:
-        return []
-    return [
-        f"{', '.join(short[:8])} cover only part of the dates, and all assets are estimated on the part they "
-        "share. Leave them out with --assets to use more."
-    ]
+    return [str(name) for name, count in zip(levels.columns, missed, strict=True) if count > 0.1 * len(levels)]
 
 
-def _predictor(formula: str, found: dict[str, tuple[Series, str]], period: str) -> "pd.Series[float]":
-    columns = {re.sub(r"\W+", "_", name): each for name, (each, _) in found.items()}
-    tree = parse(formula, {name: name for name in columns}, "predictor")
-    if not (used := names_in(tree)):
-        raise InputError(f"predictor: {quoted(formula)} uses no column. Use some of {', '.join(list(columns)[:20])}.")
-    table = pd.DataFrame({name: _by_period(columns[name].values.dropna(), period) for name in used})
-    return pd.Series(evaluate(tree, {name: table[name].to_numpy() for name in used}), table.index)
+class _Predictor:
+    """A formula over the files' columns."""
 
+    def __init__(self, formula: str, found: dict[str, Series]) -> None:
+        known = {re.sub(r"\W+", "_", name): each for name, each in found.items()}
+        self._tree = parse(formula, {name: name for name in known}, "predictor")
+        self.columns = {name: known[name] for name in names_in(self._tree)}
+        if not self.columns:
+            raise InputError(f"predictor: {quoted(formula)} uses no column. Use some of {', '.join(list(known)[:20])}.")
 
-def _cash(series: Series, ends: Any, per_year: float, usable: Array, notes: list[str]) -> Array:
-    """Each period's risk-free log return. A yield counts from the day after it is quoted."""
-    known = series.values.dropna()
-    if series.kind == "return":
-        own = FREQUENCIES[frequency := frequency_of(known.index.to_numpy())][1]
-        yearly, moments = np.log1p(series.unit * known.to_numpy()) * own, ends[1:].end_time
-        stamps = pd.DatetimeIndex(known.index).to_period(FREQUENCIES[frequency][2]).start_time
-    else:
-        yearly, moments, stamps = (
-            np.log1p(known.to_numpy().clip(-50) / 100),
-            ends[:-1].end_time,
-            pd.DatetimeIndex(known.index),
-        )
-    latest = stamps.as_unit("us").searchsorted(moments.as_unit("us"), side="right") - 1
-    covered = ((latest >= 0) & (moments <= stamps[-1] + pd.Timedelta(days=400)))[usable].mean()
-    if covered < 0.5:
-        raise InputError(
-            f"rate: {series.name} covers only {covered:.0%} of the dates. Give a longer file, or a number."
-        )
-    if covered < 1:
-        notes.append(f"{series.name} covers {covered:.0%} of the dates; its nearest value stands in for the rest.")
-    return yearly[latest.clip(0)] / per_year
-
-
-def _suspicions(history: History) -> list[str]:
-    notes = []
-    for name, returns in zip(history.assets, history.returns.T, strict=True):
-        spread = np.median(np.abs(returns))
-        jumps = (np.abs(np.abs(returns)[:, None] - _SPLITS).min(axis=1) < 0.02 + 2 * spread) & (
-            np.abs(returns) > 15 * spread
-        )
-        if jumps.any():
-            day = jumps.argmax()
-            notes.append(
-                f"{name} moves by {np.expm1(returns[day]):+.0%} on {history.dates[day].date()}, as in an "
-                "unadjusted split. Use adjusted prices."
-            )
-        if (run := np.diff(np.flatnonzero(np.concatenate([[1], returns, [1]]))).max() - 1) >= _STALE_RUN:
-            notes.append(f"{name} is stale: its price stands still for {run} periods, which understates its risk.")
-    if len(notes) > 10:
-        notes[10:] = [f"{len(notes) - 10} more splits or stale prices are suspected."]
-    if (years := len(history.dates) / history.periods_per_year) < _SHORT_YEARS:
-        notes.append(f"The history is short: {years:.1f} years say little about a drift. See each weight's interval.")
-    return notes
+    def values(self, period: str) -> "pd.Series[float]":
+        table = pd.DataFrame({name: _by_period(each.values.dropna(), period) for name, each in self.columns.items()})
+        return pd.Series(evaluate(self._tree, {name: table[name].to_numpy() for name in self.columns}), table.index)

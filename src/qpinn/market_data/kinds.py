@@ -1,147 +1,206 @@
-"""Whether a column holds prices, returns, yields or levels, and in which unit."""
+"""Whether each column holds prices, returns, yields or levels, in which unit, and whether it can be bought."""
 
-import re
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from qpinn.errors import InputError
-from qpinn.market_data.layouts import is_shiller
-from qpinn.market_data.series import FREQUENCIES, MarketData, Series, frequency_of
-from qpinn.tables.dated import DatedTable
+from qpinn.market_data.evidence import ENOUGH, Evidence
+from qpinn.market_data.publishers import Meaning, meaning
+from qpinn.market_data.series import Series
+from qpinn.market_data.units import FRACTION, PERCENT, WILDEST, Sizes, flag, rate_reading
 
-_FRENCH_FACTORS = {"SMB", "HML", "RMW", "CMA", "MOM", "WML", "ST_REV", "LT_REV"}
-_GOYAL_WELCH_KINDS = {
-    **dict.fromkeys(("CRSP_SPVW", "CRSP_SPVWX", "RET", "RETX", "RFREE", "LTR", "CORPR"), "return"),
-    **dict.fromkeys(("INDEX", "PRICE"), "price"),
+# What `--values` may say: the kind and the unit.
+VALUES = {
+    "prices": ("price", FRACTION),
+    "returns": ("return", FRACTION),
+    "percent": ("return", PERCENT),
+    "levels": ("level", FRACTION),
+    "yields": ("rate", FRACTION),
+    "percent-yields": ("rate", PERCENT),
 }
-_FRED_YIELDS = re.compile(r"DTB\d+\w*|DGS\d+\w*|GS\d+M?|TB\d+(MS|YR)|DFF|FEDFUNDS|SOFR|EFFR|\^IRX")
-_FRED_LEVELS = re.compile(r"V[IX]X?\w*CLS|CPI[AL]\w+|UNRATE|GDP\w*|T10Y\w+|D?BAA|D?AAA|INDPRO|PAYEMS")
-_FRED_PRICES = re.compile(r"SP500|DJ[ICTU]A|NASDAQ\w+|WILL\w+|NIKKEI225|CB[A-Z]{3}USD|BAML\w+TRIV")
-
-
-def _canonical(name: str) -> str:
-    return re.sub(r"[-\s.]+", "_", name.upper())
-
-
-def publisher_of(table: DatedTable, names: list[str]) -> str | None:
-    upper = set(map(_canonical, names))
-    if "MKT_RF" in upper or re.search("this file was created|weighted returns", table.preamble):
-        return "french"
-    if {"D12", "E12"} <= upper or {"RFREE", "CRSP_SPVW"} <= upper:
-        return "goyal-welch"
-    return "shiller" if is_shiller(names) else "fred" if table.date_title == "observation_date" else None
+_USUAL_UNITS = {"french": PERCENT, "goyal-welch": FRACTION}
+# No yield in percent is larger, and no share's price is as large as a company's worth.
+_LARGEST_YIELD, _LARGEST_PRICE = 25, 1e9
 
 
 def classify(
-    raw: dict[str, "pd.Series[float]"],
-    told: str | None,
-    publisher: str | None,
-    priced: set[str],
-    in_percent: set[str],
-    dropped: list[str],
-) -> MarketData:
-    """`told` is what the user says the values are. The sets name the columns that the file marks so."""
-    dropped += [f"{name}: it has no values" for name, values in raw.items() if not values.count()]
-    if not (raw := {name: values for name, values in raw.items() if values.count()}):
-        raise InputError("it has dates, but no column of numbers. Check the separator and the download.")
-    longest = max(raw.values(), key=lambda values: values.count())
-    frequency = frequency_of(longest.dropna().index.to_numpy())
-    kinds = {name: _kind(name, values.dropna(), told, publisher, name in priced) for name, values in raw.items()}
-    unit = 0.01 if told == "percent" else 1.0
-    if told is None and (returns := [raw[name] for name in raw if kinds[name] == "return" and name not in in_percent]):
-        # Data libraries switch to fractions when they are loaded and saved again, so the sizes decide there too.
-        unit = (
-            1.0
-            if publisher == "goyal-welch"
-            else _unit(returns, frequency, usual=0.01 if publisher == "french" else None)
-        )
-    series = [
-        Series(name, kinds[name], values, _role(name, kinds[name], publisher), 0.01 if name in in_percent else unit)
-        for name, values in raw.items()
-    ]
-    if publisher == "french":
-        series = _with_total_returns(series)
-    series = [_without_impossible_values(each, dropped) for each in series]
-    if missing := {each.name: count for each in series if (count := int(each.values.isna().sum()))}:
-        dropped.append(
-            "missing values: " + ", ".join(f"{count} in {name}" for name, count in list(missing.items())[:12])
-        )
-    return MarketData(frequency, series, dropped)
+    columns: list[Evidence], told: Callable[[str], tuple[str, bool] | None], publisher: str | None
+) -> list[Series]:
+    """`told` gives what the user says of a column, and whether that was said of it by name."""
+    said = {each.name: told(each.name) for each in columns}
+    decider = _Decider(columns, publisher)
+    series = {
+        each.name: decider.as_told(each, *word) if (word := said[each.name]) else decider.decide(each)
+        for each in columns
+    }
+    untold = [each for each in columns if not said[each.name]]
+    risky = [each for each in untold if series[each.name].kind == "return" and series[each.name].role != "risk-free"]
+    _set_units(risky, series, _USUAL_UNITS.get(publisher or ""), named=len(columns) > 1)
+    beside = {each.unit for each in series.values() if each.kind == "return" and each.role != "risk-free"}
+    for each in untold:
+        if series[each.name].role == "risk-free" and series[each.name].kind == "return":
+            series[each.name] = _as_cash(each, series[each.name], beside)
+    for each in columns:
+        if each.hints.logarithmic and (found := series[each.name]).kind == "return":
+            values = pd.Series(np.expm1(found.unit * found.values.clip(upper=50)) / found.unit)
+            series[each.name] = replace(found, values=values, reason=f"{found.reason}; converted from logarithms")
+    return _without_repeats(list(series.values()))
 
 
-def _without_impossible_values(series: Series, dropped: list[str]) -> Series:
-    name, values = series.name, series.values
-    bad = values <= 0 if series.kind == "price" else values * series.unit <= -1
-    if series.kind not in ("price", "return") or not bad.any():
+class _Decider:
+    def __init__(self, columns: list[Evidence], publisher: str | None) -> None:
+        self._publisher, self._count = publisher, len(columns)
+        plain = [each for each in columns if each.subject is None and each.column.field != "extra"]
+        self._has_assets = bool(plain)
+        self._prices = sum(each.is_positive and not each.in_percent for each in plain)
+        self._mostly_returns = sum(each.is_return_like for each in plain) > self._prices / 2 and self._publisher is None
+
+    def as_told(self, each: Evidence, word: str, by_name: bool) -> Series:
+        (kind, unit), reason = VALUES[word], "as --values says"
+        known = meaning(each.name, self._publisher, is_small=False) if self._publisher != "fred" else None
+        if each.column.field == "extra" and not by_name:
+            return self.decide(each)
+        if kind == "rate" or (kind == "return" and each.subject == "cash"):
+            role = "risk-free"
+        elif kind == "level" or by_name:
+            role = "other" if kind == "level" else "asset"
+        elif each.subject and self._has_assets and not known:
+            role, reason = "other", f"its title names {each.subject}"
+        else:
+            role = known[1] if known and known[0] == kind else "other" if known and self._count > 1 else "asset"
+        return self._series(each, (kind, role, reason), PERCENT if each.column.in_percent else unit)
+
+    def decide(self, each: Evidence) -> Series:
+        is_small = bool(np.median(each.known) < _LARGEST_YIELD) and not each.is_return_like
+        found = meaning(each.name, self._publisher, is_small=is_small) or self._by_title(each, is_small)
+        found = found or self._by_layout(each) or self._by_shape(each, is_small)
+        if each.column.field == "extra":
+            found = found[0], "other", "an unknown column beside one security's fields"
+        return self._series(each, found, PERCENT if found[0] == "rate" else FRACTION)
+
+    def _series(self, each: Evidence, found: Meaning, unit: float) -> Series:
+        (kind, role, reason), column = found, each.column
+        dividends = {"adjusted": True, "close": False}.get(column.field or "")
+        is_excess = kind == "return" and each.hints.excess
+        reason += "; in excess of the rate, which is added" * is_excess
+        return Series(each.name, kind, each.values, role, unit, column.title, reason, is_excess, dividends)
+
+    def _by_title(self, each: Evidence, is_small: bool) -> Meaning | None:
+        subject, is_ticker = each.subject, each.name.isupper() and each.name.isalpha() and len(each.name) <= 5
+        if each.is_constant and (subject != "cash" or each.name.lower().startswith("cash")):
+            return "level", "other", "it never changes"
+        if subject is None:
+            return None
+        # RF, CASH, PPI and CAPE are tickers too.
+        if is_ticker and self._prices and each.is_positive and each.steps * each.periods_per_year**0.5 > 0.1:
+            if subject != "a volatility index" and (self._prices >= 10 or not is_small):
+                return None
+            if subject == "cash" and np.median(each.known) > 8:
+                raise InputError(
+                    f"{each.name} could be a share or a rate. Say which with "
+                    f"{flag([each.name], 'prices', 'percent-yields')}."
+                )
+        if subject == "cash":
+            return None if each.is_return_like else ("return", "risk-free", "its title names cash")
+        if subject == "a yield" and (each.is_return_like or not is_small):
+            return None
+        return (
+            "return" if each.is_return_like and subject.endswith("returns") else "level",
+            "other",
+            (f"its title names {subject}"),
+        )
+
+    def _by_layout(self, each: Evidence) -> Meaning | None:
+        field, title = each.column.field, each.column.title
+        if field in ("adjusted", "close") and not each.is_return_like:
+            return "price", "asset", f"from {title}"
+        if field == "return" and not _is_index(each):
+            return "return", "asset", f"from {title}"
+        return ("price", "asset", "its currency signs") if each.column.in_currency and each.is_positive else None
+
+    def _by_shape(self, each: Evidence, is_small: bool) -> Meaning:
+        known, is_long = each.known, len(each.known) >= ENOUGH
+        if each.is_whole and len(known) > 5 and len(set(np.diff(known))) == 1:
+            return "level", "other", "it counts the rows"
+        if is_long and known.min() >= 0 and ((known == 0).mean() > 0.5 or (each.is_whole and len(set(known)) < 10)):
+            return "level", "other", "it is mostly zero, or takes a few whole values"
+        if not each.is_positive or each.in_percent or (each.hints.returns and not _is_index(each)):
+            if is_long and each.wanders and not (each.hints.returns and each.known.min() > 0 and is_small):
+                kind = "a percentage that wanders, as a yield does" if each.in_percent else None
+                return "level", "other", kind or "it wanders like a price, but is zero or negative at times"
+            return "return", "asset", "it jumps from period to period"
+        if np.median(known) > _LARGEST_PRICE and self._count > 1:
+            return "level", "other", "it is too large for a price"
+        jumps = each.steps > 0.3 and (not each.wanders or each.steps * each.periods_per_year**0.5 > WILDEST)
+        if jumps and each.is_whole and not is_small:
+            return "level", "other", "whole numbers that jump, as a volume does"
+        if self._mostly_returns and is_small and not each.hints.price:
+            if jumps:
+                return "return", "asset", "it jumps from period to period"
+            if np.median(known) < 1 or abs(each.known[0] - 1) > 0.2:
+                return "level", "other", "small and positive beside returns, as a rate is"
+        if is_long and (jumps or (not each.wanders and abs(known.mean() - 1) < 0.05)) and each.column.field != "extra":
+            names = [each.name] * (self._count > 1)
+            raise InputError(
+                f"{each.name} is positive like a price, but jumps like a return. Say which with "
+                f"{flag(names, 'prices')}, returns, percent or levels{'; or use --exclude' * bool(names)}."
+            )
+        return "price", "asset", "it is positive and wanders"
+
+
+def _is_index(each: Evidence) -> bool:
+    """Whether a column titled as a return is an index of returns."""
+    return each.is_positive and not each.in_percent and each.steps < 0.3 and bool(np.median(each.known) > 0.5)
+
+
+def _set_units(columns: list[Evidence], series: dict[str, Series], usual: float | None, *, named: bool) -> None:
+    groups = defaultdict(list)
+    for each in columns:
+        groups[each.name if each.column.origin is None else each.column.origin].append(each)
+    sized = [(group, sizes := Sizes(group), sizes.settled()) for group in groups.values()]
+    # A column with % signs says nothing of one without.
+    settled = {unit[0] for group, _, unit in sized if unit and not group[0].in_percent}
+    for group, sizes, unit in sized:
+        names = [group[0].name] * (named and len(group) == 1 and bool(settled))
+        if unit is None and series[group[0].name].role == "other" and len(settled) != 1:
+            unit = usual or FRACTION, "its unit is not known"
+        size, why = unit or sizes.beside(settled, usual, names)
+        for each in group:
+            found = replace(series[each.name], unit=size, reason=f"{series[each.name].reason}; {why}")
+            if size * sizes.volatility > WILDEST and found.role == "asset":
+                found = replace(found, kind="level", role="other", reason="it jumps too far for a return")
+            series[each.name] = found
+
+
+def _as_cash(each: Evidence, series: Series, beside: set[float]) -> Series:
+    only_grows = len(each.known) >= ENOUGH and each.known.min() > 0.9 and (np.diff(each.known) > 0).mean() > 0.9
+    if only_grows or (reading := rate_reading(each, beside)) is None:
+        return replace(series, kind="price", unit=FRACTION, reason=f"{series.reason}; it grows as an account does")
+    kind, unit = reading
+    rate = unit * each.known.mean() * (each.periods_per_year if kind == "return" else 1)
+    return replace(series, kind=kind, unit=unit, reason=f"{series.reason}; it averages {rate:.2%} a year")
+
+
+def _without_repeats(series: list[Series]) -> list[Series]:
+    """A price whose changes are another column's returns is the same asset twice."""
+    returns = [each for each in series if each.kind == "return" and each.role != "other"]
+    prices = [each for each in series if each.kind == "price" and each.role != "other"]
+    if not returns or not prices:
         return series
-    if bad.mean() > 0.05:
-        raise InputError(
-            f"{name}: {values[bad].iloc[0]:g} cannot be a {series.kind}. Say what the numbers are with --values."
-        )
-    dropped.append(f"{name}: {bad.sum()} impossible values, the first on {values.index[int(bad.argmax())].date()}")
-    return replace(series, values=values.mask(bad))
-
-
-def _kind(name: str, known: "pd.Series[float]", told: str | None, publisher: str | None, titled_price: bool) -> str:
-    if told:
-        return {"prices": "price", "levels": "level"}.get(told, "return")
-    name = _canonical(name)
-    if _FRED_YIELDS.fullmatch(name):
-        return "rate"
-    if publisher == "french" or name == "RF":
-        return "return"
-    if publisher == "goyal-welch":
-        return _GOYAL_WELCH_KINDS.get(name, "level")
-    if publisher == "shiller":
-        return "price" if name == "P" else "level"
-    if _FRED_LEVELS.fullmatch(name) or (publisher == "fred" and not _FRED_PRICES.fullmatch(name)):
-        return "level"
-    if titled_price:
-        return "price"
-    positive, wanders = known[known > 0], known.diff().std() < 0.8 * known.std()
-    if len(positive) < 0.95 * len(known):
-        return "level" if wanders and len(known) > 24 else "return"
-    if len(known) > 24 and not wanders and (abs(known.mean() - 1) < 0.05 or positive.apply(np.log).diff().std() > 0.3):
-        raise InputError(
-            f"{name} is positive like a price, but jumps like a return. Say which with --values prices, "
-            "returns, percent or levels."
-        )
-    return "price"
-
-
-def _unit(returns: list["pd.Series[float]"], frequency: str, usual: float | None) -> float:
-    """By the largest yearly volatility that the numbers would have as fractions."""
-    volatility = np.nanmax([0, *(each.std() for each in returns)]) * FREQUENCIES[frequency][1] ** 0.5
-    if volatility > 3 or any((each <= -1).sum() > 1 for each in returns):
-        return 0.01
-    if volatility < 1:
-        return 1.0
-    if usual is None:
-        raise InputError(
-            "the returns could be percentages or fractions. Say which with --values percent or --values returns."
-        )
-    return usual
-
-
-def _role(name: str, kind: str, publisher: str | None) -> str:
-    name = _canonical(name)
-    if kind == "rate" or (kind == "return" and name in ("RF", "RFREE")):
-        return "risk-free"
-    if publisher == "goyal-welch":
-        return "asset" if name in ("CRSP_SPVW", "RET") else "other"
-    return "other" if kind == "level" or (publisher == "french" and name in _FRENCH_FACTORS) else "asset"
-
-
-def _with_total_returns(series: list[Series]) -> list[Series]:
-    """The library's factors are excess returns. Held on top of cash, each earns RF as well."""
-    cash = next((each.values for each in series if _canonical(each.name) == "RF"), None)
-
-    def total(factor: Series) -> Series:
-        if cash is None:
-            return replace(factor, is_excess=True)
-        name = "market" if _canonical(factor.name) == "MKT_RF" else factor.name
-        return replace(factor, name=name, values=factor.values + cash)
-
-    return [total(each) if _canonical(each.name) in {"MKT_RF", *_FRENCH_FACTORS} else each for each in series]
+    changes = pd.DataFrame({each.name: each.values.pct_change(fill_method=None) for each in prices})
+    changes = changes.replace([np.inf, -np.inf], np.nan)
+    repeats = {}
+    for each in returns:
+        misfit = changes.sub(each.unit * each.values, axis=0).abs().median()
+        if (misfit < 0.05 * each.unit * each.values.abs().median()).any():
+            repeats[misfit.idxmin()] = each.name
+    return [
+        replace(each, role="other", reason=f"its changes are the returns of {repeats[each.name]}")
+        if each.name in repeats
+        else each
+        for each in series
+    ]

@@ -1,150 +1,240 @@
 """Which columns of a dated table are which series."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import permutations
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
+from qpinn.market_data.bars import adds_to_prices, close_of_a_bar
+from qpinn.market_data.columns import Column, is_numeric, is_text, sample_of
+from qpinn.market_data.headers import read_header
+from qpinn.market_data.publishers import has_own_columns
+from qpinn.market_data.titles import CODES, NAMES, Field, field_of, key, split_field
 from qpinn.tables.dated import DatedTable
-from qpinn.tables.dates import folded
-from qpinn.tables.numbers import is_missing, is_number
+from qpinn.tables.numbers import decimal_mark
 
-# Titles without spaces or signs, in the order of preference.
-_CLOSES = tuple(
-    "adjclose adjustedclose adjcloseprice closeadj adjusted adjprice cierreajustado "  # noqa: SIM905
-    "close closelast closeprice closingprice last lastprice pxlast price prc nav "
-    "ultimo cierre zuletzt schluss schlusskurs kurs dernier cloture chiusura fechamento "
-    "zamkniecie ostatnio laatste senaste simdi \u0446\u0435\u043d\u0430 \u7d42\u5024 \u6536\u76d8".split()
-)
-_RETURNS = ("ret", "return", "returns")
-_OTHER_FIELDS = re.compile(
-    r"(adj|adjusted)?(open|high|low|vol|volume|dividends?|stocksplits|capitalgains|change|changepercent|openint|logret"
-    r"|apertura|abertura|maxim[oa]|minim[oa]|massimo|var|eroffn|eroffnung|hoch|tief|ouv|plushaut|plusbas|variation"
-    r"|otwarcie|najwyzszy|najnizszy|wolumen|volumen|per|time)"
-)
+_BAR = {"open", "high", "low"}
 
 
-@dataclass(frozen=True)
-class Column:
-    """`is_price` if its title says so."""
+@dataclass
+class Found:
+    """The series; the titles left out, by the reason; and what else was decided."""
 
-    name: str
-    dates: Array
-    cells: Any
-    lines: Any
-    is_price: bool = False
-
-
-Found = tuple[list[Column], list[str]]
-"""The series, and the titles of the columns left out."""
+    columns: list[Column]
+    unused: dict[str, list[str]]
+    notes: list[str]
+    is_one_bar: bool = False
 
 
-def _key(title: str) -> str:
-    return re.sub(r"[\W_]|^\d\.", "", folded(title))
-
-
-def _is_field(title: str) -> bool:
-    return _key(title) in _CLOSES + _RETURNS or bool(_OTHER_FIELDS.fullmatch(_key(title)))
-
-
-def _best(titles: list[str], places: Sequence[int], wanted: tuple[str, ...] = _CLOSES) -> int | None:
-    """Of these places, the one whose title comes first in `wanted`."""
-    keys = {_key(titles[place]): place for place in reversed(places)}
-    return next((keys[key] for key in wanted if key in keys), None)
-
-
-def _is_text(cells: tuple[str, ...]) -> bool:
-    filled = [cell for cell in cells[:: max(1, len(cells) // 50)] if not is_missing(cell)]
-    return sum(map(is_number, filled)) < len(filled) / 2
-
-
-def find_columns(table: DatedTable, stem: str) -> Found:
-    """`stem` names a lone series that the file leaves unnamed."""
-    layout = _Layout(table, stem)
-    return layout.fields_by_ticker() or layout.long() or layout.bars() or layout.wide()
+def find_columns(table: DatedTable, stem: str | None, decimal: str | None, *, is_one_of_several: bool) -> Found:
+    """`stem` names a lone series that the table leaves unnamed; without it, its title does."""
+    layout = _Layout(table, stem, decimal, is_one_of_several)
+    if has_own_columns(layout.titles):
+        return layout.wide()
+    return layout.long() or layout.by_security() or layout.bar() or layout.wide()
 
 
 class _Layout:
     """Each public method reads the table as one layout, or gives None if it is not in that one."""
 
-    def __init__(self, table: DatedTable, stem: str) -> None:
-        self._table, self._stem = table, stem
-        self._used = used = [place for place, cells in enumerate(table.columns) if any(map(str.strip, cells))]
-        self._headers = [row for row in table.headers if sum(bool(row[p]) for p in used) >= max(1, len(used) / 2)]
-        untitled = [stem if len(used) == 1 else f"column {place + 2}" for place in range(len(table.columns))]
-        self._titles = titles = self._headers[-1] if self._headers else untitled
-        if table.separator == "," and not titles[-1] and all(cell.strip().isdigit() for cell in table.columns[-1][:20]):
+    def __init__(self, table: DatedTable, stem: str | None, decimal: str | None, is_one_of_several: bool) -> None:
+        self._table, self._stem, self._decimal = table, stem, decimal
+        self._used = used = [
+            p for p, cells in enumerate(table.columns) if is_numeric(cells) or any(map(str.strip, cells))
+        ]
+        self._header = header = read_header(table, used, named_over_dates=is_one_of_several)
+        self._is_untitled = not any(header.titles)
+        untitled = [stem or "" if len(used) == 1 else f"column {place + 2}" for place in range(len(table.columns))]
+        self.titles = titles = untitled if self._is_untitled else header.titles
+        last = sample_of(table.columns[-1], 20)
+        if table.separator == "," and not titles[-1] and all(cell.strip().isdigit() for cell in last):
             raise InputError(
                 "the rows have more cells than the header. With decimal commas, separate the cells by semicolons."
             )
-        self._texts = [p for p in used if _is_text(table.columns[p]) and not _is_field(titles[p])]
-        self._numeric = [p for p in used if p not in self._texts and titles[p]]
-        self._close = _best(titles, self._numeric)
+        self._keys = list(map(key, titles))
+        self._fields = [None if self._is_untitled else field_of(title) for title in titles]
+        self._texts = [p for p in used if is_text(table.columns[p]) and not self._is(p, "adjusted", "close", "return")]
+        self._numeric = [p for p in used if p not in self._texts and titles[p] and not self._is(p, "calendar")]
+        self._is_crsp = bool({"permno", "prc", "mthret", "dlyret"} & set(self._keys))
+        times = next((table.columns[p] for p in used if self._keys[p] == "time" and sample_of(table.columns[p])), None)
+        self._moments = table.stamps if times is None else list(map(" ".join, zip(table.stamps, times, strict=True)))
 
-    def _column(self, name: str, place: int, *, is_price: bool) -> Column:
-        return Column(name, self._table.dates, self._table.columns[place], self._table.lines, is_price)
+    def _is(self, place: int, *kinds: str) -> bool:
+        return (found := self._fields[place]) is not None and found.kind in kinds
 
-    def _titles_besides(self, *places: int) -> list[str]:
-        return [title for place, title in enumerate(self._titles) if title and place not in places]
+    def _column(self, name: str, place: int, kind: str | None, rows: Array | None = None) -> Column:
+        table, cells = self._table, self._table.columns[place]
+        parts: list[Any] = [table.dates, cells, table.lines, self._moments]
+        if rows is not None:
+            parts = [part[rows] if isinstance(part, np.ndarray) else [part[k] for k in rows.tolist()] for part in parts]
+        dates, cells, lines, moments = parts
+        remarks, origin = self._header.remarks[place], None if rows is None else place
+        return Column(name, self.titles[place], dates, cells, lines, moments, kind, remarks, origin, self._is_crsp)
 
-    def fields_by_ticker(self) -> Found | None:
-        """yfinance writes one header row of fields and one of tickers, in either order."""
-        for fields, tickers in permutations(self._headers[-2:], 2):
-            close = _best(fields, range(len(fields)))
-            if sum(map(_is_field, fields)) > len(self._used) / 2 and close is not None and tickers[close]:
-                best = {t: _best(fields, [p for p in self._used if tickers[p] == t]) for t in dict.fromkeys(tickers)}
-                places = {ticker: place for ticker, place in best.items() if place is not None}
-                unused = set(filter(None, fields)) - {fields[place] for place in places.values()}
-                return [self._column(ticker, place, is_price=True) for ticker, place in places.items()], sorted(unused)
+    def _numbers(self, place: int, rows: Array | None = None) -> Array | None:
+        """By ascending date; None if they cannot be read."""
+        with suppress(InputError):
+            cells = (cell for p in self._numeric[:20] for cell in sample_of(self._table.columns[p], 200))
+            mark = self._decimal or decimal_mark(cells, self._table.separator)
+            return (
+                self._column("", place, "close" if self._is(place, "close") else None, rows).values(mark, []).to_numpy()
+            )
         return None
 
-    def _tells_rows_apart(self, place: int) -> bool:
-        names, dates = self._table.columns[place], self._table.dates.tolist()
-        return len(set(names)) > 1 and len(set(zip(names, dates, strict=True))) > 1.2 * len(set(dates))
+    def _best(
+        self, places: Iterable[int], fields: Sequence[Field | None], rows: Array | None = None
+    ) -> tuple[int, str] | None:
+        """The place and field of one security's series: whichever has the most of its total return."""
+        best: dict[str, int] = {}
+        for _, place, kind in sorted((found.rank, p, found.kind) for p in places if (found := fields[p])):
+            best.setdefault(kind, place)
+        if "close" in best and "return" in best and "adjusted" not in best and not self._is_crsp:
+            prices, returns = (self._numbers(best[kind], rows) for kind in ("close", "return"))
+            kind = "close" if prices is None or returns is None else adds_to_prices(prices, returns)
+            return best["close" if kind == "close" else "return"], kind
+        order = ("adjusted", "return", "close")
+        return next(((best[kind], kind) for kind in order if kind in best), None)
+
+    def _found(self, columns: list[Column], places: Iterable[int], why: str, notes: Sequence[str] = ()) -> Found:
+        unused: dict[str, list[str]] = defaultdict(list)
+        taken = set(places)
+        for place, title in enumerate(self.titles):
+            if place not in self._used:
+                reason = "no values" if title and not self._is_untitled else ""
+            elif place in taken:
+                reason = ""
+            else:
+                reason = "text" if place in self._texts else why if place in self._numeric else "dates or times"
+                reason = reason if title else "no title"
+            if reason and (name := title or f"column {place + 2}") not in unused[reason]:
+                unused[reason].append(name)
+        return Found(columns, dict(unused), list(notes))
+
+    def _labels(self, place: int) -> Array:
+        cells = self._table.columns[place]
+        return np.array([f"{cell:.0f}" for cell in cells] if is_numeric(cells) else [cell.strip() for cell in cells])
+
+    def _identifier(self) -> int | None:
+        """The column that best tells apart the rows of one date, if several securities share the dates."""
+        dates = self._table.dates.tolist()
+        distinct = len(set(dates))
+        if len(dates) <= 1.2 * distinct:
+            return None
+        known = CODES + NAMES
+        coded = [p for p in self._numeric if self._keys[p] in known]
+        scores = {
+            p: (len(set(zip(labels, dates, strict=True))), -(*known, self._keys[p]).index(self._keys[p]))
+            for p in self._texts + coded
+            if 1 < len(set(labels := self._labels(p).tolist())) <= len(dates) / 2 and not self._is(p, "calendar")
+        }
+        best = max(scores, key=lambda p: scores[p], default=None)
+        return best if best is not None and scores[best][0] > 1.2 * distinct else None
 
     def long(self) -> Found | None:
-        """One row for each date and name."""
-        table, labels = self._table, next(filter(self._tells_rows_apart, self._texts), None)
-        if labels is None:
+        """One row for each date and security."""
+        coded = (p for p in self._used if self._keys[p] in CODES[:4] and len(set(self._labels(p))) > 1)
+        if (labels := self._identifier()) is None and (labels := next(coded, None)) is None:
             return None
-        only = self._numeric[0] if len(self._numeric) == 1 else None
-        place = next(
-            (p for p in (self._close, _best(self._titles, self._numeric, _RETURNS), only) if p is not None), None
-        )
-        if place is None:
-            raise InputError(
-                "it lists several names on each date, but no column is clearly the price. Title one 'close'."
-            )
-        cells, lines = np.array(table.columns[place], object), np.array(table.lines)
-        names, group = np.unique(np.char.strip(np.array(table.columns[labels])), return_inverse=True)
+        codes, group = np.unique(self._labels(labels), return_inverse=True)
         members = np.split(group.argsort(kind="stable"), np.bincount(group).cumsum()[:-1])
-        found = [
-            Column(str(name), table.dates[rows], cells[rows], lines[rows], place == self._close)
+        values = [p for p in self._numeric if self._keys[p] not in CODES + NAMES]
+        # Dividends show in some securities only, so a few of the longest are asked.
+        votes = [self._best(values, self._fields, rows) for rows in sorted(members, key=len)[-20:]]
+        best = min(filter(None, votes), key=lambda vote: vote[1] == "close", default=None)
+        if best is None and len(values) != 1:
+            raise InputError(
+                "it lists several names on each date, but no column is clearly the price or the return. Title one "
+                "'close' or 'return'."
+            )
+        place, kind = best or (values[0], None)
+        names = self._known_names(labels, members) or codes.tolist()
+        columns = [
+            self._column(name or "unnamed", place, kind, rows) for name, rows in zip(names, members, strict=True)
+        ]
+        note = f"Each {self.titles[labels]} is a series, with its values from {self.titles[place]}."
+        return self._found(
+            sorted(columns, key=lambda c: c.name), (place, labels), _not(self.titles[place]), notes=[note]
+        )
+
+    def _known_names(self, labels: int, members: list[Array]) -> list[str] | None:
+        """For securities told apart by a code: the last ticker or name of each, with the code where that is shared."""
+        places = [p for name in NAMES for p in self._texts if self._keys[p] == name]
+        if self._keys[labels] not in CODES or not places:
+            return None
+        cells, codes, dates = self._labels(places[0]), self._labels(labels), self._table.dates
+        names = [next(filter(None, cells[rows[dates[rows].argsort()[::-1]]].tolist()), "") for rows in members]
+        counts = Counter(names)
+        return [
+            name if name and counts[name] == 1 else f"{name} {codes[rows[0]]}".strip()
             for name, rows in zip(names, members, strict=True)
         ]
-        return found, self._titles_besides(place, labels)
 
-    def bars(self) -> Found | None:
-        """Open, high, low and close of one security."""
-        titles, numeric = self._titles, self._numeric
-        has_fields = sum(_is_field(titles[p]) for p in numeric) >= min(len(numeric), 2) and not is_shiller(titles)
-        # Investing.com's six columns end in a percentage in every language.
-        if self._close is None or not (has_fields or (len(numeric) == 6 and "%" in titles[numeric[-1]])):
+    def by_security(self) -> Found | None:
+        """Fields of several securities, named in a header row of their own or in titles such as AAPL.Close."""
+        owners, fields = list(self._header.owners), list(self._fields)
+        if not any(owners):
+            for place in self._numeric:
+                owners[place], fields[place] = split_field(self.titles[place])
+        groups = defaultdict(list)
+        for place in self._numeric:
+            groups[owners[place]].append(place)
+        chosen = {
+            owner: best
+            for owner, places in groups.items()
+            if owner and (len(places) > 1 or any(self._header.owners)) and (best := self._best(places, fields))
+        }
+        if not chosen:
             return None
-        tickers = (self._table.columns[p][0].strip() for p in self._texts if _key(titles[p]) in ("ticker", "symbol"))
-        return [self._column(next(tickers, self._stem), self._close, is_price=True)], self._titles_besides(self._close)
+        columns = {place: self._column(owner, place, kind) for owner, (place, kind) in chosen.items()}
+        for place in self._numeric:
+            if owners[place] not in chosen and not any(self._header.owners):
+                columns[place] = self._column(self.titles[place], place, None)
+        found = self._found([columns[p] for p in sorted(columns)], columns, "not the best measure of a total return")
+        if unpriced := [owner for owner in groups if owner and owner not in chosen and any(self._header.owners)]:
+            found.unused["no price or return among its fields"] = unpriced
+        return found
+
+    def bar(self) -> Found | None:
+        """Open, high, low and close of one security, or any of its fields."""
+        numeric = [p for p in self._numeric if self._keys[p] not in CODES]
+        kinds = [found.kind for p in numeric if (found := self._fields[p])]
+        # LOW and NAV are tickers too, so a few such titles among many make no bar.
+        is_titled = len(kinds) >= min(len(numeric), 2) and (3 * len(kinds) >= len(numeric) or set(kinds) >= _BAR)
+        best, notes = self._best(numeric, self._fields) if is_titled or self._is_crsp else None, []
+        if best and self.titles.count(self.titles[best[0]]) > 1:
+            return None
+        if best is None and 4 <= len(numeric) <= 20:
+            readable = {p: values for p in numeric[:8] if (values := self._numbers(p)) is not None}
+            if (close := close_of_a_bar(readable)) is not None:
+                best = close, "close"
+                notes = [f"Four columns move as a bar's open, high, low and close. The close is {self.titles[close]}."]
+        if best is None:
+            return None
+        place, kind = best
+        name = self._stem or self.titles[place]
+        for symbols in (self._labels(p) for p in self._texts if self._keys[p] in NAMES[:2]):
+            name = str(symbols[0]) or name
+            if len(known := list(dict.fromkeys(filter(None, symbols.tolist())))) > 1:
+                notes.append(f"The symbols {', '.join(known[:5])} follow one another, and are read as one security.")
+        extras = {
+            p: self._column(self.titles[p], p, "extra")
+            for p in numeric
+            if p != place and not self._fields[p] and not self._is_untitled and self._numbers(p) is not None
+        }
+        columns = [self._column(name, place, kind), *extras.values()]
+        return replace(self._found(columns, [place, *extras], _not(self.titles[place]), notes), is_one_bar=True)
 
     def wide(self) -> Found:
         """One column for each series."""
-        titles = self._titles
+        titles = self.titles
         names = {p: titles[p] if titles.index(titles[p]) == p else f"{titles[p]} ({p + 2})" for p in self._numeric}
-        return [self._column(name, p, is_price=False) for p, name in names.items()], self._titles_besides(*names)
+        return self._found([self._column(name, p, None) for p, name in names.items()], names, "")
 
 
-def is_shiller(titles: list[str]) -> bool:
-    return {"p", "d", "e", "cpi"} <= set(map(_key, titles))
+def _not(title: str) -> str:
+    return f"{title} stands for the security"

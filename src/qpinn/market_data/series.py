@@ -1,6 +1,7 @@
 """Dated series that know what they are."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,11 @@ FREQUENCIES = {
 
 @dataclass(frozen=True)
 class Series:
-    """`values` are in the file's units, by ascending date, with NaN where missing. Returns are `values * unit`.
+    """`values` are in the file's units, by ascending date, with NaN where missing. Returns and yields are
+    `values * unit`.
 
-    `kind` is 'price', 'return', 'rate' (a yield in percent a year) or 'level'. `role` is 'asset' for those
-    invested in by default, 'risk-free', or 'other'.
+    `kind` is 'price', 'return', 'rate' (a yield a year) or 'level'. `role` is 'asset' for those invested in by default,
+    'risk-free', or 'other'. `reason` says why, and `column` where the values come from.
     """
 
     name: str
@@ -29,12 +31,31 @@ class Series:
     values: "pd.Series[float]"
     role: str = "other"
     unit: float = 1.0
+    column: str = ""
+    reason: str = ""
     is_excess: bool = False
     """Whether the returns come on top of a risk-free rate that the file does not give."""
+    has_dividends: bool | None = None
+    """For a price: whether it is adjusted for them, if the file shows that."""
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def frequency(self) -> str:
+        return frequency_of(self.values.dropna().index.to_numpy())
+
+    @property
+    def periods_per_year(self) -> int:
+        return FREQUENCIES[self.frequency][1]
+
+    @property
+    def units(self) -> str | None:
+        return None if self.kind in ("price", "level") else "fraction" if self.unit == 1 else "percent"
 
     def log_returns(self) -> "pd.Series[float]":
         known = self.values.dropna()
-        return known.apply(np.log).diff().iloc[1:] if self.kind == "price" else pd.Series(np.log1p(self.unit * known))
+        return (
+            pd.Series(np.log(known)).diff().iloc[1:] if self.kind == "price" else pd.Series(np.log1p(self.unit * known))
+        )
 
     def summary(self) -> dict[str, Any]:
         known = self.values.dropna()
@@ -49,23 +70,38 @@ class Series:
                 "mean_log_return": float(returns.mean()),
                 "std_log_return": float(returns.std()) if len(returns) > 1 else None,
             }
-        return facts
+        return facts | {"unit": self.units, "column": self.column, "reason": self.reason}
 
 
 @dataclass(frozen=True)
 class MarketData:
-    frequency: str
-    series: list[Series]
-    dropped: list[str] = field(default_factory=list)
+    """One file's series. `notes` say what else was decided, and `dropped` what is in no series."""
 
-    def summary(self) -> dict[str, Any]:
-        return {
-            "frequency": self.frequency,
-            "series": [each.summary() for each in self.series],
-            "dropped": self.dropped,
-        }
+    source: str
+    series: list[Series]
+    sheets: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)
+    names: tuple[str, ...] = ()
+    """All that --exclude and --values may name."""
+
+    @property
+    def sheet(self) -> str | None:
+        return ", ".join(self.sheets) or None
+
+    @property
+    def place(self) -> str:
+        return self.source + f", sheet {self.sheet}" * bool(self.sheets)
+
+    @property
+    def frequency(self) -> str:
+        return max(self.series, key=lambda each: each.values.count()).frequency
+
+    @property
+    def assets(self) -> list[Series]:
+        return [each for each in self.series if each.role == "asset"]
 
 
 def frequency_of(dates: Any) -> str:
-    gap = np.median(np.diff(np.unique(dates)) / np.timedelta64(1, "D")) if len(set(dates)) > 1 else 1
+    gap = np.median(np.diff(days) / np.timedelta64(1, "D")) if len(days := np.unique(dates)) > 1 else 1
     return next(name for name, (longest, *_) in FREQUENCIES.items() if gap <= longest)

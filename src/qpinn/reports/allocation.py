@@ -2,51 +2,80 @@
 
 from matplotlib.ticker import PercentFormatter
 
+from qpinn.calibration.allocation import Allocation, Calibration
 from qpinn.calibration.backtest import Backtest
-from qpinn.calibration.calibration import Allocation
-from qpinn.reports.figures import legend, panels, use_log_scale
-from qpinn.reports.page import Plot, Section, Table, Verdict, percent
+from qpinn.reports.estimates import backtest_tables, factor_tables, weights_table
+from qpinn.reports.figures import legend, literal, panels, use_log_scale
+from qpinn.reports.page import Plot, Section, Table, Verdict, by_size
+
+_WEIGHTS_PLOTTED = 15
 
 
 def cautions(allocation: Allocation) -> list[Verdict]:
-    return [Verdict(None, "About the data.", " ".join(allocation.calibration.notes))]
-
-
-def estimates_table(allocation: Allocation) -> Table:
-    rows = [
-        [
-            name,
-            percent(allocation.weights[name]),
-            " to ".join(map(percent, allocation.intervals[name])),
-            *(percent(asset[key]) for key in ("drift", "drift_standard_error", "volatility")),
-        ]
-        for name, asset in allocation.calibration.market["assets"].items()
-    ]
-    cash = [
-        "cash",
-        percent(1 - sum(allocation.weights.values())),
-        "",
-        percent(allocation.calibration.estimates.rate),
-        "",
-        "",
-    ]
-    return Table(["Asset", "Weight", "90% interval", "Drift", "Its standard error", "Volatility"], [*rows, cash])
+    return [Verdict(None, "Warning.", text) for text in allocation.warnings + allocation.calibration.warnings]
 
 
 def allocation_sections(allocation: Allocation) -> list[Section]:
+    calibration = allocation.calibration
     words = (
-        "The drifts are estimates, and their errors dwarf the solver's. Each interval shows where the weight "
-        "could lie on that account."
+        f"From {'; '.join(calibration.sources)}. The drifts are estimates, and their errors dwarf the solver's. Each "
+        "interval shows where the weight could lie on that account."
     )
-    sections = [Section("Estimation error", [words], tables=[estimates_table(allocation)])]
-    return sections + ([_backtest(allocation.backtest)] if allocation.backtest else [])
+    plots = [_weights(allocation)] if len(allocation.weights) > 1 else []
+    return [
+        Section("Weights", [words], tables=[weights_table(allocation)], plots=plots),
+        *([_backtest(allocation.backtest)] if allocation.backtest else []),
+        Section(
+            "Data", tables=[Table(["What was read and left out"], [[line] for line in calibration.decisions], False)]
+        ),
+        _method(calibration),
+    ]
+
+
+def _weights(allocation: Allocation) -> Plot:
+    names, careful = by_size(allocation.weights)[:_WEIGHTS_PLOTTED], allocation.careful_weights
+    figure, (panel,) = panels(1)
+    figure.set_size_inches(7, 1.1 + 0.25 * len(names))
+    places = range(len(names))
+    panel.hlines(
+        places, *zip(*(allocation.intervals[name] for name in names), strict=True), color="#9db8cc", linewidth=3
+    )
+    for weights, marker in [(allocation.weights, "o"), (careful, "D")][: 1 + bool(careful)]:
+        panel.plot([(weights or {})[name] for name in names], places, marker, markersize=5)
+    panel.set(
+        yticks=places, yticklabels=map(literal, names), ylim=(len(names) - 0.5, -0.5), xlabel="fraction of wealth"
+    )
+    panel.xaxis.set_major_formatter(PercentFormatter(1))
+    if careful:
+        legend(panel, ["weight", "careful weight"])
+    shown = f"The {len(names)} largest weights" if len(names) < len(allocation.weights) else "The weights"
+    return Plot(figure, f"{shown}, with their 90% intervals.")
+
+
+def _method(calibration: Calibration) -> Section:
+    market = calibration.market
+    periods = f"{market['periods_per_year']:.4g}"
+    rows = [
+        ["Sample drift", f"{periods} * mean log return + volatility^2/2"],
+        ["Volatility", f"sqrt({periods}) * standard deviation of the log returns' shocks"],
+    ]
+    rows += [[each["name"], each["formula"]] for each in market.get("predictors", [])]
+    if "predictors" in market:
+        rows.append(["Slopes", "next period's excess log return on all predictors, by least squares"])
+    if factor := market.get("stochastic_volatility"):
+        rows.append([factor["name"], "unseen; fitted to the returns by maximum likelihood, and filtered to today"])
+    return Section(
+        "Estimates", calibration.assumptions, tables=[Table(["What", "Formula"], rows, False), *factor_tables(market)]
+    )
 
 
 def _backtest(test: Backtest) -> Section:
     figure, (wealth, invested) = panels(2)
-    for name, path in test.wealth.items():
-        wealth.plot(test.dates, path.clip(1e-3), linewidth=1)
-        invested.plot(test.dates, test.weights[name].sum(axis=1), linewidth=1)
+    for order, (name, path) in enumerate(test.wealth.items()):
+        # The policy is drawn wide and underneath, as a rival may coincide with it.
+        width = 1 if order else 2.5
+        wealth.plot(test.dates, path.clip(1e-3), linewidth=width)
+        invested.plot(test.dates, test.weights[name].sum(axis=1), linewidth=width)
     wealth.set_ylabel("wealth")
     use_log_scale(wealth)
     invested.set(
@@ -55,11 +84,13 @@ def _backtest(test: Backtest) -> Section:
     invested.yaxis.set_major_formatter(PercentFormatter(1))
     figure.autofmt_xdate()
     legend(wealth, list(test.wealth))
-    words = (
-        "Walking forward, the market is fitted six times, each on earlier data only. The constant mix is the best one "
-        f"for the first third of the history. Both trade monthly, at a cost of {1e4 * test.cost:g} basis points. One "
-        "history is a single draw, and proves little either way."
-    )
-    rows = [[name, *map(percent, figures.values())] for name, figures in test.figures.items()]
-    table = Table(["", "Return a year", "Volatility", "Worst drawdown", "Turnover a year"], rows)
-    return Section("Backtest", [words], tables=[table], plots=[Plot(figure, "Out of sample, after costs.")])
+    low, high = test.differences["equal weight"]["certainty_equivalent"]["interval"]
+    verdict = "beat" if low > 0 else "did worse than" if high < 0 else "cannot be told apart from"
+    words = [
+        f"From {test.dates[0].date()} to {test.dates[-1].date()}, the policy {verdict} equal weights in certainty "
+        "equivalent, at the 90% level.",
+        "The market is fitted six times, each on earlier data only. The equal weights have the total exposure that was "
+        "best on those data. The myopic policy has the same fits, but does not hedge. The constant mix is the best one "
+        f"for the first fit. All trade monthly, at a cost of {1e4 * test.cost:g} basis points.",
+    ]
+    return Section("Backtest", words, tables=backtest_tables(test), plots=[Plot(figure, "Out of sample, after costs.")])

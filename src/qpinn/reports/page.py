@@ -4,12 +4,12 @@ import base64
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING
 
 from qpinn.files import write_atomically
-from qpinn.reports.figures import render
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,14 @@ class Table:
 
 @dataclass(frozen=True)
 class Plot:
-    figure: Figure
+    figure: "Figure"
     caption: str
     png: bytes | None = None
 
     @property
     def address(self) -> str:
+        from qpinn.reports.figures import render
+
         kind, content = ("png", self.png) if self.png else ("svg+xml", render(self.figure, "svg"))
         return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
@@ -54,7 +56,13 @@ def percent(fraction: float) -> str:
     return f"{round(100 * fraction, 2) + 0.0:.2f}%"
 
 
+def by_size(weights: dict[str, float]) -> list[str]:
+    return sorted(weights, key=lambda name: -round(abs(weights[name]), 9))
+
+
 def write_page(path: Path, title: str, verdicts: Sequence[Verdict], sections: Sequence[Section]) -> Path:
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
     environment = Environment(
         loader=PackageLoader("qpinn.reports"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from qpinn.portfolio.dynamics import Dynamics
 from qpinn.portfolio.problem import Portfolio
 from qpinn.reports.figures import legend, literal, panels
-from qpinn.reports.page import Plot, Section, Table, percent
+from qpinn.reports.page import Plot, Section, Table, by_size, percent
 from qpinn.reports.simulation import fan_plot
 from qpinn.solution.solution import Solution
 from qpinn.verification.simulation import Simulator, fan
@@ -47,19 +47,20 @@ def formula_text(formula: Any) -> str:
 def _today(answers: dict[str, Any], today: dict[str, float], horizon: float) -> Section:
     state = ", ".join(f"{name} = {value:.4g}" for name, value in today.items() if name not in ("t", "x"))
     parts = ("allocation", "myopic", "hedging")
-    rows = [[name, *(percent(answers[part][name]) for part in parts)] for name in answers["allocation"]]
+    rows = [[name, *(percent(answers[part][name]) for part in parts)] for name in by_size(answers["allocation"])]
     sure, highlights = answers["certainty_equivalent"], {"Invested": percent(1 - answers["cash"])}
     if "consumption" in answers:
         meaning = "steady yearly spending"
         highlights |= {"Spent a year": percent(answers["consumption"]), "Certainty equivalent": amount(sure)}
     else:
-        meaning = "sure wealth at the horizon"
+        meaning = "fixed wealth at the horizon"
         highlights |= {"Certainty equivalent": amount(sure)}
-        highlights |= {"As a sure return a year": percent(np.log(sure / today["x"]) / horizon)} if sure > 0 else {}
+        highlights |= {"The same as a rate a year": percent(np.log(sure / today["x"]) / horizon)} if sure > 0 else {}
     words = (
         f"At t = 0, with wealth {amount(today['x'])}{f' and {state}' if state else ''}. The certainty equivalent "
-        f"is the {meaning} that the investor would like as much as following this policy. The myopic part of a weight "
-        "ignores changes in the market; the hedging part insures against them."
+        f"is the {meaning} that the investor would like as much as following this policy, if the model is right. It is "
+        "no promise of a return. The myopic part of a weight ignores changes in the market; the hedging part insures "
+        "against them."
     )
     table = Table(["Asset", "Weight", "Myopic", "Hedging"], [*rows, ["Cash", percent(answers["cash"]), "", ""]])
     return Section("Today", [words], highlights, [table])
@@ -127,7 +128,7 @@ class _Curves:
         self._solution, self._today, self._dynamics = solution, today, dynamics
         self.answers = solution.evaluate(today)
         weights = self.answers["allocation"]
-        self._assets = sorted(weights, key=lambda name: -abs(weights[name]))[:_ASSETS_PLOTTED]
+        self._assets = by_size(weights)[:_ASSETS_PLOTTED]
         ranges = solution.problem.ranges
         self._states = {n: ranges[n] for n in ranges if n in solution.problem.inputs and n != "t"}
         self._times = self._times_for({})

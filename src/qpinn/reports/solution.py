@@ -22,15 +22,23 @@ _KINDS: dict[str, tuple[str, Callable[[Solution, Any], list[Section]]]] = {
 
 
 def write_report(
-    solution: Solution, path: Path, *, verdicts: Sequence[Verdict] = (), sections: Sequence[Section] = ()
+    solution: Solution,
+    path: Path,
+    *,
+    cautions: Sequence[Verdict] = (),
+    verdicts: Sequence[Verdict] = (),
+    leading: Sequence[Section] = (),
+    sections: Sequence[Section] = (),
 ) -> Path:
-    """Further `verdicts` and `sections` join the solution's own."""
+    """`cautions` and `leading` sections come before the solution's own, and `verdicts` and `sections` after."""
     converged = solution.status == "converged"
     verdict = Verdict(converged, "Converged." if converged else "Not converged.", solution.message)
     warnings = [Verdict(None, "Note.", text) for text in solution.diagnostics.warnings]
     title, describe = _KINDS.get(solution.problem.kind, ("A solution", _value_sections))
     own = describe(solution, solution.problem)
-    return write_page(path, title, [verdict, *warnings, *verdicts], [*own, *sections, _convergence(solution)])
+    # A failed solve outweighs any caution.
+    top = [*cautions, verdict] if converged else [verdict, *cautions]
+    return write_page(path, title, [*top, *warnings, *verdicts], [*leading, *own, *sections, _convergence(solution)])
 
 
 def _value_sections(solution: Solution, problem: Problem) -> list[Section]:

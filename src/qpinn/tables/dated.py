@@ -1,59 +1,120 @@
-"""Finding the block of dated rows in a file, and the header above it."""
+"""Finding the blocks of dated rows in a sheet, and the headers above them."""
 
 import re
-from dataclasses import dataclass
-from itertools import zip_longest
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.errors import InputError, located, quoted
-from qpinn.tables.dates import Stamp, folded, read_stamp, to_dates
-from qpinn.tables.numbers import is_number
-from qpinn.tables.rows import Sheet, read_sheets
+from qpinn.errors import InputError, quoted
+from qpinn.tables.dates import DATE_WORDS, UNIX_TIME, Stamp, folded, read_stamp, to_dates
+from qpinn.tables.numbers import is_missing, is_number
+from qpinn.tables.reshaping import HEADER_ROWS, side_by_side, transposed, with_joined_dates, with_months_in_rows
+from qpinn.tables.sheet import Sheet
 
 _DATE_COLUMNS_TRIED = 6
-_DATE_WORDS = ("date", "datum", "data", "fecha", "time", "day", "month", "year", "yyyy", "period", "jahr", "caldt")
 
 
 @dataclass(frozen=True)
 class DatedTable:
-    """`headers` are the rows above the data, nearest last, with a cell for each of `columns`."""
+    """`headers` are the rows above the data, nearest last, with a cell for each of `columns`; `labels` are their cells
+    above the dates, and `stamps` the dates as written. A column is a tuple of text, or an array of numbers."""
 
     dates: Array
-    form: str
-    date_title: str
+    stamps: Sequence[str]
+    labels: list[str]
     headers: list[list[str]]
-    columns: list[tuple[str, ...]]
-    lines: list[int]
-    preamble: str
-    separator: str | None
-    dropped: list[str]
+    columns: list[Any]
+    lines: Sequence[int]
+    preamble: str = ""
+    separator: str | None = None
+    notes: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()
 
 
-def read_dated(path: Path, order: str | None) -> DatedTable:
-    for sheet in sorted(read_sheets(path), key=lambda sheet: -len(sheet.rows)):
-        if (found := _date_column(sheet)) is not None:
-            with located(path):
-                return _first_block(sheet, *found, order)
-    raise InputError(
-        f"{path}: no column of dates beside numbers was found. Give a header, then rows such as 2024-01-31,101.5."
-    )
+class _DateColumn(NamedTuple):
+    place: int
+    serial: bool
+    """Whether a plain number in it may count days or seconds."""
+    form: str
 
 
-def _date_column(sheet: Sheet) -> tuple[int, bool] | None:
-    """The column, and whether its title speaks of dates."""
+def find_tables(sheet: Sheet, order: str | None) -> list[DatedTable]:
+    """One table for each column of dates that has values of its own; none if the sheet has no dates."""
+    found = _date_column(sheet)
+    if found is None or found.form == "year":
+        reshaped = with_joined_dates(sheet) or with_months_in_rows(sheet) or (None if found else transposed(sheet))
+        if reshaped:
+            sheet, found = reshaped, _date_column(reshaped)
+    if found is None:
+        return []
+    if len(starts := _date_columns(sheet, found)) == 1:
+        return [_first_block(sheet, found, order)]
+    parts = side_by_side(sheet, starts)
+    places = [starts[0]] + [0] * (len(starts) - 1)
+    return [_first_block(part, found._replace(place=k), order) for part, k in zip(parts, places, strict=True)]
+
+
+def _date_column(sheet: Sheet) -> _DateColumn | None:
     sample, candidates = sheet.rows[:: max(1, len(sheet.rows) // 100)], []
     width = max(map(len, sample), default=0)
-    for place in dict.fromkeys([*range(min(width, _DATE_COLUMNS_TRIED)), width - 1]) if width > 1 else ():
-        titles = [folded(row[place]) for row in sheet.rows[:30] if place < len(row)]
-        titled = any(word in title for title in titles if len(title) < 20 for word in _DATE_WORDS)
-        stamps = [stamp for row in sample if place < len(row) and (stamp := read_stamp(row[place], serial=titled))]
-        # A price can look like a year or a month, but then its column has no such title and is not the first.
-        if len(stamps) >= max(2, len(sample) / 4) and (
-            titled or place == 0 or (stamps[0].form != "year" and len(stamps) > 0.75 * len(sample))
-        ):
-            candidates.append((len(set(stamps)) > 1, titled, stamps[0].form != "year", -place))
-    return (-max(candidates)[3], max(candidates)[1]) if candidates else None
+    for place in range(min(width, 100)) if width > 1 else ():
+        titles = [folded(row[place]) for row in sheet.rows[:HEADER_ROWS] if place < len(row)]
+        titled = any(word in title for title in titles if len(title) < 20 for word in DATE_WORDS)
+        if titled or place < _DATE_COLUMNS_TRIED or place == width - 1:
+            candidates += _as_dates(sample, place, titled)
+    if width > 100:
+        candidates += _as_dates(sample, width - 1, False)
+    most = max((distinct for distinct, *_ in candidates), default=0)
+    # Other dates, such as those of a listing or a dividend, change far less often than the observations' own.
+    return max(((2 * count > most, *rest) for count, *rest in candidates), default=(None,))[-1]
+
+
+def _as_dates(sample: list[list[str]], place: int, titled: bool) -> list[tuple[Any, ...]]:
+    """The column's count of distinct dates, its merits and itself; nothing if it does not hold dates."""
+    cells = [row[place].strip() for row in sample if place < len(row)]
+    serial = titled or (place == 0 and bool(cells) and bool(UNIX_TIME.fullmatch(cells[len(cells) // 2])))
+    dated = [(cell, stamp) for cell in cells if (stamp := read_stamp(cell, serial=serial))]
+    if len(dated) < max(2, len(sample) / 4):
+        return []
+    cell, stamp = dated[len(dated) // 2]
+    # A price can look like a year or a month, but then its column has no such title and is not the first.
+    if not (titled or place == 0 or (stamp.form != "year" and len(dated) > 0.75 * len(sample))):
+        return []
+    is_plain = not is_number(cell) or (stamp.form == "day" and read_stamp(cell) is not None)
+    distinct = len({stamp for _, stamp in dated}) if is_plain or place == 0 else 2
+    merits = (is_plain, stamp.form != "year", titled, -place)
+    return [(distinct, *merits, _DateColumn(place, serial, stamp.form))]
+
+
+def _date_columns(sheet: Sheet, found: _DateColumn) -> list[int]:
+    """The places of all dates with values of their own, as when each security is exported with its calendar."""
+    rows = sheet.rows
+
+    def stamps(place: int, some: list[list[str]]) -> list[Stamp | None]:
+        return [read_stamp(row[place], serial=found.serial) if place < len(row) else None for row in some]
+
+    top = next((k for k, pair in enumerate(pairwise(stamps(found.place, rows[:HEADER_ROWS]))) if all(pair)), 0)
+    header, probe = rows[max(top - 1, 0)], rows[min(top + 1, len(rows) - 1)]
+    titles = [re.sub(r"\.\d+$", "", folded(cell)) for cell in header] + [""] * len(probe)
+    alike = [bool(title) and title == titles[found.place] and top > 0 for title in titles]
+    places = [k for k, cell in enumerate(probe) if (alike[k] or not is_number(cell)) and stamps(k, [probe])[0]]
+    if len(places) < 2 or found.place not in places:
+        return [found.place]
+    own = stamps(found.place, rows[top:])
+
+    def is_calendar(place: int) -> bool:
+        dates = stamps(place, rows[top:])
+        known = list(filter(None, dates))
+        unbroken = all(dates[1 : len(known)]) and len(set(known)) == len(known)
+        return place == found.place or (unbroken and (alike[place] or dates != own))
+
+    places = list(filter(is_calendar, places))
+    valued = [a for a, b in pairwise([*places, len(probe)]) if any(is_number(c) or "#" in c for c in probe[a + 1 : b])]
+    return valued if found.place in valued else [found.place]
 
 
 def _is_like_data(row: list[str], model: list[str], place: int, *, is_first: bool) -> bool:
@@ -61,62 +122,80 @@ def _is_like_data(row: list[str], model: list[str], place: int, *, is_first: boo
     if len(row) != len(model):
         return False
     fractions = [cell for cell in row[:place] + row[place + 1 :] if is_number(cell) and set(cell) & set(".,")]
-    return bool(re.fullmatch(r"[0-9][-0-9/. ]{5,}", row[place])) or (is_first and len(fractions) >= len(row) / 2)
+    filled = sum(bool(cell.strip()) for cell in model)
+    return bool(re.fullmatch(r"[0-9][-0-9/. ]{5,}", row[place])) or (is_first and len(fractions) >= filled / 2)
 
 
-def _first_block(sheet: Sheet, place: int, titled: bool, order: str | None) -> DatedTable:
-    rows, lines = sheet.rows, sheet.lines
-    known = {cell: read_stamp(cell, serial=titled) for cell in {row[place] for row in rows if place < len(row)}}
-    stamps = [known[row[place]] if place < len(row) and len(row) > 1 else None for row in rows]
-    start = next((k for k, stamp in enumerate(stamps[:-1]) if stamp and stamps[k + 1]), None)
+def _not_a_date(row: list[str], line: int, place: int) -> InputError:
+    return InputError(f"line {line}: {quoted(row[min(place, len(row) - 1)])} is not a date. Correct it, or remove it.")
+
+
+def _dated_rows(sheet: Sheet, place: int, stamps: list[Stamp | None]) -> tuple[list[int], int]:
+    """The rows of the first block, and where the next block starts."""
+    rows = sheet.rows
+    start = next((k for k, pair in enumerate(pairwise(stamps)) if all(pair)), None)
     if start is None:
         raise InputError("no two rows in a row start with a date. Remove the rows between them.")
-    kept: list[int] = []
-    block: list[Stamp] = []
-    stray, stop = None, len(rows)
-    for k in range(start, len(rows)):
+    kept, stray, first = [start], None, stamps[start]
+    for k in range(start + 1, len(rows)):
         if (stamp := stamps[k]) is None:
             stray = stray or (k if any(map(is_number, rows[k])) else None)
             continue
-        if (
-            kept
-            and k > kept[-1] + 1
-            and stray is None
-            and (stamp.form != block[0].form or (stamp in block and any(len(r) > 1 for r in rows[kept[-1] + 1 : k])))
-        ):
-            stop = k
-            break
         if stray is not None:
-            raise InputError(
-                f"line {lines[stray]}: {quoted(rows[stray][min(place, len(rows[stray]) - 1)])} is not a date. "
-                "Correct it, or remove the line."
-            )
+            raise _not_a_date(rows[stray], sheet.lines[stray], place)
+        if k > kept[-1] + 1 and first is not None:
+            titled = any(len(row) > 1 for row in rows[kept[-1] + 1 : k])
+            if stamp.form != first.form or (titled and stamp in stamps[start:k]):
+                return kept, k
         kept.append(k)
-        block.append(stamp)
-    for k in (start - 1, kept[-1] + 1):
+    return kept, len(rows)
+
+
+def _first_block(sheet: Sheet, found: _DateColumn, order: str | None) -> DatedTable:
+    rows, lines, place = sheet.rows, sheet.lines, found.place
+    known = {cell: read_stamp(cell, serial=found.serial) for cell in {row[place] for row in rows if place < len(row)}}
+    stamps = [known[row[place]] if place < len(row) and len(row) > 1 else None for row in rows]
+    kept, stop = _dated_rows(sheet, place, stamps)
+    top, after, dropped = kept[0], kept[-1] + 1, list(sheet.dropped)
+    model = rows[top]
+    if top > 1 and len(row := rows[top - 1]) == len(model) and not row[place].strip() and _has_only_numbers(row):
+        # Bloomberg's first date is a formula, which is saved without its value.
+        top -= 1
+        dropped.append(f"line {lines[top]}: it has no date")
+    for k in (top - 1, after):
         # A mistyped first or last date must not pass for a header or a footer.
-        if 0 < k < stop and _is_like_data(rows[k], rows[start], place, is_first=k < start):
-            raise InputError(
-                f"line {lines[k]}: {quoted(rows[k][place])} is not a date. Correct it, or remove the line."
-            )
+        if 0 < k < stop and _is_like_data(rows[k], model, place, is_first=k < top):
+            raise _not_a_date(rows[k], lines[k], place)
+    if after < len(rows):
+        dropped.append(f"lines {lines[after]} to {lines[-1]}: {'further blocks' if stop < len(rows) else 'a footer'}")
     columns = list(zip_longest(*(rows[k] for k in kept), fillvalue=""))
     cells = columns.pop(place)
-    above = [
-        [cell.strip() for cell in row] + [""] * (len(columns) + 1 - len(row)) for row in rows[max(0, start - 8) : start]
-    ]
-    dropped = (
-        [f"lines {lines[kept[-1] + 1]} to {lines[-1]}: {'further blocks' if stop < len(rows) else 'a footer'}"]
-        if kept[-1] + 1 < len(rows)
-        else []
-    )
-    return DatedTable(
-        dates=to_dates(block, cells, [lines[k] for k in kept], order),
-        form=block[0].form,
-        date_title=folded(above[-1][place]) if above else "",
+    above = [[*map(str.strip, row), *[""] * (len(columns) + 1 - len(row))] for row in rows[max(0, top - 12) : top]]
+    table = DatedTable(
+        dates=to_dates([stamp for k in kept if (stamp := stamps[k])], cells, [lines[k] for k in kept], order),
+        stamps=cells,
+        labels=[row[place] for row in above],
         headers=[(row[:place] + row[place + 1 :])[: len(columns)] for row in above],
         columns=columns,
         lines=[lines[k] for k in kept],
-        preamble=folded(" ".join(cell for row in rows[:start][:40] for cell in row[:20])),
+        preamble=folded(" ".join(cell for row in rows[:top][:HEADER_ROWS] for cell in row[:20])),
         separator=sheet.separator,
-        dropped=dropped,
+        notes=sheet.notes,
+        dropped=tuple(dropped),
     )
+    return _on_local_days(table) if UNIX_TIME.fullmatch(cells[0].strip()) else table
+
+
+def _has_only_numbers(row: list[str]) -> bool:
+    """Whole numbers alone may be tickers."""
+    filled = [cell for cell in row if not is_missing(cell)]
+    return all(map(is_number, filled)) and any(set(cell) & set(".,") for cell in filled)
+
+
+def _on_local_days(table: DatedTable) -> DatedTable:
+    """East of Greenwich a day starts on the day before in UTC, so that the week seems to run Sunday to Thursday."""
+    weekdays = set(((np.unique(table.dates).astype(int) + 3) % 7).tolist())
+    if weekdays == {6, 0, 1, 2, 3}:
+        note = "Unix times are read as the day after that in UTC, so that the week runs from Monday to Friday."
+        return replace(table, dates=table.dates + 1, notes=(*table.notes, note))
+    return replace(table, notes=(*table.notes, "Unix times are read in UTC."))

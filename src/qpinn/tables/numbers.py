@@ -9,10 +9,11 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.errors import InputError, quoted
 
-MISSING = frozenset(
-    ["", ".", "-", "--", "\u2013", "\u2014", "null", "none", "nan", "na", "n/a", "#n/a", "n.a.", "nd", "n/d"]
+_MISSING = re.compile(
+    r"|[.:]|\.\.\.?|[-\u2013\u2014\uff0d]+|null|none|nan|<?na>?|n[/.][ad]\.?|nd|#n/a.*|#(?:div/0|value|num|ref)!"
 )
-_NOISE = re.compile("[\\s'\u2019$\u20ac\u00a3\u00a5\u20b9%]|^(?:USD|EUR|GBP|R\\$)|(?:USD|EUR|GBP|z\u0142)$")
+CURRENCY_SIGNS = "$\u20ac\u00a3\u00a5\u20b9\u20a9\uffe5\u5186\u5143"
+_NOISE = re.compile(f"^(?:USD|EUR|GBP|CHF|R\\$)|[\\s'\u2019{CURRENCY_SIGNS}%\uff05]|(?:USD|EUR|GBP|CHF|z\u0142)$")
 _NUMBER = re.compile(r"[-+]?(?=[.,]?[0-9])([0-9.,]*)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = {mark: re.compile(rf"[1-9][0-9]{{0,2}}(?:\{mark}[0-9]{{2,3}})*\{mark}[0-9]{{3}}") for mark in ".,"}
 
@@ -27,7 +28,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in MISSING
+    return _MISSING.fullmatch(cell.strip().lower()) is not None
 
 
 def decimal_mark(cells: Iterable[str], separator: str | None) -> str:

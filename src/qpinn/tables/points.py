@@ -14,7 +14,8 @@ from qpinn.tables.rows import read_sheets
 
 def read_points(path: Path, variables: Collection[str], decimal: str | None = None) -> dict[str, Array]:
     """Titles above the header, notes below the last point and columns without a name are passed over."""
-    rows, lines, separator = max(read_sheets(path), key=lambda sheet: len(sheet.rows))
+    sheet = max(read_sheets(path), key=lambda sheet: len(sheet.rows))
+    rows, lines, separator = sheet.rows, sheet.lines, sheet.separator
     numeric = [place for place, row in enumerate(rows) if any(map(is_number, row))]
     headers = [place for place, row in enumerate(rows[:50]) if {cell.strip() for cell in row} & set(variables)]
     header = headers[0] if headers else numeric[0] - 1 if numeric else -1

@@ -1,99 +1,88 @@
-"""A text file or workbook as rows of text."""
+"""A file as sheets of rows: text, workbooks and Parquet, packed or not. The content decides, not the name."""
 
-import csv
 import io
-import re
-from collections import Counter
-from pathlib import Path
-from typing import NamedTuple
+import zipfile
+import zlib
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path, PurePosixPath
 
-from qpinn.errors import InputError
-from qpinn.files import read_bytes, read_text
+from qpinn.errors import InputError, located
+from qpinn.extras import extra
+from qpinn.files import read_bytes
 from qpinn.limits import MAX_FILE_BYTES
+from qpinn.tables.sheet import Sheet
+from qpinn.tables.text import read_delimited
+from qpinn.tables.workbooks import read_workbook
 
-_SEPARATORS = "\t;|,"
-_SAMPLED_LINES = 200
-
-
-class Sheet(NamedTuple):
-    """The rows that are not blank, each with its line number. `separator` is None for a workbook."""
-
-    rows: list[list[str]]
-    lines: list[int]
-    separator: str | None
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ": "lzma"}
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_TOO_LARGE = f"unpacked, it is past the limit of {MAX_FILE_BYTES // 10**6} MB. Split it."
 
 
 def read_sheets(path: Path) -> list[Sheet]:
-    """A text file is one sheet."""
-    if read_bytes(path, 4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        return _workbook(path)
-    text = read_text(path)
-    if text.lstrip()[:1] == "<" and re.search(r"<html|<!doctype", text[:1000], re.IGNORECASE):
-        raise InputError(f"{path}: this is a web page, not a table. Download the data again.")
-    lines = text.split("\n")
-    del text
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
-        separator, lines[0] = declared[1], ""
-    else:
-        separator = _separator(lines)
-    reader = csv.reader(
-        (line.strip() for line in lines) if separator == " " else lines, delimiter=separator, skipinitialspace=True
-    )
+    """A text file is one sheet, and so is each table in an archive."""
+    content = read_bytes(path)
+    with located(path):
+        return _sheets(content, may_be_archive=True)
+
+
+def _sheets(content: bytes, *, may_be_archive: bool) -> list[Sheet]:
+    content = _decompressed(content)
+    if content.startswith(b"PAR1"):
+        return [_parquet(content)]
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        return read_workbook(content)
+    if not content.startswith(b"PK\x03\x04"):
+        return [read_delimited(content)]
     try:
-        numbered = [(reader.line_num, row) for row in reader if any(map(str.strip, row))]
-    except csv.Error as error:
-        raise InputError(
-            f"{path}, line {reader.line_num}: it cannot be split into cells ({error}). Close its quotes."
-        ) from None
-    return [Sheet([row for _, row in numbered], [line for line, _ in numbered], separator)]
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if sum(part.file_size for part in archive.infolist()) > MAX_FILE_BYTES:
+            raise InputError(_TOO_LARGE)
+        if _WORKBOOK_PARTS & set(archive.namelist()):
+            return read_workbook(content)
+        if not may_be_archive:
+            raise InputError("it is an archive within an archive. Unpack it.")
+        return _members(archive)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError):
+        raise InputError("it is a damaged or locked archive or workbook. Download or save it again.") from None
 
 
-def _separator(lines: list[str]) -> str:
-    """The one that splits most lines into equally many cells. A comma comes last, as it may be a decimal mark."""
-    filled = [line[:100_000] for line in lines if line.strip()]
-    sample = filled[:: max(1, len(filled) // _SAMPLED_LINES)]
-
-    def agreement(separator: str) -> int:
-        counts = Counter(len(next(csv.reader([line], delimiter=separator, skipinitialspace=True))) for line in sample)
-        return max((number for cells, number in counts.items() if cells > 1), default=0)
-
-    scores = {separator: agreement(separator) for separator in _SEPARATORS}
-    if max(scores.values()) <= len(sample) / 3 < agreement(" "):
-        return " "
-    return (
-        next(each for each in _SEPARATORS if scores[each] >= 0.7 * max(scores.values()) > 0)
-        if any(scores.values())
-        else ","
-    )
-
-
-def _workbook(path: Path) -> list[Sheet]:
-    import zipfile
-
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    content = io.BytesIO(read_bytes(path))
+def _decompressed(content: bytes) -> bytes:
+    if (module := next((name for mark, name in _COMPRESSIONS.items() if content.startswith(mark)), None)) is None:
+        return content
+    library = import_module(module)
     try:
-        if (
-            zipfile.is_zipfile(content)
-            and sum(part.file_size for part in zipfile.ZipFile(content).infolist()) > MAX_FILE_BYTES
-        ):
-            raise InputError(
-                f"{path}: unpacked, it is past the limit of {MAX_FILE_BYTES // 10**6} MB. Save the data as CSV."
-            )
-        content.seek(0)
-        book = CalamineWorkbook.from_filelike(content)
-        tables = [book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names]
-    except (CalamineError, zipfile.BadZipFile):
-        raise InputError(
-            f"{path}: it is not a readable workbook. If it is an archive, unpack it; or save it as CSV."
-        ) from None
-    sheets = []
-    for table in tables:
-        numbered = [
-            (line, [str(cell).removesuffix(".0") for cell in row])
-            for line, row in enumerate(table, 1)
-            if any(c != "" for c in row)
-        ]
-        sheets.append(Sheet([row for _, row in numbered], [line for line, _ in numbered], None))
-    return sheets
+        with library.open(io.BytesIO(content)) as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error, getattr(library, "LZMAError", OSError)):
+        raise InputError("it is compressed, but cut short or damaged. Download it again.") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise InputError(_TOO_LARGE)
+    return content
+
+
+def _members(archive: zipfile.ZipFile) -> list[Sheet]:
+    sheets, unread = [], []
+    for name in archive.namelist():
+        if name.endswith("/") or PurePosixPath(name).name.startswith("."):
+            continue
+        try:
+            found = _sheets(archive.read(name), may_be_archive=False)
+        except InputError as error:
+            unread.append(f"{name}: {error}")
+            continue
+        sheets += [replace(each, name=f"{name}/{each.name}" if len(found) > 1 else name) for each in found]
+    if not sheets:
+        raise InputError(unread[0] if unread else "the archive is empty. Download it again.")
+    return [replace(sheet, dropped=(*sheet.dropped, *(each.rstrip(".") for each in unread))) for sheet in sheets]
+
+
+def _parquet(content: bytes) -> Sheet:
+    arrow = extra("pyarrow")
+    try:
+        frame = extra("pyarrow.parquet").read_table(arrow.BufferReader(content)).to_pandas()
+    except (arrow.ArrowException, OSError, ValueError):
+        raise InputError("it is a damaged Parquet file. Download or write it again.") from None
+    counted = frame.index.names == [None] and frame.index.dtype.kind == "i"
+    return read_delimited(frame.to_csv(sep="\t", index=not counted).encode())

@@ -1,0 +1,68 @@
+"""Means and covariances of series that may be listed for different spans."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array
+
+_MANY_ASSETS = 10
+
+
+class Moments(NamedTuple):
+    """Per period. `errors` is the covariance of the estimated `mean`."""
+
+    mean: Array
+    covariance: Array
+    errors: Array
+    shrinkage: float
+
+
+def moments(table: Array, assets: int, fitted: int, shrinkage: float | None) -> Moments:
+    """Stambaugh's estimator: each shorter series is regressed on the longer ones, over its own dates.
+
+    The first `assets` columns are assets, whose correlations are shrunk toward their mean; by default as far as their
+    spread is sampling noise. A shorter series is shrunk further, as the target is worth the same number of periods for
+    all. `fitted` counts the constants that were fitted to each column. With no NaN these are the sample's moments.
+    """
+    known, size = np.isfinite(table), table.shape[1]
+    target, shrinkage, typical = _target(table, assets, fitted, shrinkage)
+    patterns, group = np.unique(known.T, axis=0, return_inverse=True)
+    filled, done = table.copy(), np.zeros(0, int)
+    mean, covariance, errors = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+    for index in np.argsort(-patterns.sum(axis=1), kind="stable"):
+        rows, new, old = patterns[index], np.flatnonzero(group == index), len(done)
+        both, count = np.concatenate([done, new]), int(rows.sum())
+        centre = (part := filled[np.ix_(rows, both)]).mean(axis=0)
+        sample = (part - centre).T @ (part - centre) / (count - fitted)
+        share = shrinkage * typical / (shrinkage * typical + (1 - shrinkage) * min(count, typical))
+        deviation = np.sqrt(sample.diagonal())
+        joint = (1 - share) * sample + share * target[np.ix_(both, both)] * np.outer(deviation, deviation)
+        # The ridge is for a longer series that stands still over these dates.
+        slopes = np.linalg.solve(joint[:old, :old] + 1e-10 * np.diag(covariance.diagonal()[done]), joint[:old, old:])
+        residual = joint[old:, old:] - joint[old:, :old] @ slopes
+        mean[new] = centre[old:] + (mean[done] - centre[:old]) @ slopes
+        for matrix, own in ((covariance, residual), (errors, residual / count)):
+            matrix[np.ix_(done, new)] = cross = matrix[np.ix_(done, done)] @ slopes
+            matrix[np.ix_(new, done)] = cross.T
+            matrix[np.ix_(new, new)] = own + slopes.T @ cross
+        filled[np.ix_(~rows, new)] = mean[new] + (filled[np.ix_(~rows, done)] - mean[done]) @ slopes
+        done = both
+    return Moments(mean, (covariance + covariance.T) / 2, (errors + errors.T) / 2, shrinkage)
+
+
+def _target(table: Array, assets: int, fitted: int, shrinkage: float | None) -> tuple[Array, float, float]:
+    """The correlations to shrink toward, the share, and the periods that a pair of assets typically has in common."""
+    known, target = np.isfinite(table), np.eye(table.shape[1])
+    if assets < 2 or (shrinkage is None and assets < min(_MANY_ASSETS, known.sum(axis=0).min() / 10)):
+        return target, 0.0, len(table)
+    scores = np.nan_to_num((table - np.nanmean(table, axis=0)) / np.nanstd(table, axis=0, ddof=fitted))
+    shared = (known.T.astype(float) @ known).clip(fitted + 1)
+    sample, pairs = scores.T @ scores / (shared - fitted), np.triu_indices(assets, 1)
+    mean = float(np.clip(sample[pairs].mean(), 0, 1))
+    if shrinkage is None:
+        noise = (((scores**2).T @ scores**2 / shared - sample**2) / shared)[pairs].sum()
+        shrinkage = float(np.clip(noise / (((sample[pairs] - mean) ** 2).sum() + 1e-300), 0, 1))
+    target[:assets, :assets] = mean + (1 - mean) * np.eye(assets)
+    target[assets:, assets:] = sample[assets:, assets:]
+    return target, shrinkage, float(shared[pairs].mean())

@@ -1,0 +1,85 @@
+"""What following some weights through a history earns, and how sure a difference between two such runs is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.market_data.history import History
+
+_RESAMPLES = 2000
+
+
+class Run(NamedTuple):
+    """Each period's growth of wealth after costs, and the wealth traded a year."""
+
+    growth: Array
+    turnover: float
+
+
+def follow(history: History, aimed: Array, cost: float) -> Run:
+    """Trading back to the `aimed` weights monthly. What is held in an asset that has no price earns the rate."""
+    every = max(1, round(history.periods_per_year / 12))
+    held, growth, traded = np.zeros(aimed.shape[1]), np.zeros(len(aimed)), 0.0
+    gross_returns = np.exp(np.where(np.isnan(history.returns), history.cash[:, None], history.returns))
+    for step, (returns, cash) in enumerate(zip(gross_returns, np.exp(history.cash), strict=True)):
+        turnover = 0.0
+        if step % every == 0:
+            turnover, held = float(np.abs(aimed[step] - held).sum()), aimed[step]
+        gross = held @ returns + (1 - held.sum()) * cash
+        if gross <= 0 or cost * turnover >= 1:
+            break  # Ruin: wealth stays at zero.
+        growth[step], held, traded = gross * (1 - cost * turnover), held * returns / gross, traded + turnover
+    return Run(growth, traded * history.periods_per_year / len(growth))
+
+
+class Scorer:
+    """The certainty equivalent is the sure rate a year whose utility is the mean of the periods' utilities."""
+
+    def __init__(self, history: History, risk_aversion: float) -> None:
+        self._cash, self._per_year, self._power = np.exp(history.cash), history.periods_per_year, 1 - risk_aversion
+
+    def _terms(self, growth: Array) -> Array:
+        """For each period, the quantities whose means give the scores: utility, excess return and its square."""
+        logs, excess = np.log(growth.clip(1e-300)), growth - self._cash
+        utility = np.expm1((self._power * logs).clip(max=600)) / self._power if self._power else logs
+        return np.column_stack([utility, excess, excess**2])
+
+    def _scores(self, means: Array) -> dict[str, Array]:
+        utility, excess, square = means.T
+        logs = np.log1p((self._power * utility).clip(-1 + 1e-16)) / self._power if self._power else utility
+        deviation = np.sqrt((square - excess**2).clip(0) * len(self._cash) / (len(self._cash) - 1))
+        sharpe = np.where(deviation > 1e-12, excess / deviation.clip(1e-12), 0) * self._per_year**0.5
+        return {"certainty_equivalent": np.expm1(logs * self._per_year), "sharpe": sharpe}
+
+    def scores(self, run: Run) -> dict[str, float]:
+        found = {key: float(value) for key, value in self._scores(self._terms(run.growth).mean(axis=0)).items()}
+        return found if run.growth.all() else found | {"certainty_equivalent": -1.0}
+
+    def figures(self, run: Run) -> dict[str, float]:
+        wealth = np.cumprod(run.growth)
+        return {
+            "return": float(wealth[-1] ** (self._per_year / len(wealth)) - 1),
+            "volatility": float(run.growth.std() * self._per_year**0.5),
+            "worst_drawdown": float(1 - (wealth / np.maximum.accumulate(np.maximum(wealth, 1))).min()),
+            "turnover": run.turnover,
+        } | self.scores(run)
+
+    def _resampled(self, run: Run) -> dict[str, Array]:
+        """By a circular bootstrap of blocks, which keeps spells of high volatility whole. All runs share the draws."""
+        count = len(run.growth)
+        length = round(count ** (1 / 3))
+        terms = self._terms(run.growth)
+        blocks = sum(np.roll(terms, -shift, axis=0) for shift in range(length)) / length
+        starts = np.random.default_rng(0).integers(count, size=(_RESAMPLES, round(count / length)))
+        return self._scores(np.asarray(blocks)[starts].mean(axis=1))
+
+    def difference(self, run: Run, rival: Run) -> dict[str, dict[str, float | list[float]]]:
+        """Each score of the run less the rival's, with its 90% interval."""
+        ours, theirs = self.scores(run), self.scores(rival)
+        our_draws, their_draws = self._resampled(run), self._resampled(rival)
+        found: dict[str, dict[str, float | list[float]]] = {}
+        for key in ours:
+            value, ends = ours[key] - theirs[key], np.quantile(our_draws[key] - their_draws[key], [0.05, 0.95])
+            found[key] = {"value": float(value), "interval": [float(min(ends[0], value)), float(max(ends[1], value))]}
+        return found

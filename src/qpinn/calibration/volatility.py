@@ -1,0 +1,182 @@
+"""A volatility factor, fitted to returns alone.
+
+An index of the assets has the shocks y = exp(level + v) e, where e is standard normal and each period
+
+    v' = persistence v + step (leverage e + sqrt(1 - leverage^2) z).
+
+The likelihood integrates over the unseen path of v by Laplace's method, whose Hessian is tridiagonal.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
+from scipy.optimize import minimize
+
+from qpinn.arrays import Array
+
+# The 5% point of chi squared for the three constants that the factor adds.
+SIGNIFICANT = 7.81
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+
+
+class Process(NamedTuple):
+    level: float
+    persistence: float
+    step: float
+    leverage: float
+
+    @classmethod
+    def of(cls, free: Array) -> "Process":
+        """From the level, the logs of the speed and of the stationary deviation, and the leverage."""
+        persistence = np.exp(-np.exp(free[1]))
+        return cls(
+            float(free[0]), float(persistence), float(np.exp(free[2]) * (1 - persistence**2) ** 0.5), float(free[3])
+        )
+
+    @property
+    def variance(self) -> float:
+        return self.step**2 / (1 - self.persistence**2)
+
+    def forecasts(self, shocks: Array) -> tuple[Array, Array]:
+        """The mean and variance of v for each period and the one after, from earlier shocks only."""
+        means, variances = [0.0], [self.variance]
+        pull, rest = self.step * self.leverage, self.step**2 * (1 - self.leverage**2)
+        for shock in (shocks * np.exp(-self.level)).tolist():
+            states = means[-1] + variances[-1] ** 0.5 * _NODES
+            scores = shock * np.exp(-states)
+            logs = -states - scores**2 / 2
+            weights = _WEIGHTS * np.exp(logs - logs.max())
+            later = self.persistence * states + pull * scores
+            means.append(mean := weights @ later / weights.sum())
+            variances.append(weights @ (later - mean) ** 2 / weights.sum() + rest)
+        return np.array(means), np.array(variances)
+
+
+class _Likelihood:
+    """Minus its logarithm. Each call starts from the last one's most probable path."""
+
+    def __init__(self, shocks: Array) -> None:
+        self._shocks, self._path = shocks, np.zeros(len(shocks))
+
+    def _cost(self, process: Process, path: Array) -> tuple[float, Array, Array]:
+        scores = self._shocks * np.exp(-process.level - path)
+        moves = path[1:] - process.persistence * path[:-1] - process.step * process.leverage * scores[:-1]
+        moves /= process.step * (1 - process.leverage**2) ** 0.5
+        return path.sum() + (scores @ scores + moves @ moves + path[0] ** 2 / process.variance) / 2, scores, moves
+
+    def _newton(self, process: Process, path: Array, scores: Array, moves: Array) -> tuple[Array, Array]:
+        """The gradient, and the Hessian's Cholesky factor; Gauss and Newton's where the exact one has none."""
+        own = process.step * (1 - process.leverage**2) ** 0.5
+        pulled = process.step * process.leverage * scores[:-1] / own
+        slopes = pulled - process.persistence / own
+        gradient, bands = 1 - scores**2, np.stack([np.append(0, slopes / own), 2 * scores**2])
+        gradient[0] += path[0] / process.variance
+        gradient[1:] += moves / own
+        gradient[:-1] += moves * slopes
+        bands[1, 0] += 1 / process.variance
+        bands[1, 1:] += own**-2
+        bands[1, :-1] += slopes**2
+        try:
+            return gradient, cholesky_banded(bands - np.outer([0, 1], np.append(moves * pulled, 0)), check_finite=False)
+        except LinAlgError:
+            return gradient, cholesky_banded(bands + np.array([[0], [1e-6]]), check_finite=False)
+
+    def __call__(self, free: Array) -> float:
+        process, path = Process.of(free), self._path
+        cost, *parts = self._cost(process, path)
+        for _ in range(100):
+            gradient, factor = self._newton(process, path, *parts)
+            step = cho_solve_banded((factor, False), gradient, check_finite=False)
+            if (size := np.abs(step).max()) < 1e-9:
+                break
+            step /= max(size, 1)
+            while (trial := self._cost(process, path - step))[0] > cost + 1e-9 * len(path):
+                step /= 2
+            path, (cost, *parts) = path - step, trial
+        self._path, count = path, len(path)
+        spreads = np.log(process.variance) / 2 + (count - 1) * np.log(process.step * (1 - process.leverage**2) ** 0.5)
+        return float(cost + count * process.level + spreads + np.log(factor[1]).sum())
+
+
+def fit_process(shocks: Array) -> tuple[Process, float]:
+    """For shocks of unit variance: the most likely process, and its likelihood ratio against constant volatility."""
+    likelihood, count = _Likelihood(shocks), len(shocks)
+    # v forgets no faster than within a period, and no slower than over the whole history.
+    bounds = [(-3, 1), (-np.log(count), 0), (np.log(0.02), np.log(2)), (-0.95, 0.95)]
+    start = np.array([-0.1, np.log(0.05), np.log(0.35), 0])
+    best = minimize(
+        lambda free: likelihood(free) / count**0.5, start, method="SLSQP", bounds=bounds, options={"eps": 1e-5}
+    )
+    constant = count * (np.log(shocks @ shocks / count) + 1) / 2
+    return Process.of(best.x), max(2 * float(constant - best.fun * count**0.5), 0.0)
+
+
+@dataclass(frozen=True)
+class Volatility:
+    """Each asset's volatility is its `scales` times exp(`loadings` v), with dv = -speed v dt + volatility dZ."""
+
+    name: str
+    process: Process
+    likelihood_ratio: float
+    periods_per_year: float
+    scales: Array
+    loadings: Array
+    low: float
+    high: float
+    today: float
+
+    @property
+    def speed(self) -> float:
+        return float(-np.log(self.process.persistence) * self.periods_per_year)
+
+    @property
+    def volatility(self) -> float:
+        return float((2 * self.speed * self.process.variance) ** 0.5)
+
+    def at(self, states: Array) -> Array:
+        return self.scales * np.exp(states[:, None] * self.loadings)
+
+    def summary(self, assets: list[str]) -> dict[str, Any]:
+        by_asset = {
+            "scales": self.scales,
+            "loadings": self.loadings,
+            "volatility_today": self.at(np.array([self.today]))[0],
+        }
+        return (
+            {
+                key: getattr(self, key)
+                for key in ("name", "speed", "volatility", "low", "high", "today", "likelihood_ratio")
+            }
+            | {"persistence": self.process.persistence, "leverage": self.process.leverage}
+            | {key: dict(zip(assets, values.tolist(), strict=True)) for key, values in by_asset.items()}
+        )
+
+    def factor_keys(self) -> dict[str, Any]:
+        keys = {"drift": f"-{self.speed!r}*{self.name}", "volatility": self.volatility}
+        return {self.name: keys | {"range": [self.low, self.high], "start": self.today}}
+
+
+def index_of(scores: Array, correlation: Array) -> Array:
+    """The sum of the listed assets' standardised shocks, scaled to unit variance."""
+    listed = np.isfinite(scores).astype(float)
+    return np.nansum(scores, axis=1) / np.sqrt(((listed @ correlation) * listed).sum(axis=1).clip(1e-12))
+
+
+def fit_volatility(name: str, shocks: Array, index: Array, per_year: float) -> Volatility:
+    """Each asset's loading is the most likely one for its `shocks`, given the index's forecasts of v."""
+    process, ratio = fit_process(index)
+    means, variances = process.forecasts(index)
+    count = shocks.shape[1]
+    loadings, scales, trials = np.ones(count), np.zeros(count), np.linspace(0, 2, 101) if count > 1 else np.ones(1)
+    # The log of the expected exp(2 loading v), for each period and trial loading.
+    logs = 2 * np.outer(means[:-1], trials) + 2 * np.outer(variances[:-1], trials**2)
+    inverses = np.exp(-logs)
+    for place, own in enumerate(shocks.T):
+        rows = np.isfinite(own)
+        sizes = np.nan_to_num(own) ** 2 @ inverses / rows.sum()
+        best = np.argmin(np.log(sizes) + rows @ logs / rows.sum())
+        loadings[place], scales[place] = trials[best], (sizes[best] * per_year) ** 0.5
+    low, high = float(means.min()), float(means.max())
+    return Volatility(name, process, ratio, per_year, scales, loadings, low, high, float(means[-1]))

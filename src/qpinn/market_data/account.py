@@ -1,0 +1,58 @@
+"""In words: how each file was read, and what was left out."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+from qpinn.market_data.damage import suspicions
+from qpinn.market_data.series import MarketData, Series
+
+_KINDS = {"price": "prices", "return": "returns", "rate": "yields", "level": "levels"}
+_MOST_NAMED = 12
+
+
+def listed(names: Sequence[str], most: int = _MOST_NAMED) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
+def summary(data: MarketData) -> dict[str, Any]:
+    return {
+        "frequency": data.frequency,
+        "series": [each.summary() for each in data.series],
+        "dropped": data.dropped,
+        "sheet": data.sheet,
+        "notes": data.notes,
+        "warnings": suspicions(data.assets) + on_dividends(data.assets),
+    }
+
+
+def decisions(data: MarketData, used: Collection[Series], predictors: Collection[Series]) -> list[str]:
+    """`used` are the series that serve as assets or as the rate."""
+    read, unread = defaultdict(list), defaultdict(list)
+    for each in data.series:
+        if _among(each, used):
+            units = f" in {each.units}{'s' * (each.unit == 1)}" if each.units else ""
+            read[f"{each.frequency} {_KINDS[each.kind]}{units} ({each.reason})"].append(each.name)
+        elif _among(each, predictors):
+            read["it stands, for a predictor"].append(each.name)
+        else:
+            why = {"asset": "not among the assets chosen", "risk-free": "another rate is used"}
+            unread[why.get(each.role, each.reason)].append(each.name)
+    lines = [f"Read {listed(names)} as {how}." for how, names in read.items()] + data.notes
+    lines += [f"Left out {', '.join(names)}: {why}." for why, names in unread.items()]
+    return [f"{data.place}: {line}" for line in [*lines, *(f"Left out {each}." for each in data.dropped)]]
+
+
+def _among(series: Series, others: Iterable[Series]) -> bool:
+    return any(series is each for each in others)
+
+
+def on_dividends(assets: Iterable[Series]) -> list[str]:
+    prices = [each for each in assets if each.kind == "price"]
+    names = [each.name for each in prices if each.has_dividends is False]
+    if not names:
+        return []
+    return [
+        f"The prices of {listed(names)} are closes that are not marked as adjusted. They leave out any dividends, "
+        "and the drift is then too low by the yield. Use adjusted prices or total returns."
+    ]

@@ -1,0 +1,95 @@
+"""A column of a table, and its cells as dated numbers."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qpinn.arrays import Array
+from qpinn.errors import InputError
+from qpinn.tables.numbers import CURRENCY_SIGNS, is_missing, is_number, to_numbers
+
+_FRENCH_MISSING = (-99.99, -999)
+_CRSP_MISSING = (-44, -55, -66, -77, -88, -99)
+
+
+@dataclass(frozen=True)
+class Column:
+    """`name` is the series', and `title` the column's. `field` is 'adjusted', 'close' or 'return' if the layout says
+    so, and 'extra' for an unknown column beside a bar. `remarks` are the other words above it.
+
+    `moments` tell apart the rows of one day. Columns that are cut from one have the same `origin`.
+    """
+
+    name: str
+    title: str
+    dates: Array
+    cells: Any
+    lines: Any
+    moments: Any
+    field: str | None = None
+    remarks: str = ""
+    origin: object = None
+    is_crsp: bool = False
+
+    def is_marked(self, signs: str) -> bool:
+        filled = [cell for cell in sample_of(self.cells) if not is_missing(cell)]
+        return sum(not set(cell).isdisjoint(signs) for cell in filled) > len(filled) / 2
+
+    @property
+    def in_percent(self) -> bool:
+        return self.is_marked("%\uff05")
+
+    @property
+    def in_currency(self) -> bool:
+        return self.is_marked(CURRENCY_SIGNS)
+
+    def values(self, mark: str, dropped: list[str]) -> "pd.Series[float]":
+        """One for each date, ascending. What is passed over on the way is added to `dropped`."""
+        values = pd.Series(self._numbers(mark), pd.DatetimeIndex(self.dates))
+        if not values.index.has_duplicates:
+            return values.sort_index()
+        if not (clash := values.groupby(level=0).nunique() > 1).any():
+            note, values = "rows that repeat an earlier one", values.groupby(level=0).first()
+        elif self.field != "return" and (values > 0).sum() == values.count() and self._is_intraday(values.index):
+            note = "all but the last price of each day"
+            values = values.iloc[:: 1 if values.index.is_monotonic_increasing else -1].groupby(level=0).last()
+        else:
+            line = self.lines[np.flatnonzero(values.index == clash.idxmax())[1]]
+            raise InputError(
+                f"line {line}: its date comes twice with different values of {self.name}. Keep one row for each day."
+            )
+        dropped += [note] * (note not in dropped)
+        return values
+
+    def _numbers(self, mark: str) -> Array:
+        cells = self.cells
+        if self.is_crsp and not is_numeric(cells):
+            cells = ["" if re.fullmatch(r"\.?[A-Z]", cell.strip()) else cell for cell in cells]
+        numbers = cells if is_numeric(cells) else to_numbers(cells, mark, self.lines, self.name)
+        codes = _FRENCH_MISSING + _CRSP_MISSING * (self.is_crsp and self.field == "return")
+        numbers = np.where(np.isin(numbers, codes) | np.isinf(numbers), np.nan, numbers)
+        # CRSP marks the middle of bid and ask with a minus sign.
+        return np.abs(numbers) if self.is_crsp and self.field == "close" else numbers
+
+    def _is_intraday(self, days: "pd.Index[Any]") -> bool:
+        in_order = days.is_monotonic_increasing or days.is_monotonic_decreasing
+        timed = all(":" in moment or sum(map(str.isdigit, moment)) > 8 for moment in self.moments[:50])
+        return in_order and timed and len(set(self.moments)) == len(days) and 2 * days.nunique() <= len(days)
+
+
+def is_numeric(cells: Any) -> bool:
+    """Whether the cells came as numbers, from a DataFrame."""
+    return isinstance(cells, np.ndarray) and cells.dtype == float
+
+
+def sample_of(cells: Any, count: int = 50) -> list[str]:
+    """Spread evenly. Numbers that were never text have no spelling to show."""
+    return [] if is_numeric(cells) else list(cells[:: max(1, len(cells) // count)])
+
+
+def is_text(cells: Any) -> bool:
+    filled = [cell for cell in sample_of(cells) if not is_missing(cell)]
+    return sum(map(is_number, filled)) < len(filled) / 2

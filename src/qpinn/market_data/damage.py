@@ -1,0 +1,120 @@
+"""Faults in a series: impossible values, changes of unit, splits and stale prices."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qpinn.arrays import Array
+from qpinn.errors import InputError
+from qpinn.market_data.series import Series
+
+_SPLITS = np.log([1.5, 2, 3, 4, 5, 7, 8, 10, 15, 20, 25, 30, 40, 50])
+_SCALES = np.log([100, 1000])
+# A move is abrupt at so many times the typical size of those around it.
+_ABRUPT, _NEIGHBOURS = 15, 10
+_STALE_RUN = 5
+_MOST_LISTED = 10
+
+
+def repaired(series: Series, dropped: list[str]) -> Series:
+    """Without impossible values, and in one unit throughout."""
+    if series.kind not in ("price", "return"):
+        return series
+    name, values = series.name, series.values
+    bad = values <= 0 if series.kind == "price" else values * series.unit < -1
+    if bad.sum() > 0.05 * len(values) or bad.sum() == values.count():
+        if series.role == "other":
+            return replace(series, kind="level")
+        raise InputError(
+            f"{name}: {values[bad].iloc[0]:g} cannot be a {series.kind}. Say what the numbers are with --values, or "
+            "leave it out with --exclude."
+        )
+    if bad.any():
+        dropped.append(f"{name}: {bad.sum()} impossible values, the first on {values.index[int(bad.argmax())].date()}")
+    if series.kind == "return":
+        # A total loss has no logarithm, but must not vanish from the history.
+        return replace(series, values=values.mask(bad).clip(lower=-0.999 / series.unit))
+    return _in_one_unit(replace(series, values=values.mask(bad)))
+
+
+def _near(moves: Array, sizes: Array) -> Array:
+    """For each move, the signed size that it matches to within ordinary moves, or zero."""
+    nearest = sizes[np.abs(np.abs(moves)[:, None] - sizes).argmin(axis=1)]
+    return np.sign(moves) * nearest * (np.abs(np.abs(moves) - nearest) < 0.02 + 4 * np.median(np.abs(moves)))
+
+
+def _is_abrupt(moves: Array, at: int) -> bool:
+    """A crash comes among other large moves. An error or a split does not."""
+    around = np.abs(np.delete(moves[max(0, at - _NEIGHBOURS) : at + _NEIGHBOURS + 1], min(at, _NEIGHBOURS)))
+    return bool(abs(moves[at]) > _ABRUPT * max(np.median(around), np.median(np.abs(moves))))
+
+
+def _in_one_unit(series: Series) -> Series:
+    """Pence among pounds, or a lost decimal mark: no market moves by just such a factor overnight."""
+    returns = series.log_returns()
+    if len(moves := returns.to_numpy()) < 5 or np.abs(moves).max() < _SCALES[0] / 2:
+        return series
+    errors = _near(moves, _SCALES)
+    errors *= [bool(error) and _is_abrupt(moves, at) for at, error in enumerate(errors)]
+    if not errors.any():
+        return series
+    offset = np.append(0, errors.cumsum()).round(9)
+    sizes, counts = np.unique(offset, return_counts=True)
+    offset -= sizes[counts.argmax()]
+    known = series.values.dropna()
+    wrong, days = np.flatnonzero(offset), known.index
+    span = f"on {days[wrong[0]].date()}"
+    span = (
+        span if len(wrong) == 1 else f"on {len(wrong)} dates from {days[wrong[0]].date()} to {days[wrong[-1]].date()}"
+    )
+    warning = (
+        f"{series.name} is off by a factor of {np.exp(abs(offset[wrong[0]])):.0f} {span}, as when pence and pounds are "
+        "mixed. It is rescaled there; check the file."
+    )
+    values = (known / np.exp(offset)).reindex(series.values.index)
+    return replace(series, values=values, warnings=(*series.warnings, warning))
+
+
+def suspicions(assets: Sequence[Series], first: Any = None, last: Any = None) -> list[str]:
+    """What looks wrong in these series, between two dates."""
+    returns = {each.name: each.log_returns().loc[first:last] for each in assets}
+    found = []
+    for each in assets:
+        if len(moves := returns[each.name].to_numpy()) < 5:
+            continue
+        if each.kind == "price":
+            found += _jump(each, returns)
+        run = np.diff(np.flatnonzero(np.concatenate([[1], moves, [1]]))).max() - 1
+        centred = moves - moves.mean()
+        if run >= _STALE_RUN:
+            found.append(f"{each.name} is stale: its price stands still for {run} periods, which understates its risk.")
+        elif centred[1:] @ centred[:-1] > (0.3 + 2 / len(moves) ** 0.5) * (centred @ centred) > 0:
+            found.append(
+                f"{each.name} moves too smoothly for a traded price, as an appraisal, a statistic or cash does. If it "
+                "cannot be bought, leave it out with --exclude."
+            )
+    if len(found) > _MOST_LISTED:
+        found[_MOST_LISTED:] = [f"{len(found) - _MOST_LISTED} more series have splits or stale prices, it seems."]
+    return [warning for each in assets for warning in each.warnings] + found
+
+
+def _jump(series: Series, returns: dict[str, "pd.Series[float]"]) -> list[str]:
+    moves, days = returns[series.name].to_numpy(), returns[series.name].index
+    splits = _near(moves, _SPLITS)
+    for at in np.flatnonzero(np.abs(moves) > np.log(1.4)).tolist():
+        others = [each.get(days[at], np.nan) for name, each in returns.items() if name != series.name]
+        is_shared = np.isfinite(others).any() and np.nanmedian(others) / moves[at] > 1 / 3
+        if is_shared or not _is_abrupt(moves, at):
+            continue
+        move = f"{series.name} moves by {np.expm1(moves[at]):+.0%} on {days[at].date()}"
+        if at + 1 < len(moves) and abs(moves[at] + moves[at + 1]) < abs(moves[at]) / 5:
+            return [f"{move}, and back at once, as a misprint does. Correct that price, or empty its cell."]
+        # Reverse splits are of two or more, and leaps are common where prices have fallen.
+        if splits[at] and splits[at] != _SPLITS[0] and not series.has_dividends:
+            return [f"{move}, as in an unadjusted split. If it is one, use adjusted prices."]
+        if abs(moves[at]) > np.log(4):
+            return [f"{move}, far beyond its other moves. Check that price."]
+    return []

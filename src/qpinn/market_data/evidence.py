@@ -1,0 +1,87 @@
+"""What a column's signs, words and sizes show. Sizes are robust: no single value moves them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from qpinn.arrays import Array
+from qpinn.market_data.columns import Column
+from qpinn.market_data.series import FREQUENCIES, frequency_of
+from qpinn.market_data.titles import Hints, hints_in, subject_of
+
+# Fewer values cannot show whether a series wanders.
+ENOUGH = 25
+
+
+def without_extremes(values: Array) -> Array:
+    """Winsorised by a twentieth at each end."""
+    ordered, cut = np.sort(values), len(values) // 20
+    return values.clip(ordered[cut], ordered[-1 - cut]) if len(values) else values
+
+
+@dataclass(frozen=True)
+class Evidence:
+    column: Column
+    values: "pd.Series[float]"
+
+    @property
+    def name(self) -> str:
+        return self.column.name
+
+    @cached_property
+    def known(self) -> Array:
+        return self.values.dropna().to_numpy()
+
+    @cached_property
+    def periods_per_year(self) -> int:
+        return FREQUENCIES[frequency_of(self.values.dropna().index.to_numpy())][1]
+
+    @cached_property
+    def hints(self) -> Hints:
+        return hints_in(f"{self.column.title} {self.column.remarks}")
+
+    @cached_property
+    def subject(self) -> str | None:
+        """By its name or, for the kinds that a heading may give to a group of columns, by that."""
+        subject, heading = subject_of(self.name), subject_of(self.column.remarks)
+        if self.column.field in ("adjusted", "close", "return"):
+            # The name may be the file's, whose words are loose.
+            return subject if subject in ("cash", "a volatility index", "a yield") else None
+        if self.column.origin is not None:
+            heading = subject_of(self.column.title)
+        return subject or (None if heading == "cash" else heading)
+
+    @cached_property
+    def in_percent(self) -> bool:
+        return self.column.in_percent or self.hints.percent
+
+    @property
+    def is_constant(self) -> bool:
+        return len(self.known) > 3 and np.ptp(self.known) == 0
+
+    @property
+    def is_positive(self) -> bool:
+        return bool((self.known > 0).mean() >= 0.95)
+
+    @property
+    def is_whole(self) -> bool:
+        return bool((self.known % 1 == 0).all())
+
+    @cached_property
+    def wanders(self) -> bool:
+        """Whether each value stays near the last, as a price's does and a return's does not."""
+        ranks = pd.Series(self.known).rank()
+        return bool(ranks.diff().std() < 0.8 * ranks.std())
+
+    @cached_property
+    def steps(self) -> float:
+        """The deviation of its log returns, if it is a price."""
+        logs = np.log(self.known[self.known > 0])
+        return float(without_extremes(np.diff(logs)).std()) if len(logs) > 1 else 0.0
+
+    @property
+    def is_return_like(self) -> bool:
+        """Losses come and go."""
+        return bool((self.known < 0).mean() > 0.15) and not (self.wanders and len(self.known) >= ENOUGH)

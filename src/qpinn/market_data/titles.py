@@ -1,0 +1,131 @@
+"""What the words above a column say of it."""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from qpinn.tables.dates import folded
+from qpinn.tables.numbers import CURRENCY_SIGNS
+
+_CURRENCIES = "usd|usdt|eur|gbp|gbx|jpy|cny|rmb|hkd|chf|cad|aud|inr|brl|sek|nok|dkk|krw|twd|sgd|zar|mxn|pln"
+_UNIT = re.compile(
+    rf"\W*(?:in )?(?:{_CURRENCIES}|u\$|us\$|[{CURRENCY_SIGNS}%]|per ?cent|pct|bps?|points?|pts|index|"
+    rf"dollars?|euros?|pence|decimal|fraction|level|shares|点)(?: ?(?:p\.?a\.?|per \w+|a \w+|/ ?\w+|millions?|mn?|bn))?\W*"
+)
+
+# Each field's titles, without spaces or signs, in the order of preference.
+_FIELDS = {
+    "adjusted": """totreturnindexgrossdvds totreturnindexnetdvds totalreturnindex totalreturnsindex tri adjclose
+        adjustedclose adjcloseprice adjustedcloseprice adjustedclosingprice closeadj closeadjusted adjusted
+        adjprice adjustedprice adjnav adjustednav cierreajustado fechamentoajustado 調整後終値 調整済終値
+        分配金再投資基準価額 复权收盘价 后复权收盘价 前复权收盘价 复权净值 复权单位净值 수정종가""",
+    "close": """close closelast closeprice closingprice closeindexvalue clsprc last lastprice latest pxlast
+        pxclose pxsettle settle settlement settleprice price prc mthprc dlyprc prccd prccm nav navpershare
+        netassetvalue fundnetassetval pxmid ultimo cierre zuletzt schluss schlusskurs kurs dernier cloture
+        chiusura fechamento zamkniecie ostatnio laatste slot senaste slutkurs simdi kapanis цена закрытие 終値
+        基準価額 收盘 收盘价 收盤 收盤價 最新价 单位净值 종가""",
+    "return": """mthret dlyret ret totalreturn totalret totret trt1m daytodaytotreturngrossdvds mretwd dretwd
+        return returns monthlyreturn dailyreturn weeklyreturn retx mthretx dlyretx 收益率""",
+    "open": """open openprice openingprice pxopen apertura abertura eroffn eroffnung erster ouv otwarcie 始値 开盘
+        开盘价 開盤價 시가""",
+    "high": """high highprice pxhigh maximo maxima massimo hoch plushaut najwyzszy 高値 最高 最高价 最高價 고가""",
+    "low": """low lowprice pxlow minimo minima tief plusbas najnizszy 安値 最低 最低价 最低價 저가""",
+    "other": """vol volume volumen pxvolume totalvolume adjopen adjhigh adjlow adjvolume adjustedvolume dividend
+        dividends divcash dividendamount stocksplits splitfactor splitcoefficient capitalgains change chg pctchg
+        pctchange changepercent var variation openint openinterest logret logreturn per prevclose preclose
+        previousclose vwap turnover amount trades marketcap curmktcap shrout bid ask wolumen 出来高 前日比 成交量
+        成交额 涨跌幅 涨跌额 振幅 换手率 前收盘 成交股數 거래량 등락률""",
+}
+_CALENDAR = re.compile(r"(open|close)?(date|time|timestamp|datetime|unix|epoch|year|month|day|week|weekday|quarter)")
+# What names a security in a long table: lasting codes, then names that people know.
+CODES = ("permno", "gvkey", "secid", "stkcd", "isin", "cusip", "tscode", "code", "股票代码", "证券代码", "代码", "id")
+NAMES = ("ticker", "symbol", "tic", "tsymbol", "ric", "comnam", "company", "name", "security", "名称", "股票名称")
+
+_TRADED = (
+    r"\b(?:etf|etn|funds?|futures?|trust|portfolio|strategy|stocks|equit(?:y|ies)|inc|corp|plc|tips|linked|protected)\b"
+)
+_SUBJECTS = {
+    "a difference of returns": r"\b(?:premium|premia|spread|minus)\b| - (?:t[-. ]*)?(?:bills?|bonds?)$",
+    "cash": r"^\^irx$|\b(?:t[-. ]*bills?|treasury bills?|bills|risk[- ]?free|riskless|rf|rfree|rfr|cash|money market|"
+    r"libor|euribor|sofr|sonia|eonia|estr|fedfunds|fed funds|overnight|tbl)\b|无风险",
+    "a volatility index": r"^[\^.$]?(?:vix(?:9d|3m|6m)?|vxn|vxo|vvix|v2x|vstoxx|vdax|ovx|gvz)\b|"
+    r"^\^(?:move|skew)$|\b(?:volatility index|implied vol|india vix|cboe vix)",
+    "a yield": r"^\^(?:tnx|tyx|fvx)$|^usgg\d|^(?:us|de|uk|jp)? ?\d+ ?(?:y|yr|m|mo)$|(?<!high )\byields?\b|"
+    r"\b(?:yld|ytm)\b|\b(?:interest|policy|short|long|swap|mortgage) rate\b|^rate$|利率|利回り",
+    "a size or a volume": r"\b(?:volumes?|turnover|market ?caps?|market capitali[sz]ation|mkt ?cap|mcap|aum|"
+    r"net assets|shares outstanding|open interest|supply)\b|市值|成交|出来高|時価総額|純資産",
+    "an economic statistic": r"\b(?:cpi\w*|hicp|ppi|pce|gdp|inflation|infl|unemployment|payrolls?|population|"
+    r"consumer prices?|industrial production|money supply|pmi|sentiment)\b",
+    "a ratio or a signal": r"\b(?:ratio|cape|p/e|p/b|d/p|eps|earnings|rsi|macd|[se]ma ?\d+|ma ?\d+|moving average|"
+    r"signal|drawdown|z ?score|weights?)\b|^dividends?$",
+}
+
+
+class Field(NamedTuple):
+    """`kind` is a key of the fields above, or 'calendar'. The lowest `rank` is the best of its kind."""
+
+    kind: str
+    rank: int
+
+
+def is_unit(cell: str) -> bool:
+    return _UNIT.fullmatch(folded(cell)) is not None
+
+
+def key(title: str) -> str:
+    """Without case, accents, signs, numbering and units."""
+    text = re.sub(r"\([^()]*\)|\[[^][]*\]", lambda part: "" if is_unit(part[0]) else part[0], folded(title))
+    return re.sub(rf"^\d[a-z]?\.|(?<=[ _.])(?:{_CURRENCIES})$|[\W_]", "", text)
+
+
+_KNOWN = {key(title): Field(kind, rank) for kind, text in _FIELDS.items() for rank, title in enumerate(text.split())}
+
+
+@lru_cache(maxsize=4096)
+def field_of(title: str) -> Field | None:
+    return _KNOWN.get(name := key(title)) or (Field("calendar", 0) if _CALENDAR.fullmatch(name) else None)
+
+
+def split_field(title: str) -> tuple[str, Field | None]:
+    """The security and the field of a title such as AAPL.Close or 'Adj Close (AAPL)'."""
+    if field := field_of(title):
+        return "", field
+    splits = []
+    for gap in re.finditer(r"[\s_.,:|/()'\"-]+", title if len(title) < 60 else ""):
+        before, after = title[: gap.start()], title[gap.end() :]
+        splits += [(name.strip("()'\" "), field_of(rest)) for name, rest in ((before, after), (after, before))]
+    return min(((name, field) for name, field in splits if name and field), key=lambda s: len(s[0]), default=("", None))
+
+
+def _words(title: str) -> str:
+    return re.sub(r"[_\s]+", " ", folded(title))
+
+
+def subject_of(title: str) -> str | None:
+    """What a column holds, if its title names something other than a risky asset."""
+    words = _words(title)
+    found = next((subject for subject, pattern in _SUBJECTS.items() if re.search(pattern, words)), None)
+    is_traded = re.search(_TRADED, words.replace("fed funds", "")) and not words.endswith(" index")
+    return None if is_traded and found not in ("a size or a volume", "a difference of returns") else found
+
+
+class Hints(NamedTuple):
+    percent: bool
+    returns: bool
+    logarithmic: bool
+    excess: bool
+    yields: bool
+    price: bool
+
+
+def hints_in(title: str) -> Hints:
+    patterns = (
+        r"%|\b(?:per ?cent(?:age)?|pct|prozent)\b",
+        r"\b(?:(?:log ?)?ret(?:urn)?s?|rendite|rendement|rentabilidad|retorno|performance|change)\b|"
+        r"收益率|涨跌幅|リタ.ン|騰落率",
+        r"\b(?:log|ln) ?ret",
+        r"\bexcess\b",
+        r"\b(?:yields?|yld|p\.a|annuali[sz]ed|per annum|a year)\b",
+        rf"\b(?:prices?|close|nav|value of|{_CURRENCIES})\b|[{CURRENCY_SIGNS}]",
+    )
+    return Hints(*(re.search(pattern, _words(title)) is not None for pattern in patterns))

@@ -1,0 +1,91 @@
+"""Whether returns and rates are fractions or percentages, by the annual figures that each would give."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qpinn.errors import InputError
+from qpinn.market_data.evidence import Evidence, without_extremes
+
+PERCENT, FRACTION = 0.01, 1.0
+# Volatilities a year. No fund with losses is calmer than the first, and few assets are wilder than the second.
+CALMEST, WILDEST = 0.004, 3.0
+# Risk-free rates a year, from where a unit starts to matter to the highest that major currencies have had.
+_RATES = (0.001, 0.25)
+
+Unit = tuple[float, str]
+"""The unit, and the reason."""
+
+
+def flag(names: Sequence[str], *choices: str) -> str:
+    """How to settle a column with --values."""
+    prefix = f"{names[0]}=" if names else ""
+    return " or ".join(f"--values {prefix}{choice}" for choice in choices)
+
+
+class Sizes:
+    """Of returns that share a unit, read as fractions."""
+
+    def __init__(self, group: Sequence[Evidence]) -> None:
+        self._first, per_year = group[0], max(each.periods_per_year for each in group)
+        values = np.concatenate([each.known for each in group])
+        core = without_extremes(values)
+        self.volatility = float(core.std(ddof=min(1, len(core) - 1)) * per_year**0.5)
+        logs = np.log1p(core.clip(-0.99))
+        # The drift that the history shows beyond doubt: two standard errors below its estimate.
+        self._drift = float(per_year * (logs.mean() - 2 * logs.std() / len(logs) ** 0.5))
+        self._ruins = int((values < -1).sum())
+        self._is_coarse = bool(np.allclose(values, values.round(2), rtol=0, atol=1e-9))
+
+    def settled(self) -> Unit | None:
+        """The unit, where the column shows it by itself."""
+        first = self._first
+        if first.column.in_percent:
+            return PERCENT, "its % signs"
+        if self.volatility > WILDEST or self._ruins > 1 or self._drift > 1:
+            return PERCENT, "its title" if first.hints.percent else "too large for fractions"
+        is_calm = PERCENT * self.volatility < CALMEST and PERCENT * self._drift < _RATES[0]
+        if first.hints.percent:
+            return None if is_calm else (PERCENT, "its title")
+        return (FRACTION, "too small for percentages") if is_calm else None
+
+    def beside(self, settled: set[float], usual: float | None, names: Sequence[str]) -> Unit:
+        """The unit of a column that could have either, given those that its neighbours have settled on."""
+        if not self._first.hints.percent:
+            if len(settled) == 1:
+                return next(iter(settled)), "the unit of the other columns"
+            if usual:
+                return usual, "the publisher's unit"
+            # As percentages these would be a fund nearly as calm as cash, whose returns come with two decimals.
+            if not settled and self.volatility < 1 and self._drift < 0.5 and not self._is_coarse:
+                return FRACTION, "too small for percentages"
+        raise InputError(
+            f"the returns of {self._first.name} could be percentages or fractions. Say which with "
+            f"{flag(names, 'percent', 'returns')}."
+        )
+
+
+def rate_reading(cash: Evidence, beside: set[float], *, is_yield: bool = False) -> tuple[str, float] | None:
+    """The kind and unit of a risk-free series: a return for each period, or a yield a year. None if it is too large.
+
+    `beside` are the units of the file's returns. With `is_yield`, it is one unless its title says otherwise.
+    """
+    size, hints = float(np.quantile(np.abs(cash.known), 0.9)), cash.hints
+    is_return = hints.returns or cash.name.lower() in ("rf", "rfree")
+    kinds = ["rate"] if hints.yields else ["return", "rate"] if (beside or is_return) and not is_yield else ["rate"]
+    kinds = ["return"] if hints.returns and not hints.yields else kinds
+    for kind in kinds:
+        yearly = size * (cash.periods_per_year if kind == "return" else 1)
+        possible = [unit for unit in (PERCENT, FRACTION)[: 2 - cash.in_percent] if unit * yearly <= _RATES[1]]
+        if kind == "return" and len(shared := beside & set(possible)) == 1:
+            return kind, shared.pop()
+        if kind == "return" and beside and not is_return and not cash.in_percent:
+            continue
+        if len(likely := [unit for unit in possible if unit * yearly >= _RATES[0]] or possible[-1:]) > 1:
+            choices = ("percent", "returns") if kind == "return" else ("percent-yields", "yields")
+            raise InputError(
+                f"{cash.name} could be in percent or in fractions. Say which with {flag([cash.name], *choices)}."
+            )
+        if likely:
+            return kind, likely[0]
+    return None

@@ -1,0 +1,77 @@
+"""Tables of what was estimated from market data, for the terminal and for the report."""
+
+from typing import Any
+
+from qpinn.calibration.allocation import Allocation
+from qpinn.calibration.backtest import Backtest
+from qpinn.reports.page import Table, by_size, percent
+
+
+def weights_table(allocation: Allocation) -> Table:
+    weights, careful, market = allocation.weights, allocation.careful_weights, allocation.calibration.market
+    columns = [weights, careful] if careful else [weights]
+    names = sorted(by_size(careful or weights), key=lambda name: -round(abs(weights[name]), 9))
+    rows = [
+        [
+            name,
+            percent(weights[name]),
+            " to ".join(map(percent, allocation.intervals[name])),
+            *(percent(each[name]) for each in columns[1:]),
+            *(percent(market["assets"][name][key]) for key in ("drift", "drift_standard_error", "volatility")),
+        ]
+        for name in names
+    ]
+    cash = [percent(1 - sum(each.values())) for each in columns]
+    header = ["Asset", "Weight", "90% interval", *["Careful weight"] * bool(careful), "Drift", "Its standard error"]
+    return Table([*header, "Volatility"], [*rows, ["cash", cash[0], "", *cash[1:], percent(market["rate"]), "", ""]])
+
+
+def factor_tables(market: dict[str, Any]) -> list[Table]:
+    tables = []
+    if predictors := market.get("predictors"):
+        used = ["slopes"] * market["careful"]
+        rows = [
+            [
+                each["formula"],
+                asset,
+                f"{each['fitted_slopes'][asset]:.3g}",
+                f"{each['t_statistics'][asset]:.2f}",
+                percent(each["r_squared"][asset]),
+                *(f"{each[key][asset]:.3g}" for key in ("bias", *used)),
+            ]
+            for each in predictors
+            for asset in market["assets"]
+        ]
+        header = ["Predictor", "Asset", "Slope", "t-statistic", "R squared", "Small-sample bias"]
+        tables.append(Table(header + ["Slope used"] * len(used), rows))
+    if factor := market.get("stochastic_volatility"):
+        figures = [f"{factor[key]:.3g}" for key in ("speed", "volatility", "leverage", "today")]
+        row = [factor["name"], *figures, f"{factor['likelihood_ratio']:.0f}"]
+        tables.append(Table(["Factor", "Speed", "Volatility", "Leverage", "Today", "Likelihood ratio"], [row]))
+        rows = [
+            [name, f"{factor['loadings'][name]:.2f}", percent(factor["volatility_today"][name])]
+            for name in market["assets"]
+        ]
+        tables.append(Table(["Asset", "Loading", "Volatility today"], rows))
+    return tables
+
+
+def backtest_tables(test: Backtest) -> list[Table]:
+    def points(gap: dict[str, Any], scale: float) -> list[str]:
+        value, low, high = (f"{round(scale * each, 2) + 0.0:+.2f}" for each in (gap["value"], *gap["interval"]))
+        return [value, f"{low} to {high}"]
+
+    keys = ("return", "volatility", "worst_drawdown", "turnover")
+    figures = [
+        [name, percent(each["certainty_equivalent"]), f"{each['sharpe']:.2f}", *(percent(each[key]) for key in keys)]
+        for name, each in test.figures.items()
+    ]
+    gaps = [
+        [name, *points(each["certainty_equivalent"], 100), *points(each["sharpe"], 1)]
+        for name, each in test.differences.items()
+    ]
+    scores = ["Certainty equivalent", "Sharpe ratio"]
+    return [
+        Table(["Backtest", *scores, "Return a year", "Volatility", "Worst drawdown", "Turnover a year"], figures),
+        Table(["Policy less", f"{scores[0]}, points", "90% interval", scores[1], "90% interval"], gaps),
+    ]

@@ -1,0 +1,94 @@
+"""Sheets whose dates are not one column beside the values, rearranged so that they are."""
+
+import re
+from dataclasses import replace
+from itertools import zip_longest
+
+from qpinn.tables.dates import folded, month_number, read_stamp
+from qpinn.tables.numbers import is_number
+from qpinn.tables.sheet import Sheet
+
+HEADER_ROWS = 40
+_MONTHS = list(range(1, 13))
+_PARTS = {
+    part: set(map(folded, titles.split()))
+    for part, titles in {
+        "year": "year yr yyyy jahr année año ano anno jaar 年 年份 年度",
+        "month": "month mon mo mm monat mois mes mese maand 月 月份",
+        "quarter": "quarter qtr quartal trimestre 季度",
+        "day": "day dd tag jour dia giorno dag 日",
+    }.items()
+}
+
+
+def with_joined_dates(sheet: Sheet) -> Sheet | None:
+    """From columns of years and of months or quarters, and perhaps of days. A year holds until the next is given."""
+    headers = (_places_of_parts(header) for header in sheet.rows[:HEADER_ROWS])
+    top, places = next(((k, found) for k, found in enumerate(headers) if found), (0, {}))
+    if not places:
+        return None
+    rows, year = [], ""
+    for k, row in enumerate(sheet.rows):
+        parts = {part: row[place].strip() if place < len(row) else "" for part, place in places.items()}
+        if k > top:
+            year = parts["year"] or year
+        date = "date" if k == top else _joined(parts | {"year": year}) if k > top else ""
+        rows.append([date, *(cell for place, cell in enumerate(row) if place not in places.values())])
+    return replace(sheet, rows=rows, notes=(*sheet.notes, f"Dates are joined from the columns {', '.join(places)}."))
+
+
+def _places_of_parts(header: list[str]) -> dict[str, int]:
+    titles = list(map(folded, header[:10]))
+    places = {part: k for part, known in _PARTS.items() for k, title in enumerate(titles) if title in known}
+    return places if "year" in places and places.keys() & {"month", "quarter"} else {}
+
+
+def _joined(parts: dict[str, str]) -> str:
+    year, month, quarter, day = (parts.get(part, "").removesuffix(".0") for part in _PARTS)
+    if "month" not in parts:
+        return f"{year}-q{quarter.lower().strip('q')}"
+    return "-".join(filter(None, [year, str(month_number(month) or month or "?"), day]))
+
+
+def with_months_in_rows(sheet: Sheet) -> Sheet | None:
+    """From a fund's calendar: a row for each year, and a column for each month."""
+    headers = ([month_number(cell) for cell in header[:20]] for header in sheet.rows[:HEADER_ROWS])
+    januaries = ((k, p) for k, months in enumerate(headers) for p in range(1, 8) if months[p : p + 12] == _MONTHS)
+    top, first = next(januaries, (0, 0))
+    if not first:
+        return None
+    rows, lines = [*sheet.rows[:top], ["date", ""]], sheet.lines[: top + 1]
+    dropped = [f"{title}: it is not a month" for title in sheet.rows[top][first + 12 :] if title.strip()]
+    for row, line in zip(sheet.rows[top + 1 :], sheet.lines[top + 1 :], strict=True):
+        if year := next((cell for cell in map(str.strip, row[:first]) if re.fullmatch("[0-9]{4}", cell)), None):
+            cells = list(enumerate(row[first : first + 12], 1))
+            rows += [[f"{year}-{month:02}", cell] for month, cell in cells]
+            lines += [line] * len(cells)
+        elif any(map(is_number, row)):
+            dropped.append(f"line {line}: it has no year")
+    notes = (*sheet.notes, "Each row is read as a year of twelve months.")
+    return replace(sheet, rows=rows, lines=lines, notes=notes, dropped=(*sheet.dropped, *dropped))
+
+
+def transposed(sheet: Sheet) -> Sheet | None:
+    """From dates that run along a row. Lines then count the columns."""
+    for top, header in enumerate(sheet.rows[:HEADER_ROWS]):
+        sample = header[:: max(1, len(header) // 50)]
+        if len(sample) > 3 and sum(read_stamp(cell) is not None for cell in sample) > 0.6 * len(sample):
+            rows = [list(column) for column in zip_longest(*sheet.rows[top:], fillvalue="")]
+            notes = (*sheet.notes, f"The dates run along line {sheet.lines[top]}, so each row is a series.")
+            return replace(sheet, rows=rows, lines=list(range(1, len(rows) + 1)), notes=notes)
+    return None
+
+
+def side_by_side(sheet: Sheet, starts: list[int]) -> list[Sheet]:
+    """One sheet for each column of dates, with the columns up to the next."""
+    parts = []
+    for start, stop in zip_longest([0, *starts[1:]], starts[1:]):
+        rows, lines = [], []
+        for row, line in zip(sheet.rows, sheet.lines, strict=True):
+            if any(map(str.strip, row[start:stop])):
+                rows.append(row[start:stop])
+                lines.append(line)
+        parts.append(replace(sheet, rows=rows, lines=lines))
+    return parts

@@ -107,7 +107,7 @@ def test_fred_shiller_and_goyal_welch(tmp_path):
     )
     assert (shiller["frequency"], [each["kind"] for each in shiller["series"]]) == (
         "monthly",
-        ["price", "level", "level", "level"],
+        ["price", "level", "level", "level", "return"],
     )
     welch = inspect(
         tmp_path,

@@ -8,8 +8,8 @@ from qpinn.arrays import Array
 from qpinn.calibration.mandate import Mandate
 
 SHARPE = 0.5
-"""About the most that a broad market has earned for its risk over decades. It is the prior's one constant: what equal
-weights are expected to earn, the doubt about that, and the scale of what all departures from them could add."""
+"""A broad market's Sharpe ratio over decades, and the prior's one constant. Equal weights are expected to earn it, give
+or take as much. All departures from them are unlikely to add as much again: it is two deviations of their size."""
 
 
 class Posterior(NamedTuple):
@@ -97,9 +97,9 @@ class _Split:
         rest = self._whitening - np.outer(common, common @ self._whitening)
         left, sizes, right = np.linalg.svd(rest @ self._shape)
         seen, directions = left.T @ rest @ values, self._shape @ right.T
-        variances = (SHARPE * np.linspace(0, 6, 601)[:, None]) ** 2
+        variances = (SHARPE * np.linspace(0, 4, 801)[:, None]) ** 2
         total = 1 + variances * sizes**2
-        log_density = -((seen**2 / total + np.log(total)).sum(axis=1) + variances[:, 0] / SHARPE**2) / 2
+        log_density = -((seen**2 / total + np.log(total)).sum(axis=1) + variances[:, 0] / (SHARPE / 2) ** 2) / 2
         density = np.exp(log_density - log_density.max())
         density /= density.sum()
         means = variances * sizes * seen / total

@@ -76,4 +76,5 @@ def _on_a_predictor(fit: Predictors, place: int, method: Method) -> str | None:
     text = f"The evidence for the predictor {fit.formulas[place]} is weak: its {which} is {statistic:.1f}"
     if share < 0.1:
         return f"{text}."
-    return f"{text}, and small-sample bias is {share:.0%} of its slope.{' --careful corrects that.' * (not method.careful)}"
+    advice = "" if method.careful else " --careful corrects that."
+    return f"{text}, and small-sample bias is {share:.0%} of its slope.{advice}"

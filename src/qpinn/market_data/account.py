@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from qpinn.market_data.damage import suspicions
@@ -34,13 +35,14 @@ def decisions(data: MarketData, used: Collection[Series], predictors: Collection
             units = f" in {each.units}{'s' * (each.unit == 1)}" if each.units else ""
             read[f"{each.frequency} {_KINDS[each.kind]}{units} ({each.reason})"].append(each.name)
         elif _among(each, predictors):
-            read["it stands, for a predictor"].append(each.name)
+            read["written, for a predictor"].append(each.name)
         else:
             why = {"asset": "not among the assets chosen", "risk-free": "another rate is used"}
-            unread[why.get(each.role, each.reason)].append(each.name)
+            unread[why.get(each.role, each.reason.split("; ")[0])].append(each.name)
     lines = [f"Read {listed(names)} as {how}." for how, names in read.items()] + data.notes
     lines += [f"Left out {', '.join(names)}: {why}." for why, names in unread.items()]
-    return [f"{data.place}: {line}" for line in [*lines, *(f"Left out {each}." for each in data.dropped)]]
+    lines += [f"Left out {each}." for each in data.dropped]
+    return [f"{Path(data.source).name}{f', sheet {data.sheet}' * bool(data.sheets)}: {line}" for line in lines]
 
 
 def _among(series: Series, others: Iterable[Series]) -> bool:
@@ -48,11 +50,10 @@ def _among(series: Series, others: Iterable[Series]) -> bool:
 
 
 def on_dividends(assets: Iterable[Series]) -> list[str]:
-    prices = [each for each in assets if each.kind == "price"]
-    names = [each.name for each in prices if each.has_dividends is False]
+    names = [each.name for each in assets if each.has_dividends is False]
     if not names:
         return []
     return [
-        f"The prices of {listed(names)} are closes that are not marked as adjusted. They leave out any dividends, "
-        "and the drift is then too low by the yield. Use adjusted prices or total returns."
+        f"The figures of {listed(names)} are not marked as adjusted. They leave out any dividends, and the drift is "
+        "then too low by the yield. Use adjusted prices or total returns."
     ]

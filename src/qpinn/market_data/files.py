@@ -111,7 +111,7 @@ def _read_tables(tables: list[DatedTable], source: str, stem: str | None, readin
         raise InputError("it has dates, but no column of numbers. Check the separator and the download.")
     series = _series(evidence, reading, publisher, dropped)
     if _is_adjusted(found, first):
-        series = [replace(each, has_dividends=not each.name.startswith("^")) for each in series]
+        series = [each if each.name.startswith("^") else replace(each, has_dividends=True) for each in series]
     notes = list(dict.fromkeys(note for each in [*tables, *found] for note in each.notes))  # type: ignore[attr-defined]
     if publisher == "shiller":
         notes.append("Shiller's prices are monthly averages, which understates the volatility by about a fifth.")
@@ -133,7 +133,7 @@ def _series(evidence: list[Evidence], reading: Reading, publisher: str | None, d
     series = [repaired(each, dropped) for each in series if each.values.count()]
     if missing := {each.name: count for each in series if (count := int(each.values.isna().sum()))}:
         counts = [f"{count} in {name}" for name, count in missing.items()]
-        dropped.append(f"missing values: {', '.join(counts[:12])}{', ...' * (len(counts) > 12)}")
+        dropped.append(f"missing values: {', '.join(counts[:12])}{', and more' * (len(counts) > 12)}")
     return series
 
 

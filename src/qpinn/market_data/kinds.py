@@ -85,6 +85,7 @@ class _Decider:
     def _series(self, each: Evidence, found: Meaning, unit: float) -> Series:
         (kind, role, reason), column = found, each.column
         dividends = {"adjusted": True, "close": False}.get(column.field or "")
+        dividends = False if column.title.lower().endswith("retx") or column.name.startswith("^") else dividends
         is_excess = kind == "return" and each.hints.excess
         reason += "; in excess of the rate, which is added" * is_excess
         return Series(each.name, kind, each.values, role, unit, column.title, reason, is_excess, dividends)

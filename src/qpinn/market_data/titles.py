@@ -9,8 +9,8 @@ from qpinn.tables.numbers import CURRENCY_SIGNS
 
 _CURRENCIES = "usd|usdt|eur|gbp|gbx|jpy|cny|rmb|hkd|chf|cad|aud|inr|brl|sek|nok|dkk|krw|twd|sgd|zar|mxn|pln"
 _UNIT = re.compile(
-    rf"\W*(?:in )?(?:{_CURRENCIES}|u\$|us\$|[{CURRENCY_SIGNS}%]|per ?cent|pct|bps?|points?|pts|index|"
-    rf"dollars?|euros?|pence|decimal|fraction|level|shares|点)(?: ?(?:p\.?a\.?|per \w+|a \w+|/ ?\w+|millions?|mn?|bn))?\W*"
+    rf"\W*(?:in )?(?:{_CURRENCIES}|u\$|us\$|[{CURRENCY_SIGNS}%]|per ?cent|pct|bps?|"
+    rf"points?|pts|index|dollars?|euros?|pence|decimal|fraction|level|shares|点)(?: ?(?:p\.?a\.?|per \w+|a \w+|/ ?\w+|millions?|mn?|bn))?\W*"
 )
 
 # Each field's titles, without spaces or signs, in the order of preference.

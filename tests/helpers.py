@@ -1,6 +1,7 @@
 import tomllib
 
 import numpy as np
+import pandas as pd
 
 import qpinn
 from qpinn.arrays import Box
@@ -40,4 +41,11 @@ def pde(equation, domain, conditions, exact=None, **keys):
     ]
     return qpinn.PDE(
         pde={"equation": equation} | ({"exact": exact} if exact else {}), domain=domain, conditions=listed, **keys
+    )
+
+
+def prices_from(returns, freq="ME", start="1950-01-31"):
+    levels = 100 * np.exp(np.vstack([0 * returns[:1], returns.cumsum(axis=0)]))
+    return pd.DataFrame(
+        levels, pd.date_range(start, periods=len(levels), freq=freq), [f"a{k}" for k in range(levels.shape[1])]
     )

@@ -3,15 +3,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import prices_from
 
 import qpinn
-
-
-def prices_from(returns, freq="ME", start="1950-01-31"):
-    levels = 100 * np.exp(np.vstack([0 * returns[:1], returns.cumsum(axis=0)]))
-    return pd.DataFrame(
-        levels, pd.date_range(start, periods=len(levels), freq=freq), [f"a{k}" for k in range(levels.shape[1])]
-    )
 
 
 def predictable_history(rng, count):

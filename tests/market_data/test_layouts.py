@@ -83,7 +83,8 @@ LAYOUTS = {
         TWO,
     ),
     "bloomberg, with fields": (
-        "Start Date,3/1/2021\n,AAA,,BBB,\n,Last Price,Volume,Last Price,Volume\nDates,PX_LAST,PX_VOLUME,PX_LAST,PX_VOLUME",
+        "Start Date,3/1/2021\n,AAA,,BBB,\n,Last Price,Volume,Last Price,Volume\n"
+        "Dates,PX_LAST,PX_VOLUME,PX_LAST,PX_VOLUME",
         "{d:%m/%d/%Y},{a},{v},{b},#N/A N/A",
         TWO,
     ),

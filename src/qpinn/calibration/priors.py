@@ -38,7 +38,7 @@ def careful_premiums(premiums: Array, errors: Array, covariance: Array, mandate:
     risk, (level, variance) = split.risk, split.level(premiums)
 
     def prior(sharpe: float) -> Array:
-        exposure = np.clip(sharpe / (mandate.risk_aversion * risk), *mandate.exposures(len(premiums)))
+        exposure = min(sharpe / (mandate.risk_aversion * risk), mandate.exposures(len(premiums))[1])
         priced = exposure * mandate.risk_aversion * risk
         return priced * split.loadings + (sharpe - priced) * risk
 

@@ -40,10 +40,10 @@ def repaired(series: Series, dropped: list[str]) -> Series:
     return _in_one_unit(replace(series, values=values.mask(bad)))
 
 
-def _near(moves: Array, sizes: Array) -> Array:
-    """For each move, the signed size that it matches to within ordinary moves, or zero."""
+def _near(moves: Array, sizes: Array, slack: float) -> Array:
+    """For each move, the signed size that it matches to within so many ordinary moves, or zero."""
     nearest = sizes[np.abs(np.abs(moves)[:, None] - sizes).argmin(axis=1)]
-    return np.sign(moves) * nearest * (np.abs(np.abs(moves) - nearest) < 0.02 + 4 * np.median(np.abs(moves)))
+    return np.sign(moves) * nearest * (np.abs(np.abs(moves) - nearest) < 0.02 + slack * np.median(np.abs(moves)))
 
 
 def _is_abrupt(moves: Array, at: int) -> bool:
@@ -57,7 +57,7 @@ def _in_one_unit(series: Series) -> Series:
     returns = series.log_returns()
     if len(moves := returns.to_numpy()) < 5 or np.abs(moves).max() < _SCALES[0] / 2:
         return series
-    errors = _near(moves, _SCALES)
+    errors = _near(moves, _SCALES, 8)
     errors *= [bool(error) and _is_abrupt(moves, at) for at, error in enumerate(errors)]
     if not errors.any():
         return series
@@ -103,7 +103,7 @@ def suspicions(assets: Sequence[Series], first: Any = None, last: Any = None) ->
 
 def _jump(series: Series, returns: dict[str, "pd.Series[float]"]) -> list[str]:
     moves, days = returns[series.name].to_numpy(), returns[series.name].index
-    splits = _near(moves, _SPLITS)
+    splits = _near(moves, _SPLITS, 2)
     for at in np.flatnonzero(np.abs(moves) > np.log(1.4)).tolist():
         others = [each.get(days[at], np.nan) for name, each in returns.items() if name != series.name]
         is_shared = np.isfinite(others).any() and np.nanmedian(others) / moves[at] > 1 / 3

@@ -146,7 +146,7 @@ def assemble(files: Sequence[MarketData], selection: Selection, *, ragged: bool)
 
     first = ends[1:][usable][0].start_time
     warnings += suspicions([replace(found[name], name=name) for name in names], first, history.dates[-1])
-    if (years := len(history.dates) / per_year) < _SHORT_YEARS:
+    if (years := round(len(history.dates) / per_year, 1)) < _SHORT_YEARS:
         warnings.append(
             f"The history is short: {years:.1f} years say little about a drift. See each weight's interval."
         )

@@ -8,9 +8,10 @@ from qpinn.tables.dates import folded
 from qpinn.tables.numbers import CURRENCY_SIGNS
 
 _CURRENCIES = "usd|usdt|eur|gbp|gbx|jpy|cny|rmb|hkd|chf|cad|aud|inr|brl|sek|nok|dkk|krw|twd|sgd|zar|mxn|pln"
+_MEASURES = r"per ?cent|pct|bps?|points?|pts|index|dollars?|euros?|pence|decimal|fraction|level|shares|点"
 _UNIT = re.compile(
-    rf"\W*(?:in )?(?:{_CURRENCIES}|u\$|us\$|[{CURRENCY_SIGNS}%]|per ?cent|pct|bps?|"
-    rf"points?|pts|index|dollars?|euros?|pence|decimal|fraction|level|shares|点)(?: ?(?:p\.?a\.?|per \w+|a \w+|/ ?\w+|millions?|mn?|bn))?\W*"
+    rf"\W*(?:in )?(?:{_CURRENCIES}|us?\$|[{CURRENCY_SIGNS}%]|{_MEASURES})"
+    r"(?: ?(?:p\.?a\.?|per \w+|a \w+|/ ?\w+|millions?|mn?|bn))?\W*"
 )
 
 # Each field's titles, without spaces or signs, in the order of preference.

@@ -10,9 +10,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import exprel
 
 from qpinn.arrays import Array
-from qpinn.portfolio.dynamics import Policy
+from qpinn.portfolio.dynamics import Dynamics, Policy
 from qpinn.portfolio.hjb import Setting
 from qpinn.portfolio.market import State, column
 from qpinn.portfolio.problem import Portfolio
@@ -35,6 +36,17 @@ def square_root(correlations: Array) -> Array:
     """Matrices M with M M^T equal to these, which may be singular."""
     sizes, directions = np.linalg.eigh(np.nan_to_num(correlations))
     return directions * np.sqrt(sizes.clip(0))[:, None] @ directions.swapaxes(1, 2)
+
+
+def reversion_rates(dynamics: Dynamics) -> Array:
+    """The steepest slope of each factor's drift in that factor, across its range."""
+    survey, rates = dynamics.survey(32), []
+    for j, axis in enumerate(dynamics.factor_axes):
+        low, high = (
+            dynamics.market.factor_at(j, survey | {axis.name: np.full(32, y)})[0] for y in (axis.low, axis.high)
+        )
+        rates.append(np.abs(high - low).max() / (axis.high - axis.low))
+    return np.array(rates)
 
 
 def _inside(problem: Portfolio) -> Array:
@@ -91,6 +103,8 @@ class Simulator:
         if dated:
             self._times = _with_dates(problem, start, self._times[-1], steps)
         self.steps = len(self._times) - 1
+        rates = reversion_rates(self._dynamics)
+        self._rates = np.pad(rates, (0, len(self._axes) - len(rates))) * (not dated)
         # A factor steps in its logarithm if the model sees that. The root of one would have a singular drift.
         self._stepped = [Axis(a.name, a.low, a.high) if a.root else a for a in self._axes]
         self._limits = [
@@ -156,7 +170,9 @@ class Simulator:
 
             if self._stepped != self._axes:
                 market = self._dynamics.market.at(state).in_coordinates(self._stepped, state)
-            moves = market.factor_drift * dt + market.factor_volatility * times(root, shock[:, :-1])
+            # A factor that reverts within the step settles, as an Ornstein-Uhlenbeck process does.
+            settled, spread = exprel(-self._rates * dt), np.sqrt(exprel(-2 * self._rates * dt))
+            moves = market.factor_drift * dt * settled + market.factor_volatility * spread * times(root, shock[:, :-1])
             wealth = self._next_wealth(state, setting, exposure, spent, (loading * shock).sum(axis=1), dt)
             state = state | {"t": np.full_like(wealth, then), "x": wealth}
             for axis, move, (low, high) in zip(self._stepped, moves.T, self._limits, strict=True):

@@ -8,12 +8,12 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
-from qpinn.portfolio.dynamics import Dynamics, Policy
+from qpinn.portfolio.dynamics import Policy
 from qpinn.portfolio.hjb import Setting
 from qpinn.portfolio.problem import Portfolio
 from qpinn.portfolio.quadratic import best_within
 from qpinn.solution.solution import Solution
-from qpinn.verification.simulation import Fan, Moment, Rule, Simulator, fan
+from qpinn.verification.simulation import Fan, Moment, Rule, Simulator, fan, reversion_rates
 
 _STANDARD_ERRORS_ALLOWED = 4
 _STEPS_A_YEAR = 12
@@ -61,7 +61,9 @@ def verify_solution(
     years = float(problem.dynamics.horizon(start)[0]) - at["t"]
     if years <= 0:
         raise InputError("t: at the horizon there is nothing left to simulate. Give an earlier time.")
-    steps = steps or int(np.clip(years * max(_STEPS_A_YEAR, 12 * _fastest_rate(problem.dynamics)), *_STEP_COUNTS))
+    steps = steps or int(
+        np.clip(years * max(_STEPS_A_YEAR, 12 * reversion_rates(problem.dynamics).max(initial=0)), *_STEP_COUNTS)
+    )
     paths = -(-paths // 2) * 2
     simulator = Simulator(problem, solution.field, at, paths, -(-steps // 4) * 4, seed, dated=True)
     steps = simulator.steps
@@ -100,17 +102,6 @@ def verify_solution(
             steps=steps,
             fan=spread,
         )
-
-
-def _fastest_rate(dynamics: Dynamics) -> float:
-    """The steepest slope of a factor's drift in that factor, across its range."""
-    survey, rates = dynamics.survey(32), [0.0]
-    for j, axis in enumerate(dynamics.factor_axes):
-        low, high = (
-            dynamics.market.factor_at(j, survey | {axis.name: np.full(32, y)})[0] for y in (axis.low, axis.high)
-        )
-        rates.append(np.abs(high - low).max() / (axis.high - axis.low))
-    return float(max(rates))
 
 
 class _Rivals:

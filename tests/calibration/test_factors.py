@@ -116,7 +116,7 @@ def test_a_fast_volatility_factor_is_solved_reported_and_never_looks_ahead(rng, 
     # The backtest starts at period 500, and period 1100 is the first whose return differs.
     for name in first.backtest.weights:
         np.testing.assert_array_equal(first.backtest.weights[name][:601], second.backtest.weights[name][:601])
-    assert first.backtest.weights["policy"][601] > second.backtest.weights["policy"][601]
+    assert first.backtest.weights["policy"][601:650].mean() > 2 * second.backtest.weights["policy"][601:650].mean()
     calm, wild = first.solution.allocation(log_volatility=np.array([0, 0.4]))["a0"]
     assert wild < 0.6 * calm
     assert qpinn.report(first, tmp_path / "report.html").exists()

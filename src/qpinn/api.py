@@ -184,7 +184,13 @@ def report(solution: "Solution | Allocation", path: PathLike, *, verification: "
 
     first, leading = cautions(solution), allocation_sections(solution)
     return write_report(
-        solution.solution, Path(path), cautions=first, verdicts=verdicts, leading=leading, sections=sections
+        solution.solution,
+        Path(path),
+        is_estimated=True,
+        cautions=first,
+        verdicts=verdicts,
+        leading=leading,
+        sections=sections,
     )
 
 

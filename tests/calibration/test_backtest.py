@@ -48,6 +48,7 @@ def test_all_cash_and_ruin_have_finite_scores(rng):
     returns[50] = 0.3
     test = qpinn.calibrate(prices_from(returns), allow_short=True).allocate().backtest
     assert test.figures["policy"]["certainty_equivalent"] == -1
+    assert "'policy' lost all wealth by 1954-04-30" in test.warnings[0]
     assert np.isfinite([gap["interval"] for rival in test.differences.values() for gap in rival.values()]).all()
 
 

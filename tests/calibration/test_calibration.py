@@ -150,3 +150,29 @@ def test_excess_returns_without_their_rate_keep_their_premium(tmp_path, rng):
     whole = qpinn.calibrate(tmp_path / "whole.csv").market
     part = qpinn.calibrate(tmp_path / "part.csv", rate=whole["rate"]).market
     assert part["assets"]["Mkt-RF"] == pytest.approx(whole["assets"]["market"], rel=1e-9)
+
+
+def test_prices_of_mid_month_meet_daily_series_on_their_own_days(rng):
+    daily = prices_from(rng.normal(0, 0.01, (5000, 1)), "B")
+    monthly = daily[daily.index.day >= 12].groupby(lambda day: (day.year, day.month)).head(1).add_prefix("m")
+    trend = np.log(daily).diff(40).set_axis(["trend"], axis=1)
+    market = qpinn.calibrate(monthly, trend, predictor="trend", assets=["ma0"]).market
+    assert abs(market["predictor"]["t_statistics"]["ma0"]) < 3
+    noisy = daily * np.exp(rng.normal(0, 1e-3, daily.shape))
+    assert qpinn.calibrate(monthly, noisy).market["correlations"][0][2] > 0.99
+    assert "different days" in " ".join(qpinn.calibrate(monthly, daily.resample("ME").last()).warnings)
+    assert "too good" in qpinn.calibrate(daily.resample("ME").last(), trend.shift(-15), predictor="trend").warnings[-1]
+
+
+def test_data_that_end_early_do_not_pass_for_todays(rng):
+    data = predictable_history(rng, 240)
+    assert "ends on 1958-04-30" in " ".join(qpinn.calibrate(data.a0, data.signal[:100], predictor="signal").warnings)
+    other = prices_from(rng.normal(0, 0.03, (99, 1))).add_prefix("b")
+    assert "end early for ba0" in " ".join(qpinn.calibrate(data.a0, other, careful=True).warnings)
+
+
+def test_an_expected_return_is_set_against_the_latest_rate(rng):
+    data = prices_from(rng.normal(0.008, 0.04, (240, 1))).assign(DTB3=np.linspace(10, 0.1, 241))
+    assert qpinn.calibrate(data, expect={"a0": 0.045}).market["rate"] == pytest.approx(
+        np.log1p(data.DTB3.iloc[-2] / 100)
+    )

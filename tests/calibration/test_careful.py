@@ -93,6 +93,13 @@ def test_a_late_listing_costs_the_others_nothing_and_a_delisted_asset_is_not_hel
     assert held[-1].tolist() == [True, True, False, False, False]
 
 
+def test_a_new_listing_leaves_known_correlations_alone(rng):
+    prices = prices_from(rng.normal(0, 0.04, (360, 1)) * [1, 1, 0] + rng.normal(0, 0.01, (360, 3)))
+    prices.iloc[:-14, 2] = np.nan
+    found = qpinn.calibrate(prices, careful=True).market["correlations"][0][2]
+    assert found == pytest.approx(np.log(prices).diff().corr().iloc[0, 1])
+
+
 def test_weekends_do_not_lengthen_the_history_of_a_coin_beside_a_share(rng):
     prices = prices_from(rng.normal(0, 0.01, (1400, 2)), "D")
     prices.loc[(prices.index.day_of_week > 4) | (np.arange(1401) < 700), "a1"] = np.nan
@@ -154,4 +161,5 @@ def test_the_output_and_the_report_lead_with_the_careful_weights(rng, run):
     order = ["weights are recommended", "history is short", "Converged", "my.csv", "90% interval", "Careful weight"]
     order += ["<td>high", "<td>&lt;b&gt;low", "<h2>Backtest", "<h2>Data", "<h2>Today"]
     assert [page.index(text) for text in order] == sorted(page.index(text) for text in order)
+    assert "<dt>" not in page
     assert "sure " not in page.replace("exposure", "")

@@ -96,7 +96,7 @@ def test_a_volatility_factor_is_recovered_from_returns_alone(rng):
     assert [factor[key] for key in ("speed", "volatility", "leverage")] == pytest.approx([5, 1.3, -0.6], rel=0.15)
     assert factor["volatility_today"]["a0"] == pytest.approx(0.01 * 252**0.5 * np.exp(states[-1]), rel=0.4)
     loadings = qpinn.calibrate(prices, stochastic_volatility=True).market["stochastic_volatility"]["loadings"]
-    assert loadings["a1"] < 0.1 < 1 < loadings["a0"]
+    assert list(loadings.values()) == pytest.approx([1.1, 0], abs=0.15)
 
 
 def test_constant_volatility_gets_no_factor(rng):

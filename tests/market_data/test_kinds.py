@@ -39,6 +39,7 @@ def signed(values):
         (PRICES, "US 10Y yield", YIELD, "level other None"),
         (PRICES, "X", signed(YIELD), "level other None"),
         (PRICES, "High Yield", OTHER, "price asset None"),
+        (PRICES, "Cash Converters", OTHER / 200, "price asset None"),
         (PRICES, "RF", OTHER, "price asset None"),
         (PRICES, "AAA", OTHER, "price asset None"),
         (PRICES, "T-bill", YIELD, "rate risk-free percent"),
@@ -69,6 +70,8 @@ def test_each_column_is_judged_by_its_own_evidence(tmp_path, beside, title, valu
     ("columns", "flag", "values", "unit"),
     [
         ({"X": (CALM / 2 - 0.08).round(2)}, "--values percent", "percent", "percent"),
+        ({"X": np.append(STOCKS[:114], 100 * STOCKS[114:])}, "seem to change", "percent", "percent"),
+        ({"X": 1 + STOCKS}, "gross", "gross", "fraction"),
         ({"X (%)": STOCKS}, "--values returns", "returns", "fraction"),
         ({"A": STOCKS, "B": 100 * STOCKS, "X": 7 * STOCKS}, "--values X=percent", {"X": "percent"}, "percent"),
         ({"A": PRICES, "T-bill": YIELD / 30}, "T-bill=percent-yields", {"T-bill": "percent-yields"}, "percent"),

@@ -107,6 +107,22 @@ LAYOUTS = {
     "year and month's name": ("Month,Year,Stocks,Bonds", "{m:%B},{m:%Y},{r},{s}", RETURNS),
     "year, month and day": ("Year,Month,Day,AAA,BBB", "{d:%Y,%m,%d},{a},{b}", TWO),
     "parts beside a date": (",Date,Year,Month,AAA,BBB", "{k},{d:%Y-%m-%d,%Y,%m},{a},{b}", TWO),
+    "datastream": ("Code,AAA(P),AAA(RI),AAA(MV),BBB(P),BBB(DY)", "{d},{o},{a},{h},{b},{l}", TWO),
+    "lseg": ("Instrument,Date,Price Close,Company Market Cap", "AAA,{d},{a},{v}\nBBB,{d},{b},{v}", TWO),
+    "a column of fields": (
+        "date,ticker,field,value",
+        "{d},AAA,PX_LAST,{a}\n{d},AAA,PX_VOLUME,{v}\n{d},BBB,PX_LAST,{b}\n{d},BBB,PX_VOLUME,{v}",
+        TWO,
+    ),
+    "a fund's prices": ("Date,Net Asset Value,Repurchase Price,Market price (GBP)", "{d},{a},{l},{o}", ONE),
+    "quotes": ("Date,Bid,Ask,Mid", "{d},{l},{h},{a}", ONE),
+    "q-factors": ("year,month,R_F,R_MKT,R_ME", "{m:%Y},{m.month},0,{rp},{sp}", {"market": OF_R}),
+    "grouped headings": (
+        ",Returns on,,Real returns on,\nDate,Stocks,Bonds,Stocks,Bonds",
+        "{m},{r},{s},{s},{r}",
+        RETURNS,
+    ),
+    "basis points": ("Date,Stocks (bps)", "{m},{rp}e2", {"Stocks (bps)": OF_R}),
     "units that differ": ("Date,Stocks,Bonds", "{m},{rp},{s}", RETURNS),
 }
 
@@ -168,6 +184,14 @@ def test_a_return_beside_a_close_is_taken_if_it_holds_more(dividend, tmp_path):
     assert_assets(found, {"file": np.log1p(returns[1:])})
     assert found["series"][0]["kind"] == ("return" if dividend else "price")
     assert any("leave out any dividends" in warning for warning in found["warnings"]) == (not dividend)
+
+
+def test_factors_and_distributions_beside_a_price_are_applied(tmp_path):
+    split, paid = np.where(np.arange(COUNT) < 30, 2, 1), np.where(np.arange(COUNT) % 3, np.nan, 0.5)
+    compustat = pd.DataFrame({"prccd": A * split, "ajexdi": split, "trfd": 1.002 ** np.arange(COUNT)}, MONTHS)
+    assert_assets(qpinn.inspect(compustat), {"prccd": OF_A + np.log(1.002)})
+    fund = pd.DataFrame({"NAV": A, "Distribution": paid}, MONTHS)[::-1]
+    assert_assets(qpinn.inspect(fund), {"NAV": np.log((A + np.nan_to_num(paid))[1:] / A[:-1])})
 
 
 def test_shillers_dividends_are_added(tmp_path):

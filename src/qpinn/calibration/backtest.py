@@ -80,6 +80,11 @@ def walk_forward(history: History, mandate: Mandate, method: Method, cost: float
                 weights[name][start:stop] = weights[name][start - 1]
     tested, weights = history.rows(slice(first, None)), {name: aimed[first:] for name, aimed in weights.items()}
     runs = {name: follow(tested, aimed, cost) for name, aimed in weights.items()}
+    warnings[1:] = [f"That happened at {len(warnings)} of its {len(stretches)} fits."] * (len(warnings) > 1)
+    for name in (name for name, run in runs.items() if not run.growth.all()):
+        warnings.append(
+            f"In the backtest, '{name}' lost all wealth by {tested.dates[int(runs[name].growth.argmin())].date()}."
+        )
     scorer = Scorer(tested, mandate.risk_aversion)
     return Backtest(
         dates=tested.dates,
@@ -88,8 +93,7 @@ def walk_forward(history: History, mandate: Mandate, method: Method, cost: float
         figures={name: scorer.figures(run) for name, run in runs.items()},
         differences={name: scorer.difference(runs["policy"], runs[name]) for name in RIVALS},
         cost=cost,
-        warnings=warnings[:1]
-        + [f"That happened at {len(warnings)} of its {len(stretches)} fits."] * (len(warnings) > 1),
+        warnings=warnings,
     )
 
 

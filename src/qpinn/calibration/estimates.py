@@ -8,7 +8,7 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.calibration.mandate import Mandate
 from qpinn.calibration.predictors import Predictors
-from qpinn.calibration.volatility import Volatility, index_of
+from qpinn.calibration.volatility import Volatility
 from qpinn.market_data.history import History
 
 _DRAWS = 400
@@ -57,8 +57,10 @@ class Estimates:
         return states
 
     def index_shocks(self, returns: Array) -> Array:
-        count, own = len(self.drift), self.history.returns
-        return index_of((returns - np.nanmean(own, axis=0)) / np.nanstd(own, axis=0), self.correlation[:count, :count])
+        """Of equal weights in the assets listed at the time, scaled to unit variance."""
+        listed = np.isfinite(returns).astype(float)
+        variances = ((listed @ self.covariance) * listed).sum(axis=1) / self.history.periods_per_year
+        return np.nansum(returns - np.nanmean(self.history.returns, axis=0), axis=1) / np.sqrt(variances.clip(1e-300))
 
     def myopic_weights(self, mandate: Mandate, states: dict[str, Array]) -> Array:
         return mandate.best_weights(self.covariance, *self._premiums_and_scales(states))

@@ -57,6 +57,7 @@ def estimate(history: History, mandate: Mandate, method: Method) -> Estimates:
         today, shrinkage = bayes_stein(premiums.mean + timing, covariance, len(table) / per_year)
         premiums = Posterior(today - timing, errors, shrinkage)
     if method.expected:
+        rate = float(history.cash[-1] * per_year)
         premiums = _with_expected(premiums, history.assets, method, rate)
     estimates = Estimates(
         history=history,
@@ -123,7 +124,7 @@ def _with_volatility_factor(estimates: Estimates) -> Estimates:
     if factor.likelihood_ratio < SIGNIFICANT:
         return estimates
     # The factor's shock is correlated with all others through the index alone.
-    with_index = estimates.correlation[:, :count].sum(axis=1) / estimates.correlation[:count, :count].sum() ** 0.5
+    with_index = estimates.correlation[:, :count] @ estimates.volatility / estimates.covariance.sum() ** 0.5
     cross = factor.process.leverage * with_index[None]
     correlation = np.block([[estimates.correlation, cross.T], [cross, np.ones((1, 1))]])
     return replace(estimates, correlation=correlation, volatility_factor=factor)

@@ -26,7 +26,8 @@ def moments(table: Array, assets: int, fitted: int, shrinkage: float | None) -> 
     all. `fitted` counts the constants that were fitted to each column. With no NaN these are the sample's moments.
     """
     known, size = np.isfinite(table), table.shape[1]
-    target, shrinkage, typical = _target(table, assets, fitted, shrinkage)
+    target, intensity, typical = _target(table, assets, fitted, shrinkage)
+    shares = []
     patterns, group = np.unique(known.T, axis=0, return_inverse=True)
     filled, done = table.copy(), np.zeros(0, int)
     mean, covariance, errors = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
@@ -35,7 +36,9 @@ def moments(table: Array, assets: int, fitted: int, shrinkage: float | None) -> 
         both, count = np.concatenate([done, new]), int(rows.sum())
         centre = (part := filled[np.ix_(rows, both)]).mean(axis=0)
         sample = (part - centre).T @ (part - centre) / (count - fitted)
-        share = shrinkage * typical / (shrinkage * typical + (1 - shrinkage) * min(count, typical))
+        is_ample = shrinkage is None and assets < min(_MANY_ASSETS, count / 10)
+        share = 0.0 if is_ample else intensity * typical / (intensity * typical + (1 - intensity) * min(count, typical))
+        shares.append(share)
         deviation = np.sqrt(sample.diagonal())
         joint = (1 - share) * sample + share * target[np.ix_(both, both)] * np.outer(deviation, deviation)
         # The ridge is for a longer series that stands still over these dates.
@@ -48,21 +51,22 @@ def moments(table: Array, assets: int, fitted: int, shrinkage: float | None) -> 
             matrix[np.ix_(new, new)] = own + slopes.T @ cross
         filled[np.ix_(~rows, new)] = mean[new] + (filled[np.ix_(~rows, done)] - mean[done]) @ slopes
         done = both
-    return Moments(mean, (covariance + covariance.T) / 2, (errors + errors.T) / 2, shrinkage)
+    return Moments(mean, (covariance + covariance.T) / 2, (errors + errors.T) / 2, shares[0])
 
 
 def _target(table: Array, assets: int, fitted: int, shrinkage: float | None) -> tuple[Array, float, float]:
     """The correlations to shrink toward, the share, and the periods that a pair of assets typically has in common."""
     known, target = np.isfinite(table), np.eye(table.shape[1])
-    if assets < 2 or (shrinkage is None and assets < min(_MANY_ASSETS, known.sum(axis=0).min() / 10)):
+    if assets < 2:
         return target, 0.0, len(table)
     scores = np.nan_to_num((table - np.nanmean(table, axis=0)) / np.nanstd(table, axis=0, ddof=fitted))
     shared = (known.T.astype(float) @ known).clip(fitted + 1)
     sample, pairs = scores.T @ scores / (shared - fitted), np.triu_indices(assets, 1)
-    mean = float(np.clip(sample[pairs].mean(), 0, 1))
+    weights = shared[pairs] / shared[pairs].sum()
+    mean = float(np.clip(weights @ sample[pairs], 0, 1))
     if shrinkage is None:
-        noise = (((scores**2).T @ scores**2 / shared - sample**2) / shared)[pairs].sum()
-        shrinkage = float(np.clip(noise / (((sample[pairs] - mean) ** 2).sum() + 1e-300), 0, 1))
+        noise = (((scores**2).T @ scores**2 / shared - sample**2) / shared)[pairs] @ weights
+        shrinkage = float(np.clip(noise / ((sample[pairs] - mean) ** 2 @ weights + 1e-300), 0, 1))
     target[:assets, :assets] = mean + (1 - mean) * np.eye(assets)
     target[assets:, assets:] = sample[assets:, assets:]
-    return target, shrinkage, float(shared[pairs].mean())
+    return target, shrinkage, float(weights @ shared[pairs])

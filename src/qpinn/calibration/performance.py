@@ -41,7 +41,8 @@ class Scorer:
 
     def _terms(self, growth: Array) -> Array:
         """For each period, the quantities whose means give the scores: utility, excess return and its square."""
-        logs, excess = np.log(growth.clip(1e-300)), growth - self._cash
+        # After ruin there is nothing left to gain or lose.
+        logs, excess = np.log(growth.clip(1e-300)), (growth - self._cash) * np.append(True, growth[:-1] > 0)
         utility = np.expm1((self._power * logs).clip(max=600)) / self._power if self._power else logs
         return np.column_stack([utility, excess, excess**2])
 

@@ -46,10 +46,10 @@ def careful_premiums(premiums: Array, errors: Array, covariance: Array, mandate:
     centre = prior(SHARPE + trust * (level - SHARPE))
     departures, spread = split.departures(premiums - centre)
     mean = centre + departures
-    gaps = np.linalg.solve(np.linalg.cholesky(covariance), np.column_stack([mean, premiums]) - prior(SHARPE)[:, None])
-    kept, whole = np.linalg.norm(gaps, axis=0)
+    gaps = np.linalg.solve(np.linalg.cholesky(covariance), np.column_stack([mean, prior(SHARPE)]) - premiums[:, None])
+    moved, whole = np.linalg.norm(gaps, axis=0)
     spread += trust * variance * np.outer(split.loadings, split.loadings)
-    return Posterior(mean, spread, float(np.clip(1 - kept / (whole + 1e-300), 0, 1)))
+    return Posterior(mean, spread, float(min(moved / (whole + 1e-300), 1)))
 
 
 def careful_slopes(slopes: Array, errors: Array, covariance: Array) -> Posterior:

@@ -1,6 +1,6 @@
 """A volatility factor, fitted to returns alone.
 
-An index of the assets has the shocks y = exp(level + v) e, where e is standard normal and each period
+The index of equal weights has the shocks y = exp(level + v) e, where e is standard normal and each period
 
     v' = persistence v + step (leverage e + sqrt(1 - leverage^2) z).
 
@@ -156,12 +156,6 @@ class Volatility:
     def factor_keys(self) -> dict[str, Any]:
         keys = {"drift": f"-{self.speed!r}*{self.name}", "volatility": self.volatility}
         return {self.name: keys | {"range": [self.low, self.high], "start": self.today}}
-
-
-def index_of(scores: Array, correlation: Array) -> Array:
-    """The sum of the listed assets' standardised shocks, scaled to unit variance."""
-    listed = np.isfinite(scores).astype(float)
-    return np.nansum(scores, axis=1) / np.sqrt(((listed @ correlation) * listed).sum(axis=1).clip(1e-12))
 
 
 def fit_volatility(name: str, shocks: Array, index: Array, per_year: float) -> Volatility:

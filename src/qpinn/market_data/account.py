@@ -32,7 +32,7 @@ def decisions(data: MarketData, used: Collection[Series], predictors: Collection
     read, unread = defaultdict(list), defaultdict(list)
     for each in data.series:
         if _among(each, used):
-            units = f" in {each.units}{'s' * (each.unit == 1)}" if each.units else ""
+            units = f" in {each.units}{'s' * (each.unit != 0.01)}" if each.units else ""
             read[f"{each.frequency} {_KINDS[each.kind]}{units} ({each.reason})"].append(each.name)
         elif _among(each, predictors):
             read["written, for a predictor"].append(each.name)

@@ -19,14 +19,15 @@ def close_of_a_bar(columns: dict[int, Array]) -> int | None:
     if table.shape[1] < _LEAST_ROWS:
         return None
     under = (table[:, None] <= table + 1e-9).mean(axis=2) > 0.95
+    gaps = {}
     for opening, close, high, low in permutations(range(len(table)), 4):
         if under[low, opening] and under[low, close] and under[opening, high] and under[close, high]:
             overnight, move = (np.abs(table[k, 1:] - table[close, :-1]).mean() for k in (opening, close))
             backward = np.abs(table[close, 1:] - table[opening, :-1]).mean()
             is_tight = (table[high] - table[low]).mean() < 5 * move
             if is_tight and overnight < min(move, 0.7 * backward) and not under[opening, close] | under[close, opening]:
-                return list(columns)[close]
-    return None
+                gaps[overnight] = list(columns)[close]
+    return gaps[min(gaps)] if gaps else None
 
 
 def adds_to_prices(prices: Array, returns: Array) -> str:
@@ -45,6 +46,12 @@ def adds_to_prices(prices: Array, returns: Array) -> str:
     if is_index:
         return "adjusted"
     others = others / (100 if np.median(np.abs(others)) > 10 * np.median(np.abs(changes)) else 1)
-    # Rounding and logarithms differ both ways, or downward. Dividends only add, and a split adds much.
+    # Rounding differs both ways, and logarithms downward. Dividends and splits only add.
     gaps = others - changes
-    return "return" if gaps.mean() > max(1e-6, 2 * gaps.std() / len(gaps) ** 0.5) or gaps.max() > 0.2 else "close"
+    is_steady = gaps.mean() > max(1e-6, 4 * gaps.std() / len(gaps) ** 0.5)
+    return "return" if is_steady or gaps.max() > max(1e-3, -5 * gaps.min()) else "close"
+
+
+def with_distributions(prices: Array, paid: Array) -> Array:
+    """An index of total returns. Both are by ascending date."""
+    return prices * np.cumprod(1 + np.nan_to_num(paid / prices))

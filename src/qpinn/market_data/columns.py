@@ -48,7 +48,7 @@ class Column:
 
     def values(self, mark: str, dropped: list[str]) -> "pd.Series[float]":
         """One for each date, ascending. What is passed over on the way is added to `dropped`."""
-        values = pd.Series(self._numbers(mark), pd.DatetimeIndex(self.dates))
+        values = pd.Series(self.numbers(mark), pd.DatetimeIndex(self.dates))
         if not values.index.has_duplicates:
             return values.sort_index()
         if not (clash := values.groupby(level=0).nunique() > 1).any():
@@ -64,7 +64,7 @@ class Column:
         dropped += [note] * (note not in dropped)
         return values
 
-    def _numbers(self, mark: str) -> Array:
+    def numbers(self, mark: str) -> Array:
         cells = self.cells
         if self.is_crsp and not is_numeric(cells):
             cells = ["" if re.fullmatch(r"\.?[A-Z]", cell.strip()) else cell for cell in cells]

@@ -17,6 +17,8 @@ _SCALES = np.log([100, 1000])
 _ABRUPT, _NEIGHBOURS = 15, 10
 _STALE_RUN = 5
 _MOST_LISTED = 10
+# Annual figures that few assets pass for long, and that a wrong unit or a wrong kind passes by far.
+_HIGHEST_GROWTH, _CALMEST, _WILDEST = 1.0, 0.002, 1.5
 
 
 def repaired(series: Series, dropped: list[str]) -> Series:
@@ -48,8 +50,8 @@ def _near(moves: Array, sizes: Array, slack: float) -> Array:
 
 def _is_abrupt(moves: Array, at: int) -> bool:
     """A crash comes among other large moves. An error or a split does not."""
-    around = np.abs(np.delete(moves[max(0, at - _NEIGHBOURS) : at + _NEIGHBOURS + 1], min(at, _NEIGHBOURS)))
-    return bool(abs(moves[at]) > _ABRUPT * max(np.median(around), np.median(np.abs(moves))))
+    sides = moves[max(0, at - _NEIGHBOURS) : at], moves[at + 1 : at + _NEIGHBOURS + 1]
+    return bool(abs(moves[at]) > _ABRUPT * max(np.median(np.abs(part)) for part in (moves, *sides) if len(part) > 2))
 
 
 def _in_one_unit(series: Series) -> Series:
@@ -87,6 +89,14 @@ def suspicions(assets: Sequence[Series], first: Any = None, last: Any = None) ->
             continue
         if each.kind == "price":
             found += _jump(each, returns)
+        growth, volatility = moves.mean() * each.periods_per_year, moves.std() * each.periods_per_year**0.5
+        if len(moves) >= each.periods_per_year and (
+            abs(growth) > _HIGHEST_GROWTH or not _CALMEST < volatility < _WILDEST
+        ):
+            found.append(
+                f"{each.name} has a log return of {growth:.1%} a year and a volatility of {volatility:.1%}, as few "
+                "assets do. Check its unit and kind: see --values."
+            )
         run = np.diff(np.flatnonzero(np.concatenate([[1], moves, [1]]))).max() - 1
         centred = moves - moves.mean()
         if run >= _STALE_RUN:
@@ -97,7 +107,7 @@ def suspicions(assets: Sequence[Series], first: Any = None, last: Any = None) ->
                 "cannot be bought, leave it out with --exclude."
             )
     if len(found) > _MOST_LISTED:
-        found[_MOST_LISTED:] = [f"{len(found) - _MOST_LISTED} more series have splits or stale prices, it seems."]
+        found[_MOST_LISTED:] = [f"{len(found) - _MOST_LISTED} more such faults are suspected."]
     return [warning for each in assets for warning in each.warnings] + found
 
 

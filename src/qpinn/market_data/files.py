@@ -67,6 +67,10 @@ def read_market(path: Path, reading: Reading) -> MarketData:
 
 def from_frame(frame: pd.DataFrame, reading: Reading) -> MarketData:
     """A DataFrame indexed by date, in any of the files' layouts."""
+    if not isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
+        flat = frame.reset_index(drop=frame.index.names == [None], allow_duplicates=True)
+        dated = [name for name, cells in flat.items() if cells.dtype.kind == "M"]
+        frame = flat.set_index(dated[0]) if dated else frame
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
     if not isinstance(index, pd.DatetimeIndex) or index.hasnans or frame.empty:
         raise InputError("The DataFrame needs an index of dates, and values. Set one with set_index and to_datetime.")
@@ -94,6 +98,12 @@ def _read_tables(tables: list[DatedTable], source: str, stem: str | None, readin
     dropped = [f"{', '.join(titles)}: {why}" for each in found for why, titles in each.unused.items()]
     dropped = list(dict.fromkeys([*dropped, *(note for table in tables for note in table.dropped)]))
     publisher = publisher_of([column.title for column in columns], first.preamble, "".join(first.labels[-1:]))
+    if (
+        publisher is None
+        and "excess returns" in first.preamble
+        and not any("excess" in c.title.lower() for c in columns)
+    ):
+        columns = [replace(column, remarks=f"{column.remarks} excess") for column in columns]
     excluded = [column.name for column in columns if column.name in reading.exclude]
     mark, evidence = reading.decimal or _decimal_mark(columns, first), []
     for column in columns:

@@ -13,14 +13,21 @@ from qpinn.errors import InputError, choose, quoted
 from qpinn.formulas.expressions import evaluate, names_in
 from qpinn.formulas.parser import parse
 from qpinn.market_data.account import decisions, listed, on_dividends
+from qpinn.market_data.calendar import (
+    LONGEST_HOLIDAY,
+    Calendar,
+    partly_covered,
+    periods_a_year,
+    within,
+    without_holidays,
+)
 from qpinn.market_data.damage import suspicions
+from qpinn.market_data.publishers import is_long_yield
 from qpinn.market_data.rates import DEFAULT_RATE, as_rate, cash_returns
-from qpinn.market_data.series import FREQUENCIES, MarketData, Series
+from qpinn.market_data.series import MarketData, Series
 
 LEAST_RETURNS = 12
 _SHORT_YEARS = 10
-# No exchange's holiday is longer, in days.
-_LONGEST_HOLIDAY = 14
 
 
 @dataclass(frozen=True)
@@ -101,35 +108,35 @@ def assemble(files: Sequence[MarketData], selection: Selection, *, ragged: bool)
     names = _chosen_assets(selection.assets, found)
     assets, trees = [found[name] for name in names], [_Predictor(formula, found) for formula in selection.predictors]
     signals = [each for tree in trees for each in tree.columns.values()]
-    frequency = max((each.frequency for each in assets + signals), key=list(FREQUENCIES).index)
-    period = FREQUENCIES[frequency][2]
-    levels = pd.DataFrame({name: _log_level(found[name], period) for name in names}).sort_index()
-    levels = levels[_within(pd.PeriodIndex(levels.index), selection.start, selection.end)]
-    partial = _partly_covered(levels)
-    levels = _without_holidays(levels, frequency) if ragged else levels.dropna()
+    calendar = Calendar(assets, signals)
+    frequency = calendar.frequency
+    levels = pd.DataFrame({name: calendar.log_level(found[name]) for name in names}).sort_index()
+    levels = levels[within(pd.PeriodIndex(levels.index), selection.start, selection.end)]
+    partial, latest = partly_covered(levels), levels.index[-1:]
+    levels = without_holidays(levels, frequency) if ragged else levels.dropna()
     ends: Any = levels.index
     steps = np.diff(levels.to_numpy(complex), axis=0)
     returns = np.where(steps.imag == 0, steps.real, np.nan)
-    values = np.array([tree.values(period).reindex(ends) for tree in trees], float).reshape(len(trees), len(ends)).T
+    values = np.array([tree.values(calendar).reindex(ends) for tree in trees], float).reshape(len(trees), len(ends)).T
     predictors = np.stack([values[:-1], values[1:]], axis=1)
     usable = (np.any if ragged else np.all)(np.isfinite(returns), axis=1) & np.isfinite(predictors).all(axis=(1, 2))
-    gaps = usable & (np.diff(ends.asi8) > (_LONGEST_HOLIDAY if frequency == "daily" else 1))
+    gaps = usable & (np.diff(ends.asi8) > (LONGEST_HOLIDAY if frequency == "daily" else 1))
     if (usable := usable & ~gaps).sum() < LEAST_RETURNS:
-        advice = f" {listed(partial)} cover only part of the dates: see --careful and --exclude." * bool(partial)
+        advice = f" The data of {listed(partial)} cover only part: see --careful and --exclude." * bool(partial)
         raise InputError(
             f"Only {usable.sum()} returns are common to the assets and dates chosen. At least {LEAST_RETURNS} are "
             f"needed; choose others.{advice * (not ragged)}"
         )
     warnings = [
-        f"{listed(partial)} cover only part of the dates, and all assets are estimated on the part they share. "
-        "Use all of the history with --careful, or leave them out with --exclude."
+        f"The data of {listed(partial)} cover only part of the dates, and all assets are estimated on the "
+        "part they share. Use all of the history with --careful, or leave them out with --exclude."
     ] * bool(partial and not ragged)
     if gaps.any():
         warnings.append(
             f"Returns across gaps in the dates are left out: {gaps.sum()}, the first after {ends[gaps.argmax()]}."
         )
     per_year, named = (
-        _periods_a_year(frequency, np.diff(ends.asi8)[~gaps]),
+        periods_a_year(frequency, np.diff(ends.asi8)[~gaps]),
         _rate_source(selection.rate, found, warnings),
     )
     if isinstance(named, Series):
@@ -144,7 +151,7 @@ def assemble(files: Sequence[MarketData], selection: Selection, *, ragged: bool)
     formulas = list(selection.predictors)
     history = History(names, groups, dates, returns, cash, frequency, per_year, formulas, predictors).rows(usable)
 
-    first = ends[1:][usable][0].start_time
+    first, warnings = ends[1:][usable][0].start_time, warnings + calendar.warnings + _outdated(history, latest[0])
     warnings += suspicions([replace(found[name], name=name) for name in names], first, history.dates[-1])
     if (years := round(len(history.dates) / per_year, 1)) < _SHORT_YEARS:
         warnings.append(
@@ -162,6 +169,27 @@ def assemble(files: Sequence[MarketData], selection: Selection, *, ragged: bool)
     return Assembly(history, account, warnings + on_dividends(assets))
 
 
+def _outdated(history: History, latest: Any) -> list[str]:
+    """Warnings of what ends well before the `latest` period of any asset, and yet passes for today's."""
+    slack, unusable = pd.Timedelta(days=max(92, 370 / history.periods_per_year)), history.unusable()
+    if latest.end_time - history.dates[-1] > slack:
+        return [
+            f"The data reach {latest}, but an asset or a predictor ends on {history.dates[-1].date()}. The weights are "
+            "for that day."
+        ]
+    ends = {
+        name: history.dates[np.isfinite(own)].max() for name, own in zip(history.assets, history.returns.T, strict=True)
+    }
+    old = [
+        f"{name} ({end.date()})"
+        for name, end in ends.items()
+        if name not in unusable and history.dates[-1] - end > slack
+    ]
+    return [f"The data end early for {listed(old)}. If that is no longer traded, leave it out with --exclude."] * bool(
+        old
+    )
+
+
 def _chosen_assets(assets: Sequence[str] | None, series: dict[str, Series]) -> list[str]:
     names = list(dict.fromkeys(assets or [name for name, each in series.items() if each.role == "asset"]))
     for name in names:
@@ -176,39 +204,6 @@ def _chosen_assets(assets: Sequence[str] | None, series: dict[str, Series]) -> l
     return names
 
 
-def _within(calendar: pd.PeriodIndex, start: Any, end: Any) -> Array:
-    inside = np.ones(len(calendar), bool)
-    if start is not None:
-        # The first return needs the level just before it.
-        inside[: max(int(calendar.end_time.searchsorted(_period("start", start).start_time)) - 1, 0)] = False
-    if end is not None:
-        inside &= calendar.start_time <= _period("end", end).end_time
-    return inside
-
-
-def _without_holidays(levels: pd.DataFrame, frequency: str) -> pd.DataFrame:
-    """Without the days on which a listed asset's market is closed, so that all returns span the same hours."""
-    if frequency != "daily" or levels.empty:
-        return levels
-    calendar: Any = levels.index
-    present, days = levels.notna().to_numpy(), calendar.asi8[:, None].astype(float)
-    before = np.maximum.accumulate(np.where(present, days, -np.inf))
-    after = np.minimum.accumulate(np.where(present, days, np.inf)[::-1])[::-1]
-    closed = (~present & (after - before <= _LONGEST_HOLIDAY)).any(axis=1)
-    weekend = np.asarray(calendar.day_of_week >= 5)
-    # Weekends go before an asset that skips them is listed, too, or the periods would differ in length.
-    return levels[~closed & ~(weekend & (present.any(axis=0) & ~present[weekend].any(axis=0)).any())]
-
-
-def _periods_a_year(frequency: str, lengths: Array) -> float:
-    """Daily data are counted if they are far from the usual number, as those that trade at weekends are."""
-    usual = float(FREQUENCIES[frequency][1])
-    if frequency != "daily":
-        return usual
-    counted = float(365.25 / lengths.mean())
-    return usual if abs(counted / usual - 1) < 0.04 else counted
-
-
 def _rate_source(
     rate: float | str | MarketData | None, found: dict[str, Series], warnings: list[str]
 ) -> float | Series:
@@ -216,51 +211,14 @@ def _rate_source(
         return next((each for each in rate.series if each.role == "risk-free"), rate.series[0])
     if rate is not None:
         return found[choose("rate", rate, found)] if isinstance(rate, str) else rate
-    for each in found.values():
-        if each.role == "risk-free":
-            return each
+    if rates := [each for each in found.values() if each.role == "risk-free"]:
+        if is_long_yield((best := min(rates, key=lambda each: is_long_yield(each.name))).name):
+            warnings.append(f"{best.name}, a bond's yield, stands in for the risk-free rate. Set another with --rate.")
+        return best
     warnings.append(
         f"The data hold no risk-free rate, so {DEFAULT_RATE:.0%} a year is assumed. Set another with --rate."
     )
     return DEFAULT_RATE
-
-
-def _period(option: str, day: Any) -> pd.Period:
-    try:
-        period = pd.Period(str(day))
-    except ValueError:
-        period = None
-    if not isinstance(period, pd.Period):
-        raise InputError(f"{option}: {quoted(day)} is not a date. Write 2020, 2020-03 or 2020-03-31.")
-    return period
-
-
-def _by_period(values: "pd.Series[Any]", period: str) -> "pd.Series[Any]":
-    values = values.set_axis(pd.DatetimeIndex(values.index).to_period(period))
-    return values[~values.index.duplicated(keep="last")]
-
-
-def _log_level(series: Series, period: str) -> "pd.Series[Any]":
-    """The log of a price or of compounded returns. Its imaginary part counts missing returns, which break it."""
-    if series.kind == "price":
-        return _by_period(pd.Series(np.log(series.values.dropna())) + 0j, period)
-    known = series.values.loc[series.values.first_valid_index() : series.values.last_valid_index()]
-    if (own := FREQUENCIES[series.frequency][2]) != "D":
-        # A period with no row is missing too, or the next return would seem to span it.
-        periods = _by_period(known, own) if not known.index.to_period(own).has_duplicates else None  # type: ignore[attr-defined]
-        if periods is not None and len(whole := pd.period_range(periods.index[0], periods.index[-1])) > len(known):
-            known = periods.reindex(whole).set_axis(whole.end_time.normalize())
-    levels = np.cumsum(np.append(0, np.log1p(series.unit * known.fillna(0)) + 1j * known.isna()))
-    before = (known.index[0].to_period(own) - 1).start_time
-    return _by_period(pd.Series(levels, known.index.insert(0, before)), period)
-
-
-def _partly_covered(levels: pd.DataFrame) -> list[str]:
-    present = levels.notna().to_numpy()
-    if not present.size:
-        return []
-    missed = present.argmax(axis=0) + present[::-1].argmax(axis=0) + len(levels) * ~present.any(axis=0)
-    return [str(name) for name, count in zip(levels.columns, missed, strict=True) if count > 0.1 * len(levels)]
 
 
 class _Predictor:
@@ -273,6 +231,6 @@ class _Predictor:
         if not self.columns:
             raise InputError(f"predictor: {quoted(formula)} uses no column. Use some of {', '.join(list(known)[:20])}.")
 
-    def values(self, period: str) -> "pd.Series[float]":
-        table = pd.DataFrame({name: _by_period(each.values.dropna(), period) for name, each in self.columns.items()})
+    def values(self, calendar: Calendar) -> "pd.Series[float]":
+        table = pd.DataFrame({name: calendar.signal(each) for name, each in self.columns.items()})
         return pd.Series(evaluate(self._tree, {name: table[name].to_numpy() for name in self.columns}), table.index)

@@ -11,13 +11,14 @@ from qpinn.errors import InputError
 from qpinn.market_data.evidence import ENOUGH, Evidence
 from qpinn.market_data.publishers import Meaning, meaning
 from qpinn.market_data.series import Series
-from qpinn.market_data.units import FRACTION, PERCENT, WILDEST, Sizes, flag, rate_reading
+from qpinn.market_data.units import FRACTION, PERCENT, WILDEST, Sizes, check_one_unit, flag, rate_reading
 
 # What `--values` may say: the kind and the unit.
 VALUES = {
     "prices": ("price", FRACTION),
     "returns": ("return", FRACTION),
     "percent": ("return", PERCENT),
+    "gross": ("return", FRACTION),
     "levels": ("level", FRACTION),
     "yields": ("rate", FRACTION),
     "percent-yields": ("rate", PERCENT),
@@ -25,6 +26,8 @@ VALUES = {
 _USUAL_UNITS = {"french": PERCENT, "goyal-welch": FRACTION}
 # No yield in percent is larger, and no share's price is as large as a company's worth.
 _LARGEST_YIELD, _LARGEST_PRICE = 25, 1e9
+# A volatility a year that neither an account nor a statistic has.
+_RISKY = 0.08
 
 
 def classify(
@@ -57,6 +60,7 @@ class _Decider:
         plain = [each for each in columns if each.subject is None and each.column.field != "extra"]
         self._has_assets = bool(plain)
         self._prices = sum(each.is_positive and not each.in_percent for each in plain)
+        self._least_price = min((np.median(each.known) for each in plain if each.is_positive), default=np.inf)
         self._mostly_returns = sum(each.is_return_like for each in plain) > self._prices / 2 and self._publisher is None
 
     def as_told(self, each: Evidence, word: str, by_name: bool) -> Series:
@@ -72,11 +76,16 @@ class _Decider:
             role, reason = "other", f"its title names {each.subject}"
         else:
             role = known[1] if known and known[0] == kind else "other" if known and self._count > 1 else "asset"
-        return self._series(each, (kind, role, reason), PERCENT if each.column.in_percent else unit)
+        found = self._series(each, (kind, role, reason), PERCENT if each.column.in_percent else unit)
+        return replace(found, values=found.values - 1 / found.unit) if word == "gross" else found
 
     def decide(self, each: Evidence) -> Series:
         is_small = bool(np.median(each.known) < _LARGEST_YIELD) and not each.is_return_like
-        found = meaning(each.name, self._publisher, is_small=is_small) or self._by_title(each, is_small)
+        if each.hints.cumulative and each.in_percent and each.wanders and each.known.min() > -100:
+            grown = replace(each, values=100 + each.values)
+            return self._series(grown, ("price", "asset", "a cumulative return, added to 100"), FRACTION)
+        could_be_a_yield = is_small and each.column.field is None
+        found = meaning(each.name, self._publisher, is_small=could_be_a_yield) or self._by_title(each, is_small)
         found = found or self._by_layout(each) or self._by_shape(each, is_small)
         if each.column.field == "extra":
             found = found[0], "other", "an unknown column beside one security's fields"
@@ -87,17 +96,20 @@ class _Decider:
         dividends = {"adjusted": True, "close": False}.get(column.field or "")
         dividends = False if column.title.lower().endswith("retx") or column.name.startswith("^") else dividends
         is_excess = kind == "return" and each.hints.excess
-        reason += "; in excess of the rate, which is added" * is_excess
+        reason += "; in excess of the rate, which an estimate adds" * is_excess
         return Series(each.name, kind, each.values, role, unit, column.title, reason, is_excess, dividends)
 
     def _by_title(self, each: Evidence, is_small: bool) -> Meaning | None:
         subject, is_ticker = each.subject, each.name.isupper() and each.name.isalpha() and len(each.name) <= 5
         if each.is_constant and (subject != "cash" or each.name.lower().startswith("cash")):
             return "level", "other", "it never changes"
-        if subject is None:
+        if subject is None or (subject == "a figure after inflation" and not self._has_assets):
+            return None
+        volatility = each.steps * each.periods_per_year**0.5
+        if subject in ("cash", "a difference of returns") and each.is_positive and not is_small and volatility > _RISKY:
             return None
         # RF, CASH, PPI and CAPE are tickers too.
-        if is_ticker and self._prices and each.is_positive and each.steps * each.periods_per_year**0.5 > 0.1:
+        if is_ticker and self._prices and each.is_positive and _RISKY < volatility < 1:
             if subject != "a volatility index" and (self._prices >= 10 or not is_small):
                 return None
             if subject == "cash" and np.median(each.known) > 8:
@@ -134,7 +146,7 @@ class _Decider:
                 kind = "a percentage that wanders, as a yield does" if each.in_percent else None
                 return "level", "other", kind or "it wanders like a price, but is zero or negative at times"
             return "return", "asset", "it jumps from period to period"
-        if np.median(known) > _LARGEST_PRICE and self._count > 1:
+        if np.median(known) > max(_LARGEST_PRICE, 1e4 * self._least_price):
             return "level", "other", "it is too large for a price"
         jumps = each.steps > 0.3 and (not each.wanders or each.steps * each.periods_per_year**0.5 > WILDEST)
         if jumps and each.is_whole and not is_small:
@@ -148,7 +160,7 @@ class _Decider:
             names = [each.name] * (self._count > 1)
             raise InputError(
                 f"{each.name} is positive like a price, but jumps like a return. Say which with "
-                f"{flag(names, 'prices')}, returns, percent or levels{'; or use --exclude' * bool(names)}."
+                f"{flag(names, 'prices')}, returns, percent, gross or levels{'; or use --exclude' * bool(names)}."
             )
         return "price", "asset", "it is positive and wanders"
 
@@ -166,6 +178,8 @@ def _set_units(columns: list[Evidence], series: dict[str, Series], usual: float 
     # A column with % signs says nothing of one without.
     settled = {unit[0] for group, _, unit in sized if unit and not group[0].in_percent}
     for group, sizes, unit in sized:
+        if len(group) == 1 and series[group[0].name].role == "asset":
+            check_one_unit(group[0])
         names = [group[0].name] * (named and len(group) == 1 and bool(settled))
         if unit is None and series[group[0].name].role == "other" and len(settled) != 1:
             unit = usual or FRACTION, "its unit is not known"

@@ -1,16 +1,19 @@
 """Which columns of a dated table are which series."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
-from qpinn.market_data.bars import adds_to_prices, close_of_a_bar
+from qpinn.market_data.bars import adds_to_prices, close_of_a_bar, with_distributions
 from qpinn.market_data.columns import Column, is_numeric, is_text, sample_of
 from qpinn.market_data.headers import read_header
 from qpinn.market_data.publishers import has_own_columns
@@ -19,6 +22,9 @@ from qpinn.tables.dated import DatedTable
 from qpinn.tables.numbers import decimal_mark
 
 _BAR = {"open", "high", "low"}
+# The power to which each factor enters an adjusted price: Compustat's for splits and dividends, and Tushare's.
+_ADJUSTMENTS = {"ajexdi": -1, "ajexm": -1, "trfd": 1, "trfm": 1, "adjfactor": 1}
+_FUND_VALUE = re.compile("^nav|netassetvalue|基準価額|单位净值")
 
 
 @dataclass
@@ -58,6 +64,8 @@ class _Layout:
             )
         self._keys = list(map(key, titles))
         self._fields = [None if self._is_untitled else field_of(title) for title in titles]
+        if {"bid", "ask"} & set(self._keys) and "mid" in self._keys:
+            self._fields[self._keys.index("mid")] = field_of("px_mid")
         self._texts = [p for p in used if is_text(table.columns[p]) and not self._is(p, "adjusted", "close", "return")]
         self._numeric = [p for p in used if p not in self._texts and titles[p] and not self._is(p, "calendar")]
         self._is_crsp = bool({"permno", "prc", "mthret", "dlyret"} & set(self._keys))
@@ -76,15 +84,35 @@ class _Layout:
         remarks, origin = self._header.remarks[place], None if rows is None else place
         return Column(name, self.titles[place], dates, cells, lines, moments, kind, remarks, origin, self._is_crsp)
 
+    @cached_property
+    def _mark(self) -> str:
+        cells = (cell for p in self._numeric[:20] for cell in sample_of(self._table.columns[p], 200))
+        return self._decimal or decimal_mark(cells, self._table.separator)
+
     def _numbers(self, place: int, rows: Array | None = None) -> Array | None:
         """By ascending date; None if they cannot be read."""
         with suppress(InputError):
-            cells = (cell for p in self._numeric[:20] for cell in sample_of(self._table.columns[p], 200))
-            mark = self._decimal or decimal_mark(cells, self._table.separator)
-            return (
-                self._column("", place, "close" if self._is(place, "close") else None, rows).values(mark, []).to_numpy()
-            )
+            return self._column("", place, None, rows).values(self._mark, []).to_numpy()
         return None
+
+    def _adjusted(self, column: Column, places: Sequence[int], rows: Array | None = None) -> tuple[Column, list[int]]:
+        """A close with the factors or the distributions that stand beside it, and their places."""
+        used = [p for p in places if self._keys[p] in _ADJUSTMENTS]
+        # A fund's net asset value is never adjusted, whereas a close beside dividends may be.
+        paid = [p for p in places if self._is(p, "dividend") and _FUND_VALUE.search(key(column.title))][:1]
+        if column.field != "close" or not used + paid:
+            return column, []
+        prices, order = column.numbers(self._mark).copy(), column.dates.argsort(kind="stable")
+        for place in used + paid:
+            other = self._column(self.titles[place], place, None, rows).numbers(self._mark)[order]
+            with np.errstate(all="ignore"):
+                if place in paid:
+                    prices[order] = with_distributions(prices[order], other)
+                else:
+                    prices[order] *= pd.Series(other).ffill().bfill().fillna(1) ** _ADJUSTMENTS[self._keys[place]]
+        title = " and ".join([column.title, *(self.titles[p] for p in used + paid)])
+        is_total = bool(paid) or any(_ADJUSTMENTS[self._keys[p]] > 0 for p in used)
+        return replace(column, cells=prices, title=title, field="adjusted" if is_total else "close"), used + paid
 
     def _best(
         self, places: Iterable[int], fields: Sequence[Field | None], rows: Array | None = None
@@ -152,14 +180,33 @@ class _Layout:
                 "'close' or 'return'."
             )
         place, kind = best or (values[0], None)
-        names = self._known_names(labels, members) or codes.tolist()
-        columns = [
-            self._column(name or "unnamed", place, kind, rows) for name, rows in zip(names, members, strict=True)
+        names, notes = self._known_names(labels, members) or codes.tolist(), []
+        if best is None and (chosen := self._rows_of_one_field()):
+            wanted, field, kind = chosen
+            members, notes = [rows[wanted[rows]] for rows in members], [f"Only the rows of {field} are read."]
+        found = [
+            self._adjusted(self._column(name or "unnamed", place, kind, rows), values, rows)
+            for name, rows in zip(names, members, strict=True)
+            if len(rows)
         ]
-        note = f"Each {self.titles[labels]} is a series, with its values from {self.titles[place]}."
-        return self._found(
-            sorted(columns, key=lambda c: c.name), (place, labels), _not(self.titles[place]), notes=[note]
-        )
+        columns = sorted((column for column, _ in found), key=lambda column: column.name)
+        notes.append(f"Each {self.titles[labels]} is a series, with its values from {columns[0].title}.")
+        return self._found(columns, (place, labels, *found[0][1]), _not(columns[0].title), notes)
+
+    def _rows_of_one_field(self) -> tuple[Array, str, str] | None:
+        """Where a column names each row's field: the rows of the best, its name and its kind."""
+        for place in self._texts:
+            if len(set(sample_of(self._table.columns[place], 199))) <= 20:
+                names = sorted(set((cells := self._labels(place)).tolist()))
+                fields = list(map(field_of, names))
+                if len(names) > 1 and 2 * sum(map(bool, fields)) > len(names):
+                    ranked = [
+                        (f.kind != "adjusted", f.kind, f.rank, n) for n, f in zip(names, fields, strict=True) if f
+                    ]
+                    if priced := [each for each in ranked if each[1] in ("adjusted", "close", "return")]:
+                        _, kind, _, name = min(priced)
+                        return cells == name, name, kind
+        return None
 
     def _known_names(self, labels: int, members: list[Array]) -> list[str] | None:
         """For securities told apart by a code: the last ticker or name of each, with the code where that is shared."""
@@ -179,7 +226,8 @@ class _Layout:
         owners, fields = list(self._header.owners), list(self._fields)
         if not any(owners):
             for place in self._numeric:
-                owners[place], fields[place] = split_field(self.titles[place])
+                owner, fields[place] = split_field(self.titles[place])
+                owners[place] = owner if fields[place] else self.titles[place]
         groups = defaultdict(list)
         for place in self._numeric:
             groups[owners[place]].append(place)
@@ -221,13 +269,14 @@ class _Layout:
             name = str(symbols[0]) or name
             if len(known := list(dict.fromkeys(filter(None, symbols.tolist())))) > 1:
                 notes.append(f"The symbols {', '.join(known[:5])} follow one another, and are read as one security.")
+        column, adjustments = self._adjusted(self._column(name, place, kind), numeric)
         extras = {
             p: self._column(self.titles[p], p, "extra")
             for p in numeric
             if p != place and not self._fields[p] and not self._is_untitled and self._numbers(p) is not None
         }
-        columns = [self._column(name, place, kind), *extras.values()]
-        return replace(self._found(columns, [place, *extras], _not(self.titles[place]), notes), is_one_bar=True)
+        read = self._found([column, *extras.values()], [place, *adjustments, *extras], _not(column.title), notes)
+        return replace(read, is_one_bar=True)
 
     def wide(self) -> Found:
         """One column for each series."""

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from qpinn.market_data.series import Series
 
-_FACTORS = {"SMB", "HML", "RMW", "CMA", "MOM", "UMD", "WML", "ST_REV", "LT_REV"}
-_MARKET = ("MKT_RF", "MKTRF")
+_FACTORS = {"SMB", "HML", "RMW", "CMA", "MOM", "UMD", "WML", "ST_REV", "LT_REV", "R_ME", "R_IA", "R_ROE", "R_EG"}
+_MARKET, _CASH = ("MKT_RF", "MKTRF", "R_MKT"), ("RF", "R_F")
 _FRED_YIELDS = re.compile(r"DTB\d+\w*|DGS\d+\w*|GS\d+M?|TB\d+(MS|YR)|DFF|FEDFUNDS|SOFR|EFFR|\^IRX")
 _FRED_LEVELS = re.compile(r"V[IX]X?\w*CLS|CPI[AL]\w+|UNRATE|GDP\w*|T10Y\w+|D?BAA|D?AAA|INDPRO|PAYEMS")
 _FRED_PRICES = re.compile(r"SP500|DJ[ICTU]A|NASDAQ\w+|WILL\w+|NIKKEI225|CB[A-Z]{3}USD|BAML\w+TRIV")
@@ -24,7 +24,11 @@ def canonical(name: str) -> str:
 
 def publisher_of(titles: Sequence[str], preamble: str = "", date_title: str = "") -> str | None:
     upper = set(map(canonical, titles))
-    if upper & set(_MARKET) or re.search("this file was created|weighted returns", preamble):
+    if (
+        upper & set(_MARKET[:2])
+        or {"R_F", "R_MKT"} <= upper
+        or re.search("this file was created|weighted returns", preamble)
+    ):
         return "french"
     if {"D12", "E12"} <= upper or {"RFREE", "CRSP_SPVW"} <= upper:
         return "goyal-welch"
@@ -44,8 +48,8 @@ def meaning(name: str, publisher: str | None, *, is_small: bool) -> Meaning | No
     if _FRED_YIELDS.fullmatch(name):
         return "rate", "risk-free", "a known yield"
     if publisher == "french":
-        role = "risk-free" if name == "RF" else "other" if name in _FACTORS else "asset"
-        return "return", role, "a long-short factor" if role == "other" else "the French library's layout"
+        role = "risk-free" if name in _CASH else "other" if name in _FACTORS else "asset"
+        return "return", role, "a long-short factor" if role == "other" else "a factor library's layout"
     if publisher == "goyal-welch":
         role = {"CRSP_SPVW": "asset", "RET": "asset", "RFREE": "risk-free"}.get(name, "other")
         returns = role != "other" or name in ("CRSP_SPVWX", "RETX", "LTR", "CORPR")
@@ -66,6 +70,10 @@ def meaning(name: str, publisher: str | None, *, is_small: bool) -> Meaning | No
     return None
 
 
+def is_long_yield(name: str) -> bool:
+    return re.fullmatch(r"D?GS([2-9]|\d\d)", canonical(name)) is not None
+
+
 def with_total_returns(series: list[Series], publisher: str | None) -> list[Series]:
     if publisher == "french":
         return _with_cash(series)
@@ -74,7 +82,7 @@ def with_total_returns(series: list[Series], publisher: str | None) -> list[Seri
 
 def _with_cash(series: list[Series]) -> list[Series]:
     """The library's factors are excess returns. Held on top of cash, each earns RF as well."""
-    cash = next((each for each in series if canonical(each.name) == "RF"), None)
+    cash = next((each for each in series if canonical(each.name) in _CASH), None)
 
     def total(factor: Series) -> Series:
         if cash is None:

@@ -49,7 +49,9 @@ class Series:
 
     @property
     def units(self) -> str | None:
-        return None if self.kind in ("price", "level") else "fraction" if self.unit == 1 else "percent"
+        return (
+            None if self.kind in ("price", "level") else {1: "fraction", 0.01: "percent"}.get(self.unit, "basis point")
+        )
 
     def log_returns(self) -> "pd.Series[float]":
         known = self.values.dropna()

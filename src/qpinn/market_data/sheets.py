@@ -30,7 +30,7 @@ def choose_sheets(sheets: list[Sheet], wanted: Sequence[str], read: Reader) -> M
     readable, bars, faults, skipped = {}, set(), {}, {}
     for sheet in sheets:
         field = field_of(sheet.name)
-        if sheet.is_hidden or (field and field.kind in ("open", "high", "low", "other")):
+        if sheet.is_hidden or (field and field.kind in ("open", "high", "low", "dividend", "other")):
             skipped[sheet.name] = "hidden" if sheet.is_hidden else "not of closes or returns"
             continue
         try:

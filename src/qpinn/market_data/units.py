@@ -7,7 +7,7 @@ import numpy as np
 from qpinn.errors import InputError
 from qpinn.market_data.evidence import Evidence, without_extremes
 
-PERCENT, FRACTION = 0.01, 1.0
+BASIS_POINT, PERCENT, FRACTION = 1e-4, 0.01, 1.0
 # Volatilities a year. No fund with losses is calmer than the first, and few assets are wilder than the second.
 CALMEST, WILDEST = 0.004, 3.0
 # Risk-free rates a year, from where a unit starts to matter to the highest that major currencies have had.
@@ -42,6 +42,8 @@ class Sizes:
         first = self._first
         if first.column.in_percent:
             return PERCENT, "its % signs"
+        if first.hints.basis_points:
+            return BASIS_POINT, "its title"
         if self.volatility > WILDEST or self._ruins > 1 or self._drift > 1:
             return PERCENT, "its title" if first.hints.percent else "too large for fractions"
         is_calm = PERCENT * self.volatility < CALMEST and PERCENT * self._drift < _RATES[0]
@@ -65,13 +67,27 @@ class Sizes:
         )
 
 
+def check_one_unit(returns: Evidence) -> None:
+    """Refuse returns of which a stretch is nearer a hundred times the size of the rest than ten times."""
+    sizes = returns.values.abs().where(returns.values != 0).dropna()
+    typical = sizes.median()
+    large, small = sizes.rolling(5, center=True).median(), sizes.rolling(11, center=True).max()
+    odd = ((large > 32 * typical) & (large > 0.5)) | ((small < typical / 15) & (typical > 0.5))
+    if odd.any() and not returns.column.in_percent:
+        raise InputError(
+            f"the returns of {returns.name} seem to change between fractions and percentages near "
+            f"{str(odd.idxmax())[:10]}. Correct them; or if they are right, say which they are with "
+            f"{flag([returns.name], 'percent', 'returns')}."
+        )
+
+
 def rate_reading(cash: Evidence, beside: set[float], *, is_yield: bool = False) -> tuple[str, float] | None:
     """The kind and unit of a risk-free series: a return for each period, or a yield a year. None if it is too large.
 
     `beside` are the units of the file's returns. With `is_yield`, it is one unless its title says otherwise.
     """
     size, hints = float(np.quantile(np.abs(cash.known), 0.9)), cash.hints
-    is_return = hints.returns or cash.name.lower() in ("rf", "rfree")
+    is_return = hints.returns or cash.name.lower() in ("rf", "r_f", "rfree")
     kinds = ["rate"] if hints.yields else ["return", "rate"] if (beside or is_return) and not is_yield else ["rate"]
     kinds = ["return"] if hints.returns and not hints.yields else kinds
     for kind in kinds:

@@ -47,7 +47,9 @@ def _weights(allocation: Allocation) -> Plot:
     )
     panel.xaxis.set_major_formatter(PercentFormatter(1))
     if careful:
-        legend(panel, ["weight", "careful weight"])
+        figure.legend(
+            panel.get_lines(), ["weight", "careful weight"], loc="outside upper right", ncols=2, frameon=False
+        )
     shown = f"The {len(names)} largest weights" if len(names) < len(allocation.weights) else "The weights"
     return Plot(figure, f"{shown}, with their 90% intervals.")
 
@@ -56,12 +58,13 @@ def _method(calibration: Calibration) -> Section:
     market = calibration.market
     periods = f"{market['periods_per_year']:.4g}"
     rows = [
-        ["Sample drift", f"{periods} * mean log return + volatility^2/2"],
+        ["Average drift, before any shrinkage", f"{periods} * mean log return + volatility^2/2"],
         ["Volatility", f"sqrt({periods}) * standard deviation of the log returns' shocks"],
     ]
     rows += [[each["name"], each["formula"]] for each in market.get("predictors", [])]
     if "predictors" in market:
         rows.append(["Slopes", "next period's excess log return on all predictors, by least squares"])
+        rows.append(["Drift today", f"average drift + {periods} * slopes * (predictors today - their averages)"])
     if factor := market.get("stochastic_volatility"):
         rows.append([factor["name"], "unseen; fitted to the returns by maximum likelihood, and filtered to today"])
     return Section(
@@ -77,7 +80,8 @@ def _backtest(test: Backtest) -> Section:
         wealth.plot(test.dates, path.clip(1e-3), linewidth=width)
         invested.plot(test.dates, test.weights[name].sum(axis=1), linewidth=width)
     wealth.set_ylabel("wealth")
-    use_log_scale(wealth)
+    if max(path.max() for path in test.wealth.values()) > 5:
+        use_log_scale(wealth)
     invested.set(
         ylabel="invested in risky assets", ylim=(min(invested.get_ylim()[0], 0), invested.get_ylim()[1] + 0.02)
     )

@@ -22,7 +22,8 @@ def weights_table(allocation: Allocation) -> Table:
         for name in names
     ]
     cash = [percent(1 - sum(each.values())) for each in columns]
-    header = ["Asset", "Weight", "90% interval", *["Careful weight"] * bool(careful), "Drift", "Its standard error"]
+    header = ["Asset", "Weight", "90% interval", *["Careful weight"] * bool(careful)]
+    header += ["Drift today" if "predictors" in market else "Drift", "Its standard error"]
     return Table([*header, "Volatility"], [*rows, ["cash", cash[0], "", *cash[1:], percent(market["rate"]), "", ""]])
 
 

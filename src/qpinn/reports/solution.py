@@ -1,6 +1,7 @@
 """The report of one solution: its verdict, its problem's own sections, and how the solve went."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ def write_report(
     solution: Solution,
     path: Path,
     *,
+    is_estimated: bool = False,
     cautions: Sequence[Verdict] = (),
     verdicts: Sequence[Verdict] = (),
     leading: Sequence[Section] = (),
@@ -36,6 +38,9 @@ def write_report(
     warnings = [Verdict(None, "Note.", text) for text in solution.diagnostics.warnings]
     title, describe = _KINDS.get(solution.problem.kind, ("A solution", _value_sections))
     own = describe(solution, solution.problem)
+    if is_estimated:
+        # Set in large type, a figure that rests on estimated drifts would read as a promise.
+        own = [replace(section, highlights={}) for section in own]
     # A failed solve outweighs any caution.
     top = [*cautions, verdict] if converged else [verdict, *cautions]
     return write_page(path, title, [*top, *warnings, *verdicts], [*leading, *own, *sections, _convergence(solution)])

@@ -73,9 +73,11 @@ def with_months_in_rows(sheet: Sheet) -> Sheet | None:
 def transposed(sheet: Sheet) -> Sheet | None:
     """From dates that run along a row. Lines then count the columns."""
     for top, header in enumerate(sheet.rows[:HEADER_ROWS]):
+        # Morningstar writes each date within a title.
+        header = [found[0] if (found := re.search(r"\b\d{4}-\d\d(-\d\d)?\b", cell)) else cell for cell in header]
         sample = header[:: max(1, len(header) // 50)]
         if len(sample) > 3 and sum(read_stamp(cell) is not None for cell in sample) > 0.6 * len(sample):
-            rows = [list(column) for column in zip_longest(*sheet.rows[top:], fillvalue="")]
+            rows = [list(column) for column in zip_longest(header, *sheet.rows[top + 1 :], fillvalue="")]
             notes = (*sheet.notes, f"The dates run along line {sheet.lines[top]}, so each row is a series.")
             return replace(sheet, rows=rows, lines=list(range(1, len(rows) + 1)), notes=notes)
     return None

@@ -154,10 +154,10 @@ def test_excess_returns_without_their_rate_keep_their_premium(tmp_path, rng):
 
 def test_prices_of_mid_month_meet_daily_series_on_their_own_days(rng):
     daily = prices_from(rng.normal(0, 0.01, (5000, 1)), "B")
-    monthly = daily[daily.index.day >= 12].groupby(lambda day: (day.year, day.month)).head(1).add_prefix("m")
+    monthly = daily[daily.index.day >= 12].groupby(lambda day: (day.year, day.month)).head(1).add_prefix("b")
     trend = np.log(daily).diff(40).set_axis(["trend"], axis=1)
-    market = qpinn.calibrate(monthly, trend, predictor="trend", assets=["ma0"]).market
-    assert abs(market["predictor"]["t_statistics"]["ma0"]) < 3
+    market = qpinn.calibrate(monthly, trend, predictor="trend", assets=["ba0"]).market
+    assert abs(market["predictor"]["t_statistics"]["ba0"]) < 3
     noisy = daily * np.exp(rng.normal(0, 1e-3, daily.shape))
     assert qpinn.calibrate(monthly, noisy).market["correlations"][0][2] > 0.99
     assert "different days" in " ".join(qpinn.calibrate(monthly, daily.resample("ME").last()).warnings)

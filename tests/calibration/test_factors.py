@@ -67,6 +67,19 @@ def test_two_predictors_are_fitted_jointly_and_keep_their_dynamics(rng, run):
     assert qpinn.verify(qpinn.solve("p.toml", tol=1e-2), paths=256).agrees
 
 
+def test_a_predictor_that_another_pushes_becomes_a_blend_in_the_same_market(rng, monkeypatch):
+    data = frame(rng, 1200)
+    data["x"] = data.y.ewm(alpha=0.02).mean().shift().fillna(0) + data.x / 50 + data.y / 100
+    keys = {"predictor": ["x", "y"], "allow_short": True, "max_invested": None, "horizon": 3}
+    blended = qpinn.calibrate(data, **keys)
+    monkeypatch.setattr("qpinn.calibration.factors._STRONGEST_PUSH", np.inf)
+    plain = qpinn.calibrate(data, **keys)
+    assert [next(iter(each.problem.spec.factors)) for each in (blended, plain)] == ["blend1", "predictor1"]
+    first, second = (qpinn.solve(each.problem, tol=1e-6).evaluate() for each in (blended, plain))
+    assert first["value"] == pytest.approx(second["value"], rel=2e-6)
+    assert first["allocation"] == pytest.approx(second["allocation"], abs=2e-6)
+
+
 @pytest.mark.parametrize(
     ("formulas", "message"), [(["x", "2*x + 1"], "a mix of the others"), (["x", "step(y + 9)"], "never changes")]
 )

@@ -56,10 +56,7 @@ class Calibration:
         """Write the problem as a TOML file to edit and solve."""
         import tomli_w
 
-        lines = list(self.notes)
-        if fit := self.estimates.predictors:
-            lines += [f"{name} is {formula}." for name, formula in zip(fit.names, fit.formulas, strict=True)]
-        comments = "".join(f"# {''.join(c if c.isprintable() else '?' for c in line)}\n" for line in lines)
+        comments = "".join(f"# {''.join(c if c.isprintable() else '?' for c in line)}\n" for line in self.notes)
         write_atomically(Path(path), comments + tomli_w.dumps(self.estimates.problem_keys(self.mandate)))
         return Path(path)
 
@@ -120,7 +117,7 @@ class Calibration:
 
 def _solved_weights(problem: Portfolio) -> dict[str, float] | None:
     with suppress(InputError):
-        if (solution := solve_problem(problem, tol=1e-2)).status == "converged":
+        if (solution := solve_problem(problem, tol=1e-2, time_limit=20)).status == "converged":
             return solution.allocation(problem.typical_point)
     return None
 

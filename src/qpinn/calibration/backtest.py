@@ -21,6 +21,8 @@ _LEAST_PERIODS = 36
 _REFITS = 6
 # Estimation error dwarfs this.
 _TOLERANCE = 1e-2
+# A fit that takes longer to solve is reported, and passed over.
+_SECONDS = 20
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ def _policies(history: History, start: int, stop: int, mandate: Mandate, method:
     states = {name: values[start:] for name, values in fit.states(history.until(stop)).items()}
     dynamic = myopic = fit.myopic_weights(mandate, states)
     if fit.is_dynamic:
-        solution = solve_problem(Portfolio(**fit.problem_keys(mandate)), tol=_TOLERANCE)
+        solution = solve_problem(Portfolio(**fit.problem_keys(mandate)), tol=_TOLERANCE, time_limit=_SECONDS)
         if solution.status != "converged":
             raise InputError(solution.message)
         dynamic = np.column_stack(list(solution.allocation(states).values()))

@@ -1,11 +1,13 @@
 """An estimated market: its figures, its problem's keys, and what its errors do to the weights."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from qpinn.arrays import Array
+from qpinn.calibration.factors import Factors
 from qpinn.calibration.mandate import Mandate
 from qpinn.calibration.predictors import Predictors
 from qpinn.calibration.volatility import Volatility
@@ -41,6 +43,13 @@ class Estimates:
         count = len(self.drift)
         return self.correlation[:count, :count] * np.outer(self.volatility, self.volatility)
 
+    @cached_property
+    def factors(self) -> Factors | None:
+        if not (fit := self.predictors):
+            return None
+        own = slice(len(self.drift), len(self.drift) + len(fit.names))
+        return Factors(fit, self.history, self.correlation[own, own])
+
     @property
     def today(self) -> dict[str, Array]:
         return {name: np.array([keys["start"]]) for name, keys in self._factor_keys().items()}
@@ -48,8 +57,10 @@ class Estimates:
     def states(self, history: History) -> dict[str, Array]:
         """Each factor as it was known at the start of each period of a longer history, within its range."""
         states: dict[str, Array] = {}
-        if fit := self.predictors:
-            states |= dict(zip(fit.names, history.predictors[:, 0].clip(fit.low, fit.high).T, strict=True))
+        if fit := self.factors:
+            states |= dict(
+                zip(fit.names, (history.predictors[:, 0] @ fit.mixing.T).clip(fit.low, fit.high).T, strict=True)
+            )
         if factor := self.volatility_factor:
             returns = history.returns[:, [history.assets.index(name) for name in self.history.assets]]
             forecasts, _ = factor.process.forecasts(self.index_shocks(returns))
@@ -67,9 +78,9 @@ class Estimates:
 
     def _premiums_and_scales(self, states: dict[str, Array]) -> tuple[Array, Array]:
         premiums = np.tile(self.drift - self.rate, (max(map(len, states.values()), default=1), 1))
-        if fit := self.predictors:
+        if fit := self.factors:
             moves = np.column_stack([states[name] for name in fit.names]) - fit.today
-            premiums += moves @ fit.slopes * self.history.periods_per_year
+            premiums += moves @ fit.slopes
         factor = self.volatility_factor
         return premiums, factor.at(states[factor.name]) / self.volatility if factor else np.ones_like(premiums)
 
@@ -93,14 +104,14 @@ class Estimates:
         return np.column_stack([np.minimum(lower, weights), np.maximum(upper, weights)])
 
     def _factor_keys(self) -> dict[str, Any]:
-        parts = (part.factor_keys() for part in (self.predictors, self.volatility_factor) if part)
+        parts = (part.factor_keys() for part in (self.factors, self.volatility_factor) if part)
         return {name: keys for part in parts for name, keys in part.items()}
 
     def _asset_keys(self, place: int) -> dict[str, Any]:
         drift, volatility = float(self.drift[place]), float(self.volatility[place])
         keys: dict[str, Any] = {"drift": drift, "volatility": volatility}
-        if fit := self.predictors:
-            slopes = fit.slopes[:, place] * self.history.periods_per_year
+        if fit := self.factors:
+            slopes = fit.slopes[:, place]
             terms = [f"{slope!r}*{name}" for slope, name in zip(slopes.tolist(), fit.names, strict=True)]
             keys["drift"] = " + ".join([repr(float(drift - slopes @ fit.today)), *terms])
         if factor := self.volatility_factor:
@@ -108,7 +119,12 @@ class Estimates:
         return keys
 
     def correlations(self) -> list[list[Any]]:
-        names, rows = [*self.history.assets, *self._factor_keys()], self.correlation.tolist()
+        names, matrix = [*self.history.assets, *self._factor_keys()], self.correlation.copy()
+        if fit := self.factors:
+            own = slice(len(self.drift), len(self.drift) + len(fit.names))
+            matrix[own] = fit.shocks @ matrix[own]
+            matrix[:, own] = matrix[:, own] @ fit.shocks.T
+        rows = matrix.clip(-1, 1).tolist()
         return [[a, names[j], rows[i][j]] for i, a in enumerate(names) for j in range(i + 1, len(names))]
 
     def problem_keys(self, mandate: Mandate) -> dict[str, Any]:

@@ -57,21 +57,6 @@ class Predictors:
             for k, (name, formula) in enumerate(zip(self.names, self.formulas, strict=True))
         ]
 
-    def factor_keys(self) -> dict[str, Any]:
-        means = self.mean.tolist()
-        return {
-            name: {
-                "drift": " + ".join(
-                    f"{speed!r}*({mean!r} - {other})"
-                    for speed, mean, other in zip(self.reversion[k].tolist(), means, self.names, strict=True)
-                ),
-                "volatility": float(self.volatility[k]),
-                "range": [float(self.low[k]), float(self.high[k])],
-                "start": float(self.today[k]),
-            }
-            for k, name in enumerate(self.names)
-        }
-
 
 def unused_name(name: str, assets: list[str]) -> str:
     return unused_name(f"{name}_", assets) if name in assets else name

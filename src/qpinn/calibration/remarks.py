@@ -30,6 +30,8 @@ def on_the_method(whole: History, estimates: Estimates, mandate: Mandate, method
     notes += [" ".join(limits)] * bool(limits)
     if estimates.covariance_shrinkage:
         notes.append(f"Correlations are shrunk {estimates.covariance_shrinkage:.0%} toward their mean.")
+    if factors := estimates.factors:
+        notes += [f"In the problem, {name} is {formula}." for name, formula in factors.definitions.items()]
     if method.careful:
         notes.append(
             f"Drifts are shrunk {estimates.mean_shrinkage:.0%} of the way to those at which equal weights are best and "

@@ -59,7 +59,11 @@ def read_header(table: DatedTable, used: Sequence[int], *, named_over_dates: boo
         if not describes(k) and (variety(k) >= variety(top) if describes(top) else variety(k) > variety(top) == 1):
             top = k
     remarks = _joined(rows, [k for k in full if k > top], top)
-    if top and (headings := rows[top - 1][1]) and (top - 1 not in full or variety(top - 1) < variety(top)):
+    if (
+        top
+        and (headings := rows[top - 1][1])
+        and (top - 1 not in full or not all(headings[p] for p in used) or variety(top - 1) < variety(top))
+    ):
         remarks = [f"{heading} {remark}".strip() for heading, remark in zip(_spread(headings), remarks, strict=True)]
     return Header(rows[top][1], blank, remarks)
 

@@ -66,12 +66,13 @@ _SUBJECTS = {
     r"^\^(?:move|skew)$|^(?:move|skew) index|\b(?:volatility index|implied vol|india vix|cboe vix)",
     "a yield": r"^\^(?:tnx|tyx|fvx)$|^usgg\d|^(?:us|de|uk|jp)? ?\d+ ?(?:y|yr|m|mo)$|(?<!high )\byields?\b|"
     r"\b(?:yld|ytm)\b|\b(?:interest|policy|short|long|swap|mortgage) rate\b|^rate$|利率|利回り",
-    "a size or a volume": r"\b(?:volumes?|turnover|market ?caps?|market capitali[sz]ation|mkt ?cap|mcap|aum|"
-    r"net assets|shares outstanding|"
+    "a size or a volume": r"\b(?:volumes?|turnover|market ?caps?|market capitali[sz]ation|mkt ?cap|"
+    r"mcap|aum|net assets|shares outstanding|"
     r"open interest|supply|count|cnt|hash rate)\b|市值|成交|出来高|時価総額|純資産",
     "an economic statistic": r"\b(?:cpi\w*|hicp|ppi|pce|gdp|inflation|infl|unemployment|payrolls?|population|"
     r"consumer prices?|industrial production|money supply|\w*pmi|sentiment)\b",
-    "a figure over several periods": r"\b(?:[myq]td|trailing|rolling|(?:[2-9]|\d\d) ?[dwm]|\d+ ?y) (?:total )?returns?\b",
+    "a figure over several periods": r"\b(?:[myq]td|trailing|rolling|(?:[2-9]|\d\d) ?[dwm]|\d+ ?y) "
+    r"(?:total )?returns?\b",
     "a ratio or a signal": r"\b(?:ratio|cape|p/e|p/b|d/p|eps|earnings|rsi|macd|[se]ma ?\d+|ma ?\d+|moving average|"
     r"signal|drawdown|z ?score|weights?)\b|^dividends?$",
 }

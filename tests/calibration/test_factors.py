@@ -73,6 +73,7 @@ def test_a_predictor_that_another_pushes_becomes_a_blend_in_the_same_market(rng,
     keys = {"predictor": ["x", "y"], "allow_short": True, "max_invested": None, "horizon": 3}
     blended = qpinn.calibrate(data, **keys)
     monkeypatch.setattr("qpinn.calibration.factors._STRONGEST_PUSH", np.inf)
+    monkeypatch.setattr("qpinn.calibration.factors._HIGHEST_CORRELATION", 1)
     plain = qpinn.calibrate(data, **keys)
     assert [next(iter(each.problem.spec.factors)) for each in (blended, plain)] == ["blend1", "predictor1"]
     first, second = (qpinn.solve(each.problem, tol=1e-6).evaluate() for each in (blended, plain))

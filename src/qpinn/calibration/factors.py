@@ -8,13 +8,21 @@ from qpinn.arrays import Array
 from qpinn.calibration.predictors import Predictors, unused_name
 from qpinn.market_data.history import History
 
-# Over their ranges, the other predictors may move a predictor's drift this many times more than it does itself.
-_STRONGEST_PUSH = 2
+# Predictors are entangled if, over their ranges, the others move one's drift this many times more than it does itself;
+# or if their correlation is above this, so that the corners of their ranges are states that never were.
+_STRONGEST_PUSH, _HIGHEST_CORRELATION = 2, 0.6
+
+
+def _uncorrelated_modes(reversion: Array, covariance: Array) -> Array:
+    """Rows that mix the predictors into factors of unit variance. The first is their slowest mode, which reverts by
+    itself, and each later one is pushed by earlier ones alone."""
+    speeds, modes = np.linalg.eig(reversion.T)
+    rows = np.where(speeds.imag < 0, modes.imag, modes.real).T[np.argsort(speeds.real, kind="stable")]
+    return np.linalg.solve(np.linalg.cholesky(rows @ covariance @ rows.T), rows)
 
 
 class Factors:
-    """Each factor is a predictor, unless the others push that far out of its range, which no box of the solver then
-    holds. The factor is then a blend that reverts by itself: the predictor plus what the others will yet add to it.
+    """The predictors themselves; or, where they are too entangled for a box of the solver to hold them, blends.
 
     The market is the same either way. `mixing` gives the factors from the predictors.
     """
@@ -24,14 +32,15 @@ class Factors:
         self.mixing, self.names = np.eye(len(fit.names)), list(fit.names)
         self.definitions = dict(zip(fit.names, fit.formulas, strict=True))
         pushes = np.abs(fit.reversion) * (fit.high - fit.low)
-        speeds, modes = np.linalg.eig(fit.reversion.T)
-        shares = np.abs(modes * np.linalg.inv(modes).T)
-        for k in np.flatnonzero(pushes.sum(axis=1) > (1 + _STRONGEST_PUSH) * pushes.diagonal()).tolist():
-            if not speeds[own := shares[k].argmax()].imag and shares[:, own].argmax() == k:
-                self.mixing[k] = (modes[:, own] / modes[k, own]).real
-                self.names[k] = unused_name(f"blend{k + 1}", history.assets)
-                terms = zip(self.mixing[k].tolist(), fit.names, strict=True)
-                self.definitions[self.names[k]] = " + ".join(f"{weight:.8g}*{name}" for weight, name in terms)
+        is_pushed = (pushes.sum(axis=1) > (1 + _STRONGEST_PUSH) * pushes.diagonal()).any()
+        values = history.predictors[:, 0].T
+        if len(values) > 1 and (is_pushed or np.abs(np.triu(np.corrcoef(values), 1)).max() > _HIGHEST_CORRELATION):
+            self.mixing = _uncorrelated_modes(fit.reversion, np.cov(values))
+            self.names = [unused_name(f"blend{k + 1}", history.assets) for k in range(len(values))]
+            self.definitions = {
+                name: " + ".join(f"{weight:.8g}*({formula})" for weight, formula in zip(row, fit.formulas, strict=True))
+                for name, row in zip(self.names, self.mixing.tolist(), strict=True)
+            }
         inverse, seen = np.linalg.inv(self.mixing), history.predictors @ self.mixing.T
         self.slopes = inverse.T @ fit.slopes * history.periods_per_year
         self.low, self.high, self.today = seen.min(axis=(0, 1)), seen.max(axis=(0, 1)), seen[-1, 1]

@@ -1,4 +1,4 @@
-"""Whether a verdict of `converged` can be trusted, and how cost grows with the number of factors."""
+"""Hard markets with reference answers, and how cost grows with the number of factors."""
 
 import json
 import sys
@@ -9,22 +9,6 @@ from common import process, publish, setting, table
 from references import REFERENCE, LinearMarket, reference_error
 
 import qpinn
-
-
-def reliability() -> None:
-    rows = []
-    for tol, seeds in ((1e-4, range(40)), (1e-6, range(40, 80)), (1e-8, range(80, 120))):
-        converged, errors = [], []
-        for seed in seeds:
-            rng = np.random.default_rng(seed)
-            market = LinearMarket.random(rng, rng.integers(1, 4), rng.integers(1, 4))
-            solution = qpinn.solve(market.problem(), tol=tol)
-            converged.append(solution.status == "converged")
-            errors.append(market.error(solution, rng) / tol)
-        rows.append([f"{tol:g}", len(seeds), sum(converged), f"{np.max(errors, where=converged, initial=0):.2f}"])
-    publish(
-        "benchmarks.md", "reliability", table(["Tolerance", "Markets", "Converged", "Worst error / tolerance"], rows)
-    )
 
 
 def hard_markets() -> None:
@@ -67,5 +51,4 @@ if __name__ == "__main__":
         one_market(sys.argv[1], int(sys.argv[2]))
     else:
         growth()
-        reliability()
         hard_markets()

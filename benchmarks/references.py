@@ -7,9 +7,10 @@ import numpy as np
 from grid_solver import solve_on_grid, weights_at
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import random_problems
 from known_answers import REFERENCE, LinearMarket, reference_error
 
-__all__ = ["REFERENCE", "LinearMarket", "error", "five_factors", "reference", "reference_error"]
+__all__ = ["REFERENCE", "LinearMarket", "error", "five_factors", "random_problems", "reference", "reference_error"]
 
 
 def five_factors() -> LinearMarket:

@@ -1,0 +1,66 @@
+"""Seeded random problems with known answers. A kind maps a generator to a problem and a measure of a solution's error.
+
+The measure is None where the problem is ill-posed, so that no solution may be called converged.
+"""
+
+import time
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+import qpinn
+from random_problems import equations, ill_posed, markets
+
+# Each kind with its loose and its tight tolerance.
+KINDS = {
+    "linear markets": (markets.linear, 1e-4, 1e-8),
+    "long horizons": (markets.long_horizon, 1e-4, 1e-7),
+    "nonlinear markets": (markets.nonlinear, 1e-3, 1e-6),
+    "markets with limits": (markets.limited, 1e-2, 1e-4),
+    "consumption": (markets.consumption, 1e-3, 1e-6),
+    "square-root factors": (markets.square_root, 1e-3, 1e-6),
+    "nonlinear initial values": (equations.initial_value, 1e-3, 1e-8),
+    "travelling fronts": (equations.front, 1e-3, 1e-6),
+    "open sides": (equations.open_sides, 1e-3, 1e-6),
+    "boundary layers": (equations.layer, 1e-3, 1e-7),
+    "steady, two inputs": (equations.steady, 1e-3, 1e-7),
+    "ill-posed": (ill_posed.any_kind, 1e-2, 1e-6),
+}
+
+
+class Outcome(NamedTuple):
+    """`status` is a solution's, or 'refused'. The true `error` is infinite if the problem is ill-posed."""
+
+    kind: str
+    seed: int
+    tolerance: float
+    status: str
+    estimate: float
+    error: float
+    seconds: float
+
+    @property
+    def is_false(self):
+        return self.status == "converged" and not self.error <= self.tolerance
+
+
+def draw(kind, seed):
+    """The problem's maker, its measure of error and its tolerance, which is the tight one for odd seeds."""
+    make, *tolerances = KINDS[kind]
+    return *make(np.random.default_rng([zlib.crc32(kind.encode()), seed])), tolerances[seed % 2]
+
+
+def attempt(kind, seed, time_limit=None):
+    problem, measure, tolerance = draw(kind, seed)
+    began = time.perf_counter()
+    try:
+        solution = qpinn.solve(problem(), tol=tolerance, time_limit=time_limit)
+    except qpinn.InputError:
+        return Outcome(kind, seed, tolerance, "refused", np.inf, np.inf, time.perf_counter() - began)
+    seconds = time.perf_counter() - began
+    try:
+        error = np.inf if measure is None else float(measure(solution))
+    except qpinn.InputError:
+        error = np.inf
+    return Outcome(kind, seed, tolerance, solution.status, solution.error_estimate, error, seconds)

@@ -163,7 +163,7 @@ def verify(
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
 ) -> "Verification":
-    """Simulate a portfolio's policy from one point, by default today, and compare its utility with the solved value."""
+    """Bound a portfolio's value at one point, by default today, and compare it with a simulation of the policy."""
     point = solution.point(solution.problem.typical_point if at is None else at)
     paths, seed = whole_number("paths", paths, 16, MAX_PATHS), whole_number("seed", seed, 0, 2**63 - 1)
     steps = None if steps is None else whole_number("steps", steps, 4, MAX_PATHS)

@@ -93,8 +93,12 @@ def write_results(solution: "Solution", folder: Path, allocation: "Allocation | 
         folder = folder / "interrupted"
     for warning in solution.diagnostics.warnings:
         say(f"Warning: {warning}")
+    saved = solution.save(folder)
+    if (stale := folder / "verification.html").is_file():
+        stale.unlink()
+        say(f"Removed {stale}, which was of the earlier solution.")
     return {
-        "solution": str(solution.save(folder)),
+        "solution": str(saved),
         "report": str(api.report(allocation or solution, folder / "report.html")),
     }
 

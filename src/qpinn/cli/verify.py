@@ -15,12 +15,12 @@ def command(
     at: At = None,
     paths: Annotated[int, typer.Option(help="Simulated paths.")] = 2048,
     steps: Annotated[
-        int | None, typer.Option(help="Time steps. [default: by the horizon and the factors' speed]")
+        int | None, typer.Option(help="Time steps. [default: halved until their bias is below the noise]")
     ] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
-    """Simulate the policy, compare its utility with the solved value, and write verification.html."""
+    """Bound the value from both sides, check the policy by simulation, and write verification.html."""
     point = None if at is None else parse_point(at)
     from qpinn import api
     from qpinn.reports.simulation import facts, verdict

@@ -13,7 +13,9 @@ from qpinn.reports.figures import legend, literal, panels
 from qpinn.reports.page import Plot, Section, Table, by_size, percent
 from qpinn.reports.simulation import fan_plot
 from qpinn.solution.solution import Solution
+from qpinn.verification.paths import Paths
 from qpinn.verification.simulation import Simulator, fan
+from qpinn.verification.timeline import Timeline
 
 _ASSETS_PLOTTED = 6
 _STATES_PLOTTED = 5
@@ -28,11 +30,11 @@ def portfolio_sections(solution: Solution, problem: Portfolio) -> list[Section]:
     horizon = float(problem.dynamics.horizon({name: np.array([value]) for name, value in today.items()})[0])
     curves = _Curves(solution, today, problem.dynamics)
     paths, steps = _FAN if solution.model.size < _MANY_PARAMETERS else _SMALL_FAN
-    simulator = Simulator(problem, solution.field, today, paths, steps, solution.seed)
+    simulator = Simulator(Paths(problem, today, paths, solution.seed), solution.field)
     return [
         _today(curves.answers, today, horizon),
         _description(problem),
-        Section("Policy", plots=[curves.policy(), fan_plot(fan(simulator))]),
+        Section("Policy", plots=[curves.policy(), fan_plot(fan(simulator, Timeline.of([today["t"], horizon], steps)))]),
         Section("Value", plots=[curves.value()]),
     ]
 

@@ -1,11 +1,14 @@
 """The sections of a report that come from simulating a policy."""
 
+import math
+
+import numpy as np
 from matplotlib.ticker import PercentFormatter
 
 from qpinn.reports.figures import COLOURS, panels
 from qpinn.reports.page import Plot, Section, Table, Verdict, percent
 from qpinn.verification.simulation import Fan
-from qpinn.verification.verification import Verification
+from qpinn.verification.verification import INCONCLUSIVE, REJECTED, VERIFIED, Verification
 
 
 def fan_plot(fan: Fan) -> Plot:
@@ -25,13 +28,30 @@ def fan_plot(fan: Fan) -> Plot:
     return Plot(figure, "Simulated paths from today: the median, the middle half and the middle 90%.")
 
 
+_HEADLINES = {
+    VERIFIED: (True, "Verified."),
+    REJECTED: (False, "Verification failed."),
+    INCONCLUSIVE: (None, "Inconclusive."),
+}
+
+
 def verdict(result: Verification) -> Verdict:
-    return Verdict(
-        result.agrees,
-        "Verified." if result.agrees else "Verification failed.",
-        f"Following the policy in simulation gives an expected utility of {result.simulated:.8g} ± "
-        f"{result.standard_error:.1e}, against the solved {result.solved:.8g}. They must agree within four "
-        "standard errors plus the solve's tolerance.",
+    simulated = f"The solved expected utility is {result.solved:.10g}."
+    if result.simulated is not None:
+        simulated += f" Following the policy in simulation gives {result.simulated:.8g} ± {result.standard_error:.1e}."
+    return Verdict(*_HEADLINES[result.verdict], f"{simulated} {result.reason} {_in_words(result)}")
+
+
+def _in_words(result: Verification) -> str:
+    if (bounds := result.bounds) is None:
+        return f"There are no bounds on the value, as {result.no_bounds}."
+    # Rounded up, and no finer than anyone could use.
+    step = 10.0 ** math.floor(math.log10(gap := max(bounds.gap, 1e-4)) - 1)
+    most = np.format_float_positional(math.ceil(gap / step - 1e-9) * step, 6, trim="-")
+    digits = int(np.clip(3 - math.log10((bounds.upper - bounds.lower) / (abs(bounds.upper) + 1e-300) + 1e-16), 4, 16))
+    return (
+        f"The best possible expected utility lies between {bounds.lower:.{digits}g} and {bounds.upper:.{digits}g}. "
+        f"No policy earns more than {most} basis points a year above this one."
     )
 
 
@@ -40,11 +60,21 @@ def facts(result: Verification) -> list[list[str]]:
         return "unbounded: it can lead to ruin" if points is None else f"{points:.1f} basis points a year"
 
     largest = sorted((result.constant_mix or {}).items(), key=lambda item: -abs(item[1]))[:8]
-    return [
-        ["Start", ", ".join(f"{name} = {value:g}" for name, value in result.at.items())],
+    gains = [
         ["Gain over the myopic policy", gain(result.gain_over_myopic)],
         ["Gain over the best constant mix", gain(result.gain_over_constant_mix)],
         *([["That mix", ", ".join(f"{name} {percent(weight)}" for name, weight in largest)]] if largest else []),
+    ]
+    bounded = []
+    if bounds := result.bounds:
+        bounded = [
+            ["What the policy earns", f"{bounds.policy_value:.12g} ± {bounds.standard_error:.1e}"],
+            ["What no policy beats", f"{bounds.dual_value:.12g} ± {bounds.standard_error:.1e}"],
+        ]
+    return [
+        ["Start", ", ".join(f"{name} = {value:g}" for name, value in result.at.items())],
+        *bounded,
+        *(gains if result.verdict != INCONCLUSIVE and result.simulated is not None else []),
         ["Paths that left the solved box", percent(result.left_box)],
         ["Paths, steps", f"{result.paths}, {result.steps}"],
     ]

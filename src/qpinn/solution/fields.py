@@ -39,6 +39,11 @@ class Field:
         ends = np.array([end for piece in self.pieces for end in (piece.box.low, piece.box.high)])
         return [np.unique(along) for along in ends.T]
 
+    @property
+    def seams(self) -> list[Array]:
+        """Along each axis, where pieces meet."""
+        return [edges[1:-1] for edges in self._edges]
+
     @cached_property
     def box(self) -> Box:
         return Box.of([edges[0] for edges in self._edges], [edges[-1] for edges in self._edges])

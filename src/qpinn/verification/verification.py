@@ -1,39 +1,54 @@
-"""Independent evidence for a solution: follow its policy in a simulated market, and see what utility results."""
+"""Evidence for a solution: bounds on its value, and its policy followed in a simulated market."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import asdict, dataclass, field, fields
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
-from qpinn.portfolio.dynamics import Policy
-from qpinn.portfolio.hjb import Setting
+from qpinn.portfolio.power_utility import PowerInvestor
 from qpinn.portfolio.problem import Portfolio
-from qpinn.portfolio.quadratic import best_within
 from qpinn.solution.solution import Solution
-from qpinn.verification.simulation import Fan, Moment, Rule, Simulator, fan, reversion_rates
+from qpinn.verification.bounds import LEAST_EFFECTIVE_SHARE, Bounds, NoBoundsError, find_bounds
+from qpinn.verification.extrapolation import Extrapolated, effective_share, refinements
+from qpinn.verification.paths import Paths
+from qpinn.verification.rivals import Rivals
+from qpinn.verification.simulation import Fan, Simulator, fan
+from qpinn.verification.timeline import Timeline
 
+VERIFIED, REJECTED, INCONCLUSIVE = "verified", "rejected", "inconclusive"
 _STANDARD_ERRORS_ALLOWED = 4
-_STEPS_A_YEAR = 12
-_STEP_COUNTS = (64, 1200)
+# Relative to the value: a bias that is not worth removing where there is no noise, and an error that proves nothing.
+_NEGLIGIBLE, _TOO_NOISY = 1e-5, 0.1
+# The first steps: for each year, for each reversion time of the fastest factor, and in all.
+_A_YEAR, _A_REVERSION, _LEAST_STEPS = 6, 4, 64
+# Steps stop being halved at this product of their number and the cost of one, which is counted in model parameters.
+_MOST_WORK, _STEP_COST = 4e6, 1000
+_SEARCHING_PATHS = 256
 
 
 @dataclass(frozen=True)
 class Verification:
-    """`agrees` if the two values differ by at most four standard errors plus the solution's tolerance.
+    """`verdict` is 'verified', 'rejected' or 'inconclusive', for the `reason`. `agrees` is true for the first alone.
 
-    Gains are in basis points of wealth a year. One is None where the other policy has no finite utility.
+    `simulated` is None if the simulation gave no finite value. `bounds` is None for the reason in `no_bounds`. Gains
+    are in basis points of wealth a year; one is None where the rival has no finite utility, or without a verdict.
     """
 
     at: dict[str, float]
     solved: float
-    simulated: float
-    standard_error: float
+    simulated: float | None
+    standard_error: float | None
     """Of the simulation's noise and of what is left of its time-step bias, together."""
-    agrees: bool
-    time_step_bias: float
+    time_step_bias: float | None
+    verdict: str
+    reason: str
+    bounds: Bounds | None
+    no_bounds: str | None
     gain_over_myopic: float | None
     gain_over_constant_mix: float | None
     constant_mix: dict[str, float] | None
@@ -42,150 +57,158 @@ class Verification:
     steps: int
     fan: Fan = field(repr=False)
 
+    @property
+    def agrees(self) -> bool:
+        return self.verdict == VERIFIED
+
+    @property
+    def optimality_gap(self) -> float | None:
+        """The most that any policy earns above the solved one, in basis points of wealth a year."""
+        return self.bounds.gap if self.bounds else None
+
     def summary(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self) if each.name != "fan"}
+        own = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "fan"}
+        bounds = {key: value for key, value in asdict(self.bounds).items() if key != "gap"} if self.bounds else None
+        return own | {"agrees": self.agrees, "bounds": bounds, "optimality_gap": self.optimality_gap}
 
 
 def verify_solution(
     solution: Solution,
     at: Mapping[str, float],
-    paths: int,
+    count: int,
     steps: int | None,
     seed: int,
     progress: Callable[[str], None],
 ) -> Verification:
-    problem = solution.problem
+    problem, tolerance = solution.problem, solution.diagnostics.tolerance
     if not isinstance(problem, Portfolio):
         raise InputError("Only a portfolio's solution can be simulated. Its report shows this one's error.")
-    solved, start = solution.value(at), {name: np.array([value]) for name, value in at.items()}
-    years = float(problem.dynamics.horizon(start)[0]) - at["t"]
-    if years <= 0:
+    solved, paths = solution.value(at), Paths(problem, at, -(-count // 2) * 2, seed)
+    if paths.years <= 0:
         raise InputError("t: at the horizon there is nothing left to simulate. Give an earlier time.")
-    steps = steps or int(
-        np.clip(years * max(_STEPS_A_YEAR, 12 * reversion_rates(problem.dynamics).max(initial=0)), *_STEP_COUNTS)
-    )
-    paths = -(-paths // 2) * 2
-    simulator = Simulator(problem, solution.field, at, paths, -(-steps // 4) * 4, seed, dated=True)
-    steps = simulator.steps
+    timeline, finest, is_resolved = _timeline(paths, solution, steps)
+    simulator = Simulator(paths, solution.field)
+
+    @cache
+    def run(level: int) -> Array:
+        progress(f"Simulating {paths.count} paths of {timeline.at_level(level).steps} steps")
+        return simulator.run(timeline.at_level(level))
+
     with np.errstate(all="ignore"):
-        progress(f"Simulating {paths} paths of {steps} steps")
-        fine, middle, coarse = (simulator.run(stride=stride)[0] for stride in (1, 2, 4))
-        # Euler's bias is first order in the step, so extrapolation removes most of it. Doing the same from the two
-        # coarser runs leaves four times the remaining bias, which measures it.
-        estimates = 2 * fine - middle
-        bias = abs(float(np.mean(estimates - (2 * middle - coarse)))) / 3
-        _, policy, _ = simulator.policy(start)
-        unit = max(abs(solved), abs(float(policy.valuation.slope[0])))
-        simulated = float(estimates.mean())
-        error = float(np.sqrt(estimates.var(ddof=1) / len(estimates) + bias**2 + (1e-12 * unit) ** 2))
-        if not np.isfinite(simulated + error):
-            # Ruin under the policy: report a number that fails, rather than NaN.
-            simulated, error, bias = -1e300, 0.0, 0.0
-        progress("Simulating the myopic policy and constant mixes")
-        rivals = _Rivals(problem, simulator, start, solved, float(middle.mean()))
-        mix, over_mix = rivals.best_constant_mix()
-        spread = fan(simulator, stride=2)
-        return Verification(
-            at=dict(at),
-            solved=solved,
-            simulated=simulated,
-            standard_error=error,
-            agrees=abs(simulated - solved) <= _STANDARD_ERRORS_ALLOWED * error + solution.diagnostics.tolerance * unit,
-            time_step_bias=bias,
-            gain_over_myopic=rivals.gain(rivals.myopic) if problem.dynamics.factor_axes else 0.0,
-            gain_over_constant_mix=over_mix,
-            constant_mix=None
-            if over_mix is None
-            else dict(zip(problem.dynamics.market.assets, mix.tolist(), strict=True)),
-            left_box=spread.left_box,
-            paths=paths,
-            steps=steps,
-            fan=spread,
-        )
+        scale = _Scale.of(simulator, solved)
+        for found in refinements(lambda level: scale.errors(run(level)), finest):
+            share = effective_share(np.abs(run(found.level)) + scale.unit * (not scale.is_logarithmic))
+            verdict, reason, is_final = _judge(found, share, tolerance, is_resolved)
+            if is_final:
+                break
+        unit, (simulated, slope) = scale.unit, scale.value(found.mean)
+        progress("Bounding the value")
+        try:
+            bounds, no_bounds = find_bounds(paths, solution.field, timeline, min(finest, 3), tolerance), None
+        except NoBoundsError as why:
+            bounds, no_bounds = None, str(why)
+        if bounds and (miss := _miss(bounds, solved) / unit) > tolerance:
+            verdict = REJECTED
+            reason = f"The solved value is outside the bounds by {miss:.1e} of itself, at a tolerance of {tolerance:g}."
+        is_finite = math.isfinite(simulated + slope * found.standard_error)
+        gains = (None, None, None)
+        if is_finite and verdict != INCONCLUSIVE:
+            progress("Simulating the myopic policy and constant mixes")
+            gains = _gains(solution, at, simulator, timeline, solved, run(1))
+        spread = fan(simulator, timeline)
+    return Verification(
+        at=dict(at),
+        solved=solved,
+        simulated=simulated if is_finite else None,
+        standard_error=slope * math.hypot(found.standard_error, 1e-12) if is_finite else None,
+        time_step_bias=slope * found.bias if is_finite else None,
+        verdict=verdict,
+        reason=reason,
+        bounds=bounds,
+        no_bounds=no_bounds,
+        gain_over_myopic=gains[0],
+        gain_over_constant_mix=gains[1],
+        constant_mix=gains[2],
+        left_box=spread.left_box,
+        paths=paths.count,
+        steps=timeline.at_level(found.level).steps,
+        fan=spread,
+    )
 
 
-class _Rivals:
-    """Other policies on the same noise and step as `own`, so that most of the error cancels. They consume as the
-    solved policy does."""
+def _timeline(paths: Paths, solution: Solution, steps: int | None) -> tuple[Timeline, int, bool]:
+    """The coarsest steps, the finest level allowed, and whether the steps are short beside the factors' reversion."""
+    needed = _A_REVERSION * paths.fastest_rate() * paths.years
+    most = max(_MOST_WORK / (_STEP_COST + solution.field.largest.size), 4 * _LEAST_STEPS)
+    first = steps or min(max(_A_YEAR * paths.years, needed, _LEAST_STEPS), 2 * most)
+    timeline = Timeline.of(paths.dates(), first / 4)
+    return timeline, 2 if steps else max(int(math.log2(most / timeline.steps)), 2), first >= needed
 
-    def __init__(
-        self, problem: Portfolio, simulator: Simulator, start: dict[str, Array], solved: float, own: float
-    ) -> None:
-        self._dynamics, self._simulator, self._start, self._offset = problem.dynamics, simulator, start, solved - own
 
-    def myopic(self, setting: Setting, policy: Policy) -> Array:
-        return self._dynamics.hamiltonian.choose(setting, policy.jet, hedging=False).exposure
+class _Scale(NamedTuple):
+    """On which the simulated value is compared with the solved one, in units of its size.
 
-    def gain(self, rule: Rule, watch: Callable[[Moment], None] | None = None) -> float | None:
-        """The yearly charge on wealth at which the solved policy would be only as good as this rule."""
-        target = self._offset + self._simulator.run(rule, stride=2, watch=watch)[0].mean()
-        if not np.isfinite(target):
-            return None
-        low, high = -1.0, 20.0
-        for _ in range(50):
-            charge = (low + high) / 2
-            _, policy, _ = self._simulator.policy(self._start | {"x": self._start["x"] * np.exp(-charge)})
-            value = policy.valuation.value[0]
-            low, high = (charge, high) if value > target else (low, charge)
-        return round(1e4 * charge / self._simulator.years, 4) + 0.0
+    With power utility the errors of many steps multiply, so it is in the logarithm that their bias is of first order.
+    """
 
-    def best_constant_mix(self) -> tuple[Array, float | None]:
-        """A mix loses, each instant, a quadratic in its weights. Minimise the mean of those along its own paths,
-        twice, and then search along the scale of the result."""
-        setting, policy, _ = self._simulator.policy(self._start)
-        mix = (policy.choice.exposure / setting.per_weight)[0]
-        if self._dynamics.investor.reserve(self._start, setting.remaining)[0] > 0:
-            # A fixed fraction of all wealth can fall through a subsistence floor.
-            return mix, None
-        for _ in range(2):
-            mix = self._improved(mix, setting)
-        tried = {scale: self._try(self._allowed(scale * mix, setting)) for scale in (0.9, 1.0, 1.1)}
-        less, same, more = (gain for gain, _ in tried.values())
-        if np.isfinite(less + same + more) and less + more - 2 * same > 0:
-            scale = float(np.clip(1 + 0.05 * (less - more) / (less + more - 2 * same), 0.5, 1.5))
-            tried[scale] = self._try(self._allowed(scale * mix, setting))
-        gain, mix = min(tried.values(), key=lambda pair: pair[0])
-        return mix, gain if np.isfinite(gain) else None
+    solved: float
+    unit: float
+    is_logarithmic: bool
 
-    def _try(self, mix: Array, watch: Callable[[Moment], None] | None = None) -> tuple[float, Array]:
-        def held(setting: Setting, _: Policy) -> Array:
-            """A limit that tightens later binds the mix too."""
-            if setting.bounds is None:
-                return mix * setting.per_weight
-            (low, high, total), ones = setting.bounds, np.ones_like(setting.per_weight)
-            return best_within(np.eye(len(mix))[None], mix * ones, low, high, ones, total) * setting.per_weight
+    @classmethod
+    def of(cls, simulator: Simulator, solved: float) -> "_Scale":
+        policy = simulator.policy(simulator.paths.point)[1]
+        is_power = isinstance(simulator.paths.problem.dynamics.investor, PowerInvestor)
+        if is_power and abs(policy.choice.preferences.risk_sensitivity[0]) >= 1:
+            return cls(solved, abs(solved), True)
+        return cls(solved, max(abs(solved), abs(float(policy.valuation.slope[0]))), False)
 
-        gain = self.gain(held, watch)
-        return np.inf if gain is None else gain, mix
+    def errors(self, samples: Array) -> Array:
+        if self.is_logarithmic:
+            return np.log(samples.mean() / self.solved) + samples / samples.mean() - 1
+        return (samples - self.solved) / self.unit
 
-    def _allowed(self, reward: Array, start: Setting, matrix: Array | None = None) -> Array:
-        """The best mix within today's limits; without a matrix, the nearest to `reward`."""
-        matrix = np.eye(len(reward)) if matrix is None else matrix
-        if start.bounds is None:
-            return np.linalg.solve(matrix, reward)
-        return best_within(
-            matrix[None],
-            reward[None],
-            start.bounds.low,
-            start.bounds.high,
-            np.ones((1, len(reward))),
-            start.bounds.total,
-        )[0]
+    def value(self, error: float) -> tuple[float, float]:
+        """The value with this error, and its size for a unit of further error."""
+        if self.is_logarithmic:
+            return (value := self.solved * float(np.exp(error))), abs(value)
+        return self.solved + error * self.unit, self.unit
 
-    def _improved(self, mix: Array, start: Setting) -> Array:
-        reward, matrix = np.zeros(len(mix)), np.zeros((len(mix),) * 2)
 
-        def watch(moment: Moment) -> None:
-            choice, per_weight = moment.policy.choice, moment.setting.per_weight
-            worth = moment.importance * moment.policy.valuation.slope
-            reward[:] += worth @ (per_weight * choice.reward)
-            products = (per_weight.T * worth * np.abs(choice.aversion)) @ per_weight
-            matrix[:] += products * moment.setting.market.asset_correlation.mean(axis=0)
+def _judge(found: Extrapolated, share: float, tolerance: float, is_resolved: bool) -> tuple[str, str, bool]:
+    """The simulation's verdict, the reason, and whether shorter steps would change nothing.
 
-        self._try(mix, watch)
-        size = matrix.trace()
-        return (
-            self._allowed(reward / size, start, matrix / size)
-            if 0 < size < np.inf and np.isfinite(reward).all()
-            else mix
-        )
+    `share` is that of the paths that count in effect.
+    """
+    if not math.isfinite(found.mean + found.standard_error):
+        return INCONCLUSIVE, "Some paths end in ruin or overflow, so the simulation has no finite value.", False
+    if share < LEAST_EFFECTIVE_SHARE:
+        return INCONCLUSIVE, f"The paths' weights degenerate: {share:.1%} of them count in effect.", False
+    miss = abs(found.mean) - _STANDARD_ERRORS_ALLOWED * found.standard_error - max(tolerance, 1e-11)
+    if miss > found.worst_bias and is_resolved:
+        return REJECTED, "The two differ by more than the noise, the time steps and the tolerance can explain.", True
+    if miss > 0:
+        return INCONCLUSIVE, "The two differ, but time steps that are too long could explain it. Raise --steps.", False
+    is_final = found.bias <= max(found.noise, _NEGLIGIBLE)
+    if (error := found.standard_error) > _TOO_NOISY:
+        return INCONCLUSIVE, f"The simulation's error is {error:.0%} of the value. Raise --paths or --steps.", False
+    return VERIFIED, "The two agree within four standard errors plus the tolerance.", is_final
+
+
+def _miss(bounds: Bounds, solved: float) -> float:
+    """How far the solved value lies outside, with two more standard errors allowed."""
+    return max(bounds.lower - solved, solved - bounds.upper) - 2 * bounds.standard_error
+
+
+def _gains(
+    solution: Solution, at: Mapping[str, float], simulator: Simulator, timeline: Timeline, solved: float, own: Array
+) -> Any:
+    """Over the myopic policy and over the best constant mix, and that mix. It is sought on fewer paths and steps."""
+    paths, dynamics = simulator.paths, simulator.paths.problem.dynamics
+    few = Paths(paths.problem, at, min(paths.count, _SEARCHING_PATHS), paths.seed)
+    mix = Rivals(Simulator(few, solution.field), timeline, solved).best_constant_mix()
+    rivals = Rivals(simulator, timeline.at_level(1), solved, own)
+    over_myopic = rivals.gain(rivals.myopic) if dynamics.factor_axes else 0.0
+    if mix is None or math.isinf(over_mix := rivals.gain_over(mix)[0]):
+        return over_myopic, None, None
+    return over_myopic, over_mix, dict(zip(dynamics.market.assets, mix.tolist(), strict=True))

@@ -1,0 +1,159 @@
+"""Two-sided bounds on the value, for power and log utility.
+
+Let the solved value be a multiple of U(x exp(f)), and let rho be what f leaves of the HJB equation, a rate a year. Draw
+the factors with the drift b + (1 - A)(C grad f + K'p), where p is the solved policy, and let I be the integral of rho
+along a path. With consumption, I stops at a random time whose hazard is the share of wealth spent. Then, with
+m(c) = log(E exp(c I))/c,
+
+    f + m(1 - A)  <=  the true f  <=  f + m((1 - A)/A).
+
+The left side is what the solved policy earns, by Feynman and Kac's formula. The right side is the value in a complete
+market that contains this one: unspanned risks are priced by grad f, and limits are lifted at the prices of their
+multipliers. Noise and time-step bias are both in proportion to rho, and the gap is of second order in it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import exprel
+
+from qpinn.arrays import Array, order_of
+from qpinn.formulas.expressions import differentiate
+from qpinn.portfolio.hjb import Setting
+from qpinn.portfolio.market import State, column
+from qpinn.portfolio.power_utility import PowerInvestor
+from qpinn.portfolio.quadratic import times
+from qpinn.solution.fields import Field
+from qpinn.verification.extension import extended, seam_terms
+from qpinn.verification.extrapolation import Extrapolated, effective_share, refinements
+from qpinn.verification.paths import Paths, by_pair
+from qpinn.verification.timeline import Timeline
+
+STANDARD_ERRORS = 3
+LEAST_EFFECTIVE_SHARE = 0.05
+# At a square root's origin the drift has a pole, so rho is read this share of the box away from it.
+_NEAR_A_ROOT = 1e-2
+
+
+class NoBoundsError(Exception):
+    """The message says why."""
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """`policy_value` is what the solved policy earns, and `dual_value` what no policy beats. `lower` and `upper` lie
+    three standard errors further out, as does the `gap` between the two, in basis points of wealth a year."""
+
+    lower: float
+    upper: float
+    standard_error: float
+    policy_value: float
+    dual_value: float
+    left_box: float
+    gap: float
+
+
+class _Residuals:
+    """Integrates rho along paths."""
+
+    def __init__(self, paths: Paths, field: Field, exponents: Array) -> None:
+        self._paths, self._field, self._exponents = paths, field, exponents[:, None]
+        self._problem, self._dynamics = paths.problem, paths.problem.dynamics
+        self._orders = (*self._dynamics.hamiltonian.orders, order_of(len(field.box), 0))
+        formulas = self._problem.coordinates[0], self._dynamics.calendar.share
+        self._clock_rate, self._share_rate = (differentiate(formula, "t") for formula in formulas)
+        self.left_box = self.stopped = 0.0
+
+    def _off_roots(self, state: State) -> State:
+        moved = dict(state)
+        for axis, radius in zip(self._problem.axes, self._field.box.radius[1:], strict=False):
+            if axis.root and axis.origin is not None:
+                near = abs(axis.value(2 * _NEAR_A_ROOT * radius) - axis.origin)
+                far = np.inf if axis.far is None else axis.far
+                low, high = (axis.origin, far) if axis.origin < axis.high else (-np.inf, axis.origin)
+                moved[axis.name] = state[axis.name].clip(low + near, high - near)
+        return moved
+
+    def _at(self, state: State) -> tuple[Setting, Array, Array, Array, Array, Array]:
+        """The setting, f, rho, the drift to add to each factor's noise, the model's points, and which are outside."""
+        state, hamiltonian = self._off_roots(state), self._dynamics.hamiltonian
+        points, setting = self._problem.model_points(state), self._dynamics.setting_in(self._problem.axes, state)
+        model, outside = extended(self._field, points, self._orders)
+        derivatives, market = setting.model_factor * model[:-1], setting.market
+        in_time = setting.model_factor * model[-1] * column(self._clock_rate, state)
+        in_time -= setting.horizon * column(self._share_rate, state) * model[0]
+        terms, slopes = hamiltonian(setting, derivatives)
+        added = slopes[1 : 1 + len(market.factor_drift.T)].T - market.factor_drift
+        prices = np.where(market.factor_volatility != 0, added / market.factor_volatility, 0)
+        return setting, derivatives[0], in_time + terms, prices, points, outside
+
+    def run(self, timeline: Timeline) -> Array:
+        """For each exponent c and pair of paths, an estimate of (E exp(c I) - 1)/c."""
+        paths, investor, state = self._paths, self._dynamics.investor, dict(self._paths.start)
+        noises = timeline.normals(paths.seed, paths.count, len(self._problem.axes))
+        rng = np.random.default_rng([paths.seed, timeline.level, 1])
+        integral, hazard, result = np.zeros(paths.count), np.zeros(paths.count), np.zeros((2, paths.count))
+        left, stopped, before, first = np.zeros(paths.count, bool), np.zeros(paths.count, bool), None, None
+        for moments, weights in timeline.spans():
+            steps = np.diff(moments, prepend=moments[0], append=moments[-1])
+            inside = moments.clip(moments[0] + timeline.instant, moments[-1] - timeline.instant)
+            for now, weight, last_dt, dt in zip(inside, weights, steps, steps[1:], strict=False):
+                state["t"] = np.full(paths.count, now)
+                setting, f, residual, prices, points, outside = self._at(state)
+                gain, survival = weight * residual, 1.0
+                if before is not None:
+                    gain += setting.model_factor * seam_terms(self._field, before, points)
+                if investor.consumes:
+                    # The share spent is 1/years, whose integral is known, plus a part that stays finite at the horizon.
+                    years, aversion = setting.baseline.years, setting.baseline.aversion
+                    rest = np.expm1((1 - 1 / aversion) * f) / years + column(investor.discount, state) / aversion
+                    first, hazard = years if first is None else first, hazard + rest * last_dt / 2
+                    survival, hazard = years / first * np.exp(-hazard), hazard + rest * dt / 2
+                result += survival * np.exp(self._exponents * integral) * gain * exprel(self._exponents * gain)
+                integral, before, left = integral + gain, points, left | outside
+                if dt:
+                    normals = times(paths.roots(setting.market)[0], next(noises)) + prices * dt**0.5
+                    step = paths.step(state, normals[None], dt, rng)
+                    state, stopped = state | step.factors, stopped | step.stopped
+        self.left_box, self.stopped = float(left.mean()), float(stopped.mean())
+        return by_pair(result)
+
+
+def find_bounds(paths: Paths, field: Field, timeline: Timeline, finest: int, tolerance: float) -> Bounds:
+    """Steps are halved until their bias is below the noise, or a hundredth of the `tolerance`."""
+    problem, investor = paths.problem, paths.problem.dynamics.investor
+    if not isinstance(investor, PowerInvestor):
+        raise NoBoundsError("none is derived for a utility formula")
+    setting = problem.dynamics.setting_in(problem.axes, paths.point)
+    aversion = float(setting.baseline.aversion[0])
+    exponents = np.array([1 - aversion, (1 - aversion) / aversion])
+    residuals = _Residuals(paths, field, exponents)
+    for found in refinements(lambda level: residuals.run(timeline.at_level(level)), finest):
+        if residuals.stopped:
+            raise NoBoundsError(
+                f"{residuals.stopped:.1%} of the paths reach an edge past which the market is undefined"
+            )
+        means = found.samples.mean(axis=1)
+        weights = 1 + exponents[:, None] * found.samples
+        if not (min(map(effective_share, weights)) > LEAST_EFFECTIVE_SHARE and (weights.mean(axis=1) > 0).all()):
+            raise NoBoundsError("the solution misses its equation so far that a few paths outweigh all others")
+        shifts = np.array([np.log1p(c * mean) / c if c else mean for c, mean in zip(exponents, means, strict=True)])
+        lower, upper, gap = _linearised(found, 1 / weights.mean(axis=1))
+        if max(lower.bias - lower.noise, upper.bias - upper.noise) * setting.baseline.sensitivity[0] <= tolerance / 100:
+            break
+    f = setting.model_factor * field(problem.model_points(paths.point), (order_of(len(field.box)),))[0]
+    error = max(lower.standard_error, upper.standard_error) + 1e-14 * (1 + abs(float(f[0])))
+    # Noise can put the two in the wrong order, where they all but meet.
+    levels = f + np.concatenate([shifts, np.sort(shifts) + STANDARD_ERRORS * error * np.array([-1, 1])])
+    valuation = investor.valuation(setting.baseline, paths.point["x"], levels, 0 * levels)
+    if not np.isfinite(valuation.value).all():
+        raise NoBoundsError("the solution misses its equation so far that they overflow")
+    policy, dual, low, high = valuation.value.tolist()
+    widest = max(float(shifts[1] - shifts[0]), 0) + STANDARD_ERRORS * gap.standard_error
+    slope = float(np.max(np.broadcast_to(valuation.slope, 4)[:2]))
+    return Bounds(low, high, slope * error, policy, dual, residuals.left_box, 1e4 * widest / paths.years)
+
+
+def _linearised(found: Extrapolated, slopes: Array) -> list[Extrapolated]:
+    """The errors of the two bounds on f, and of their gap."""
+    return [found.combined(signs * slopes) for signs in np.array([[1, 0], [0, 1], [-1, 1]])]

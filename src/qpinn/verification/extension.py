@@ -1,0 +1,66 @@
+"""A solved field as a function on all of space, to which Ito's formula applies."""
+
+from functools import cache
+from itertools import product
+from math import factorial
+
+import numpy as np
+
+from qpinn.arrays import Array, Orders, order_of
+from qpinn.solution.fields import Field
+
+
+def nearest(field: Field, points: Array, orders: Orders) -> tuple[Array, Array]:
+    """Derivatives (orders, N) at the nearest points of the box, and which points lie outside it."""
+    inside = points.clip(field.box.low, field.box.high)
+    return field(inside, orders), np.asarray((np.abs(points - inside) > 1e-9 * field.box.radius)[:, 1:].any(axis=1))
+
+
+def extended(field: Field, points: Array, orders: Orders) -> tuple[Array, Array]:
+    """Likewise, but along each axis the field goes on as its parabola at the face, with two continuous derivatives."""
+    result, outside = nearest(field, points, orders)
+    faces = points.clip(field.box.low, field.box.high)
+    offsets = points - faces
+    beyond = np.abs(offsets) > 1e-9 * field.box.radius
+    for pattern in np.unique(beyond[outside], axis=0):
+        rows, axes = np.flatnonzero((beyond == pattern).all(axis=1)), np.flatnonzero(pattern)
+        needed, terms = _taylor_terms(orders, tuple(axes.tolist()))
+        known, away = field(faces[rows], needed), offsets[np.ix_(rows, axes)]
+        result[:, rows] = 0
+        for target, source, powers, divisor in terms:
+            result[target, rows] += known[source] * (away**powers).prod(axis=1) / divisor
+    return result, outside
+
+
+@cache
+def _taylor_terms(orders: Orders, axes: tuple[int, ...]) -> tuple[Orders, list[tuple[int, int, Array, int]]]:
+    """The derivatives needed at the face; and each term's two places, its powers of the offsets and its divisor."""
+    needed: dict[tuple[int, ...], int] = {}
+    terms = []
+    for target, order in enumerate(orders):
+        for powers in product(*(range(3 - order[axis]) for axis in axes)):
+            added = dict(zip(axes, powers, strict=True))
+            source = needed.setdefault(tuple(own + added.get(axis, 0) for axis, own in enumerate(order)), len(needed))
+            terms.append((target, source, np.array(powers), int(np.prod(list(map(factorial, powers))))))
+    return tuple(needed), terms
+
+
+def seam_terms(field: Field, before: Array, after: Array) -> Array:
+    """What the field gains on each move from `before` to `after`, because pieces do not meet exactly.
+
+    At each seam that is crossed, that is the jump in value plus the jump in slope times the overshoot. The latter adds
+    up to the local time of Tanaka's formula.
+    """
+    total, way, inputs = np.zeros(len(after)), before.clip(field.box.low, field.box.high), after.shape[1]
+    for axis, seams in enumerate(field.seams):
+        for seam in seams:
+            direction = (after[:, axis] >= seam).astype(int) - (before[:, axis] >= seam)
+            if (rows := np.flatnonzero(direction)).size:
+                sides = np.tile(way[rows], (2, 1))
+                sides[:, axis] = np.repeat([np.nextafter(seam, -np.inf), seam], len(rows))
+                found = field(sides, (order_of(inputs), order_of(inputs, axis))).reshape(2, 2, -1)
+                value, slope = found[:, 1] - found[:, 0]
+                # Time does not diffuse, so a kink in it adds nothing.
+                total[rows] += direction[rows] * (value + bool(axis) * slope * (after[rows, axis] - seam))
+        way[:, axis] = after[:, axis].clip(field.box.low[axis], field.box.high[axis])
+    return total

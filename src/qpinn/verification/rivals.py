@@ -1,0 +1,101 @@
+"""What the solved policy gains over simpler ones."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.portfolio.dynamics import Policy
+from qpinn.portfolio.hjb import Setting
+from qpinn.portfolio.quadratic import best_within
+from qpinn.verification.simulation import Moment, Rule, Simulator
+from qpinn.verification.timeline import Timeline
+
+
+class Rivals:
+    """Other policies on the same noise and step as the solved one, so that most of the error cancels. They consume
+    as it does."""
+
+    def __init__(self, simulator: Simulator, timeline: Timeline, solved: float, own: Array | None = None) -> None:
+        """`own` is the solved policy's run, if it has been made."""
+        self._simulator, self._timeline, self._start = simulator, timeline, simulator.paths.point
+        self._dynamics = simulator.paths.problem.dynamics
+        self._offset = solved - float((simulator.run(timeline) if own is None else own).mean())
+
+    def myopic(self, setting: Setting, policy: Policy) -> Array:
+        return self._dynamics.hamiltonian.choose(setting, policy.jet, hedging=False).exposure
+
+    def gain(self, rule: Rule, watch: Callable[[Moment], None] | None = None) -> float | None:
+        """The yearly charge on wealth at which the solved policy would be only as good as this rule."""
+        target = self._offset + self._simulator.run(self._timeline, rule, watch=watch).mean()
+        if not np.isfinite(target):
+            return None
+        low, high = -1.0, 20.0
+        for _ in range(5):
+            charges = np.linspace(low, high, 65)
+            state = {name: np.full_like(charges, value[0]) for name, value in self._start.items()}
+            values = self._simulator.policy(state | {"x": state["x"] * np.exp(-charges)})[1].valuation.value
+            place = int(np.clip(np.argmin(np.append(values > target, False)), 1, 64))
+            low, high = charges[place - 1 : place + 1]
+        charge = float(low + high) / 2
+        return round(1e4 * charge / self._simulator.paths.years, 4) + 0.0
+
+    def best_constant_mix(self) -> Array | None:
+        """A mix loses, each instant, a quadratic in its weights. Minimise the mean of those along its own paths,
+        twice, and then search along the scale of the result."""
+        setting, policy, _ = self._simulator.policy(self._start)
+        mix = (policy.choice.exposure / setting.per_weight)[0]
+        if self._dynamics.investor.reserve(self._start, setting.remaining)[0] > 0:
+            # A fixed fraction of all wealth can fall through a subsistence floor.
+            return None
+        for _ in range(2):
+            mix = self._improved(mix, setting)
+        tried = {scale: self.gain_over(self._allowed(scale * mix, setting)) for scale in (0.9, 1.0, 1.1)}
+        less, same, more = (gain for gain, _ in tried.values())
+        if np.isfinite(less + same + more) and less + more - 2 * same > 0:
+            scale = float(np.clip(1 + 0.05 * (less - more) / (less + more - 2 * same), 0.5, 1.5))
+            tried[scale] = self.gain_over(self._allowed(scale * mix, setting))
+        return min(tried.values(), key=lambda pair: pair[0])[1]
+
+    def gain_over(self, mix: Array, watch: Callable[[Moment], None] | None = None) -> tuple[float, Array]:
+        def held(setting: Setting, _: Policy) -> Array:
+            """A limit that tightens later binds the mix too."""
+            if setting.bounds is None:
+                return mix * setting.per_weight
+            (low, high, total), ones = setting.bounds, np.ones_like(setting.per_weight)
+            return best_within(np.eye(len(mix))[None], mix * ones, low, high, ones, total) * setting.per_weight
+
+        gain = self.gain(held, watch)
+        return np.inf if gain is None else gain, mix
+
+    def _allowed(self, reward: Array, start: Setting, matrix: Array | None = None) -> Array:
+        """The best mix within today's limits; without a matrix, the nearest to `reward`."""
+        matrix = np.eye(len(reward)) if matrix is None else matrix
+        if start.bounds is None:
+            return np.linalg.solve(matrix, reward)
+        return best_within(
+            matrix[None],
+            reward[None],
+            start.bounds.low,
+            start.bounds.high,
+            np.ones((1, len(reward))),
+            start.bounds.total,
+        )[0]
+
+    def _improved(self, mix: Array, start: Setting) -> Array:
+        reward, matrix = np.zeros(len(mix)), np.zeros((len(mix),) * 2)
+
+        def watch(moment: Moment) -> None:
+            choice, per_weight = moment.policy.choice, moment.setting.per_weight
+            worth = moment.importance * moment.policy.valuation.slope
+            reward[:] += worth @ (per_weight * choice.reward)
+            products = (per_weight.T * worth * np.abs(choice.aversion)) @ per_weight
+            matrix[:] += products * moment.setting.market.asset_correlation.mean(axis=0)
+
+        self.gain_over(mix, watch)
+        size = matrix.trace()
+        return (
+            self._allowed(reward / size, start, matrix / size)
+            if 0 < size < np.inf and np.isfinite(reward).all()
+            else mix
+        )

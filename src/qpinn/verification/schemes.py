@@ -1,0 +1,119 @@
+"""One step of each factor, by a scheme that suits it.
+
+The step's mean and variance come from the drift linearised in the factor itself, so a stiff factor settles and cannot
+overshoot. The draw has those moments and the factor's own support. It is normal far from any edge. Beside a
+square-root edge it is a noncentral chi square, as in Cox, Ingersoll and Ross's process; or, far past Feller's
+condition, Andersen's quadratic-exponential. Where the noise dies faster it is lognormal.
+
+A volatility that grows as a power p > 1, as in the 3/2 model, is stepped in distance^(2 - 2p), where it is a
+square root.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import exprel, log_ndtr
+
+from qpinn.arrays import Array
+from qpinn.formulas.expressions import Node, add, differentiate, evaluate, multiply, power, substitute
+from qpinn.portfolio.market import State, column
+from qpinn.problems.domain import Axis
+
+# Andersen's switch between his two draws, in variance over the squared mean.
+_SWITCH = 1.5
+
+
+class FactorScheme:
+    """`formulas` are the market's, `edges` are where it ends, and `start` is one state."""
+
+    def __init__(self, axis: Axis, formulas: Mapping[str, Node], edges: Array, start: State) -> None:
+        self._name, self._start = axis.name, start
+        self._drift, self._volatility = (formulas[f"factors.{axis.name}.{key}"] for key in ("drift", "volatility"))
+        width = axis.high - axis.low
+        self._inside = edges + 1e-10 * width * np.array([1, -1])
+        self._stepped: Node = axis.name
+        self._stated: Node = axis.name
+        if np.isfinite(edges[0]) and np.isinf(edges[1]) and (growth := self._power(edges[0], width, 10)) > 1.1:
+            self._invert(float(edges[0]), round(2 - 2 * growth, 2))
+            edges, width = np.array([0, np.inf]), float(column(self._stepped, start)[0])
+        self._edges, self._slope = edges, differentiate(self._drift, self._name)
+        self._dimensions = [self._dimension(e, 1e-8 * width * inward) for e, inward in zip(edges, (1, -1), strict=True)]
+        self._is_closed = np.array([each is not None for each in self._dimensions])
+
+    def _at(self, formula: Node, value: float) -> float:
+        return float(column(formula, {**self._start, self._name: np.array([value])})[0])
+
+    def _power(self, edge: float, distance: float, factor: float) -> float:
+        """With which the volatility grows, between two distances from an edge."""
+        near, far = (abs(self._at(self._volatility, edge + each)) for each in (distance, factor * distance))
+        return float(np.log(far / near) / np.log(factor)) if near > 0 and far > 0 else 0.0
+
+    def _invert(self, edge: float, exponent: float) -> None:
+        self._stepped, self._stated = (
+            power(add(self._name, -edge), exponent),
+            add(power(self._name, 1 / exponent), edge),
+        )
+        slope = differentiate(self._stepped, self._name)
+        ito = multiply(0.5, differentiate(slope, self._name), power(self._volatility, 2.0))
+        self._drift, self._volatility = (
+            substitute(formula, {self._name: self._stated})
+            for formula in (add(multiply(slope, self._drift), ito), multiply(slope, self._volatility))
+        )
+
+    def _dimension(self, edge: float, distance: float) -> float | None:
+        """Of the squared Bessel process that the factor is near an edge; Feller's condition is that it be 2 or more.
+
+        It is infinite where the noise dies faster than a square root, and None where it does not die.
+        """
+        if np.isinf(edge) or (growth := self._power(edge, distance, 10)) < 0.1:
+            return None
+        drift, volatility = (self._at(formula, edge + distance) for formula in (self._drift, self._volatility))
+        is_repelled = growth > 0.99 or (growth > 0.51 and drift * distance > 0)
+        return np.inf if is_repelled else 4 * drift * distance / volatility**2
+
+    def step(self, state: State, normals: Array, dt: float, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """The factor's next values; their standardised surprises, signed as `normals`; and which paths were stopped at
+        an edge that the factor would cross."""
+        now = np.asarray(evaluate(self._stepped, state))
+        own = {**state, self._name: now}
+        drift, decay = evaluate(self._drift, own), np.fmin(evaluate(self._slope, own) * dt, 1)
+        margins = self._edges + np.where(self._is_closed, 1e-12 * np.abs(now).mean(), 0) * [1, -1]
+        mean, halfway = (np.clip(now + drift * share * dt * exprel(share * decay), *margins) for share in (1, 0.5))
+        noise = evaluate(self._volatility, own | {self._name: halfway}) * np.sqrt(dt * exprel(2 * decay))
+        later = mean + noise * normals
+        for side in np.flatnonzero(self._is_closed).tolist():
+            inward, distances = 1 - 2 * side, np.abs(mean - self._edges[:, None])
+            ratio, signed = (noise / distances[side]) ** 2, inward * np.sign(noise) * normals
+            if (dimension := self._dimensions[side] or 0) <= 1:
+                share = _quadratic_exponential(ratio, signed)
+            else:
+                share = _lognormal(ratio, signed) if dimension == np.inf else _chi_square(ratio, signed, dimension, rng)
+            is_nearer = ~self._is_closed[1 - side] | (distances[side] <= distances[1 - side])
+            later = np.where(is_nearer, self._edges[side] + inward * distances[side] * share, later)
+        surprises = np.where(np.abs(noise) > 1e-9 * np.abs(mean), (later - mean) / noise, normals)
+        stopped = ((later < self._edges[0]) & ~self._is_closed[0]) | ((later > self._edges[1]) & ~self._is_closed[1])
+        return np.clip(evaluate(self._stated, {self._name: later.clip(*margins)}), *self._inside), surprises, stopped
+
+
+def _lognormal(ratio: Array, normals: Array) -> Array:
+    """Of mean 1 and variance `ratio`."""
+    variance = np.log1p(ratio)
+    return np.exp(np.sqrt(variance) * normals - variance / 2)
+
+
+def _chi_square(ratio: Array, normals: Array, dimension: float, rng: np.random.Generator) -> Array:
+    """Likewise. One of its squares is that of `normals`, and the others are drawn afresh."""
+    central = ratio.clip(max=2 / dimension) / 2 / (1 + np.sqrt((1 - dimension * ratio / 2).clip(0)))
+    shift = np.sqrt((1 - dimension * central).clip(0))
+    return (np.sqrt(central) * normals + shift) ** 2 + central * rng.chisquare(dimension - 1, normals.shape[-1])
+
+
+def _quadratic_exponential(ratio: Array, normals: Array) -> Array:
+    """Likewise: a squared normal, or for a large variance an exponential with an atom at zero."""
+    inverse = 2 / np.clip(ratio, 1e-20, _SWITCH)
+    square = inverse - 1 + np.sqrt(inverse * (inverse - 1))
+    draws = (np.sqrt(square) + normals) ** 2 / (1 + square)
+    if (wide := np.broadcast_to(ratio > _SWITCH, draws.shape)).any():
+        positive = 2 / (np.broadcast_to(ratio, draws.shape)[wide] + 1)
+        draws[wide] = (np.log(positive) - log_ndtr(-normals[wide])).clip(0) / positive
+    return draws

@@ -1,7 +1,4 @@
-"""Seeded random problems with known answers. A kind maps a generator to a problem and a measure of a solution's error.
-
-The measure is None where the problem is ill-posed, so that no solution may be called converged.
-"""
+"""Seeded random problems with known answers. An ill-posed one has no measure of error, and must not converge."""
 
 import time
 import zlib
@@ -27,6 +24,7 @@ KINDS = {
     "steady, two inputs": (equations.steady, 1e-3, 1e-7),
     "ill-posed": (ill_posed.any_kind, 1e-2, 1e-6),
 }
+MARKETS = list(KINDS)[:6]
 
 
 class Outcome(NamedTuple):
@@ -46,13 +44,13 @@ class Outcome(NamedTuple):
 
 
 def draw(kind, seed):
-    """The problem's maker, its measure of error and its tolerance, which is the tight one for odd seeds."""
+    """A case and its tolerance, which is the tight one for odd seeds."""
     make, *tolerances = KINDS[kind]
-    return *make(np.random.default_rng([zlib.crc32(kind.encode()), seed])), tolerances[seed % 2]
+    return make(np.random.default_rng([zlib.crc32(kind.encode()), seed])), tolerances[seed % 2]
 
 
 def attempt(kind, seed, time_limit=None):
-    problem, measure, tolerance = draw(kind, seed)
+    (problem, measure, _), tolerance = draw(kind, seed)
     began = time.perf_counter()
     try:
         solution = qpinn.solve(problem(), tol=tolerance, time_limit=time_limit)
@@ -64,3 +62,13 @@ def attempt(kind, seed, time_limit=None):
     except qpinn.InputError:
         error = np.inf
     return Outcome(kind, seed, tolerance, solution.status, solution.error_estimate, error, seconds)
+
+
+def verified(kind, seed, paths, time_limit=None):
+    """A market's verification and its true value, or None if the solve did not converge."""
+    case, tolerance = draw(kind, seed)
+    solution = qpinn.solve(case.problem(), tol=tolerance, time_limit=time_limit)
+    if solution.status != "converged":
+        return None
+    result = qpinn.verify(solution, paths=paths, seed=seed)
+    return result, case.value(result.at)

@@ -5,7 +5,7 @@ from helpers import pde
 from scipy.integrate import solve_ivp
 from scipy.special import erf
 
-from random_problems.markets import log_uniform, value_of
+from random_problems.markets import Case, log_uniform, value_of
 
 
 def _case(rng, equation, domain, conditions, exact):
@@ -21,7 +21,7 @@ def _case(rng, equation, domain, conditions, exact):
         return np.abs(solution.value(**points) - truth).max() / np.abs(truth).max()
 
     stated = [(name, at, own or f"u = {exact}") for name, at, own in conditions]
-    return lambda: pde(equation, domain, stated), measure
+    return Case(lambda: pde(equation, domain, stated), measure)
 
 
 def initial_value(rng):

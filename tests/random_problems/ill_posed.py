@@ -4,7 +4,7 @@ import numpy as np
 from helpers import pde
 
 import qpinn
-from random_problems.markets import log_uniform
+from random_problems.markets import Case, log_uniform
 
 
 def _equation(rng):
@@ -48,6 +48,6 @@ def _infinite_value(rng):
 
 def any_kind(rng):
     if rng.random() < 0.15:
-        return _infinite_value(rng), None
+        return Case(_infinite_value(rng), None)
     parts = _equation(rng)
-    return lambda: pde(*parts), None
+    return Case(lambda: pde(*parts), None)

@@ -1,6 +1,8 @@
 """Markets solved by Riccati equations, and markets with a planted solution."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from known_answers import LinearMarket
@@ -19,14 +21,33 @@ def log_uniform(rng, low, high):
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
+class Case(NamedTuple):
+    """`problem` makes it, `error` measures a solution, and `value` is a market's true one at a point with wealth 1."""
+
+    problem: Callable
+    error: Callable | None
+    value: Callable | None = None
+
+
+def _utility(f, aversion):
+    return f if aversion == 1 else np.exp((1 - aversion) * f) / (1 - aversion)
+
+
+def _riccati(rng, market):
+    def value(point):
+        factors = [[point[f"y{j}"] for j in range(len(market.mean))]] * 2
+        return _utility(market.answers(np.array([0, market.horizon - point["t"]]), factors)[0][1], market.aversion)
+
+    return Case(market.problem, lambda solution: market.error(solution, rng), value)
+
+
 def linear(rng):
-    market = LinearMarket.random(rng, rng.integers(1, 4), rng.integers(1, 4))
-    return market.problem, lambda solution: market.error(solution, rng)
+    return _riccati(rng, LinearMarket.random(rng, rng.integers(1, 4), rng.integers(1, 4)))
 
 
 def long_horizon(rng):
     market = replace(LinearMarket.random(rng, rng.integers(1, 3), rng.integers(1, 3)), horizon=rng.uniform(40, 100))
-    return market.problem, lambda solution: market.error(solution, rng)
+    return _riccati(rng, market)
 
 
 @dataclass
@@ -97,7 +118,7 @@ def planted(rng, factors, sharpe, volatility, *, bounds=None, consumes=False):
         errors += [np.log(got["consumption"]) + k * exact / aversion] if consumes else []
         return np.abs(errors).max()
 
-    return lambda: qpinn.Portfolio(**keys), measure
+    return Case(lambda: qpinn.Portfolio(**keys), measure, lambda point: _utility(value_of(f, **point), aversion))
 
 
 def _with_gaussian_factors(rng, share_with_two, **options):

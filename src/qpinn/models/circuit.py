@@ -196,7 +196,19 @@ class InspiredModel(CircuitFunction, TrainableModel):
         ]
         return self._contract(nodes, (order_of(len(self.box)),))[0]
 
+    @cached_property
+    def _real_spectra(self) -> list[Array] | None:
+        """If every z is real, as after synthesis. Imaginary parts enter the output only in pairs, so tiny ones vanish."""
+        is_plain = not self._links and all(isinstance(each, np.ndarray) for each in self._spectra)
+        if is_plain and all(np.abs(each.imag).max() < 1e-11 for each in self._spectra):
+            return [each[0].real.copy() for each in self._spectra]
+        return None
+
     def _derivatives(self, tables: Tables, orders: Orders) -> Array:
+        if isinstance(tables, list) and self._real_spectra:
+            return self._contract(
+                [each @ table for each, table in zip(self._real_spectra, tables, strict=True)], orders
+            )
         if isinstance(tables, list):
             return self._contract(self._nodes(tables), orders)
         return tables @ self._joint_coefficients

@@ -8,6 +8,7 @@ from qpinn.arrays import Array
 from qpinn.errors import InputError
 from qpinn.formulas.expressions import names_in
 from qpinn.portfolio.dynamics import Dynamics
+from qpinn.portfolio.hjb import factor_covariance
 from qpinn.portfolio.market import column
 from qpinn.portfolio.power_utility import PowerInvestor
 from qpinn.problems.domain import describe_point
@@ -64,7 +65,10 @@ def _runaway_factor(dynamics: Dynamics, edges: Array, parameters: dict[str, floa
             market, (exposure, reward, aversion, preferences) = setting.market, dynamics.hamiltonian.myopic(setting)
             gain = market.rate + (exposure * reward).sum(axis=1) - aversion * market.variance(exposure) / 2
             volatility = np.abs(market.factor_volatility[:, j])
-            net = preferences.risk_sensitivity * gain - (market.factor_drift[:, j] / volatility) ** 2 / 2
+            # A portfolio that moves with the factor changes its drift, in utility, and may hold it back.
+            drift = market.factor_drift[:, j]
+            adjusted = drift + preferences.risk_sensitivity * factor_covariance(market, exposure)[:, j]
+            net = preferences.risk_sensitivity * gain - (np.fmax(np.abs(drift), np.abs(adjusted)) / volatility) ** 2 / 2
             ratio = net / np.cumsum(np.diff(distances, prepend=0) / volatility) ** 2
             if ratio[-1] * setting.horizon[0] ** 2 > 10 and ratio[-1] > 2 * abs(ratio[-11]):
                 return axis.name

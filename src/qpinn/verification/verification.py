@@ -189,7 +189,7 @@ def _judge(found: Extrapolated, share: float, tolerance: float, is_resolved: boo
         return REJECTED, "The two differ by more than the noise, the time steps and the tolerance can explain.", True
     if miss > 0:
         return INCONCLUSIVE, "The two differ, but time steps that are too long could explain it. Raise --steps.", False
-    is_final = found.bias <= max(found.noise, _NEGLIGIBLE)
+    is_final = found.bias <= max(found.noise, _NEGLIGIBLE) and found.noise < _TOO_NOISY / 10
     if (error := found.standard_error) > _TOO_NOISY:
         return INCONCLUSIVE, f"The simulation's error is {error:.0%} of the value. Raise --paths or --steps.", False
     return VERIFIED, "The two agree within four standard errors plus the tolerance.", is_final

@@ -38,7 +38,9 @@ def solve_steady(
             residual, reached = system.linearise(_TIMES, [moved])
             left = float(np.abs(solve(residual)).max()) if np.isfinite(residual).all() else np.inf
             noise = noise * max(np.abs(moved).max() / max(np.abs(coefficients).max(), 1e-6), 1)
-            if left <= max(3 * noise, 1e-13 * np.abs(moved).max()):
+            is_small = left <= max(3 * noise, 1e-13 * np.abs(moved).max())
+            # `left` was measured with the old Jacobian. Near a fold, a vast step looks exact by that measure.
+            if is_small and (np.abs(step).max() <= 1e-3 * np.abs(moved).max() or _are_alike(slopes, reached)):
                 moved = moved - solve(residual)
                 size = size_of(moved)
                 return Steady(moved, solve(_source(problem, system, slopes)), _rounding(system, slopes, solve, size))
@@ -49,6 +51,12 @@ def solve_steady(
             return None
         coefficients, slopes = moved, reached
     return None
+
+
+def _are_alike(slopes: list[Array], others: list[Array]) -> bool:
+    return all(
+        np.allclose(own, other, 1e-3, 1e-9 * np.abs(own).max()) for own, other in zip(slopes, others, strict=True)
+    )
 
 
 def _factorise(system: System, slopes: list[Array]) -> Solver | None:

@@ -73,4 +73,6 @@ def _kind(evolution: Evolution, axis: int, side: int) -> int:
         return _PROPORTIONAL
     if (np.abs(powers - np.maximum(powers.round(), 1)) < 0.1).all():
         return _HALF if (np.abs(hidden - 0.5) < 0.1).any() else _WHOLE
-    return _HALF if ((np.abs(powers - 0.5) < 0.1) | (powers > 0.9)).all() else _OTHER
+    # A faint square root beside a linear term passes for a power between the two, but not in the slopes.
+    is_half = (np.abs(powers - 0.5) < 0.1) | (np.abs(hidden + 0.5) < 0.05)
+    return _HALF if (is_half | (powers > 0.9)).all() else _OTHER

@@ -28,7 +28,7 @@ def trial(job: tuple[int, str]) -> Counter:
     if bounds:
         # The true value is itself known to this accuracy only.
         outside = max(bounds.lower - truth, truth - bounds.upper) - 1e-11 * abs(truth)
-        counts.update(["bounded"] + ["held"] * (outside <= 0))
+        counts.update(["bounded"] + ["held"] * bool(outside <= 0))
     if not result.agrees or not counts["held"]:
         print(*job, result.reason, result.no_bounds or f"{outside / bounds.standard_error:.1f} outside", flush=True)
     return counts

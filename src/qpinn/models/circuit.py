@@ -198,7 +198,7 @@ class InspiredModel(CircuitFunction, TrainableModel):
 
     @cached_property
     def _real_spectra(self) -> list[Array] | None:
-        """If every z is real, as after synthesis. Imaginary parts enter the output only in pairs, so tiny ones vanish."""
+        """If every z is real, as after synthesis. Tiny imaginary parts vanish, as they enter only in pairs."""
         is_plain = not self._links and all(isinstance(each, np.ndarray) for each in self._spectra)
         if is_plain and all(np.abs(each.imag).max() < 1e-11 for each in self._spectra):
             return [each[0].real.copy() for each in self._spectra]

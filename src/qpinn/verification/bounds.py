@@ -24,7 +24,7 @@ from qpinn.portfolio.market import State, column
 from qpinn.portfolio.power_utility import PowerInvestor
 from qpinn.portfolio.quadratic import times
 from qpinn.solution.fields import Field
-from qpinn.verification.extension import extended, seam_terms
+from qpinn.verification.extension import flat_at, seam_terms
 from qpinn.verification.extrapolation import Extrapolated, effective_share, refinements
 from qpinn.verification.paths import Paths, by_pair
 from qpinn.verification.timeline import Timeline
@@ -32,7 +32,7 @@ from qpinn.verification.timeline import Timeline
 STANDARD_ERRORS = 3
 LEAST_EFFECTIVE_SHARE = 0.05
 # At a square root's origin the drift has a pole, so rho is read this share of the box away from it.
-_NEAR_A_ROOT = 1e-2
+_NEAR_A_ROOT = 1e-4
 
 
 class NoBoundsError(Exception):
@@ -62,6 +62,12 @@ class _Residuals:
         self._orders = (*self._dynamics.hamiltonian.orders, order_of(len(field.box), 0))
         formulas = self._problem.coordinates[0], self._dynamics.calendar.share
         self._clock_rate, self._share_rate = (differentiate(formula, "t") for formula in formulas)
+        self._roots = [
+            (j, origin)
+            for j, axis in enumerate(self._problem.axes, 1)
+            for origin in (0.0, np.pi / 2)[: axis.root * (1 + (axis.far is not None))]
+            if field.box.low[j] - 1e-9 <= origin <= field.box.high[j] + 1e-9
+        ]
         self.left_box = self.stopped = 0.0
 
     def _off_roots(self, state: State) -> State:
@@ -78,7 +84,7 @@ class _Residuals:
         """The setting, f, rho, the drift to add to each factor's noise, the model's points, and which are outside."""
         state, hamiltonian = self._off_roots(state), self._dynamics.hamiltonian
         points, setting = self._problem.model_points(state), self._dynamics.setting_in(self._problem.axes, state)
-        model, outside = extended(self._field, points, self._orders)
+        model, outside = flat_at(self._field, self._roots, points, self._orders)
         derivatives, market = setting.model_factor * model[:-1], setting.market
         in_time = setting.model_factor * model[-1] * column(self._clock_rate, state)
         in_time -= setting.horizon * column(self._share_rate, state) * model[0]
@@ -86,6 +92,10 @@ class _Residuals:
         added = slopes[1 : 1 + len(market.factor_drift.T)].T - market.factor_drift
         prices = np.where(market.factor_volatility != 0, added / market.factor_volatility, 0)
         return setting, derivatives[0], in_time + terms, prices, points, outside
+
+    def start(self) -> Array:
+        """f today, in an array of one."""
+        return self._at(self._paths.point)[1]
 
     def run(self, timeline: Timeline) -> Array:
         """For each exponent c and pair of paths, an estimate of (E exp(c I) - 1)/c."""
@@ -141,7 +151,7 @@ def find_bounds(paths: Paths, field: Field, timeline: Timeline, finest: int, tol
         lower, upper, gap = _linearised(found, 1 / weights.mean(axis=1))
         if max(lower.bias - lower.noise, upper.bias - upper.noise) * setting.baseline.sensitivity[0] <= tolerance / 100:
             break
-    f = setting.model_factor * field(problem.model_points(paths.point), (order_of(len(field.box)),))[0]
+    f = residuals.start()
     error = max(lower.standard_error, upper.standard_error) + 1e-14 * (1 + abs(float(f[0])))
     # Noise can put the two in the wrong order, where they all but meet.
     levels = f + np.concatenate([shifts, np.sort(shifts) + STANDARD_ERRORS * error * np.array([-1, 1])])

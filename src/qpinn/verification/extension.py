@@ -1,5 +1,6 @@
 """A solved field as a function on all of space, to which Ito's formula applies."""
 
+from collections.abc import Sequence
 from functools import cache
 from itertools import product
 from math import factorial
@@ -43,6 +44,29 @@ def _taylor_terms(orders: Orders, axes: tuple[int, ...]) -> tuple[Orders, list[t
             source = needed.setdefault(tuple(own + added.get(axis, 0) for axis, own in enumerate(order)), len(needed))
             terms.append((target, source, np.array(powers), int(np.prod(list(map(factorial, powers))))))
     return tuple(needed), terms
+
+
+def flat_at(field: Field, roots: Sequence[tuple[int, float]], points: Array, orders: Orders) -> tuple[Array, Array]:
+    """As `extended`, less the slope that the field has at each of `roots`: an axis, and the origin of its square root.
+
+    The true slope there is zero. What a fit leaves of it would meet a pole in the drift.
+    """
+    if not roots:
+        return extended(field, points, orders)
+    (axis, origin), *others = roots
+    result, outside = flat_at(field, others, points, orders)
+    length = field.box.radius[axis] / 3
+    distance = (points[:, axis] - origin) / length
+    if (rows := np.flatnonzero(np.abs(distance) < 6)).size:
+        near, on_root = distance[rows], points[rows]
+        on_root[:, axis] = origin
+        sloped = [(*order[:axis], 1, *order[axis + 1 :]) for order in orders]
+        distinct = tuple(dict.fromkeys(sloped))
+        slopes = flat_at(field, others, on_root, distinct)[0][[distinct.index(order) for order in sloped]]
+        # A function of slope 1 at the origin that soon dies away, and two derivatives.
+        bump = np.exp(-(near**2)) * [length * near, 1 - 2 * near**2, (4 * near**3 - 6 * near) / length]
+        result[:, rows] -= slopes * bump[[order[axis] for order in orders]]
+    return result, outside
 
 
 def seam_terms(field: Field, before: Array, after: Array) -> Array:

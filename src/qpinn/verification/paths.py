@@ -21,9 +21,11 @@ class Step(NamedTuple):
 
 
 class Paths:
-    """`count` is even."""
+    """`count` is even. See `FactorScheme` for `exact`."""
 
-    def __init__(self, problem: Portfolio, at: Mapping[str, float], count: int, seed: int) -> None:
+    def __init__(
+        self, problem: Portfolio, at: Mapping[str, float], count: int, seed: int, *, exact: bool = False
+    ) -> None:
         self.problem, self.count, self.seed = problem, count, seed
         self.point = {name: np.array([value]) for name, value in at.items()}
         self.start = {name: np.full(count, value) for name, value in at.items()}
@@ -31,7 +33,7 @@ class Paths:
         self._axes, formulas = problem.dynamics.factor_axes, problem.dynamics.market.formulas
         with np.errstate(all="ignore"):
             self._schemes = {
-                axis.name: FactorScheme(axis, formulas, ends, self.point)
+                axis.name: FactorScheme(axis, formulas, ends, self.point, exact=exact)
                 for axis, ends in zip(self._axes, problem.edges.T, strict=True)
             }
         self._roots: tuple[Array, Array] | None = None

@@ -3,7 +3,8 @@
 The step's mean and variance come from the drift linearised in the factor itself, so a stiff factor settles and cannot
 overshoot. The draw has those moments and the factor's own support. It is normal far from any edge. Beside a
 square-root edge it is a noncentral chi square, as in Cox, Ingersoll and Ross's process; or, far past Feller's
-condition, Andersen's quadratic-exponential. Where the noise dies faster it is lognormal.
+condition, Andersen's quadratic-exponential. Where the noise dies faster it is lognormal, and a wide step between two
+edges is a beta variable.
 
 A volatility that grows as a power p > 1, as in the 3/2 model, is stepped in distance^(2 - 2p), where it is a
 square root.
@@ -12,7 +13,7 @@ square root.
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import exprel, log_ndtr
+from scipy.special import betaincinv, exprel, gammaln, log_ndtr, ndtr, xlogy
 
 from qpinn.arrays import Array
 from qpinn.formulas.expressions import Node, add, differentiate, evaluate, multiply, power, substitute
@@ -21,13 +22,18 @@ from qpinn.problems.domain import Axis
 
 # Andersen's switch between his two draws, in variance over the squared mean.
 _SWITCH = 1.5
+# The noncentrality from which a step all but never ends near the edge.
+_REMOTE = 16
 
 
 class FactorScheme:
-    """`formulas` are the market's, `edges` are where it ends, and `start` is one state."""
+    """`formulas` are the market's, `edges` are where it ends, and `start` is one state.
 
-    def __init__(self, axis: Axis, formulas: Mapping[str, Node], edges: Array, start: State) -> None:
-        self._name, self._start = axis.name, start
+    Far past Feller's condition, a draw cannot both follow its normal closely and have the `exact` law near the edge.
+    """
+
+    def __init__(self, axis: Axis, formulas: Mapping[str, Node], edges: Array, start: State, *, exact: bool) -> None:
+        self._name, self._start, self._exact = axis.name, start, exact
         self._drift, self._volatility = (formulas[f"factors.{axis.name}.{key}"] for key in ("drift", "volatility"))
         width = axis.high - axis.low
         self._inside = edges + 1e-10 * width * np.array([1, -1])
@@ -86,13 +92,29 @@ class FactorScheme:
             ratio, signed = (noise / distances[side]) ** 2, inward * np.sign(noise) * normals
             if (dimension := self._dimensions[side] or 0) <= 1:
                 share = _quadratic_exponential(ratio, signed)
+                if self._exact and dimension > 0:
+                    share = _poisson_mixture(ratio, signed, dimension, rng, share)
             else:
                 share = _lognormal(ratio, signed) if dimension == np.inf else _chi_square(ratio, signed, dimension, rng)
             is_nearer = ~self._is_closed[1 - side] | (distances[side] <= distances[1 - side])
             later = np.where(is_nearer, self._edges[side] + inward * distances[side] * share, later)
+        if self._is_closed.all():
+            later = self._between_edges(later, mean, np.broadcast_to(noise, mean.shape), normals)
         surprises = np.where(np.abs(noise) > 1e-9 * np.abs(mean), (later - mean) / noise, normals)
         stopped = ((later < self._edges[0]) & ~self._is_closed[0]) | ((later > self._edges[1]) & ~self._is_closed[1])
         return np.clip(evaluate(self._stated, {self._name: later.clip(*margins)}), *self._inside), surprises, stopped
+
+    def _between_edges(self, later: Array, mean: Array, noise: Array, normals: Array) -> Array:
+        """With a beta distribution where the step is so wide that it could overshoot the farther edge."""
+        low, width = self._edges[0], np.ptp(self._edges)
+        share, spread = (mean - low) / width, noise / width
+        wide = np.flatnonzero(8 * np.abs(spread) > np.maximum(share, 1 - share))
+        share, spread = share[wide], spread[wide]
+        size = (share * (1 - share) / spread**2 - 1).clip(1e-3)
+        later[..., wide] = low + width * betaincinv(
+            size * share, size * (1 - share), ndtr(np.sign(spread) * normals[..., wide])
+        )
+        return later
 
 
 def _lognormal(ratio: Array, normals: Array) -> Array:
@@ -103,9 +125,31 @@ def _lognormal(ratio: Array, normals: Array) -> Array:
 
 def _chi_square(ratio: Array, normals: Array, dimension: float, rng: np.random.Generator) -> Array:
     """Likewise. One of its squares is that of `normals`, and the others are drawn afresh."""
-    central = ratio.clip(max=2 / dimension) / 2 / (1 + np.sqrt((1 - dimension * ratio / 2).clip(0)))
-    shift = np.sqrt((1 - dimension * central).clip(0))
-    return (np.sqrt(central) * normals + shift) ** 2 + central * rng.chisquare(dimension - 1, normals.shape[-1])
+    scale, centre = _chi_square_law(ratio, dimension)
+    return (np.sqrt(scale) * normals + np.sqrt(centre)) ** 2 + scale * rng.chisquare(dimension - 1, normals.shape[-1])
+
+
+def _chi_square_law(ratio: Array, dimension: float) -> tuple[Array, Array]:
+    """The scale of a noncentral chi square of mean 1 and variance `ratio`, and its noncentrality times that."""
+    scale = ratio.clip(max=2 / dimension) / 2 / (1 + np.sqrt((1 - dimension * ratio / 2).clip(0)))
+    return scale, (1 - dimension * scale).clip(0)
+
+
+def _poisson_mixture(ratio: Array, normals: Array, dimension: float, rng: np.random.Generator, far: Array) -> Array:
+    """Likewise, for any dimension: a gamma variable with a Poisson shape. The draws `far` stay where zero is remote."""
+    scale, centre = _chi_square_law(ratio, dimension)
+    near = np.flatnonzero(centre < _REMOTE * scale)
+    rates, fresh, counts = centre[near] / scale[near] / 2, rng.normal(size=len(near)), np.arange(2 * _REMOTE)
+    # Each of the two holds half of the variance, so each takes half of the normal.
+    first, second = ((normals[..., near] + sign * fresh) / 2**0.5 for sign in (1, -1))
+    chances = np.exp(xlogy(counts, rates[:, None]) - rates[:, None] - gammaln(counts + 1))
+    shape = dimension / 2 + (chances.cumsum(axis=1) < ndtr(first)[..., None]).sum(axis=-1)
+    # Wilson and Hilferty's cube for one more than the shape, times a power of a uniform variable.
+    h = 1 / (9 * (shape + 1))
+    gamma = (shape + 1) * np.abs(1 - h + np.sqrt(h) * second) ** 3 / (1 - h**3)
+    draws = far.copy()
+    draws[..., near] = 2 * scale[near] * gamma * rng.random(len(near)) ** (1 / shape)
+    return draws
 
 
 def _quadratic_exponential(ratio: Array, normals: Array) -> Array:

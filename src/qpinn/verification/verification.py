@@ -104,7 +104,9 @@ def verify_solution(
         unit, (simulated, slope) = scale.unit, scale.value(found.mean)
         progress("Bounding the value")
         try:
-            bounds, no_bounds = find_bounds(paths, solution.field, timeline, min(finest, 3), tolerance), None
+            # Their noise is in proportion to the residual, so they need fewer paths.
+            fewer = Paths(problem, at, paths.count // 4 * 2, seed, exact=True)
+            bounds, no_bounds = find_bounds(fewer, solution.field, timeline, min(finest, 4), tolerance), None
         except NoBoundsError as why:
             bounds, no_bounds = None, str(why)
         if bounds and (miss := _miss(bounds, solved) / unit) > tolerance:

@@ -44,3 +44,36 @@ def test_the_gain_over_the_best_constant_mix():
 def test_log_utility_with_consumption():
     solution = qpinn.solve(edited("retirement", {"investor.risk_aversion": 1, "investor.bequest": 3, "horizon": 5}))
     assert qpinn.verify(solution, {"t": 1, "x": 7}, paths=64).agrees
+
+
+@pytest.mark.parametrize(
+    ("drift", "volatility"),
+    [("2*(0.04 - variance)", "0.9*sqrt(variance)"), ("22.84*variance*(0.218 - variance)", "8.56*variance^1.5")],
+)
+def test_correct_solutions_pass_past_fellers_condition_and_in_the_three_halves_model(drift, volatility):
+    changes = {"factors.variance.drift": drift, "factors.variance.volatility": volatility, "horizon": 2}
+    result = qpinn.verify(qpinn.solve(edited("heston", changes), tol=1e-4), paths=512)
+    assert result.agrees
+    assert result.time_step_bias < result.standard_error < 0.01 * abs(result.solved)
+
+
+def test_a_wrong_solution_of_a_utility_formula_is_rejected_by_simulation_alone():
+    solution = qpinn.solve("two-power-utility", tol=1e-3)
+    result = qpinn.verify(replace(solution, model=replace(solution.model, scale=1.05)), paths=256)
+    assert (result.verdict, result.bounds) == ("rejected", None)
+
+
+@pytest.mark.parametrize("scale", [40, 300])
+def test_degenerate_weights_give_no_verdict(run, predictable, scale):
+    replace(predictable, model=replace(predictable.model, scale=scale)).save("wild")
+    result = run("verify", "wild", "--paths", 128, "--steps", 64, "--json")
+    assert (result.status, result.json["verdict"], result.json["agrees"]) == (3, "inconclusive", False)
+    assert result.json["standard_error"] != 0
+    assert "Inconclusive." in Path("wild/verification.html").read_text("utf-8")
+
+
+def test_a_new_solution_does_not_keep_the_old_ones_verification(run):
+    for command in (["solve", "merton", "--out", "plan"], ["verify", "plan", "--paths", 16]):
+        assert run(*command).status == 0
+    assert "Removed" in run("solve", "long-only", "--out", "plan").err
+    assert not Path("plan/verification.html").exists()

@@ -44,6 +44,7 @@ class Attempt:
     has_exploded: bool = False
     response: ElementFunction | None = None
     rounding: float = 0.0
+    is_solved: bool = True
     move: float = math.inf
     error: float = math.inf
 
@@ -131,7 +132,14 @@ class Discretisation:
         function, response = (ElementFunction(system.bases, each[None]) for each in found[:2])
         weights, unit = self._weights(system), size_of(found.coefficients)
         errors = {axis: each / unit for axis, each in self._errors(system, found.coefficients, weights).items()}
-        return Attempt(function, errors, 0.0, response=response, rounding=found.rounding / unit)
+        return Attempt(
+            function,
+            errors,
+            0.0,
+            response=response,
+            rounding=found.rounding / unit,
+            is_solved=found.is_solved,
+        )
 
     def refine_everywhere(self, problem: BoundaryProblem) -> None:
         for mesh in self.meshes.values():

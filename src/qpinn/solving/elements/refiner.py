@@ -138,6 +138,7 @@ class Refiner:
         # A large move shows that the attempt before was no solution, and says nothing of this one.
         left = attempt.move if attempt.move > 0.1 else attempt.move * ratio / (1 - ratio)
         attempt.error = max(left, attempt.of_elements / 10, attempt.tolerance / 10, attempt.rounding, ROUNDING_ERROR)
+        attempt.error = attempt.error if attempt.is_solved else max(attempt.error, 1)
         if attempt.response and last.response:
             apart, size = self._distance(attempt.response, last.response)
             self._is_settled = apart <= _SETTLED * size
@@ -148,6 +149,10 @@ class Refiner:
 
     def advice(self, best: Attempt) -> str:
         problem = self._problem
+        if not best.is_solved:
+            return (
+                "Newton's method finds no solution, and there may be none, as past a fold; weaken the nonlinear term."
+            )
         if best.response and (best.rounding > 1e-3 or not self._is_settled):
             # Where the source excites the singular mode, the solution is as large as the response.
             if np.abs(best.function.series).max() > 1e-4 * np.abs(best.response.series).max() > 10:

@@ -20,6 +20,8 @@ class Steady(NamedTuple):
     """To a smooth source of the equation's own size. It is large, or unsettled, if the equation is nearly singular."""
     rounding: float
     """The error that rounding the equation's terms can cause."""
+    is_solved: bool
+    """If not, it can still show where the mesh is too coarse."""
 
 
 def solve_steady(
@@ -38,12 +40,13 @@ def solve_steady(
             residual, reached = system.linearise(_TIMES, [moved])
             left = float(np.abs(solve(residual)).max()) if np.isfinite(residual).all() else np.inf
             noise = noise * max(np.abs(moved).max() / max(np.abs(coefficients).max(), 1e-6), 1)
-            is_small = left <= max(3 * noise, 1e-13 * np.abs(moved).max())
-            # `left` was measured with the old Jacobian. Near a fold, a vast step looks exact by that measure.
-            if is_small and (np.abs(step).max() <= 1e-3 * np.abs(moved).max() or _are_alike(slopes, reached)):
+            if left <= max(3 * noise, 1e-13 * np.abs(moved).max()):
                 moved = moved - solve(residual)
-                size = size_of(moved)
-                return Steady(moved, solve(_source(problem, system, slopes)), _rounding(system, slopes, solve, size))
+                response, rounding = (
+                    solve(_source(problem, system, slopes)),
+                    _rounding(system, slopes, solve, size_of(moved)),
+                )
+                return Steady(moved, response, rounding, _is_solved(system, moved, slopes))
             # On an obstacle Newton's method is policy iteration, which needs its whole step.
             if left < (np.abs(step).max() * (1 - 0.25 / 2**halving) if problem.is_smooth else np.inf):
                 break
@@ -53,10 +56,16 @@ def solve_steady(
     return None
 
 
-def _are_alike(slopes: list[Array], others: list[Array]) -> bool:
-    return all(
-        np.allclose(own, other, 1e-3, 1e-9 * np.abs(own).max()) for own, other in zip(slopes, others, strict=True)
-    )
+def _is_solved(system: System, coefficients: Array, old: list[Array]) -> bool:
+    """Whether one more Newton step is negligible by the present Jacobian, as it was by the `old` one.
+
+    Near a fold the old one is nearly singular, and makes a vast step to nowhere look exact.
+    """
+    residual, slopes = system.linearise(_TIMES, [coefficients])
+    if all(np.allclose(a, b, 1e-3, 1e-9 * np.abs(a).max()) for a, b in zip(old, slopes, strict=True)):
+        return True
+    solve = _factorise(system, slopes) if np.isfinite(residual).all() else None
+    return solve is not None and bool(np.abs(solve(residual)).max() <= 1e-8 * size_of(coefficients))
 
 
 def _factorise(system: System, slopes: list[Array]) -> Solver | None:

@@ -14,7 +14,7 @@ from qpinn.arrays import Box
 from qpinn.solution.fields import Field, Piece
 from qpinn.verification.bounds import find_bounds
 from qpinn.verification.paths import Paths
-from qpinn.verification.timeline import Timeline
+from qpinn.verification.steps import plan_steps
 
 ONE = np.ones(1)
 PREDICTABLE = LinearMarket(
@@ -34,9 +34,9 @@ TRUTH = -np.exp(-4 * TRUE_F) / 4
 
 def bounds_of(solution, field=None, paths=512):
     at = solution.point(solution.problem.typical_point)
-    drawn = Paths(solution.problem, at, paths, 0, exact=True)
+    drawn, field = Paths(solution.problem, at, paths, 0, exact=True), field or solution.field
     with np.errstate(all="ignore"):
-        return find_bounds(drawn, field or solution.field, Timeline.of(drawn.dates(), 24), 3, 1e-8)
+        return find_bounds(drawn, field, plan_steps(drawn, field, None).timeline, 3, 1e-8)
 
 
 def test_an_accurate_solution_is_bounded_to_its_last_digits(predictable, run):

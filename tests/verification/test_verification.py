@@ -77,3 +77,15 @@ def test_a_new_solution_does_not_keep_the_old_ones_verification(run):
         assert run(*command).status == 0
     assert "Removed" in run("solve", "long-only", "--out", "plan").err
     assert not Path("plan/verification.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("rate", "integral"),
+    [("0.02 + 0.04*cos(24*pi*t)", 0.08), ("0.02 + 2*exp(-((t - 3.3)/0.005)^2)", 0.08 + np.pi**0.5 / 100)],
+)
+def test_seasons_and_brief_events_are_resolved_from_the_start(rate, integral):
+    stock = {"drift": f"{rate} + 0.04", "volatility": 0.2}
+    problem = qpinn.Portfolio(horizon=4, investor={"risk_aversion": 2}, market={"rate": rate}, assets={"stock": stock})
+    result = qpinn.verify(qpinn.solve(problem), paths=16)
+    assert result.agrees
+    assert result.bounds.lower < -np.exp(-integral - 0.04) < result.bounds.upper

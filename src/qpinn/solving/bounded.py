@@ -15,7 +15,7 @@ from qpinn.solution.fields import Field, Piece
 from qpinn.solving.conversion import convert
 from qpinn.solving.elements.attempts import Attempt
 from qpinn.solving.elements.pieces import Cutter
-from qpinn.solving.elements.refiner import Refiner
+from qpinn.solving.elements.refiner import NO_ROOT, Refiner
 from qpinn.solving.elements.sides import OpenAxis
 from qpinn.solving.elements.start import Start
 from qpinn.solving.least_squares.collocation import fresh_residual
@@ -89,6 +89,9 @@ def solve_bounded(search: Search) -> OnElements | WarmStart:
     attempt = refiner.run()
     if not attempt or (not attempt.reached and search.has_time()):
         start = _by_least_squares(search, problem)
+        # Least squares settles even where there is no solution, but its residual then stays.
+        if not attempt and start.fit.residual > search.tolerance / 100:
+            return replace(start, doubt=max(start.doubt, 1.0), advice=NO_ROOT)
         return replace(start, doubt=np.inf, advice=_SINGULAR) if attempt and not moving else start
     found = OnElements(search, problem, refiner, attempt)
     # A smooth solution may be a short series where products of elements run out of room, or of digits.

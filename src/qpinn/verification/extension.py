@@ -12,9 +12,9 @@ from qpinn.solution.fields import Field
 
 
 def nearest(field: Field, points: Array, orders: Orders) -> tuple[Array, Array]:
-    """Derivatives (orders, N) at the nearest points of the box, and which points lie outside it."""
+    """Derivatives (orders, N) at the nearest points of the box, and which points lie more than a hair outside it."""
     inside = points.clip(field.box.low, field.box.high)
-    return field(inside, orders), np.asarray((np.abs(points - inside) > 1e-9 * field.box.radius)[:, 1:].any(axis=1))
+    return field(inside, orders), np.asarray((np.abs(points - inside) > 1e-4 * field.box.radius)[:, 1:].any(axis=1))
 
 
 def extended(field: Field, points: Array, orders: Orders) -> tuple[Array, Array]:
@@ -23,7 +23,7 @@ def extended(field: Field, points: Array, orders: Orders) -> tuple[Array, Array]
     faces = points.clip(field.box.low, field.box.high)
     offsets = points - faces
     beyond = np.abs(offsets) > 1e-9 * field.box.radius
-    for pattern in np.unique(beyond[outside], axis=0):
+    for pattern in np.unique(beyond[beyond.any(axis=1)], axis=0):
         rows, axes = np.flatnonzero((beyond == pattern).all(axis=1)), np.flatnonzero(pattern)
         needed, terms = _taylor_terms(orders, tuple(axes.tolist()))
         known, away = field(faces[rows], needed), offsets[np.ix_(rows, axes)]

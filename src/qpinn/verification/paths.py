@@ -8,7 +8,6 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.portfolio.market import Coefficients, State
 from qpinn.portfolio.problem import Portfolio
-from qpinn.solving.marching.stops import find_stops
 from qpinn.verification.schemes import FactorScheme
 
 
@@ -30,33 +29,17 @@ class Paths:
         self.point = {name: np.array([value]) for name, value in at.items()}
         self.start = {name: np.full(count, value) for name, value in at.items()}
         self.today, self.horizon = at["t"], float(problem.dynamics.horizon(self.point)[0])
-        self._axes, formulas = problem.dynamics.factor_axes, problem.dynamics.market.formulas
+        axes, formulas = problem.dynamics.factor_axes, problem.dynamics.market.formulas
         with np.errstate(all="ignore"):
             self._schemes = {
                 axis.name: FactorScheme(axis, formulas, ends, self.point, exact=exact)
-                for axis, ends in zip(self._axes, problem.edges.T, strict=True)
+                for axis, ends in zip(axes, problem.edges.T, strict=True)
             }
         self._roots: tuple[Array, Array] | None = None
 
     @property
     def years(self) -> float:
         return self.horizon - self.today
-
-    def dates(self) -> list[float]:
-        """Today, each later date on which the market changes, and the horizon."""
-        stops, slack = np.array(find_stops(self.problem.evolution)), 1e-9 * self.years
-        state = {name: np.full_like(stops, value[0]) for name, value in self.point.items()}
-        dates = np.sort(self.problem.dynamics.calendar.at(stops, state)[0])
-        dates = dates[(np.diff(dates, append=self.horizon) > slack) & (dates > self.today + slack)]
-        return [self.today, *dates.tolist(), self.horizon]
-
-    def fastest_rate(self) -> float:
-        """The steepest slope of a factor's drift in that factor, across its range."""
-        market, survey, rates = self.problem.dynamics.market, self.problem.dynamics.survey(32), [0.0]
-        for j, axis in enumerate(self._axes):
-            low, high = (market.factor_at(j, survey | {axis.name: np.full(32, y)})[0] for y in (axis.low, axis.high))
-            rates.append(np.abs(high - low).max() / (axis.high - axis.low))
-        return float(max(rates))
 
     def roots(self, market: Coefficients) -> tuple[Array, Array]:
         """The symmetric square root of the factors' correlations, which may be singular, and its pseudo-inverse."""

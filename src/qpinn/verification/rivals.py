@@ -16,20 +16,24 @@ class Rivals:
     """Other policies on the same noise and step as the solved one, so that most of the error cancels. They consume
     as it does."""
 
-    def __init__(self, simulator: Simulator, timeline: Timeline, solved: float, own: Array | None = None) -> None:
+    def __init__(self, simulator: Simulator, timeline: Timeline, own: Array | None = None) -> None:
         """`own` is the solved policy's run, if it has been made."""
         self._simulator, self._timeline, self._start = simulator, timeline, simulator.paths.point
         self._dynamics = simulator.paths.problem.dynamics
-        self._offset = solved - float((simulator.run(timeline) if own is None else own).mean())
+        self._own = self._as_charge(float((simulator.run(timeline) if own is None else own).mean()))
 
     def myopic(self, setting: Setting, policy: Policy) -> Array:
         return self._dynamics.hamiltonian.choose(setting, policy.jet, hedging=False).exposure
 
     def gain(self, rule: Rule, watch: Callable[[Moment], None] | None = None) -> float | None:
         """The yearly charge on wealth at which the solved policy would be only as good as this rule."""
-        target = self._offset + self._simulator.run(self._timeline, rule, watch=watch).mean()
+        charge = self._as_charge(float(self._simulator.run(self._timeline, rule, watch=watch).mean())) - self._own
+        return round(1e4 * charge / self._simulator.paths.years, 4) + 0.0 if np.isfinite(charge) else None
+
+    def _as_charge(self, target: float) -> float:
+        """The log of the factor by which wealth must fall for the solved value to be this."""
         if not np.isfinite(target):
-            return None
+            return np.nan
         low, high = -1.0, 20.0
         for _ in range(5):
             charges = np.linspace(low, high, 65)
@@ -37,8 +41,7 @@ class Rivals:
             values = self._simulator.policy(state | {"x": state["x"] * np.exp(-charges)})[1].valuation.value
             place = int(np.clip(np.argmin(np.append(values > target, False)), 1, 64))
             low, high = charges[place - 1 : place + 1]
-        charge = float(low + high) / 2
-        return round(1e4 * charge / self._simulator.paths.years, 4) + 0.0
+        return float(low + high) / 2
 
     def best_constant_mix(self) -> Array | None:
         """A mix loses, each instant, a quadratic in its weights. Minimise the mean of those along its own paths,

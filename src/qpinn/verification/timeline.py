@@ -22,9 +22,10 @@ class Timeline:
     level: int = 0
 
     @classmethod
-    def of(cls, dates: Sequence[float], steps: float) -> "Timeline":
-        shares = np.diff(dates) / (dates[-1] - dates[0])
-        return cls(tuple(dates), tuple(max(round(steps * share), 1) for share in shares))
+    def of(cls, dates: Sequence[float], steps: float, least: Sequence[int] | None = None) -> "Timeline":
+        """With about so many `steps` in all, and at `least` so many in each span."""
+        counts = np.round(steps * np.diff(dates) / (dates[-1] - dates[0])).astype(int)
+        return cls(tuple(dates), tuple(np.maximum(counts, 1 if least is None else least).tolist()))
 
     def at_level(self, level: int) -> "Timeline":
         return replace(self, level=level)

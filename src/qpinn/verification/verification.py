@@ -18,16 +18,13 @@ from qpinn.verification.extrapolation import Extrapolated, effective_share, refi
 from qpinn.verification.paths import Paths
 from qpinn.verification.rivals import Rivals
 from qpinn.verification.simulation import Fan, Simulator, fan
+from qpinn.verification.steps import plan_steps
 from qpinn.verification.timeline import Timeline
 
 VERIFIED, REJECTED, INCONCLUSIVE = "verified", "rejected", "inconclusive"
 _STANDARD_ERRORS_ALLOWED = 4
 # Relative to the value: a bias that is not worth removing where there is no noise, and an error that proves nothing.
 _NEGLIGIBLE, _TOO_NOISY = 1e-5, 0.1
-# The first steps: for each year, for each reversion time of the fastest factor, and in all.
-_A_YEAR, _A_REVERSION, _LEAST_STEPS = 6, 4, 64
-# Steps stop being halved at this product of their number and the cost of one, which is counted in model parameters.
-_MOST_WORK, _STEP_COST = 4e6, 1000
 _SEARCHING_PATHS = 256
 
 
@@ -86,7 +83,7 @@ def verify_solution(
     solved, paths = solution.value(at), Paths(problem, at, -(-count // 2) * 2, seed)
     if paths.years <= 0:
         raise InputError("t: at the horizon there is nothing left to simulate. Give an earlier time.")
-    timeline, finest, is_resolved = _timeline(paths, solution, steps)
+    timeline, finest, is_resolved, rough = plan_steps(paths, solution.field, steps)
     simulator = Simulator(paths, solution.field)
 
     @cache
@@ -101,7 +98,7 @@ def verify_solution(
             verdict, reason, is_final = _judge(found, share, tolerance, is_resolved)
             if is_final:
                 break
-        unit, (simulated, slope) = scale.unit, scale.value(found.mean)
+        simulated, slope = scale.value(found.mean)
         progress("Bounding the value")
         try:
             # Their noise is in proportion to the residual, so they need fewer paths.
@@ -109,15 +106,14 @@ def verify_solution(
             bounds, no_bounds = find_bounds(fewer, solution.field, timeline, min(finest, 4), tolerance), None
         except NoBoundsError as why:
             bounds, no_bounds = None, str(why)
-        if bounds and (miss := _miss(bounds, solved) / unit) > tolerance:
-            verdict = REJECTED
-            reason = f"The solved value is outside the bounds by {miss:.1e} of itself, at a tolerance of {tolerance:g}."
+        verdict, reason = _overall(verdict, reason, found, bounds, scale, tolerance)
         is_finite = math.isfinite(simulated + slope * found.standard_error)
         gains = (None, None, None)
         if is_finite and verdict != INCONCLUSIVE:
             progress("Simulating the myopic policy and constant mixes")
-            gains = _gains(solution, at, simulator, timeline, solved, run(1))
-        spread = fan(simulator, timeline)
+            level = max(found.level - 2, 1)
+            gains = _gains(solution, at, Rivals(simulator, timeline.at_level(level), run(level)), paths, rough)
+        spread = fan(simulator, rough)
     return Verification(
         at=dict(at),
         solved=solved,
@@ -136,15 +132,6 @@ def verify_solution(
         steps=timeline.at_level(found.level).steps,
         fan=spread,
     )
-
-
-def _timeline(paths: Paths, solution: Solution, steps: int | None) -> tuple[Timeline, int, bool]:
-    """The coarsest steps, the finest level allowed, and whether the steps are short beside the factors' reversion."""
-    needed = _A_REVERSION * paths.fastest_rate() * paths.years
-    most = max(_MOST_WORK / (_STEP_COST + solution.field.largest.size), 4 * _LEAST_STEPS)
-    first = steps or min(max(_A_YEAR * paths.years, needed, _LEAST_STEPS), 2 * most)
-    timeline = Timeline.of(paths.dates(), first / 4)
-    return timeline, 2 if steps else max(int(math.log2(most / timeline.steps)), 2), first >= needed
 
 
 class _Scale(NamedTuple):
@@ -197,19 +184,31 @@ def _judge(found: Extrapolated, share: float, tolerance: float, is_resolved: boo
     return VERIFIED, "The two agree within four standard errors plus the tolerance.", is_final
 
 
-def _miss(bounds: Bounds, solved: float) -> float:
-    """How far the solved value lies outside, with two more standard errors allowed."""
-    return max(bounds.lower - solved, solved - bounds.upper) - 2 * bounds.standard_error
+def _overall(
+    verdict: str, reason: str, found: Extrapolated, bounds: Bounds | None, scale: _Scale, tolerance: float
+) -> tuple[str, str]:
+    """The simulation's verdict and reason, in the light of the bounds."""
+    accuracy = abs(found.mean) + _STANDARD_ERRORS_ALLOWED * found.standard_error
+    if bounds:
+        below, above = (bounds.lower - scale.solved) / scale.unit, (scale.solved - bounds.upper) / scale.unit
+        outside = f"The solved value is outside the bounds by {max(below, above):.1e} of itself"
+        # Correct solutions pass three standard errors now and then, and five all but never.
+        if max(below, above) > tolerance + 2 * bounds.standard_error / scale.unit:
+            return REJECTED, f"{outside}, at a tolerance of {tolerance:g}."
+        if max(below, above) > tolerance and verdict == VERIFIED:
+            return INCONCLUSIVE, f"{outside}, which their noise might explain. Raise --paths."
+        accuracy = min(accuracy, max(abs(below), abs(above)))
+    if verdict != VERIFIED:
+        return verdict, reason
+    if accuracy > _TOO_NOISY:
+        return INCONCLUSIVE, f"The value is confirmed to {accuracy:.0%} only. Raise --paths or --steps."
+    return VERIFIED, f"{reason} In all, the value is confirmed to {max(accuracy, 1e-13):.0e} of itself."
 
 
-def _gains(
-    solution: Solution, at: Mapping[str, float], simulator: Simulator, timeline: Timeline, solved: float, own: Array
-) -> Any:
+def _gains(solution: Solution, at: Mapping[str, float], rivals: Rivals, paths: Paths, rough: Timeline) -> Any:
     """Over the myopic policy and over the best constant mix, and that mix. It is sought on fewer paths and steps."""
-    paths, dynamics = simulator.paths, simulator.paths.problem.dynamics
-    few = Paths(paths.problem, at, min(paths.count, _SEARCHING_PATHS), paths.seed)
-    mix = Rivals(Simulator(few, solution.field), timeline, solved).best_constant_mix()
-    rivals = Rivals(simulator, timeline.at_level(1), solved, own)
+    few, dynamics = Paths(paths.problem, at, min(paths.count, _SEARCHING_PATHS), paths.seed), paths.problem.dynamics
+    mix = Rivals(Simulator(few, solution.field), rough).best_constant_mix()
     over_myopic = rivals.gain(rivals.myopic) if dynamics.factor_axes else 0.0
     if mix is None or math.isinf(over_mix := rivals.gain_over(mix)[0]):
         return over_myopic, None, None

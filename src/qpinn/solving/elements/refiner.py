@@ -24,6 +24,8 @@ _COMPARED = (0, 4000, 400, 70, 25)
 # A response is known well enough once it moves by less than this share.
 _SETTLED = 0.3
 
+NO_ROOT = "Newton's method finds no solution, and there may be none, as past a fold; weaken the nonlinear term."
+
 
 class Refiner:
     """After `run`, `advice` says why the error is no smaller. `guess` is a first one for a steady problem."""
@@ -150,9 +152,7 @@ class Refiner:
     def advice(self, best: Attempt) -> str:
         problem = self._problem
         if not best.is_solved:
-            return (
-                "Newton's method finds no solution, and there may be none, as past a fold; weaken the nonlinear term."
-            )
+            return NO_ROOT
         if best.response and (best.rounding > 1e-3 or not self._is_settled):
             # Where the source excites the singular mode, the solution is as large as the response.
             if np.abs(best.function.series).max() > 1e-4 * np.abs(best.response.series).max() > 10:

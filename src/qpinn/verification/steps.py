@@ -1,0 +1,83 @@
+"""How short a simulation's steps must be from the start, before halving them can show their bias."""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import dct
+
+from qpinn.formulas.expressions import names_in
+from qpinn.portfolio.market import columns
+from qpinn.solution.fields import Field
+from qpinn.solving.marching.stops import find_stops
+from qpinn.verification.paths import Paths
+from qpinn.verification.timeline import Timeline
+
+# At the first level that gives an estimate: steps for each year, for each reversion time of a factor, and in all.
+_A_YEAR, _A_REVERSION, _LEAST = 6, 4, 64
+# Steps stop being halved at this product of their number and the cost of one, which is counted in model parameters.
+_MOST_WORK, _STEP_COST = 4e6, 1000
+_SAMPLED_TIMES = 4096
+
+
+class Plan(NamedTuple):
+    """The coarsest steps, the finest level allowed, and whether the market changes little within a step.
+
+    `rough` steps do for a search or a picture.
+    """
+
+    timeline: Timeline
+    finest: int
+    is_resolved: bool
+    rough: Timeline
+
+
+def plan_steps(paths: Paths, field: Field, steps: int | None) -> Plan:
+    """`steps` fixes their number at the last level."""
+    dates, reverting = _dates(paths, field), _A_REVERSION * _fastest_rate(paths) * paths.years
+    # Steps that all miss a season alike would agree with each other.
+    least = [_degree_in_time(paths, *span) for span in pairwise(dates)]
+    needed = Timeline.of(dates, max(_A_YEAR * paths.years, reverting, _LEAST) / 4, least)
+    most = max(_MOST_WORK / (_STEP_COST + field.largest.size), 4 * _LEAST)
+    if steps:
+        timeline = Timeline.of(dates, steps / 4)
+        return Plan(timeline, 2, steps >= max(reverting, sum(least)), timeline)
+    timeline = needed if 4 * needed.steps <= most / 2 else Timeline.of(dates, most / 8, least)
+    finest, rough = max(int(math.log2(most / timeline.steps)), 2), Timeline.of(dates, min(timeline.steps, 128), least)
+    return Plan(timeline, finest, 4 * timeline.steps >= reverting, rough)
+
+
+def _dates(paths: Paths, field: Field) -> list[float]:
+    """Today, each later date on which the market changes or another piece takes over, and the horizon."""
+    problem, slack = paths.problem, 1e-9 * paths.years
+    stops = np.append(find_stops(problem.evolution), 1 - problem.clock.value(field.seams[0]))
+    state = {name: np.full_like(stops, value[0]) for name, value in paths.point.items()}
+    dates = np.sort(problem.dynamics.calendar.at(stops, state)[0])
+    dates = dates[(np.diff(dates, append=paths.horizon) > slack) & (dates > paths.today + slack)]
+    return [paths.today, *dates.tolist(), paths.horizon]
+
+
+def _fastest_rate(paths: Paths) -> float:
+    """The steepest slope of a factor's drift in that factor, across its range."""
+    dynamics, rates = paths.problem.dynamics, [0.0]
+    survey = dynamics.survey(32)
+    for j, axis in enumerate(dynamics.factor_axes):
+        low, high = (
+            dynamics.market.factor_at(j, survey | {axis.name: np.full(32, y)})[0] for y in (axis.low, axis.high)
+        )
+        rates.append(np.abs(high - low).max() / (axis.high - axis.low))
+    return float(max(rates))
+
+
+def _degree_in_time(paths: Paths, first: float, last: float) -> int:
+    """Of the polynomial that follows the market's formulas to two digits, between two dates."""
+    formulas = [formula for formula in paths.problem.dynamics.formulas if "t" in names_in(formula)]
+    angles = np.pi / 2 * (np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
+    state = {name: np.full(_SAMPLED_TIMES, value[0]) for name, value in paths.point.items()}
+    # Today's factors may be just those at which a seasonal term vanishes.
+    state |= {a.name: state[a.name] + (a.high - state[a.name]) / 7 for a in paths.problem.dynamics.factor_axes}
+    values = np.nan_to_num(columns(formulas, state | {"t": first + (last - first) * np.sin(angles) ** 2}))
+    terms = np.abs(dct(values, axis=0)) if formulas else values
+    counts = terms[1:] > np.maximum(terms[1:].max(axis=0) / 100, 1e-6 * terms[0])
+    return int(np.flatnonzero(counts.any(axis=1)).max(initial=0)) + 1

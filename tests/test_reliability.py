@@ -3,8 +3,16 @@
 import pytest
 import random_problems
 
-# These once went wrong: a vast Newton step at Bratu's fold, a faint square root, and a value wrongly called infinite.
-FOUND = [("ill-posed", 48), ("ill-posed", 140), ("square-root factors", 113), ("markets with limits", 94)]
+# Bratu's equation past its fold, conditions that clash, an ODE that may rest, a faint square root, and a value that
+# looks infinite.
+FOUND = [
+    ("ill-posed", 48),
+    ("ill-posed", 140),
+    ("ill-posed", 10036),
+    ("ill-posed", 1532),
+    ("square-root factors", 113),
+    ("markets with limits", 94),
+]
 
 
 @pytest.mark.parametrize(("kind", "seed"), [(k, seed) for k in random_problems.KINDS for seed in range(4)] + FOUND)

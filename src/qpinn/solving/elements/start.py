@@ -92,11 +92,26 @@ class Start:
         first, second = (equation(points, np.full((len(equation.orders), 257), each))[1][top] for each in (0.3, 0.7))
         if np.array_equal(first, second) and first.min() < 0 < first.max():
             return True
+        if not self.problem.space and self._may_leave_rest(top):
+            return True
         points[:, self.axis] = self.first + self.duration * (share := 1e-9)
         polynomial = np.zeros(self.order + 1)
         for order, coefficient in self.coefficients(points[:1]).items():
             polynomial[order[self.axis]] += coefficient[0] * (order[self.axis] == sum(order))
         return bool(polynomial_roots(polynomial).real.max() * share > 0.05)
+
+    def _may_leave_rest(self, top: int) -> bool:
+        """Whether an ODE starts at rest where it is not Lipschitz, and nearby solutions leave: it may wait any time."""
+        equation, points = self.problem.equation, np.full((5, 1), self.first)
+        lower = np.append(self.values(points[:1])[0], 0)
+        derivatives = np.outer([lower[order[0]] for order in equation.orders], np.ones(5))
+        if (0,) not in equation.orders or lower[1:].any():
+            return False
+        own = equation.orders.index((0,))
+        derivatives[own] += (1 + abs(lower[0])) * np.array([0, 1e-14, -1e-14, 1e-8, -1e-8])
+        residuals, slopes = equation(points, derivatives)
+        growth = -slopes[own] / slopes[top] * np.sign(self.duration) ** self.order
+        return bool(residuals[0] == 0 and (growth[1:3] > 30 * np.abs(growth[3:])).any())
 
     def is_ill_posed(self) -> bool:
         """Hadamard's test: whether ever shorter waves grow ever faster on a fair part of the box."""

@@ -18,6 +18,11 @@ _NUDGE = 1e-2
 # Smaller series cost little.
 _SMALL = 300
 _INPUTS_FOR_PRODUCTS = 4
+_NO_CUT = 1.05
+_INCONSISTENT = (
+    "There is no solution: the equation and its conditions cannot all be met, and this is a compromise between them. "
+    "Remove or correct a condition."
+)
 _ILL_CONDITIONED = (
     "The equation is so badly conditioned that a small residual can hide a large error. It may have no solution, or "
     "many; if it has one, shorten the domain."
@@ -29,6 +34,8 @@ def find_warm_start(search: Search, equations: Equations | None = None) -> WarmS
     goal = search.tolerance * (_SHARE if equations.can_be_met else _SHARE_IF_ROUGH)
     series = Refinement(search, equations, goal, "coefficients")
     start = _refined(search, series, goal)
+    if search.problem.may_be_undetermined and equations.can_be_met and _is_inconsistent(search, series, start):
+        return WarmStart(start.fit, 1.0, _INCONSISTENT)
     if search.problem.may_be_undetermined and start.error < _NUDGE / 100 and _is_undetermined(search, series, start):
         return WarmStart(start.fit, 1.0, UNDETERMINED)
     if search.problem.may_be_undetermined and series.descent.is_usable():
@@ -37,6 +44,19 @@ def find_warm_start(search: Search, equations: Equations | None = None) -> WarmS
         doubt = min(max(effect / 1000, 10 * effect**2), 1.0)
         return replace(start, doubt=doubt, advice=_ILL_CONDITIONED) if doubt > start.error else start
     return start
+
+
+def _is_inconsistent(search: Search, series: Refinement, start: WarmStart) -> bool:
+    """Whether the answers have settled on a compromise: two rounds in a row leave the residual as it was."""
+
+    def is_stuck() -> bool:
+        return series.last_cut < _NO_CUT and series.fit.residual > max(search.tolerance / 1000, 1e-9) * series.fit.unit
+
+    if start.error > search.tolerance or start.fit is not series.fit or not is_stuck():
+        return False
+    size = series.fit.model.size
+    series.advance()
+    return series.fit.model.size > size and is_stuck()
 
 
 def _amplification(series: Refinement) -> float:

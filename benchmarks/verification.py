@@ -9,6 +9,7 @@ import tempfile
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
+from unittest import mock
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -21,7 +22,10 @@ PATHS = 512
 
 
 def trial(job: tuple[int, str]) -> Counter:
-    if (found := random_problems.verified(job[1], job[0], PATHS, TIME_LIMIT)) is None:
+    # The rival policies take a third of the time, and do not enter the verdict.
+    with mock.patch("qpinn.verification.verification._gains", return_value=(None, None, None)):
+        found = random_problems.verified(job[1], job[0], PATHS, TIME_LIMIT)
+    if found is None:
         return Counter()
     result, truth = found
     counts, bounds = Counter(["solutions", result.verdict]), result.bounds

@@ -3,15 +3,14 @@
 import pytest
 import random_problems
 
-# Bratu's equation past its fold, conditions that clash, an ODE that may rest, a faint square root, and a value that
-# looks infinite.
 FOUND = [
-    ("ill-posed", 48),
-    ("ill-posed", 140),
-    ("ill-posed", 10036),
-    ("ill-posed", 1532),
-    ("square-root factors", 113),
-    ("markets with limits", 94),
+    ("ill-posed", 48),  # Bratu's equation past its fold, on elements
+    ("ill-posed", 140),  # and by least squares
+    ("ill-posed", 10036),  # one condition too many
+    ("ill-posed", 1532),  # an ODE that may rest for any time
+    ("square-root factors", 113),  # a faint square root beside a linear term
+    ("square-root factors", 20092),  # two low degrees that agree by chance
+    ("markets with limits", 94),  # a value that looks infinite
 ]
 
 

@@ -111,7 +111,7 @@ class Start:
         derivatives[own] += (1 + abs(lower[0])) * np.array([0, 1e-14, -1e-14, 1e-8, -1e-8])
         residuals, slopes = equation(points, derivatives)
         growth = -slopes[own] / slopes[top] * np.sign(self.duration) ** self.order
-        return bool(residuals[0] == 0 and (growth[1:3] > 30 * np.abs(growth[3:])).any())
+        return bool(abs(residuals[0]) < abs(residuals[3]) / 10 and (growth[1:3] > 30 * np.abs(growth[3:])).any())
 
     def is_ill_posed(self) -> bool:
         """Hadamard's test: whether ever shorter waves grow ever faster on a fair part of the box."""

@@ -82,7 +82,9 @@ def set_errors(march: March, earlier: list[March], convergence: Convergence) -> 
     # A residual that lasts changes the value by up to its own size. Only a spline shows what its own does.
     unexplained = march.residual * (march.residual > 10 * march.tails.residual)
     effects = (after.move / (before.residual + 1e-300) for before, after in pairwise([*earlier[-3:], march]))
-    of_residual = unexplained * min(max(*effects, 0.25), 1)
+    # Low degrees can agree by chance, so where a further polynomial is cheap, all of the residual is taken to last.
+    least = 1.0 if convergence is Convergence.UNEVEN and not march.resolution.meshes else 0.25
+    of_residual = unexplained * min(max(*effects, least), 1)
     march.error = max(left, march.tails.along_splines, march.trajectory.step_error, of_residual, ROUNDING_ERROR)
     # A later march can show that an earlier one stood still by chance.
     for each in earlier:

@@ -1,4 +1,4 @@
-"""Whether `verify` can be believed, on the reliability benchmark's markets; and how long it takes.
+"""Whether `verify` can be believed, on random markets with known answers; and how long it takes.
 
 `python verification.py FIRST COUNT` tries other seeds, and prints only.
 """
@@ -16,9 +16,9 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 from cases import GOALS
 from common import command, publish, setting, table
 from references import random_problems
-from reliability import FIRST_SEED, SEEDS, TIME_LIMIT
+from reliability import TIME_LIMIT
 
-PATHS = 512
+FIRST_SEED, SEEDS, PATHS = 40_000, 25, 512
 
 
 def trial(job: tuple[int, str]) -> Counter:

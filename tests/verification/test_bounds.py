@@ -91,6 +91,13 @@ def test_the_bounds_hold_a_planted_value_when_the_solution_is_spoiled(kind, seed
     assert bounds.upper - bounds.lower < abs(spoiled.value(at) - case.value(at)) / 3
 
 
+def test_the_bounds_allow_for_an_erratic_bias_between_two_edges():
+    case, tolerance = random_problems.draw("square-root factors", 30026)
+    solution = qpinn.solve(case.problem(), tol=tolerance)
+    bounds = bounds_of(solution, paths=256)
+    assert bounds.lower < case.value(solution.point(solution.problem.typical_point)) < bounds.upper
+
+
 @pytest.mark.parametrize("bequest", [0, 3])
 @pytest.mark.parametrize("aversion", [0.5, 1, 4])
 def test_consumption_with_and_without_a_bequest(aversion, bequest):

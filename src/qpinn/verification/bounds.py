@@ -138,7 +138,9 @@ def find_bounds(paths: Paths, field: Field, timeline: Timeline, finest: int, tol
     aversion = float(setting.baseline.aversion[0])
     exponents = np.array([1 - aversion, (1 - aversion) / aversion])
     residuals = _Residuals(paths, field, exponents)
-    for found in refinements(lambda level: residuals.run(timeline.at_level(level)), finest):
+    # Between two edges the scheme changes with the length of the step.
+    is_erratic = bool(np.isfinite(problem.edges).all(axis=0).any())
+    for found in refinements(lambda level: residuals.run(timeline.at_level(level)), finest, is_erratic=is_erratic):
         if residuals.stopped:
             raise NoBoundsError(
                 f"{residuals.stopped:.1%} of the paths reach an edge past which the market is undefined"

@@ -46,12 +46,17 @@ def _standard_error(samples: Array) -> float:
     return float(samples.std(ddof=1) / len(samples) ** 0.5)
 
 
-def refinements(run: Callable[[int], Array], finest: int) -> Iterator[Extrapolated]:
-    """From the runs at levels 0, 1 and 2; then with each further level, up to the `finest`."""
+def refinements(run: Callable[[int], Array], finest: int, *, is_erratic: bool = False) -> Iterator[Extrapolated]:
+    """From the runs at levels 0, 1 and 2; then with each further level, up to the `finest`.
+
+    If the bias `is_erratic` in the step, a small change may be chance, so all of the last move counts as bias too.
+    """
     coarse, middle = run(0), run(1)
     for level in range(2, finest + 1):
         fine = run(level)
-        yield Extrapolated(2 * fine - middle, 2 * fine - 3 * middle + coarse, level)
+        changes, moves = 2 * fine - 3 * middle + coarse, 3 * (fine - middle)
+        is_larger = is_erratic and np.abs(moves.mean()) > np.abs(changes.mean())
+        yield Extrapolated(2 * fine - middle, moves if is_larger else changes, level)
         coarse, middle = middle, fine
 
 

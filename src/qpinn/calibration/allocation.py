@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qpinn.calibration.backtest import Backtest, walk_forward
+from qpinn.calibration.backtest import Backtest, policy_weights, walk_forward
 from qpinn.calibration.estimates import Estimates
 from qpinn.calibration.estimation import Method, estimate
 from qpinn.calibration.mandate import Mandate
@@ -32,12 +31,10 @@ class Calibration:
     `notes` say what was read, left out and assumed, and end with the `warnings`: what looks wrong or weak.
     """
 
-    def __init__(
-        self, assemble: Callable[[bool], Assembly], sources: list[str], mandate: Mandate, method: Method
-    ) -> None:
-        """`assemble` gives the history, with each asset's own span or with the dates that all share."""
+    def __init__(self, assemble: Callable[..., Assembly], sources: list[str], mandate: Mandate, method: Method) -> None:
+        """`assemble` gives the history: `ragged`, with each asset's own span, or on the dates that all share."""
         self._assemble, self.sources, self.mandate, self.method = assemble, sources, mandate, method
-        self._history, self.decisions, warnings = assemble(method.careful)
+        self._history, self.decisions, warnings = assemble(ragged=method.careful)
         self.estimates: Estimates = estimate(self._history, mandate, method)
         self.assumptions = on_the_method(self._history, self.estimates, mandate, method)
         self.warnings = warnings + doubts(self.estimates, method)
@@ -90,17 +87,9 @@ class Calibration:
         return replace(found, backtest=tested, warnings=found.warnings + tested.warnings)
 
     def _beside_careful(self, found: "Allocation") -> "Allocation":
-        careful = None
-        with suppress(InputError):
-            fit = estimate(
-                self._assemble(True).history, self.mandate, replace(self.method, careful=True, shrink_means=False)
-            )
-            careful = dict(
-                zip(fit.history.assets, fit.myopic_weights(self.mandate, fit.today)[0].tolist(), strict=True)
-            )
-        if careful is not None and fit.is_dynamic:
-            careful = _solved_weights(Portfolio(**fit.problem_keys(self.mandate)))
-        if careful is None:
+        try:
+            careful = self._careful_weights()
+        except InputError:
             return replace(
                 found, warnings=["These weights take the estimates as exact, and --careful gave none to compare."]
             )
@@ -114,12 +103,11 @@ class Calibration:
         )
         return replace(found, careful_weights=careful, warnings=[advice])
 
-
-def _solved_weights(problem: Portfolio) -> dict[str, float] | None:
-    with suppress(InputError):
-        if (solution := solve_problem(problem, tol=1e-2, time_limit=20)).status == "converged":
-            return solution.allocation(problem.typical_point)
-    return None
+    def _careful_weights(self) -> dict[str, float]:
+        method = replace(self.method, careful=True, shrink_means=False)
+        fit = estimate(self._assemble(ragged=True).history, self.mandate, method)
+        weights = policy_weights(fit, self.mandate, fit.today)[0]
+        return dict(zip(fit.history.assets, weights.tolist(), strict=True))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

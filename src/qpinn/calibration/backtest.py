@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from qpinn.arrays import Array
+from qpinn.calibration.estimates import Estimates
 from qpinn.calibration.estimation import Method, estimate
 from qpinn.calibration.mandate import Mandate
 from qpinn.calibration.performance import Scorer, follow
@@ -125,10 +126,15 @@ def _policies(history: History, start: int, stop: int, mandate: Mandate, method:
     """The dynamic and the myopic weights for these periods, from a fit to the earlier ones."""
     fit = estimate(history.until(start), mandate, method)
     states = {name: values[start:] for name, values in fit.states(history.until(stop)).items()}
-    dynamic = myopic = fit.myopic_weights(mandate, states)
-    if fit.is_dynamic:
-        solution = solve_problem(Portfolio(**fit.problem_keys(mandate)), tol=_TOLERANCE, time_limit=_SECONDS)
-        if solution.status != "converged":
-            raise InputError(solution.message)
-        dynamic = np.column_stack(list(solution.allocation(states).values()))
+    dynamic, myopic = policy_weights(fit, mandate, states), fit.myopic_weights(mandate, states)
     return _widened(dynamic, fit.history, history), _widened(myopic, fit.history, history)
+
+
+def policy_weights(fit: Estimates, mandate: Mandate, states: dict[str, Array]) -> Array:
+    """(states, assets), to about a point. Raises InputError if the solve falls short of that."""
+    if not fit.is_dynamic:
+        return fit.myopic_weights(mandate, states)
+    solution = solve_problem(Portfolio(**fit.problem_keys(mandate)), tol=_TOLERANCE, time_limit=_SECONDS)
+    if solution.status != "converged":
+        raise InputError(solution.message)
+    return np.column_stack(list(solution.allocation(states).values()))

@@ -1,3 +1,4 @@
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -176,3 +177,8 @@ def test_an_expected_return_is_set_against_the_latest_rate(rng):
     assert qpinn.calibrate(data, expect={"a0": 0.045}).market["rate"] == pytest.approx(
         np.log1p(data.DTB3.iloc[-2] / 100)
     )
+
+
+def test_a_calibration_can_be_sent_to_another_process(rng):
+    calibration = qpinn.calibrate(prices_from(rng.normal(0.008, 0.04, (60, 2))))
+    assert pickle.loads(pickle.dumps(calibration)).allocate().weights == calibration.allocate().weights

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -111,7 +112,7 @@ def calibrate(
         raise InputError(f"{both.pop()} is named by both --assets and --exclude. Name it once.")
     selection = Selection(assets=_names(assets), rate=cash, start=start, end=end, predictors=_names(predictor))
     names = [data.place for data in everything]
-    return Calibration(lambda ragged: assemble(files, selection, ragged=ragged), names, mandate, method)
+    return Calibration(partial(assemble, files, selection), names, mandate, method)
 
 
 def _names(names: Names) -> list[str]:

@@ -18,7 +18,7 @@ from common import command, publish, setting, table
 from references import random_problems
 from reliability import TIME_LIMIT
 
-FIRST_SEED, SEEDS, PATHS = 40_000, 25, 512
+FIRST_SEED, SEEDS, PATHS = 40_000, 172, 512
 
 
 def trial(job: tuple[int, str]) -> Counter:

@@ -207,3 +207,15 @@ def test_the_time_limit_is_checked_within_a_march(monkeypatch):
     solution = qpinn.solve(REFERENCE / "mixed-6.toml", time_limit=20)
     assert next(ticks) < 40
     assert "time limit" in solution.message
+
+
+@pytest.mark.parametrize(("power", "correlation"), [(0.5, 1e-3), (0.5, 4e-3), (0.5, 0.02), (0.6, 0.02), (0.75, 0.5)])
+def test_a_faint_power_beside_a_linear_term_sets_the_coordinate(correlation, power):
+    problem = qpinn.Portfolio(
+        horizon=5,
+        investor={"risk_aversion": 3},
+        market={"rate": "0.02 + y", "correlations": [["stock", "y", correlation]]},
+        assets={"stock": {"drift": "0.07 + y", "volatility": 0.2}},
+        factors={"y": {"drift": "1.5*(0.03 - y)", "volatility": f"1.5*y^{power}", "range": [0.005, 0.08]}},
+    )
+    assert (problem.axes[0].origin, problem.axes[0].root) == (0, power == 0.5)

@@ -68,7 +68,7 @@ def test_degenerate_weights_give_no_verdict(run, predictable, scale):
     replace(predictable, model=replace(predictable.model, scale=scale)).save("wild")
     result = run("verify", "wild", "--paths", 128, "--steps", 64, "--json")
     assert (result.status, result.json["verdict"], result.json["agrees"]) == (3, "inconclusive", False)
-    assert result.json["standard_error"] != 0
+    assert (result.json["simulated"], result.json["standard_error"]) == (None, None)
     assert "Inconclusive." in Path("wild/verification.html").read_text("utf-8")
 
 

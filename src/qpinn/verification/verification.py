@@ -32,8 +32,9 @@ _SEARCHING_PATHS = 256
 class Verification:
     """`verdict` is 'verified', 'rejected' or 'inconclusive', for the `reason`. `agrees` is true for the first alone.
 
-    `simulated` is None if the simulation gave no finite value. `bounds` is None for the reason in `no_bounds`. Gains
-    are in basis points of wealth a year; one is None where the rival has no finite utility, or without a verdict.
+    `simulated` is None if the simulation gave not one sure digit. `bounds` is None for the reason in
+    `no_bounds`. Gains are in basis points of wealth a year; one is None where the rival has no finite utility, or
+    without a verdict.
     """
 
     at: dict[str, float]
@@ -107,7 +108,8 @@ def verify_solution(
         except NoBoundsError as why:
             bounds, no_bounds = None, str(why)
         verdict, reason = _overall(verdict, reason, found, bounds, scale, tolerance)
-        is_finite = math.isfinite(simulated + slope * found.standard_error)
+        # Without one sure digit there is no value to report, and its error cannot be believed either.
+        is_finite = math.isfinite(simulated) and found.standard_error < 1 and share >= LEAST_EFFECTIVE_SHARE
         gains = (None, None, None)
         if is_finite and verdict != INCONCLUSIVE:
             progress("Simulating the myopic policy and constant mixes")

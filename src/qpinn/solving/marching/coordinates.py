@@ -73,6 +73,8 @@ def _kind(evolution: Evolution, axis: int, side: int) -> int:
         return _PROPORTIONAL
     if (np.abs(powers - np.maximum(powers.round(), 1)) < 0.1).all():
         return _HALF if (np.abs(hidden - 0.5) < 0.1).any() else _WHOLE
-    # A faint square root beside a linear term passes for a power between the two, but not in the slopes.
-    is_half = (np.abs(powers - 0.5) < 0.1) | (np.abs(hidden + 0.5) < 0.05)
+    # A faint square root beside a linear term passes for a power between the two, so each is eliminated in turn.
+    for power in np.arange(len(distances) - 1) / 2:
+        table = table[:-1] - _RATIO**power * table[1:]
+    is_half = np.abs(table[0]) < np.abs(middle - near) / 100
     return _HALF if (is_half | (powers > 0.9)).all() else _OTHER

@@ -18,4 +18,4 @@ FOUND = [
 def test_converged_means_within_the_tolerance(kind, seed):
     outcome = random_problems.attempt(kind, seed)
     assert not outcome.is_false
-    assert (outcome.status == "converged") == (kind != "ill-posed")
+    assert (outcome.status == "converged") == (kind != "ill-posed"), outcome

@@ -12,6 +12,9 @@ from qpinn.formulas.corners import corners, is_piecewise_linear, linear_roots, s
 from qpinn.formulas.expressions import Node, add, apply, multiply, names_in, power, subtract
 from qpinn.portfolio.market import State, column
 
+FOREVER = 1e9
+"""The years that stand for no horizon."""
+
 _SCANNED_TIMES = 8193
 # As shares of the horizon: dates that count as one, and the least time between two that meet.
 _SAME, _INSTANT = 1e-9, 1e-14
@@ -37,14 +40,14 @@ class Calendar:
             [switch for switch in switches(formulas, jumps_only=only) if names_in(switch).isdisjoint(factors)]
             for only in (False, True)
         )
-        calendar = cls._of(every, horizon, survey)
+        calendar = cls.of_switches(every, horizon, survey)
         if all(len(names_in(crossing)) == 1 for crossing in calendar.crossings(survey)):
             return calendar
         # Sorting two ranged dates makes a sharp kink across two axes, which is worth it only for a jump.
-        return cls._of([switch for switch in every if names_in(switch) == {"t"}] + jumps, horizon, survey)
+        return cls.of_switches([switch for switch in every if names_in(switch) == {"t"}] + jumps, horizon, survey)
 
     @classmethod
-    def _of(cls, parts: Sequence[Node], horizon: Node, survey: State) -> "Calendar":
+    def of_switches(cls, parts: Sequence[Node], horizon: Node, survey: State) -> "Calendar":
         last = column(horizon, survey)
         fixed = [switch for switch in parts if names_in(switch) == {"t"}]
         dates: list[Node] = [*corners(fixed, "t", np.linspace(0, last.max(), _SCANNED_TIMES))]
@@ -122,10 +125,35 @@ class Calendar:
         years = pace * (left - lefts[span[0]])
         return (dates[span] - years).clip(0), (np.cumsum(lengths, axis=0) - lengths)[span] + years, pace / horizon
 
+    def unit(self, state: State) -> Array:
+        """The years in a unit of the solver's time."""
+        return column(self.horizon, state)
+
     def model_factor(self, state: State) -> Array:
         """f over the model, which is zero at the horizon: T times the share that is left."""
         horizon = column(self.horizon, state)
         return horizon - state["t"] if self.is_uniform else horizon * (1 - column(self.share, state))
+
+
+@dataclass(frozen=True)
+class Perpetual(Calendar):
+    """With no horizon every day is today, and the solver's time is only a way to the steady solution."""
+
+    horizon: Node = FOREVER
+
+    @cached_property
+    def share(self) -> Node:
+        return 0.0
+
+    def at(self, left: Array, parameters: State) -> tuple[Array, Array, Array | float]:
+        return np.zeros_like(left), np.full_like(left, FOREVER), 1.0
+
+    def unit(self, state: State) -> Array:
+        """A few times the years in which wealth is usually spent."""
+        return column(100.0, state)
+
+    def model_factor(self, state: State) -> Array:
+        return self.unit(state)
 
 
 def _clipped(node: Node, high: Node) -> Node:

@@ -7,16 +7,19 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
-from qpinn.formulas.expressions import Node, multiply, substitute
+from qpinn.formulas.expressions import Node, multiply, names_in, substitute
 from qpinn.formulas.parser import parse
 from qpinn.limits import MAX_INPUTS
-from qpinn.portfolio.calendar import Calendar
+from qpinn.portfolio.calendar import FOREVER, Calendar, Perpetual
 from qpinn.portfolio.constraints import Constraints
 from qpinn.portfolio.general_utility import FormulaInvestor
 from qpinn.portfolio.hjb import Choice, Hamiltonian, Jet, Setting
+from qpinn.portfolio.income import LEVEL, IncomeInvestor
 from qpinn.portfolio.investor import Investor, Valuation
+from qpinn.portfolio.landings import find_landings
 from qpinn.portfolio.market import Market, State, column, require
 from qpinn.portfolio.power_utility import PowerInvestor
+from qpinn.portfolio.recursive_utility import RecursiveInvestor
 from qpinn.portfolio.specification import PortfolioSpec
 from qpinn.problems.domain import Axis, survey_points
 from qpinn.problems.schema import declare, declare_parameters
@@ -37,14 +40,17 @@ class Dynamics:
         parameters = {name: names[name] for name in spec.parameters}
         for name in spec.factors:
             declare(names, name, name, f"factors.{name}")
+        if spec.income and LEVEL in names:
+            raise InputError(f"income: its level has the name '{LEVEL}', as a factor or a parameter does. Rename that.")
         del names["x"]
         self.factor_axes = [Axis(name, *factor.range) for name, factor in spec.factors.items()]
-        inputs = 1 + len(self.factor_axes) + (spec.investor.utility is not None) + len(self.parameter_axes)
+        inputs = 1 + len(self.factor_axes) + (spec.investor.wealth is not None) + len(self.parameter_axes)
         if inputs > MAX_INPUTS:
             raise InputError(
                 f"factors: with time and the ranged parameters there are more than {MAX_INPUTS}. Remove some."
             )
-        self.horizon_formula = parse(spec.horizon, parameters, "horizon")
+        self.is_perpetual = spec.is_perpetual
+        self.horizon_formula = FOREVER if self.is_perpetual else parse(spec.horizon, parameters, "horizon")
         self.market, self.constraints = Market(spec, names), Constraints(spec, names)
 
         survey = self.survey(128)
@@ -52,22 +58,34 @@ class Dynamics:
         require(
             np.isfinite(horizon) & (horizon > 0), survey, "horizon", "it is not positive", "Give a number of years."
         )
+        if not self.is_perpetual:
+            require(horizon < FOREVER, survey, "horizon", "it is too long", "For no end, write horizon = inf.")
         self.market.check(survey)
         self.constraints.check(survey)
-        self.formulas = [*self.market.formulas.values(), *self.constraints.formulas]
+        self.investor = self._investor(spec, parameters, survey)
+        self.formulas = [*self.market.formulas.values(), *self.constraints.formulas, self.investor.mortality]
+        if self.is_perpetual and any("t" in names_in(formula) for formula in self.formulas):
+            raise InputError("horizon: with no end, no formula may depend on t. Give a long horizon instead.")
         self.calendar = Calendar.aligning(self.formulas, self.horizon_formula, survey, spec.factors)
-        self.investor: Investor
-        if spec.investor.utility is None:
-            self.investor = PowerInvestor(spec.investor, parameters, survey)
-        else:
-            middle: dict[str, Node] = {axis.name: (axis.low + axis.high) / 2 for axis in self.factor_axes}
-            rate = substitute(self.market.rate, middle | {"t": multiply(0.5, self.horizon_formula)})
-            self.investor = FormulaInvestor(
-                spec.investor, parameters, survey, self.horizon_formula, rate, self.constraints.exist
-            )
-        correlated = self.market.correlation(survey)[:, len(spec.assets) :, len(spec.assets) :].any(axis=0)
+        self.calendar = Perpetual() if self.is_perpetual else self.calendar
+        self.can_hedge = bool(self.factor_axes) or self.market.at(survey).income is not None
+        self.landings = find_landings(self.market, self.constraints, survey, has_income=spec.income is not None)
+        correlated = self.market.at(survey).factor_correlation.any(axis=0)
         pairs = [(int(i), int(j)) for i, j in np.argwhere(np.triu(correlated))]
-        self.hamiltonian = Hamiltonian(self.investor, inputs, len(self.factor_axes), pairs)
+        self.hamiltonian = Hamiltonian(self.investor, inputs, len(self.factor_axes), pairs, self.landings)
+
+    def _investor(self, spec: PortfolioSpec, parameters: dict[str, Node], survey: State) -> Investor:
+        horizon = self.horizon_formula
+        if spec.investor.utility is not None:
+            middle: dict[str, Node] = {axis.name: (axis.low + axis.high) / 2 for axis in self.factor_axes}
+            rate = substitute(self.market.rate, middle | {"t": multiply(0.5, horizon)})
+            return FormulaInvestor(spec.investor, parameters, survey, horizon, rate, self.constraints.exist)
+        kind = PowerInvestor if spec.investor.eis is None else RecursiveInvestor
+        own = kind(spec.investor, parameters, survey, horizon)
+        if not spec.income:
+            return own
+        wealth = Axis("x", *spec.investor.wealth, origin=0.0)  # type: ignore[misc]
+        return IncomeInvestor(own, self.market.income, wealth, survey, horizon)
 
     def horizon(self, state: State) -> Array:
         return column(self.horizon_formula, state)
@@ -76,18 +94,17 @@ class Dynamics:
         """Fixed states throughout the stated ranges."""
         state = survey_points([Axis("t", 0, 1), *self.factor_axes, *self.parameter_axes], count)
         with np.errstate(invalid="ignore"):
-            return state | {"t": state["t"] * self.horizon(state)}
+            return state | {"t": state["t"] * self.horizon(state) * (not self.is_perpetual)}
 
     def setting(self, state: State, coordinate: Array | None = None, remaining: Array | None = None) -> Setting:
         """`coordinate` stands in for wealth, where the investor needs it and the state lacks it.
 
         `remaining` is T - t, where that is known to more digits than t.
         """
-        horizon = self.horizon(state)
-        remaining = horizon - state["t"] if remaining is None else remaining
-        factor = self.calendar.model_factor(state)
+        remaining = self.horizon(state) - state["t"] if remaining is None else remaining
+        unit, factor = self.calendar.unit(state), self.calendar.model_factor(state)
         baseline = self.investor.baseline(state, remaining, coordinate)
-        return Setting(self.market.at(state), self.constraints.at(state), baseline, horizon, remaining, factor)
+        return Setting(self.market.at(state), self.constraints.at(state), baseline, unit, remaining, factor)
 
     def setting_in(self, axes: Sequence[Axis], state: State, *known: Array | None) -> Setting:
         """With the factors' drift and volatility in the coordinates of their `axes`."""
@@ -95,8 +112,8 @@ class Dynamics:
         return own._replace(market=own.market.in_coordinates(axes, state))
 
     def policy(self, setting: Setting, wealth: Array, derivatives: Array) -> Policy:
-        """From the model's derivatives, in the Hamiltonian's `policy_orders`."""
-        jet = self.hamiltonian.jet(setting.model_factor * derivatives)
+        """From the model's derivatives, in the Hamiltonian's `policy_orders`, and its values where jumps land."""
+        jet = self.hamiltonian.jet(setting, setting.model_factor * derivatives)
         return Policy(
             jet,
             self.hamiltonian.choose(setting, jet),

@@ -1,6 +1,7 @@
 """The HJB equation in the form that the solver marches."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from qpinn.formulas.expressions import evaluate, names_in
 from qpinn.portfolio.dynamics import Dynamics
 from qpinn.portfolio.edges import wealth_limits
 from qpinn.portfolio.hjb import Setting
+from qpinn.portfolio.landings import landing_maps, with_landings
 from qpinn.problems.domain import Axis
 from qpinn.problems.evolution import Evolution, State
 
@@ -34,10 +36,13 @@ class HJB(Evolution):
         """`axes` are the factors', and `edges` (2, factors) where the market ends."""
         self._dynamics, self._axes, survey = dynamics, axes, dynamics.survey(128)
         self._switches = [*switches(dynamics.formulas), *dynamics.calendar.crossings(survey)]
-        states = [self._state(axis, ends) for axis, ends in zip(axes, edges.T.tolist(), strict=True)]
+        states = []
+        for axis, stated, ends in zip(axes, dynamics.factor_axes, edges.T.tolist(), strict=True):
+            low, high = with_landings(dynamics.market, stated, ends)
+            states.append(self._state(replace(axis, low=low, high=high), ends))
         if dynamics.investor.wealth_axis:
-            wanted, ends = wealth_limits(dynamics)
-            states.append(State(Axis("x", *wanted), ends))
+            states.append(self._wealth_state())
+        self.landings, self.is_steady = landing_maps(dynamics.market, dynamics.landings, axes), dynamics.is_perpetual
         self.states = (*states, *(self._state(axis, (axis.low, axis.high)) for axis in dynamics.parameter_axes))
         self.orders = tuple(order[1:] for order in dynamics.hamiltonian.orders)
         self.dates = tuple(1 - share for share in reversed(dynamics.calendar.shares))
@@ -49,6 +54,10 @@ class HJB(Evolution):
             self.kinks = f"a date or a kink that moves with {' and '.join(map(repr, names))}"
         elif len(oblique) > len(of_parameters) or dynamics.constraints.exist:
             self.kinks = "the kinks that limits or formulas put in the solution"
+
+    def _wealth_state(self) -> State:
+        wanted, ends = wealth_limits(self._dynamics)
+        return State(Axis("x", *wanted), ends)
 
     def _state(self, axis: Axis, edges: Sequence[float]) -> State:
         own = [switch for switch in self._switches if names_in(switch) == {axis.name}]

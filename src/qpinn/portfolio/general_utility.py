@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array
+from qpinn.errors import InputError
 from qpinn.formulas.expressions import (
     Node,
     add,
@@ -41,6 +42,7 @@ class _Baseline(NamedTuple):
     leverage: Array
     sensitivity: Array
     least_aversion: Array
+    bequest_rate: Array
 
 
 class FormulaInvestor(Investor):
@@ -61,7 +63,7 @@ class FormulaInvestor(Investor):
         limited: bool,
     ) -> None:
         """`rate` is a typical one, constant in time. `limited` says whether the weights have limits."""
-        super().__init__(spec, parameters, survey)
+        super().__init__(spec, parameters, survey, horizon)
         self.wealth_axis = Axis("x", spec.wealth[0], spec.wealth[1], origin=0.0)
         self._derivatives = [parse(spec.utility, {**parameters, "x": "x"}, _KEY)]
         for _ in range(3):
@@ -73,6 +75,9 @@ class FormulaInvestor(Investor):
             else add(rate, 2 * _NEAR_ZERO_RATE * self.consumes)
         )
         self._horizon, self._parameters = horizon, parameters
+        if self.is_perpetual:
+            fault = "with no horizon and a utility formula, it must be positive"
+            require(column(rate, survey) > _NEAR_ZERO_RATE, survey, "market.rate", fault, "Give a horizon.")
 
         times = survey["t"].clip(max=self.last_time(column(horizon, survey)))
         levels = np.geomspace(self.wealth_axis.low, self.wealth_axis.high, len(times))
@@ -83,6 +88,11 @@ class FormulaInvestor(Investor):
         floor = self._find_floor(survey, levels[1], limited)
         self.is_logarithmic = floor is not None
         self._floor = 0.0 if floor is None else floor
+        if self._floor != 0 and self.mortality != 0 and not self.consumes:
+            raise InputError(
+                "investor.mortality: it cannot be solved with a floor on final wealth, which would then have to hold "
+                "at every age. Remove one of them."
+            )
         self._unit = float(np.median(-self._at(1, survey, levels[0]) / self._at(2, survey, levels[0])))
 
     def frame(self) -> dict[str, Any]:
@@ -97,7 +107,7 @@ class FormulaInvestor(Investor):
         self._floor, self._rate = (parse(frame[key] or 0.0, self._parameters, key) for key in ("floor", "rate"))
 
     def last_time(self, horizon: Any) -> Any:
-        return horizon * (1 - _UNANSWERED_SHARE * self.spends_all)
+        return horizon * (1 - _UNANSWERED_SHARE * self.spends_all) * (not self.is_perpetual)
 
     def _at(self, derivative: int, state: State, level: Array) -> Array:
         return np.broadcast_to(evaluate(self._derivatives[derivative], {**state, "x": level}), level.shape)
@@ -148,9 +158,9 @@ class FormulaInvestor(Investor):
         return column(self._floor, state) * self._price(state, remaining)
 
     @property
-    def coordinate(self) -> Node:
-        """s, as a formula in the problem's variables."""
+    def coordinate(self) -> Node:  # type: ignore[override]
         final = apply("exp", multiply(self._rate, add("t", multiply(-1.0, self._horizon))))
+        final = 0.0 if self.is_perpetual else final
         stream = multiply(add(1.0, multiply(-1.0, final)), power(self._rate, -1.0)) if self.consumes else 0.0
         level = multiply("x", power(add(stream, 0.0 if self.spends_all else final), -1.0))
         return (
@@ -187,6 +197,7 @@ class FormulaInvestor(Investor):
             leverage=level / step,
             sensitivity=np.maximum(1, relative),
             least_aversion=aversion / 20,
+            bequest_rate=column(self.mortality, state) * column(self.bequest, state),
         )
 
     def preferences(self, baseline: _Baseline, rate: Array, f: Array, slope: Array) -> Preferences:
@@ -197,15 +208,18 @@ class FormulaInvestor(Investor):
         risk_sensitivity = log + tolerance
         risk_sensitivity_in_f = log * tolerance + step**2 * third / first - tolerance**2
         carry = (rate - baseline.reference_rate) * baseline.leverage
-        if not self.consumes:
-            return Preferences(
-                risk_sensitivity, (1 + slope) * carry, 0.0, carry, risk_sensitivity_in_f, baseline.least_aversion
-            )
-        spent = self._consumption(baseline, f, slope)
         own_level, own_step = self.level(baseline.floor, baseline.coordinate)
-        carry = carry + (own_level - spent) / (baseline.price * own_step)
-        enjoyed = (self._at(0, state, spent) - value) / (baseline.weight * first * step)
-        source_in_f = -1 / baseline.weight - risk_sensitivity * enjoyed
+        # What is spent or left brings utility, in place of as much of the value's.
+        gained, rates = np.zeros_like(f), self.consumes + baseline.bequest_rate
+        if self.consumes:
+            spent = self._consumption(baseline, f, slope)
+            carry = carry + (own_level - spent) / (baseline.price * own_step)
+            gained = self._at(0, state, spent) - value
+        if baseline.bequest_rate.any():
+            left = self._at(0, state, baseline.price * own_level) - value
+            gained = gained + np.where(baseline.bequest_rate > 0, baseline.bequest_rate * left, 0)
+        enjoyed = gained / (baseline.weight * first * step) if rates.any() else gained
+        source_in_f = -rates / baseline.weight - risk_sensitivity * enjoyed
         return Preferences(
             risk_sensitivity,
             (1 + slope) * carry + enjoyed,

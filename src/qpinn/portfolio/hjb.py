@@ -11,15 +11,21 @@ sensitivity k and F = 1 + f_s:
 
 The exposure p is each asset's amount times its volatility, over the cushion. With power utility F = 1 and
 aversion = A. The model's inputs are t/T, the factors, s if f depends on it, and the ranged parameters.
+
+An income whose level has the volatility v, and the correlations c with the assets, makes s = log(x/level). That adds
+v c (aversion - A F) to the reward, and terms of its own. For jumps, see `jump_terms`.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qpinn.arrays import Array, Orders, order_of
 from qpinn.portfolio.constraints import Bounds
+from qpinn.portfolio.income import IncomeInvestor
 from qpinn.portfolio.investor import Investor, Preferences
+from qpinn.portfolio.jump_terms import JumpTerms, Landing
 from qpinn.portfolio.market import Coefficients
 from qpinn.portfolio.quadratic import best_within, times
 
@@ -31,6 +37,7 @@ class Setting(NamedTuple):
     bounds: Bounds | None
     baseline: Any
     horizon: Array
+    """The years in a unit of the solver's time."""
     remaining: Array
     model_factor: Array
     """f over the model."""
@@ -49,6 +56,7 @@ class Jet(NamedTuple):
     slope: Array  # f_s
     curvature: Array  # f_ss
     cross: Array  # (N, factors), grad f_s
+    rises: Array  # (landings, N), the model's part of f where jumps land, less that here
 
 
 class Choice(NamedTuple):
@@ -58,56 +66,82 @@ class Choice(NamedTuple):
     reward: Array
     aversion: Array
     preferences: Preferences
+    jumps: JumpTerms | None = None
 
 
 class Hamiltonian:
-    """The equation's terms other than f_t. Derivatives of f come in the row order of `orders`."""
+    """The equation's terms other than f_t. Derivatives of f come in the row order of `orders`, and then its values
+    at the `landings` of jumps."""
 
-    def __init__(self, investor: Investor, inputs: int, factors: int, pairs: list[tuple[int, int]]) -> None:
+    def __init__(
+        self, investor: Investor, inputs: int, factors: int, pairs: list[tuple[int, int]], landings: list[Landing]
+    ) -> None:
         """`pairs` lists the factors (i <= j) whose noises are correlated."""
-        self._investor, self._factors, self.pairs = investor, factors, pairs
+        self._investor, self._factors, self.pairs, self._landings = investor, factors, pairs, landings
+        self._landed = sum(len(landing.offsets) for landing in landings)
         each, wealth = range(1, 1 + factors), 1 + factors
         axes = [(), *((j,) for j in each)]
         axes += [(wealth,), (wealth, wealth), *((j, wealth) for j in each)] if investor.wealth_axis else []
         self.policy_orders: Orders = tuple(order_of(inputs, *taken) for taken in axes)
         self.orders = self.policy_orders + tuple(order_of(inputs, 1 + i, 1 + j) for i, j in pairs)
 
-    def jet(self, derivatives: Array) -> Jet:
+    def jet(self, setting: Setting, derivatives: Array) -> Jet:
         f, count = derivatives[0], self._factors
-        gradient = derivatives[1 : 1 + count].T
+        gradient, rises = derivatives[1 : 1 + count].T, derivatives[len(derivatives) - self._landed :] - f
         if not self._investor.wealth_axis:
-            return Jet(f, gradient, np.zeros_like(f), np.zeros_like(f), np.zeros_like(gradient))
-        return Jet(
-            f, gradient, derivatives[1 + count], derivatives[2 + count], derivatives[3 + count : 3 + 2 * count].T
-        )
+            return Jet(f, gradient, np.zeros_like(f), np.zeros_like(f), np.zeros_like(gradient), rises)
+        known = self._investor.known_part(setting.baseline)
+        slope, curvature = derivatives[1 + count] + known[1], derivatives[2 + count] + known[2]
+        return Jet(f + known[0], gradient, slope, curvature, derivatives[3 + count : 3 + 2 * count].T, rises)
 
     def choose(self, setting: Setting, jet: Jet, *, hedging: bool = True) -> Choice:
         market, stretch = setting.market, 1 + jet.slope
         preferences = self._investor.preferences(setting.baseline, market.rate, jet.f, jet.slope)
-        aversion = self._investor.is_logarithmic * stretch - jet.curvature - preferences.risk_sensitivity * stretch**2
+        k = preferences.risk_sensitivity
+        aversion = self._investor.is_logarithmic * stretch - jet.curvature - k * stretch**2
         reward = stretch[:, None] * market.sharpe
         if hedging and self._factors:
-            hedged = (preferences.risk_sensitivity * stretch)[:, None] * jet.gradient + jet.cross
+            hedged = (k * stretch)[:, None] * jet.gradient + jet.cross
             reward += times(market.cross_correlation, market.factor_volatility * hedged)
+        if hedging and market.income:
+            reward += (market.income.volatility * (aversion + (k - 1) * stretch))[:, None] * market.income.with_assets
         # Where an early iterate is hardly concave, the maximum has a pole. Clipping makes this policy iteration.
-        wanted = reward / np.maximum(aversion, preferences.least_aversion)[:, None]
+        clipped = np.maximum(aversion, preferences.least_aversion)[:, None]
+        if market.jumps:
+            jumps = self._jump_terms(setting, k, jet.rises if hedging else self._in_wealth_alone(jet.rises))
+            exposure = jumps.best(clipped[..., None] * market.asset_correlation, reward, partial(_maximise, setting))
+            return Choice(exposure, reward, aversion, preferences, jumps)
         if setting.bounds is None:
-            return Choice(times(market.asset_precision, wanted), reward, aversion, preferences)
-        low, high, total = setting.bounds
-        per_weight = setting.per_weight
-        exposure = best_within(
-            market.asset_correlation, wanted, low * per_weight, high * per_weight, 1 / per_weight, total
-        )
-        return Choice(exposure, reward, aversion, preferences)
+            return Choice(times(market.asset_precision, reward / clipped), reward, aversion, preferences)
+        return Choice(_maximise(setting, market.asset_correlation, reward / clipped), reward, aversion, preferences)
+
+    def _jump_terms(self, setting: Setting, k: Array, rises: Array) -> JumpTerms:
+        assert setting.market.jumps
+        intensity, sizes = setting.market.jumps
+        liquid = 1 + self._investor.known_part(setting.baseline)[1] + np.zeros_like(k)
+        return JumpTerms(intensity, sizes / setting.per_weight[:, None], k, liquid, self._landings, rises)
+
+    def _in_wealth_alone(self, rises: Array) -> Array:
+        """Less what the factors' moves add."""
+        moved = [each for each in self._landings if len(each.offsets)]
+        parts = (rises[each.rows] - (each.weights(np.zeros(1))[0] * rises[each.rows]).sum(axis=0) for each in moved)
+        return np.vstack([rises[:0], *parts])
+
+    def zeros(self, count: int) -> Array:
+        """The derivatives at the horizon."""
+        return np.zeros((len(self.orders) + self._landed, count))
 
     def myopic(self, setting: Setting) -> Choice:
-        """The choice at the horizon, where f is zero."""
-        return self.choose(setting, self.jet(np.zeros((len(self.policy_orders), len(setting.remaining)))))
+        """The choice at the horizon."""
+        return self.choose(setting, self.jet(setting, self.zeros(len(setting.remaining))))
 
-    def __call__(self, setting: Setting, derivatives: Array) -> tuple[Array, Array]:
-        """The sum of the terms, and its slope in each derivative. By the envelope theorem, the choice stays fixed."""
-        market, jet = setting.market, self.jet(derivatives)
-        exposure, reward, aversion, preferences = self.choose(setting, jet)
+    def __call__(self, setting: Setting, derivatives: Array, *, saving: bool = True) -> tuple[Array, Array]:
+        """The sum of the terms, and its slope in each derivative. By the envelope theorem, the choice stays fixed.
+
+        Without `saving`, an investor with income neither earns nor spends.
+        """
+        market, jet = setting.market, self.jet(setting, derivatives)
+        exposure, reward, aversion, preferences, jumps = choice = self.choose(setting, jet)
         volatility, stretch, k = market.factor_volatility, 1 + jet.slope, preferences.risk_sensitivity
         variance = market.variance(exposure)
         with_factors = factor_covariance(market, exposure)
@@ -119,7 +153,7 @@ class Hamiltonian:
         risk, hedge = _dot(spread, jet.gradient), _dot(with_factors, jet.gradient)
         total = preferences.source + _dot(market.factor_drift, jet.gradient) + k * risk / 2
         total = total + _dot(exposure, reward) - aversion * variance / 2
-        for slope, curvature in zip(diffusion, derivatives[len(self.policy_orders) :], strict=True):
+        for slope, curvature in zip(diffusion, derivatives[len(self.policy_orders) :], strict=False):
             total += slope * curvature
 
         total_risk = risk / 2 + stretch * hedge + stretch**2 * variance / 2
@@ -128,7 +162,41 @@ class Hamiltonian:
         if self._investor.wealth_axis:
             in_slope = preferences.source_in_slope + _dot(exposure, market.sharpe) + k * (hedge + stretch * variance)
             slopes += [in_slope - self._investor.is_logarithmic * variance / 2, variance / 2, *with_factors.T]
-        return total, np.array(slopes + diffusion)
+        if jumps:
+            added, in_rises = jumps.total(jumps.at(exposure))
+            total, slopes[0], diffusion = total + added, in_f - in_rises.sum(axis=0), [*diffusion, *in_rises]
+        found = np.array(slopes + diffusion)
+        if market.income:
+            total += self._add_income_risk(market, jet, choice, found)
+        if saving and isinstance(self._investor, IncomeInvestor):
+            added, in_f, in_slope = self._investor.saving(setting.baseline, jet.f, jet.slope)
+            total += added
+            found[0] += in_f
+            found[1 + self._factors] += in_slope
+        return total, found
+
+    def _add_income_risk(self, market: Coefficients, jet: Jet, choice: Choice, slopes: Array) -> Array:
+        """The terms that are not in the reward. All that the risk adds to the `slopes` is added in place."""
+        assert market.income
+        count, k, stretch = self._factors, choice.preferences.risk_sensitivity, 1 + jet.slope
+        volatility, with_assets, with_factors = market.income
+        with_factors = volatility[:, None] * market.factor_volatility * with_factors
+        hedged, variance = volatility * (choice.exposure * with_assets).sum(axis=1), volatility**2
+        along, more_variance = _dot(with_factors, jet.gradient), variance - 2 * hedged
+        slopes[1 : 1 + count] -= k * jet.slope * with_factors.T
+        slopes[1 + count] += (k * stretch - 0.5) * more_variance + (1 - k) * (variance - hedged) - k * along
+        slopes[2 + count] += more_variance / 2
+        slopes[3 + count : 3 + 2 * count] -= with_factors.T
+        own = ((1 - k) * (stretch - 0.5) - choice.aversion / 2) * variance
+        return own - k * jet.slope * along - _dot(with_factors, jet.cross)
+
+
+def _maximise(setting: Setting, matrix: Array, reward: Array) -> Array:
+    """The exposure within the limits that maximises reward.p - p.matrix.p/2."""
+    if setting.bounds is None:
+        return reward / matrix[:, 0] if reward.shape[1] == 1 else np.linalg.solve(matrix, reward[..., None])[..., 0]
+    (low, high, total), per_weight = setting.bounds, setting.per_weight
+    return best_within(matrix, reward, low * per_weight, high * per_weight, 1 / per_weight, total)
 
 
 def _dot(left: Array, right: Array) -> Array:

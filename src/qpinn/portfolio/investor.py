@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.formulas.expressions import Node
+from qpinn.formulas.expressions import Node, add, multiply
 from qpinn.formulas.parser import parse
+from qpinn.portfolio.calendar import FOREVER
 from qpinn.portfolio.market import State, column, require
+from qpinn.portfolio.present_value import PresentValue
 from qpinn.portfolio.specification import InvestorSpec
 from qpinn.problems.domain import Axis
 
@@ -55,8 +57,11 @@ class Investor(ABC):
     wealth_axis: Axis | None = None
     """The stated range of wealth, if the model has it as an input."""
 
-    def __init__(self, spec: InvestorSpec, parameters: Mapping[str, Node], survey: State) -> None:
-        self.consumes = spec.consumption
+    coordinate: Node
+    """s, as a formula in the problem's variables, if the model has it as an input."""
+
+    def __init__(self, spec: InvestorSpec, parameters: Mapping[str, Node], survey: State, horizon: Node) -> None:
+        self.consumes, self.is_perpetual = spec.consumption, horizon == FOREVER
         self.discount = parse(spec.discount or 0.0, parameters, "investor.discount")
         self.bequest = parse(spec.bequest or 0.0, parameters, "investor.bequest") if self.consumes else 1.0
         require(
@@ -71,13 +76,41 @@ class Investor(ABC):
             np.isfinite(bequest) & (bequest >= 0), survey, "investor.bequest", "it is not zero or more", "Change it."
         )
         self.spends_all = bool((bequest == 0).any())
+        self.mortality = parse(spec.mortality or 0.0, {**parameters, "t": "t"}, key := "investor.mortality")
+        hazard, rate = column(self.mortality, survey), add(self.discount, self.mortality)
+        require(
+            np.isfinite(hazard) & (hazard >= 0), survey, key, "it is not a finite rate of zero or more", "Change it."
+        )
+        if self.is_perpetual:
+            fault = "with no horizon, utility must be discounted"
+            require(column(rate, survey) > 0, survey, "investor.discount", fault, "Give a positive rate.")
+        flow = add(float(self.consumes), multiply(self.mortality, self.bequest))
+        self._weight = PresentValue(rate, flow, self.bequest, horizon, survey, key) if self.mortality != 0 else None
 
     def weight(self, state: State, remaining: Array) -> Array:
-        """The sum of the discount factors on all utility still to come."""
-        discount = column(self.discount, state)
-        return self.consumes * annuity(discount, remaining) + column(self.bequest, state) * np.exp(
-            -discount * remaining
-        )
+        """The expected sum of the discount factors on all utility still to come."""
+        if self._weight:
+            return self._weight(state, remaining)
+        return self.sure_weight(state, remaining, column(self.discount, state))
+
+    def sure_weight(self, state: State, remaining: Array, discount: Array) -> Array:
+        """Likewise, for an investor who lives to the horizon."""
+        final = column(self.bequest, state) * np.exp(-discount * remaining)
+        return self.consumes * annuity(discount, remaining) + final
+
+    def bequeathed(self, state: State, chance: Array | float) -> Array:
+        """The utility of leaving the wealth x, times the chance of that."""
+        weight = chance * column(self.bequest, state)
+        return np.where(weight > 0, weight * self.utility(state, state["x"]), 0) if weight.any() else weight
+
+    def flow(self, state: State, valuation: Valuation, spent: Array) -> tuple[Array, Array]:
+        """The utility that a year of life is expected to bring, and the rate at which later utility is discounted."""
+        hazard, enjoyed = column(self.mortality, state), self.utility(state, spent) if self.consumes else 0
+        return enjoyed + self.bequeathed(state, hazard), column(self.discount, state) + hazard
+
+    def known_part(self, baseline: Any) -> tuple[Any, Any, Any]:
+        """What is added to the model's f, f_s and f_ss."""
+        return 0.0, 0.0, 0.0
 
     def reserve(self, state: State, remaining: Array) -> Array:
         """The wealth that a floor ties up."""
@@ -85,7 +118,7 @@ class Investor(ABC):
 
     def last_time(self, horizon: Any) -> Any:
         """The latest time with an answer. With no bequest, consumption is infinite at the horizon."""
-        return horizon * (1 - 1e-9 * self.spends_all)
+        return horizon * (1 - 1e-9 * self.spends_all) * (not self.is_perpetual)
 
     @abstractmethod
     def baseline(self, state: State, remaining: Array, coordinate: Array | None = None) -> Any:

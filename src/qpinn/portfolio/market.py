@@ -7,8 +7,9 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError, quoted, suggest
-from qpinn.formulas.expressions import Node, evaluate
+from qpinn.formulas.expressions import Node, evaluate, names_in
 from qpinn.formulas.parser import parse
+from qpinn.portfolio.jumps import Jump
 from qpinn.portfolio.quadratic import times
 from qpinn.portfolio.specification import PortfolioSpec
 from qpinn.problems.domain import Axis, describe_point
@@ -19,18 +20,31 @@ State = Mapping[str, Array]
 _SINGULAR = 1e-10
 
 
+class IncomeRisk(NamedTuple):
+    volatility: Array  # (N,)
+    with_assets: Array  # (N, n), correlations
+    with_factors: Array  # (N, m)
+
+
+class JumpRisk(NamedTuple):
+    intensity: Array  # (N, jumps)
+    sizes: Array  # (N, jumps, n), as fractions of the prices
+
+
 class Coefficients(NamedTuple):
     """A market at N states, with n assets and m factors. Constant correlations have 1 in place of N."""
 
     rate: Array  # (N,)
     volatility: Array  # (N, n)
-    sharpe: Array  # (N, n)
+    sharpe: Array  # (N, n), between jumps
     factor_drift: Array  # (N, m)
     factor_volatility: Array  # (N, m)
     asset_correlation: Array  # (N, n, n)
     asset_precision: Array  # (N, n, n), the inverse of the above
     cross_correlation: Array  # (N, n, m)
     factor_correlation: Array  # (N, m, m)
+    income: IncomeRisk | None
+    jumps: JumpRisk | None
 
     def in_coordinates(self, axes: Sequence[Axis], state: State) -> "Coefficients":
         """With each factor replaced by its coordinate, by Ito's rule."""
@@ -43,6 +57,21 @@ class Coefficients(NamedTuple):
                 drift[:, j] = slope * drift[:, j] + curvature * volatility[:, j] ** 2 / 2
                 volatility[:, j] *= slope
         return self._replace(factor_drift=drift, factor_volatility=volatility)
+
+    @property
+    def with_noises(self) -> Array:
+        """The assets' correlations (N, n, noises) with the other noises: the factors', and then any income's."""
+        if not self.income:
+            return self.cross_correlation
+        return np.concatenate([self.cross_correlation, self.income.with_assets[..., None]], axis=2)
+
+    @property
+    def noise_correlation(self) -> Array:
+        if not self.income:
+            return self.factor_correlation
+        matrix = np.pad(self.factor_correlation, ((0, 0), (0, 1), (0, 1)), constant_values=1)
+        matrix[:, -1, :-1] = matrix[:, :-1, -1] = self.income.with_factors
+        return matrix
 
     def variance(self, exposure: Array) -> Array:
         """Of a portfolio, a year, from each asset's weight times its volatility."""
@@ -70,7 +99,10 @@ def require(holds: Array, state: State, key: str, fault: str, remedy: str) -> No
 
 
 class Market:
-    """dS/S = drift dt + volatility dW for each asset, dy = drift dt + volatility dZ for each factor, and a rate."""
+    """dS/S = drift dt + volatility dW for each asset, dy = drift dt + volatility dZ for each factor, and a rate.
+
+    An asset's drift includes its jumps. The level of an income has a noise of its own, which comes last.
+    """
 
     def __init__(self, spec: PortfolioSpec, names: Mapping[str, Node]) -> None:
         self.assets, self.factors = tuple(spec.assets), tuple(spec.factors)
@@ -88,7 +120,20 @@ class Market:
             read(f.volatility, f"factors.{name}.volatility") for name, f in spec.factors.items()
         ]
 
-        self._fixed_correlations = np.eye(len(self.assets) + len(self.factors))
+        self.jumps = [Jump.read(name, jump, self.assets, self.factors, read) for name, jump in spec.jumps.items()]
+        self.income = read(spec.income.amount, "income.amount") if spec.income else 0.0
+        is_risky = spec.income is not None and spec.income.volatility is not None
+        self._income_volatility = (
+            read(spec.income.volatility, "income.volatility") if spec.income and is_risky else None
+        )
+        if moved := names_in(self.income) & set(self.factors):
+            raise InputError(
+                f"income.amount: it may depend on time and parameters, but not on the factor {quoted(min(moved))}. "
+                "Give it a volatility, and correlate its noise with the factor's."
+            )
+        self.noises = self.assets + self.factors + ("income",) * is_risky
+
+        self._fixed_correlations = np.eye(len(self.noises))
         self._varying_correlations: dict[tuple[int, int], Node] = {}
         for pair, (key, source) in self._pairs(spec).items():
             formula = parse(source, names, key)
@@ -103,11 +148,15 @@ class Market:
     def _pairs(self, spec: PortfolioSpec) -> dict[tuple[int, int], tuple[str, float | str]]:
         if shared := set(self.assets) & set(self.factors):
             raise InputError(f"factors.{min(shared)}: an asset has the same name. Rename one of them.")
-        places = {name: place for place, name in enumerate(self.assets + self.factors)}
+        places = {name: place for place, name in enumerate(self.noises)}
+        if len(places) < len(self.noises):
+            raise InputError("income: an asset or a factor has the same name as its noise. Rename that.")
         pairs: dict[tuple[int, int], tuple[str, float | str]] = {}
         for number, (*two, source) in enumerate(spec.market.correlations, 1):
             key = f"market.correlations[{number}]"
             for name in two:
+                if name == "income" and name not in places and spec.income:
+                    raise InputError(f"{key}: the income has no noise. Give income.volatility, or remove the entry.")
                 if name not in places:
                     raise InputError(f"{key}: {quoted(name)} is not an asset or a factor. {suggest(name, places)}")
             first, second = sorted(places[name] for name in two)
@@ -119,7 +168,7 @@ class Market:
         return pairs
 
     def correlation(self, state: State) -> Array:
-        """Of all noises, assets first: shape (N or 1, n + m, n + m)."""
+        """Of all noises, assets first: shape (N or 1, noises, noises)."""
         if not self._varying_correlations:
             return self._fixed_correlations[None]
         matrices = np.tile(self._fixed_correlations, (len(state["t"]), 1, 1))
@@ -128,15 +177,20 @@ class Market:
         return matrices
 
     def at(self, state: State) -> Coefficients:
-        count = len(self.assets)
+        count, factors = len(self.assets), slice(len(self.assets), len(self.assets) + len(self.factors))
         correlation = self.correlation(state)
         precision = self._fixed_precision
         if precision is None:
             precision = np.linalg.inv(correlation[:, :count, :count])
             self._fixed_precision = None if self._varying_correlations else precision
         rate, volatility = column(self.rate, state), columns(self._volatilities, state)
+        jumps, income = self._jumps_at(state) if self.jumps else None, None
         with np.errstate(all="ignore"):
-            sharpe = (columns(self._drifts, state) - rate[:, None]) / volatility
+            expected = np.einsum("nj,njk->nk", *jumps) if jumps else 0
+            sharpe = (columns(self._drifts, state) - (rate[:, None] + expected)) / volatility
+        if self._income_volatility is not None:
+            own = correlation[:, -1]
+            income = IncomeRisk(column(self._income_volatility, state), own[:, :count], own[:, factors])
         return Coefficients(
             rate=rate,
             volatility=volatility,
@@ -145,9 +199,15 @@ class Market:
             factor_volatility=columns(self._factor_volatilities, state),
             asset_correlation=correlation[:, :count, :count],
             asset_precision=precision,
-            cross_correlation=correlation[:, :count, count:],
-            factor_correlation=correlation[:, count:, count:],
+            cross_correlation=correlation[:, :count, factors],
+            factor_correlation=correlation[:, factors, factors],
+            income=income,
+            jumps=jumps,
         )
+
+    def _jumps_at(self, state: State) -> JumpRisk:
+        sizes = np.stack([columns(jump.sizes, state) for jump in self.jumps], axis=1)
+        return JumpRisk(columns([jump.intensity for jump in self.jumps], state), sizes)
 
     def factor_at(self, factor: int, state: State) -> tuple[Array, Array]:
         """One factor's drift and volatility."""
@@ -159,6 +219,9 @@ class Market:
             axis=1
         )
         defined &= (columns(self._volatilities, state) > 0).all(axis=1)
+        if self.jumps:
+            intensity, sizes = self._jumps_at(state)
+            defined &= (intensity >= 0).all(axis=1) & (sizes >= -1).all(axis=(1, 2))
         if self._varying_correlations:
             matrices, count = np.nan_to_num(self.correlation(state), posinf=2, neginf=2), len(self.assets)
             defined &= np.linalg.eigvalsh(matrices)[:, 0] > -_SINGULAR
@@ -178,6 +241,14 @@ class Market:
         for name, formula in zip(self.assets, self._volatilities, strict=True):
             remedy = "Give a positive one; an asset without risk is the market's rate."
             require(column(formula, state) > 0, state, f"assets.{name}.volatility", "it is not positive", remedy)
+        fault, remedy = "it is negative", "Change the formula, as to max(0, ...)."
+        for key in self.formulas.keys() & {"income.amount", "income.volatility"}:
+            require(column(self.formulas[key], state) >= 0, state, key, fault, remedy)
+        for jump in self.jumps:
+            require(column(jump.intensity, state) >= 0, state, f"jumps.{jump.name}.intensity", fault, remedy)
+            for name, size in zip(self.assets, jump.sizes, strict=True):
+                key, fall = f"jumps.{jump.name}.assets.{name}", "a price cannot fall by more than all of it"
+                require(column(size, state) >= -1, state, key, fall, "Give a fraction, such as -0.3.")
         matrices, count = self.correlation(state), len(self.assets)
         self._check_definite(
             matrices,
@@ -198,8 +269,6 @@ class Market:
         holds = np.linalg.eigvalsh(matrices)[:, 0] > least
         if not holds.all():
             loadings = np.abs(np.linalg.eigh(matrices[holds.argmin()])[1][:, 0])
-            culprits = [
-                (self.assets + self.factors)[place] for place in np.flatnonzero(loadings > 0.1 * loadings.max())
-            ]
+            culprits = [self.noises[place] for place in np.flatnonzero(loadings > 0.1 * loadings.max())]
             listed = ", ".join(culprits[:8]) + " and others" * (len(culprits) > 8)
             require(holds, state, "market.correlations", fault.format(listed), remedy)

@@ -9,20 +9,24 @@ from qpinn.errors import InputError
 from qpinn.formulas.expressions import names_in
 from qpinn.portfolio.dynamics import Dynamics
 from qpinn.portfolio.hjb import factor_covariance
-from qpinn.portfolio.market import column
-from qpinn.portfolio.power_utility import PowerInvestor
+from qpinn.portfolio.market import column, require
+from qpinn.portfolio.power_utility import HomotheticInvestor, PowerInvestor
 from qpinn.problems.domain import describe_point
 
 _PARAMETER_SETS = 12
-_EXPLODED = 1e6
+_EXPLODED, _LONGEST = 1e6, 1e3
 # How far a factor is followed. A lognormal one must go far, where an exponential would already have overflowed.
 _DECADES = (2, 5, 12)
 _REMEDY = "Raise the risk aversion, shorten the horizon, or put bounds on the weights."
 
 
 def refuse_infinite_value(dynamics: Dynamics, edges: Array) -> None:
-    """With a risk aversion above 1, only a moving rate can make the value infinite."""
-    if not dynamics.factor_axes or not isinstance(dynamics.investor, PowerInvestor):
+    """With a risk aversion above 1, only a moving rate or a horizon without end can make the value infinite."""
+    if not isinstance(dynamics.investor, HomotheticInvestor):
+        return
+    if not dynamics.factor_axes:
+        if dynamics.is_perpetual:
+            _refuse_endless_growth(dynamics)
         return
     survey = dynamics.survey(_PARAMETER_SETS)
     suspect = (column(dynamics.investor.aversion, survey) < 1) | bool(
@@ -41,8 +45,22 @@ def refuse_infinite_value(dynamics: Dynamics, edges: Array) -> None:
                     "factor than its extremes become rare. Raise the risk aversion, or bound the weights or the "
                     "formulas."
                 )
-            if (years := _explosion_time(dynamics, parameters)) is not None:
-                raise InputError(f"horizon: the value becomes infinite {years:.3g} years before it{where}. {_REMEDY}")
+            is_quadratic = isinstance(dynamics.investor, PowerInvestor) and not dynamics.market.jumps
+            if is_quadratic and (years := _explosion_time(dynamics, parameters)) is not None:
+                when = "for any beyond {} years" if dynamics.is_perpetual else "{} years before it"
+                raise InputError(f"horizon: the value becomes infinite {when.format(f'{years:.3g}')}{where}. {_REMEDY}")
+
+
+def _refuse_endless_growth(dynamics: Dynamics) -> None:
+    """In a constant market, the terms of the equation fall as f rises, and must pass through zero."""
+    survey = dynamics.survey(128)
+    setting = dynamics.setting(survey)
+    far = np.full((1, 128), 300) / np.maximum(setting.baseline.sensitivity, 1 / setting.baseline.aversion)
+    with np.errstate(all="ignore"):
+        below, above = (dynamics.hamiltonian(setting, side * far)[0] for side in (-1, 1))
+    fault = "with no end the value is infinite, as it would always pay to put off spending"
+    parameters = {axis.name: survey[axis.name] for axis in dynamics.parameter_axes}
+    require((below > 0) & (above < 0), parameters, "horizon", fault, "Raise investor.discount, or give a horizon.")
 
 
 def _state(dynamics: Dynamics, factors: Array, parameters: dict[str, float]) -> dict[str, Array]:
@@ -62,8 +80,12 @@ def _runaway_factor(dynamics: Dynamics, edges: Array, parameters: dict[str, floa
             setting = dynamics.setting(
                 _state(dynamics, middle + side * distances[:, None] * np.eye(len(axes))[j], parameters)
             )
-            market, (exposure, reward, aversion, preferences) = setting.market, dynamics.hamiltonian.myopic(setting)
+            market, (exposure, reward, aversion, preferences, jumps) = (
+                setting.market,
+                dynamics.hamiltonian.myopic(setting),
+            )
             gain = market.rate + (exposure * reward).sum(axis=1) - aversion * market.variance(exposure) / 2
+            gain = gain + jumps.total(jumps.at(exposure))[0] if jumps else gain
             volatility = np.abs(market.factor_volatility[:, j])
             # A portfolio that moves with the factor changes its drift, in utility, and may hold it back.
             drift = market.factor_drift[:, j]
@@ -99,14 +121,13 @@ def _explosion_time(dynamics: Dynamics, parameters: dict[str, float]) -> float |
         curvatures = np.outer(form[first, second] * scales[second], z[:, 0])
         return np.vstack([table @ coefficients, form[1:] @ z.T, curvatures])
 
-    horizon, misfits = float(dynamics.horizon(state)[0]), [0.0]
+    horizon, misfits = min(float(dynamics.horizon(state)[0]), _LONGEST), [0.0]
 
     def slope(remaining: float, coefficients: Array) -> Array:
         setting = dynamics.setting(state | {"t": np.full(len(unit), horizon - remaining)})
-        # Consumption only slows an explosion that happens anyway, so the source is the rate alone.
-        growth = dynamics.hamiltonian(
-            setting._replace(baseline=setting.baseline._replace(years=np.inf)), derivatives(coefficients)
-        )[0]
+        # Consumption and death only slow an explosion that happens anyway, so the source is the rate alone.
+        baseline = setting.baseline._replace(years=np.inf, source=0.0, bequest_rate=0.0)
+        growth = dynamics.hamiltonian(setting._replace(baseline=baseline), derivatives(coefficients))[0]
         misfits.append(float(np.abs(table @ (fit @ growth) - growth).max() / (np.abs(growth).max() + 1e-300)))
         # Rounding would otherwise seed a square term in a market that has none.
         change = fit @ growth

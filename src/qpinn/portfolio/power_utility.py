@@ -1,7 +1,8 @@
 """Constant relative risk aversion A, for which f does not depend on wealth."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,70 +13,38 @@ from qpinn.portfolio.investor import Investor, Preferences, Valuation, annuity
 from qpinn.portfolio.market import State, column, require
 from qpinn.portfolio.specification import InvestorSpec
 
-
-class _Baseline(NamedTuple):
-    aversion: Array
-    years: Array
-    """The ratio of wealth to consumption that would be best if wealth earned nothing; 1 without consumption."""
-    weight: Array
-    offset: Array
-    leverage: Array
-    sensitivity: Array
+# Nearer than this to a risk aversion of 1, a limit is more accurate than its quotient.
+_NEARLY_LOGARITHMIC = 1e-8
 
 
-class PowerInvestor(Investor):
-    """The value is years^A U(x exp(f)), plus an offset for log utility.
+class HomotheticInvestor(Investor):
+    """The value is a multiple of U(x exp(f)). A baseline has the array `aversion`."""
 
-    `years` carries the singularity at the horizon when there is no bequest, so f is smooth there, and in A through 1.
-    """
-
-    def __init__(self, spec: InvestorSpec, parameters: Mapping[str, Node], survey: State) -> None:
-        super().__init__(spec, parameters, survey)
-        self.aversion = parse(spec.risk_aversion, parameters, "investor.risk_aversion")
+    def __init__(self, spec: InvestorSpec, parameters: Mapping[str, Node], survey: State, horizon: Node) -> None:
+        super().__init__(spec, parameters, survey, horizon)
+        self.aversion = parse(spec.risk_aversion, parameters, key := "investor.risk_aversion")
         values = column(self.aversion, survey)
-        require(
-            np.isfinite(values) & (values > 0),
-            survey,
-            "investor.risk_aversion",
-            "it is not positive",
-            "Give a positive number.",
-        )
+        require(np.isfinite(values) & (values > 0), survey, key, "it is not positive", "Give a positive number.")
 
-    def baseline(self, state: State, remaining: Array, coordinate: Array | None = None) -> _Baseline:
-        aversion, ones = column(self.aversion, state), np.ones_like(remaining)
-        # The larger of the relative errors in the value and in the certainty equivalent.
-        sensitivity = np.maximum(1, np.abs(1 - aversion))
-        if not self.consumes:
-            return _Baseline(aversion, ones, ones, 0 * ones, ones, sensitivity)
-        discount, bequest = column(self.discount, state), column(self.bequest, state)
-        years = annuity(discount / aversion, remaining) + (bequest * np.exp(-discount * remaining)) ** (1 / aversion)
-        final = np.exp(-discount * remaining)
-        offset = (
-            final * (_x_log_x(bequest) + remaining * (1 - bequest * discount))
-            - _x_log_x(years)
-            - annuity(discount, remaining)
-        )
-        return _Baseline(aversion, years, self.weight(state, remaining), offset, ones, sensitivity)
+    @abstractmethod
+    def spending(self, baseline: Any, f: Array) -> tuple[Array, Array]:
+        """What the best consumption adds to f each year, and its share of wealth, which is minus the slope in f."""
 
-    def preferences(self, baseline: _Baseline, rate: Array, f: Array, slope: Array) -> Preferences:
-        risk_sensitivity = 1 - baseline.aversion
-        if not self.consumes:
-            return Preferences(risk_sensitivity, rate)
-        source = rate - annuity(risk_sensitivity / baseline.aversion, f) / baseline.years
-        return Preferences(risk_sensitivity, source, source_in_f=-self._consumption(baseline, f))
+    @abstractmethod
+    def elasticity(self, baseline: Any) -> Array:
+        """Of consumption to the price of wealth."""
 
-    def _consumption(self, baseline: _Baseline, f: Array) -> Array:
-        return np.exp((1 - 1 / baseline.aversion) * f) / baseline.years
+    @abstractmethod
+    def dying(self, baseline: Any, f: Array) -> tuple[Array, Array]:
+        """What the chance of death adds to f each year, and minus its slope in f."""
 
-    def valuation(self, baseline: _Baseline, wealth: Array, f: Array, slope: Array) -> Valuation:
-        exponent, level = 1 - baseline.aversion, np.log(wealth) + f
-        log_years = baseline.aversion * np.log(baseline.years)
-        gain = np.exp(log_years + exponent * level)
-        value = np.where(exponent == 0, gain * level + baseline.offset, gain / exponent)
-        steady = np.where(
-            exponent == 0, value / baseline.weight, level + (log_years - np.log(baseline.weight)) / exponent
-        )
-        return Valuation(value, np.exp(steady), gain, self._consumption(baseline, f) if self.consumes else None)
+    def at_death(self, baseline: Any, f: Array) -> tuple[Any, Any]:
+        return self.dying(baseline, f) if self.mortality != 0 else (0.0, 0.0)
+
+    def preferences(self, baseline: Any, rate: Array, f: Array, slope: Array) -> Preferences:
+        enjoyed, share = self.spending(baseline, f) if self.consumes else (0.0, 0.0)
+        left, hazard = self.at_death(baseline, f)
+        return Preferences(1 - baseline.aversion, rate + enjoyed + left, source_in_f=-share - hazard)
 
     def utility(self, state: State, amount: Array) -> Array:
         exponent = 1 - column(self.aversion, state)
@@ -89,6 +58,75 @@ class PowerInvestor(Investor):
         if exponent == 0:
             return add(value, multiply(float(at_zero.slope[0]), f))
         return multiply(value, apply("exp", multiply(exponent, f)))
+
+
+class _Baseline(NamedTuple):
+    aversion: Array
+    years: Array
+    """Wealth over consumption where f is zero; 1 without consumption."""
+    sure_years: Array
+    """The ratio that would be best if wealth earned nothing and life lasted, at the rate `discount`."""
+    discount: Array
+    weight: Array
+    shift: Array
+    """The log of the certainty equivalent over wealth, where f is zero."""
+    leverage: Array
+    sensitivity: Array
+    source: Array | float = 0.0
+    """What consumption adds to f each year, where f is zero."""
+    bequest_rate: Array | float = 0.0
+    """The share of the weight that passes to a bequest each year."""
+
+
+class PowerInvestor(HomotheticInvestor):
+    """The value is weight * U(x exp(f + shift)), or years^A U(x exp(f)).
+
+    `years` carries the singularity at the horizon when there is no bequest, so f is smooth there, and in A through 1.
+    """
+
+    def baseline(self, state: State, remaining: Array, coordinate: Array | None = None) -> _Baseline:
+        aversion, ones = column(self.aversion, state), np.ones_like(remaining)
+        # The larger of the relative errors in the value and in the certainty equivalent.
+        sensitivity, hazard = np.maximum(1, np.abs(1 - aversion)), column(self.mortality, state)
+        if not self.consumes:
+            return _Baseline(aversion, ones, ones, 0 * ones, ones, 0 * ones, ones, sensitivity, bequest_rate=hazard)
+        discount, bequest = column(self.discount, state) + self.is_perpetual * hazard, column(self.bequest, state)
+        final, sure = np.exp(-discount * remaining), self.sure_weight(state, remaining, discount)
+        years = annuity(discount / aversion, remaining) + (bequest * final) ** (1 / aversion)
+        limit = final * (_x_log_x(bequest) + remaining * (1 - bequest * discount))
+        limit -= _x_log_x(sure) + annuity(discount, remaining)
+        with np.errstate(all="ignore"):
+            quotient = (aversion * np.log(years) - np.log(sure)) / (1 - aversion)
+            shift = np.where(np.abs(1 - aversion) < _NEARLY_LOGARITHMIC, limit / sure, quotient)
+        found = _Baseline(aversion, years, years, discount, sure, shift, ones, sensitivity)
+        if self.mortality == 0:
+            return found
+        weight = self.weight(state, remaining)
+        without, with_death = ((1 + annuity(1 / aversion - 1, shift + np.log(each))) / each for each in (sure, weight))
+        return found._replace(
+            years=years * (weight / sure) ** (1 / aversion),
+            weight=weight,
+            source=without - with_death,
+            bequest_rate=hazard * bequest / weight,
+        )
+
+    def spending(self, baseline: _Baseline, f: Array) -> tuple[Array, Array]:
+        exponent = 1 / baseline.aversion - 1
+        return baseline.source - annuity(exponent, f) / baseline.years, np.exp(-exponent * f) / baseline.years
+
+    def elasticity(self, baseline: _Baseline) -> Array:
+        return 1 / baseline.aversion
+
+    def dying(self, baseline: _Baseline, f: Array) -> tuple[Array, Array]:
+        exponent, rate = 1 - baseline.aversion, baseline.bequest_rate
+        level = np.where(rate == 0, 0, f + baseline.shift)
+        return -rate * annuity(exponent, level), rate * np.exp(-exponent * level)
+
+    def valuation(self, baseline: _Baseline, wealth: Array, f: Array, slope: Array) -> Valuation:
+        exponent, level = 1 - baseline.aversion, np.log(wealth) + f + baseline.shift
+        gain = baseline.weight * np.exp(exponent * level)
+        value = np.where(exponent == 0, gain * level, gain / exponent)
+        return Valuation(value, np.exp(level), gain, self.spending(baseline, f)[1] if self.consumes else None)
 
 
 def _x_log_x(x: Array) -> Array:

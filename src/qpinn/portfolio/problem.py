@@ -11,17 +11,19 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.formulas.expressions import Node, multiply, substitute, to_text
 from qpinn.formulas.parser import parse
-from qpinn.portfolio.calendar import Calendar
 from qpinn.portfolio.dynamics import Dynamics
 from qpinn.portfolio.edges import factor_edges, refuse_unsound_utility
 from qpinn.portfolio.evolution import HJB
 from qpinn.portfolio.general_utility import FormulaInvestor
-from qpinn.portfolio.market import require
+from qpinn.portfolio.income import LEVEL, IncomeInvestor
+from qpinn.portfolio.landings import landing_maps
+from qpinn.portfolio.market import column, require
 from qpinn.portfolio.posedness import refuse_infinite_value
+from qpinn.portfolio.saving import SavingHJB
 from qpinn.portfolio.specification import PortfolioSpec
 from qpinn.problems.base import Answers, Equations, Readout
 from qpinn.problems.domain import Axis, box_of, probe_points
-from qpinn.problems.evolution import EvolvingProblem, probe_times
+from qpinn.problems.evolution import EvolvingProblem, landed, probe_times
 from qpinn.problems.schema import with_constant_ends
 from qpinn.solving.marching.coordinates import smooth_axes
 from qpinn.solving.marching.region import find_region
@@ -57,6 +59,8 @@ class Portfolio(EvolvingProblem):
         self.ranges = {"t": (0.0, float(dynamics.horizon(dynamics.survey(128)).max())), "x": (0.0, np.inf)}
         self.ranges |= {axis.name: (axis.low, axis.high) for axis in self._stated_axes}
         self.defaults = {"t": 0.0} | ({} if self._wealth else {"x": 1.0})
+        if spec.income:
+            self.ranges[LEVEL], self.defaults[LEVEL] = (0.0, np.inf), 1.0
         self.defaults |= {name: factor.start for name, factor in spec.factors.items() if factor.start is not None}
 
     @cached_property
@@ -68,11 +72,19 @@ class Portfolio(EvolvingProblem):
     def axes(self) -> list[Axis]:
         """The factors, in the coordinates in which the model sees them."""
         stated = self.dynamics.factor_axes
-        return smooth_axes(HJB(self.dynamics, stated, self.edges), range(len(stated)))
+        return smooth_axes(self._evolution_in(stated), range(len(stated)))
 
     @cached_property
     def evolution(self) -> HJB:
-        return HJB(self.dynamics, self.axes, self.edges)
+        return self._evolution_in(self.axes)
+
+    def _evolution_in(self, axes: list[Axis]) -> HJB:
+        return (SavingHJB if self.spec.income else HJB)(self.dynamics, axes, self.edges)
+
+    def landings(self, points: Array) -> tuple[Array, ...]:
+        """The model's points after each jump, in the order of the Hamiltonian's rows."""
+        maps = landing_maps(self.dynamics.market, self.dynamics.landings, self.axes)
+        return tuple(np.column_stack([points[:, 0], landed(each, points[:, 1:])]) for each in maps)
 
     def with_clock(self, clock: Axis) -> Self:
         other = copy.copy(self)
@@ -85,7 +97,7 @@ class Portfolio(EvolvingProblem):
         return (
             substitute(self.clock.formula, {"t": self.dynamics.calendar.share}),
             *(axis.formula for axis in self.axes),
-            *([investor.coordinate] if isinstance(investor, FormulaInvestor) else []),
+            *([investor.coordinate] if self._wealth else []),
             *(axis.formula for axis in self.dynamics.parameter_axes),
         )
 
@@ -112,7 +124,7 @@ class Portfolio(EvolvingProblem):
             for axis, origin, far, root in zip(stated, *scales, strict=True)
         )
         names, dates = {axis.name: axis.name for axis in dynamics.parameter_axes}, frame.get("dates", [])
-        dynamics.calendar = Calendar(
+        dynamics.calendar = type(dynamics.calendar)(
             dynamics.horizon_formula,
             tuple(parse(date, names, "dates") for date, _ in dates),
             tuple(share for _, share in dates),
@@ -126,7 +138,11 @@ class Portfolio(EvolvingProblem):
 
     def check_posed(self) -> None:
         refuse_infinite_value(self.dynamics, self.edges)
-        if self._wealth:
+        investor = self.dynamics.investor
+        # An income only adds to a value that is infinitely good.
+        if isinstance(investor, IncomeInvestor) and (column(investor.own.aversion, self.dynamics.survey(16)) < 1).all():
+            refuse_infinite_value(Dynamics(self.spec.without_income()), self.edges)
+        if isinstance(self.dynamics.investor, FormulaInvestor):
             refuse_unsound_utility(self.dynamics, find_region(self.evolution)[len(self.axes)].within(_RARE))
 
     def equations(self) -> Equations:
@@ -135,7 +151,7 @@ class Portfolio(EvolvingProblem):
     def probes(self, rng: np.random.Generator) -> Readout[Array]:
         dynamics = self.dynamics
         shares = 1 - probe_times(find_stops(self.evolution)[:-1], rng).clip(1 - dynamics.investor.last_time(1.0))
-        state = {"x": np.ones_like(shares)}
+        state = {name: np.ones_like(shares) for name in ("x", LEVEL)}
         if axes := self._stated_axes:
             points = probe_points(box_of(axes), len(shares), rng)
             for along, axis, own in zip(points.T, axes, self.evolution.states, strict=True):
@@ -154,22 +170,32 @@ class Portfolio(EvolvingProblem):
             jet, choice, valuation = self.dynamics.policy(setting, state["x"], derivatives)
             spending = [] if valuation.consumption is None else [np.log(np.abs(valuation.consumption))]
             # A value that does not rise, or is not concave, in wealth is no answer.
-            sound = np.where((choice.aversion > 0) & (jet.slope > -1), 0.0, np.nan)
+            is_concave = (choice.aversion > 0) | bool(self.spec.income)
+            sound = np.where(is_concave & (jet.slope > -1), 0.0, np.nan)
             return np.column_stack(
                 [setting.baseline.sensitivity * jet.f + sound, choice.exposure / setting.per_weight, *spending]
             )
 
-        return Readout(points, dynamics.hamiltonian.policy_orders, convert)
+        return Readout(points, dynamics.hamiltonian.policy_orders, convert, self.landings(points))
 
     def value_formula(self, point: Mapping[str, float], output: Node) -> Node:
-        state = {name: np.array([value]) for name, value in point.items()}
+        state = self.timeless({name: np.array([value]) for name, value in point.items()})
         remaining = self.dynamics.horizon(state) - state["t"]
         f = multiply(float(self.dynamics.calendar.model_factor(state)[0]), output)
         return self.dynamics.investor.value_formula(state, remaining, f)
 
+    def timeless(self, at: Mapping[str, Array]) -> Mapping[str, Array]:
+        """With no horizon, every day is today."""
+        return {**at, "t": 0 * at["t"]} if self.dynamics.is_perpetual else at
+
     def readout(self, at: Mapping[str, Array]) -> Readout[Answers]:
-        dynamics = self.dynamics
+        dynamics, at = self.dynamics, self.timeless(at)
         horizon = dynamics.horizon(at)
+        if self.spec.income:
+            (low, high), ratio = self.ranges["x"], at["x"] / at[LEVEL]
+            remedy = f"Keep it from {low:g} to {high:g}, or solve again with a wider range."
+            is_inside = (ratio >= low * (1 - 1e-9)) & (ratio <= high * (1 + 1e-9))
+            require(is_inside, at, LEVEL, "wealth over the level is outside the solved range", remedy)
         require(at["t"] <= horizon, at, "t", "it is past the horizon", "Give an earlier time.")
         fault = "with no bequest, consumption grows without bound this near the horizon"
         require(at["t"] <= dynamics.investor.last_time(horizon), at, "t", fault, "Give an earlier time.")
@@ -180,7 +206,7 @@ class Portfolio(EvolvingProblem):
 
         def convert(derivatives: Array) -> Answers:
             jet, choice, valuation = dynamics.policy(setting, at["x"], derivatives)
-            unhedged = dynamics.hamiltonian.choose(setting, jet, hedging=False) if dynamics.factor_axes else choice
+            unhedged = dynamics.hamiltonian.choose(setting, jet, hedging=False) if dynamics.can_hedge else choice
             weights, myopic = (each.exposure / setting.per_weight for each in (choice, unhedged))
             return {
                 "value": valuation.value,
@@ -192,4 +218,5 @@ class Portfolio(EvolvingProblem):
                 "hedging": by_asset(weights - myopic),
             }
 
-        return Readout(self.model_points(at), dynamics.hamiltonian.policy_orders, convert)
+        points = self.model_points(at)
+        return Readout(points, dynamics.hamiltonian.policy_orders, convert, self.landings(points))

@@ -21,6 +21,11 @@ def _as_bounds(value: Any) -> list[Any]:
     return [None if end is None or end == none else as_formula(end) for end, none in ends]
 
 
+def _as_horizon(value: Any) -> float | str:
+    """No end is kept as text, which JSON can hold."""
+    return "inf" if isinstance(value, float) and value == math.inf else as_formula(value)
+
+
 class AssetSpec(Section):
     drift: FormulaText
     volatility: FormulaText
@@ -53,26 +58,76 @@ class InvestorSpec(Section):
     consumption: StrictBool = False
     discount: FormulaText = None
     bequest: FormulaText = None
+    mortality: FormulaText = None
+    eis: FormulaText = None
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
         if (self.risk_aversion is None) == (self.utility is None):
             raise ValueError("it needs either risk_aversion or utility. Give exactly one.")
-        if (self.utility is None) != (self.wealth is None):
-            raise ValueError(
-                "utility and wealth go together; risk_aversion answers at every wealth. Give both or neither."
-            )
         if self.wealth and self.wealth[0] <= 0:
             raise ValueError(f"wealth starts at {self.wealth[0]:g}, and weights are fractions of it. Start above zero.")
         if not self.consumption and (self.discount is not None or self.bequest is not None):
             raise ValueError("discount and bequest act only with consumption. Add consumption = true, or remove them.")
+        if self.eis is not None and not self.consumption:
+            raise ValueError("eis acts only with consumption. Add consumption = true, or remove it.")
+        return self
+
+
+class IncomeSpec(Section):
+    amount: FormulaText
+    volatility: FormulaText = None
+
+
+class JumpSpec(Section):
+    intensity: FormulaText
+    assets: dict[str, FormulaText] = Field(default_factory=dict)
+    factors: dict[str, FormulaText] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _moves_something(self) -> Self:
+        if not (self.assets or self.factors):
+            raise ValueError("it moves nothing. Add a line such as assets = { stock = -0.3 }, or factors.")
         return self
 
 
 class PortfolioSpec(Section):
-    horizon: FormulaText
+    horizon: Annotated[Any, PlainValidator(_as_horizon)]
     parameters: dict[str, Parameter] = Field(default_factory=dict)
     investor: InvestorSpec
+    income: IncomeSpec | None = None
     market: MarketSpec
     assets: dict[str, AssetSpec] = Field(min_length=1)
     factors: dict[str, FactorSpec] = Field(default_factory=dict)
+    jumps: dict[str, JumpSpec] = Field(default_factory=dict)
+
+    @property
+    def is_perpetual(self) -> bool:
+        return bool(self.horizon == "inf" and "inf" not in self.parameters)
+
+    def without_income(self) -> Self:
+        pairs = [pair for pair in self.market.correlations if "income" not in pair[:2]]
+        investor, market = (
+            self.investor.model_copy(update={"wealth": None}),
+            MarketSpec(rate=self.market.rate, correlations=pairs),
+        )
+        return self.model_copy(update={"income": None, "investor": investor, "market": market})
+
+    @model_validator(mode="after")
+    def _sections_agree(self) -> Self:
+        investor = self.investor
+        for key, given in (("income", self.income), ("jumps", self.jumps), ("investor.eis", investor.eis is not None)):
+            if given and investor.utility is not None:
+                raise ValueError(f"{key}: it cannot be solved with a utility formula. Give risk_aversion instead.")
+        if self.income and not investor.wealth:
+            raise ValueError("investor.wealth: with an income, the answers depend on wealth. Give its range, in money.")
+        if not self.income and (investor.utility is None) != (investor.wealth is None):
+            raise ValueError(
+                "investor: utility and wealth go together; risk_aversion answers at every wealth, unless there is an "
+                "income. Give both or neither."
+            )
+        if self.is_perpetual and not investor.consumption:
+            raise ValueError("horizon: with no end, only spending can count. Add investor.consumption = true.")
+        if self.is_perpetual and investor.bequest and investor.mortality is None:
+            raise ValueError("investor.bequest: with no end and no mortality, it is never left. Remove it.")
+        return self

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from qpinn.arrays import Array, Box, Orders
+from qpinn.arrays import Array, Box, Orders, order_of
 from qpinn.formulas.expressions import Node, evaluate
 from qpinn.problems.boundary import BoundaryProblem
 
@@ -47,6 +47,10 @@ class Term(ABC):
     def linearize(self, prepared: Any, derivatives: Array) -> tuple[Array, Array]:
         """The residual (N,) and its slope (orders, N) in each of the model's derivatives (orders, N)."""
 
+    def landings(self, points: Array) -> list[Array]:
+        """Further points for each of these, at which the term sees the model's value after its derivatives."""
+        return []
+
     def describe(self, point: Array) -> str:
         """One of the model's points, for a message."""
         return f"the model's inputs {point.round(6).tolist()}"
@@ -74,9 +78,17 @@ class Readout(Generic[Result]):
     points: Array
     orders: Orders
     convert: Callable[[Array], Result]
+    landings: tuple[Array, ...] = ()
+    """Further points for each of `points`. The model's values there follow its derivatives."""
+
+    @property
+    def parts(self) -> list[tuple[Array, Orders]]:
+        value = (order_of(self.points.shape[1]),)
+        return [(self.points, self.orders), *((points, value) for points in self.landings)]
 
     def __call__(self, model: Callable[[Array, Orders], Array]) -> Result:
-        return self.convert(model(self.points, self.orders))
+        found = [model(*part) for part in self.parts]
+        return self.convert(np.vstack(found) if self.landings else found[0])
 
 
 class Data(NamedTuple):
@@ -171,7 +183,8 @@ class Problem(ABC):
         """Use the coordinates that `frame` once described."""
 
     def model_points(self, at: Mapping[str, Array]) -> Array:
-        return np.column_stack([evaluate(coordinate, at) for coordinate in self.coordinates])
+        count = len(next(iter(at.values())))
+        return np.column_stack([np.broadcast_to(evaluate(each, at), count) for each in self.coordinates])
 
     def value_formula(self, point: Mapping[str, float], output: Node) -> Node:
         """The value at one point, as a formula in the model's output."""

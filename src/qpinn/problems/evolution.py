@@ -1,7 +1,7 @@
 """An equation that is solved by marching from its known end."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -43,6 +43,18 @@ class State:
         return float(self.axis.coordinate(self.axis.low)), float(self.axis.coordinate(self.axis.high))
 
 
+Maps = Mapping[int, Callable[[Array], Array]]
+"""Where a jump lands: for each state that it moves, the new coordinate as a function of the old."""
+
+
+def landed(maps: Maps, points: Array) -> Array:
+    """For points (..., states)."""
+    result = points.copy()
+    for axis, move in maps.items():
+        result[..., axis] = move(points[..., axis])
+    return result
+
+
 class Evolution(ABC):
     """dF/ds = rate(s, states, derivatives of F) for s from 0 to 1, with F = 0 at s = 0.
 
@@ -54,6 +66,10 @@ class Evolution(ABC):
     states: tuple[State, ...]
     orders: Orders
     """The derivatives in the states that `rate` takes, F itself first."""
+    landings: tuple[Maps, ...] = ()
+    """After the derivatives, `rate` takes F at each of these."""
+    is_steady = False
+    """If so, the rate is free of s, and the solution is the F at which it vanishes. The model is that F."""
     dates: tuple[float, ...]
     """The values of s, ascending, at which a coefficient has a kink or a jump."""
     is_autonomous: bool
@@ -65,13 +81,18 @@ class Evolution(ABC):
     def is_smooth(self) -> bool:
         return not self.kinks
 
+    @property
+    def rows(self) -> int:
+        """The number of values that `rate` takes at a point."""
+        return len(self.orders) + len(self.landings)
+
     @abstractmethod
     def prepare(self, times: Array, points: Array) -> Any:
         """What `rate` needs at N values of s and N points (N, states)."""
 
     @abstractmethod
     def rate(self, prepared: Any, derivatives: Array) -> tuple[Array, Array]:
-        """dF/ds (N,), and its slope (orders, N) in each of the derivatives (orders, N)."""
+        """dF/ds (N,), and its slope (rows, N) in each of the derivatives (rows, N)."""
 
     @abstractmethod
     def sensitivity(self, prepared: Any) -> Array:
@@ -86,6 +107,27 @@ class Evolution(ABC):
     def moving(self) -> list[int]:
         """The states that are not parameters."""
         return [axis for axis in range(len(self.states)) if self.order(axis) is not None]
+
+
+class ConstrainedEvolution(Evolution):
+    """One state is the logarithm of a quantity that must stay positive, and a control carries it there in finite time.
+
+    Many functions then solve the equation. The true one is singled out by differences taken against the flow.
+    """
+
+    constrained: int
+    fine: tuple[float, float]
+    """The interval of that state on which the solution has detail that bears on the answers."""
+    covered: tuple[float, float]
+    """The interval on which a model is wanted."""
+
+    @abstractmethod
+    def upwind_rate(self, prepared: Any, inputs: Array, is_lowest: Array) -> tuple[Array, Array]:
+        """As `rate`, with two more rows: the slopes along that state from ahead and from behind."""
+
+    @abstractmethod
+    def local_sensitivities(self, prepared: Any) -> Array:
+        """The errors (2, N) in the answers that a unit of F causes, and a unit of its slope along that state."""
 
 
 class EvolvingProblem(Problem):

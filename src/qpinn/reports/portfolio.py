@@ -13,8 +13,9 @@ from qpinn.reports.figures import legend, literal, panels
 from qpinn.reports.page import Plot, Section, Table, by_size, percent
 from qpinn.reports.simulation import fan_plot
 from qpinn.solution.solution import Solution
+from qpinn.verification.fans import fan
 from qpinn.verification.paths import Paths
-from qpinn.verification.simulation import Simulator, fan
+from qpinn.verification.simulation import Simulator
 from qpinn.verification.timeline import Timeline
 
 _ASSETS_PLOTTED = 6

@@ -7,7 +7,7 @@ from matplotlib.ticker import PercentFormatter
 
 from qpinn.reports.figures import COLOURS, panels
 from qpinn.reports.page import Plot, Section, Table, Verdict, percent
-from qpinn.verification.simulation import Fan
+from qpinn.verification.fans import Fan
 from qpinn.verification.verification import INCONCLUSIVE, REJECTED, VERIFIED, Verification
 
 
@@ -74,7 +74,7 @@ def facts(result: Verification) -> list[list[str]]:
     return [
         ["Start", ", ".join(f"{name} = {value:g}" for name, value in result.at.items())],
         *bounded,
-        *(gains if result.verdict != INCONCLUSIVE and result.simulated is not None else []),
+        *(gains if (result.gain_over_myopic, result.gain_over_constant_mix) != (None, None) else []),
         ["Paths that left the solved box", percent(result.left_box)],
         ["Paths, steps", f"{result.paths}, {result.steps}"],
     ]

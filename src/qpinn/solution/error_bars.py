@@ -24,13 +24,14 @@ def measure(readout: Readout[Answers], field: Field, backend: Backend) -> Answer
     It is the change in the answer over one deviation each way along each principal direction of the noise, summed
     in squares. It covers shots only: a noisy device also biases the answers.
     """
-    count, orders = len(readout.points), readout.orders
-    derivatives, covariance = np.empty((len(orders), count)), np.empty((count, len(orders), len(orders)))
-    for model, rows in field.split(readout.points):
-        circuit = require_circuit(model)
-        derivatives[:, rows], covariance[rows] = Measurement(circuit, readout.points[rows], orders).derivatives(
-            circuit, backend
-        )
+    count, size, first = len(readout.points), len(readout.orders) + len(readout.landings), 0
+    derivatives, covariance = np.empty((size, count)), np.zeros((count, size, size))
+    for points, orders in readout.parts:
+        own = slice(first, first := first + len(orders))
+        for model, rows in field.split(points):
+            circuit = require_circuit(model)
+            measurement = Measurement(circuit, points[rows], orders)
+            derivatives[own, rows], covariance[rows, own, own] = measurement.derivatives(circuit, backend)
     answers = readout.convert(derivatives)
     if backend.shots is None:
         return answers

@@ -7,10 +7,11 @@ cannot be told in advance, so the two take turns, and the one with the smaller e
 import math
 from dataclasses import replace
 
-from qpinn.problems.evolution import EvolvingProblem
+from qpinn.problems.evolution import ConstrainedEvolution, EvolvingProblem
 from qpinn.solving.least_squares.refinement import NEWTON, Refinement
 from qpinn.solving.marched import Marched
 from qpinn.solving.marching.budget import MOST_WORK
+from qpinn.solving.marching.constrained import ConstrainedMarcher
 from qpinn.solving.marching.marcher import Marcher
 from qpinn.solving.marching.residual import all_at_once
 from qpinn.solving.search import Search, WarmStart, distance
@@ -25,10 +26,17 @@ _WORK_A_PAIR = 40
 
 def solve_evolution(search: Search, problem: EvolvingProblem) -> tuple[Search, Marched | WarmStart]:
     """The more accurate solution, and the search about the problem with the clock that it uses."""
+    if isinstance(problem.evolution, ConstrainedEvolution):
+        constrained = ConstrainedMarcher(search, problem, problem.evolution)
+        constrained.run()
+        marched = Marched(search, problem, constrained)
+        return marched.search, marched
     marcher, series = Marcher(search, problem), None
     while not (marcher.is_finished or (series and series.error <= search.tolerance)):
         marcher.advance()
         is_slow = marcher.is_finished or marcher.work > MOST_WORK / 200
+        # Least squares cannot look past its box, where some jumps land.
+        is_slow &= not problem.evolution.landings
         if is_slow and not marcher.is_met and marcher.is_too_rough and marcher.best.error < 1 and search.has_time():
             series = series or _Series(Marched(search, problem, marcher), problem, marcher)
             series.take_turn()

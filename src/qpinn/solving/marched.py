@@ -11,6 +11,7 @@ from qpinn.solution.fields import Field, Piece
 from qpinn.solving.conversion import convert
 from qpinn.solving.least_squares.collocation import fresh_residual
 from qpinn.solving.marching.advice import advice
+from qpinn.solving.marching.constrained import ConstrainedMarcher
 from qpinn.solving.marching.marcher import Marcher
 from qpinn.solving.marching.pieces import Cutter, Part, best_clock
 from qpinn.solving.marching.residual import all_at_once
@@ -21,19 +22,20 @@ from qpinn.solving.search import Fit, Search, WarmStart, distance
 class Marched:
     """The `answers` at the probes have an estimated `error`. `search` is about the problem with the best clock."""
 
-    def __init__(self, search: Search, problem: EvolvingProblem, marcher: Marcher) -> None:
+    def __init__(self, search: Search, problem: EvolvingProblem, marcher: Marcher | ConstrainedMarcher) -> None:
         march = marcher.best
         self.advice = advice(marcher, march, problem.evolution)
         self.answers, self.error, self.residual = march.answers, march.error, march.residual
         # A march that could not be checked may yet be as good as its residual, so its pieces keep that much.
         likely = min(self.error, max(self.residual, min(self.error, 1) / 100), 1.0)
         self._allowance = max(search.tolerance - self.error, likely / 2)
-        self.clock = clock = best_clock(march.trajectory, self._allowance / marcher.sensitivities[0])
+        trajectory = march.trajectory.as_model()
+        self.clock = clock = best_clock(trajectory, self._allowance / marcher.sensitivities[0])
         self.search = search if clock == problem.clock else search.about(problem.with_clock(clock), search.tolerance)
-        grid = march.trajectory.grid
+        grid = trajectory.grid
         limits = {axis: rule.ends for axis, rule in grid.splines.items()}
         self._equations = all_at_once(problem.evolution, [rule.extent for rule in grid.rules], clock, limits)
-        self._cutter = Cutter(march.trajectory, marcher.sensitivities, clock, self._equations.box, self._allowance)
+        self._cutter = Cutter(trajectory, marcher.sensitivities, clock, self._equations.box, self._allowance)
 
     def field(self, request: Request) -> tuple[Field, float]:
         """In as many pieces as it needs, with its distance from the answers."""

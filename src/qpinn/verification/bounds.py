@@ -2,7 +2,8 @@
 
 Let the solved value be a multiple of U(x exp(f)), and let rho be what f leaves of the HJB equation, a rate a year. Draw
 the factors with the drift b + (1 - A)(C grad f + K'p), where p is the solved policy, and let I be the integral of rho
-along a path. With consumption, I stops at a random time whose hazard is the share of wealth spent. Then, with
+along a path. Jumps come at their intensity times the ratio of the values after and before. With consumption or a
+bequest, I stops at a random time whose hazard is their flow of utility over the value. Then, with
 m(c) = log(E exp(c I))/c,
 
     f + m(1 - A)  <=  the true f  <=  f + m((1 - A)/A).
@@ -13,6 +14,7 @@ multipliers. Noise and time-step bias are both in proportion to rho, and the gap
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel
@@ -53,6 +55,19 @@ class Bounds:
     gap: float
 
 
+class _Local(NamedTuple):
+    setting: Setting
+    f: Array
+    residual: Array
+    prices: Array
+    """The drift to add to each factor's noise."""
+    intensities: Array
+    """Of the jumps that move a factor. Others change nothing here."""
+    hazard: Array
+    points: Array
+    outside: Array
+
+
 class _Residuals:
     """Integrates rho along paths."""
 
@@ -68,6 +83,7 @@ class _Residuals:
             for origin in (0.0, np.pi / 2)[: axis.root * (1 + (axis.far is not None))]
             if field.box.low[j] - 1e-9 <= origin <= field.box.high[j] + 1e-9
         ]
+        self._moving = [j for j, landing in enumerate(self._dynamics.landings) if len(landing.offsets)]
         self.left_box = self.stopped = 0.0
 
     def _off_roots(self, state: State) -> State:
@@ -80,28 +96,33 @@ class _Residuals:
                 moved[axis.name] = state[axis.name].clip(low + near, high - near)
         return moved
 
-    def _at(self, state: State) -> tuple[Setting, Array, Array, Array, Array, Array]:
-        """The setting, f, rho, the drift to add to each factor's noise, the model's points, and which are outside."""
+    def _at(self, state: State) -> _Local:
         state, hamiltonian = self._off_roots(state), self._dynamics.hamiltonian
         points, setting = self._problem.model_points(state), self._dynamics.setting_in(self._problem.axes, state)
         model, outside = flat_at(self._field, self._roots, points, self._orders)
-        derivatives, market = setting.model_factor * model[:-1], setting.market
+        landed = [
+            flat_at(self._field, self._roots, each, self._orders[:1])[0] for each in self._problem.landings(points)
+        ]
+        derivatives, market = setting.model_factor * np.vstack([model[:-1], *landed]), setting.market
         in_time = setting.model_factor * model[-1] * column(self._clock_rate, state)
         in_time -= setting.horizon * column(self._share_rate, state) * model[0]
         terms, slopes = hamiltonian(setting, derivatives)
         added = slopes[1 : 1 + len(market.factor_drift.T)].T - market.factor_drift
         prices = np.where(market.factor_volatility != 0, added / market.factor_volatility, 0)
-        return setting, derivatives[0], in_time + terms, prices, points, outside
+        intensities = np.zeros((len(points), len(self._dynamics.landings)))
+        intensities[:, self._moving] = slopes[len(hamiltonian.orders) :].T
+        hazard = -slopes[0] - intensities.sum(axis=1)
+        return _Local(setting, derivatives[0], in_time + terms, prices, intensities, hazard, points, outside)
 
     def start(self) -> Array:
         """f today, in an array of one."""
-        return self._at(self._paths.point)[1]
+        return self._at(self._paths.point).f
 
     def run(self, timeline: Timeline) -> Array:
         """For each exponent c and pair of paths, an estimate of (E exp(c I) - 1)/c."""
         paths, investor, state = self._paths, self._dynamics.investor, dict(self._paths.start)
         noises = timeline.normals(paths.seed, paths.count, len(self._problem.axes))
-        rng = np.random.default_rng([paths.seed, timeline.level, 1])
+        rng, arrivals = np.random.default_rng([paths.seed, timeline.level, 1]), paths.arrivals()
         integral, hazard, result = np.zeros(paths.count), np.zeros(paths.count), np.zeros((2, paths.count))
         left, stopped, before, first = np.zeros(paths.count, bool), np.zeros(paths.count, bool), None, None
         for moments, weights in timeline.spans():
@@ -109,18 +130,21 @@ class _Residuals:
             inside = moments.clip(moments[0] + timeline.instant, moments[-1] - timeline.instant)
             for now, weight, last_dt, dt in zip(inside, weights, steps, steps[1:], strict=False):
                 state["t"] = np.full(paths.count, now)
-                setting, f, residual, prices, points, outside = self._at(state)
-                gain, survival = weight * residual, 1.0
+                setting, _, residual, prices, intensities, rate, points, outside = self._at(state)
+                gain = weight * residual
                 if before is not None:
                     gain += setting.model_factor * seam_terms(self._field, before, points)
-                if investor.consumes:
-                    # The share spent is 1/years, whose integral is known, plus a part that stays finite at the horizon.
-                    years, aversion = setting.baseline.years, setting.baseline.aversion
-                    rest = np.expm1((1 - 1 / aversion) * f) / years + column(investor.discount, state) / aversion
-                    first, hazard = years if first is None else first, hazard + rest * last_dt / 2
-                    survival, hazard = years / first * np.exp(-hazard), hazard + rest * dt / 2
+                # The hazard is 1/years, whose integral is known, plus a part that stays finite at the horizon.
+                years = setting.baseline.sure_years
+                rest = rate + investor.consumes * (setting.baseline.discount / setting.baseline.aversion - 1 / years)
+                first, hazard = years if first is None else first, hazard + rest * last_dt / 2
+                survival, hazard = years / first * np.exp(-hazard), hazard + rest * dt / 2
                 result += survival * np.exp(self._exponents * integral) * gain * exprel(self._exponents * gain)
                 integral, before, left = integral + gain, points, left | outside
+                if dt and self._moving:
+                    # The residual accounts for a jump across a seam.
+                    state = arrivals.moved(state, arrivals.step(intensities * dt))
+                    before = self._problem.model_points(state)
                 if dt:
                     normals = times(paths.roots(setting.market)[0], next(noises)) + prices * dt**0.5
                     step = paths.step(state, normals[None], dt, rng)
@@ -133,7 +157,8 @@ def find_bounds(paths: Paths, field: Field, timeline: Timeline, finest: int, tol
     """Steps are halved until their bias is below the noise, or a hundredth of the `tolerance`."""
     problem, investor = paths.problem, paths.problem.dynamics.investor
     if not isinstance(investor, PowerInvestor):
-        raise NoBoundsError("none is derived for a utility formula")
+        feature = "an income" if problem.spec.income else "eis" if problem.spec.investor.eis else "a utility formula"
+        raise NoBoundsError(f"none is derived for {feature}")
     setting = problem.dynamics.setting_in(problem.axes, paths.point)
     aversion = float(setting.baseline.aversion[0])
     exponents = np.array([1 - aversion, (1 - aversion) / aversion])

@@ -8,6 +8,7 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.portfolio.market import Coefficients, State
 from qpinn.portfolio.problem import Portfolio
+from qpinn.verification.arrivals import Arrivals
 from qpinn.verification.schemes import FactorScheme
 
 
@@ -20,15 +21,24 @@ class Step(NamedTuple):
 
 
 class Paths:
-    """`count` is even. See `FactorScheme` for `exact`."""
+    """`count` is even. See `FactorScheme` for `exact`. They end at the horizon, or after `years` if there is none."""
 
     def __init__(
-        self, problem: Portfolio, at: Mapping[str, float], count: int, seed: int, *, exact: bool = False
+        self,
+        problem: Portfolio,
+        at: Mapping[str, float],
+        count: int,
+        seed: int,
+        *,
+        exact: bool = False,
+        years: float = 50.0,
     ) -> None:
+        at = {**at, "t": 0.0} if problem.dynamics.is_perpetual else at
         self.problem, self.count, self.seed = problem, count, seed
         self.point = {name: np.array([value]) for name, value in at.items()}
         self.start = {name: np.full(count, value) for name, value in at.items()}
         self.today, self.horizon = at["t"], float(problem.dynamics.horizon(self.point)[0])
+        self.horizon = years if problem.dynamics.is_perpetual else self.horizon
         axes, formulas = problem.dynamics.factor_axes, problem.dynamics.market.formulas
         with np.errstate(all="ignore"):
             self._schemes = {
@@ -41,10 +51,15 @@ class Paths:
     def years(self) -> float:
         return self.horizon - self.today
 
+    def arrivals(self) -> Arrivals:
+        return Arrivals(self.problem.dynamics.market.jumps, self.count, self.seed)
+
     def roots(self, market: Coefficients) -> tuple[Array, Array]:
-        """The symmetric square root of the factors' correlations, which may be singular, and its pseudo-inverse."""
+        """The symmetric square root of the correlations of the noises other than the assets', and its inverse.
+
+        They may be singular."""
         if self._roots is None or len(market.factor_correlation) > 1:
-            sizes, directions = np.linalg.eigh(np.nan_to_num(market.factor_correlation))
+            sizes, directions = np.linalg.eigh(np.nan_to_num(market.noise_correlation))
             roots = np.sqrt(sizes.clip(0))[:, None]
             inverses = np.where(roots > 1e-7, 1 / roots.clip(1e-7), 0)
             self._roots = (
@@ -54,8 +69,8 @@ class Paths:
         return self._roots
 
     def step(self, state: State, normals: Array, dt: float, rng: np.random.Generator) -> Step:
-        """`normals` (draws, paths, factors) have the factors' correlations. The first draw is the step taken."""
-        factors, surprises, stopped = {}, np.empty_like(normals), np.zeros(self.count, bool)
+        """`normals` (draws, paths, noises) have the noises' correlations. The first draw is the step taken."""
+        factors, surprises, stopped = {}, normals.copy(), np.zeros(self.count, bool)
         for j, (name, scheme) in enumerate(self._schemes.items()):
             values, surprises[..., j], held = scheme.step(state, normals[..., j], dt, rng)
             factors[name], stopped = values[0], stopped | held[0]

@@ -1,12 +1,14 @@
 """What the solved policy gains over simpler ones."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.portfolio.dynamics import Policy
 from qpinn.portfolio.hjb import Setting
+from qpinn.portfolio.income import LEVEL
 from qpinn.portfolio.quadratic import best_within
 from qpinn.verification.simulation import Moment, Rule, Simulator
 from qpinn.verification.timeline import Timeline
@@ -20,25 +22,32 @@ class Rivals:
         """`own` is the solved policy's run, if it has been made."""
         self._simulator, self._timeline, self._start = simulator, timeline, simulator.paths.point
         self._dynamics = simulator.paths.problem.dynamics
+        self._means = ("x", LEVEL) if simulator.paths.problem.spec.income else ("x",)
         self._own = self._as_charge(float((simulator.run(timeline) if own is None else own).mean()))
 
     def myopic(self, setting: Setting, policy: Policy) -> Array:
         return self._dynamics.hamiltonian.choose(setting, policy.jet, hedging=False).exposure
 
+    def charge(self, rule: Rule, **options: Any) -> float:
+        """The log of the factor by which wealth and any income must fall, for the solved policy to be only as good as
+        this rule. The options are those of `Simulator.run`."""
+        return self._as_charge(float(self._simulator.run(self._timeline, rule, **options).mean())) - self._own
+
     def gain(self, rule: Rule, watch: Callable[[Moment], None] | None = None) -> float | None:
-        """The yearly charge on wealth at which the solved policy would be only as good as this rule."""
-        charge = self._as_charge(float(self._simulator.run(self._timeline, rule, watch=watch).mean())) - self._own
+        """That charge in basis points a year."""
+        charge = self.charge(rule, watch=watch)
         return round(1e4 * charge / self._simulator.paths.years, 4) + 0.0 if np.isfinite(charge) else None
 
     def _as_charge(self, target: float) -> float:
-        """The log of the factor by which wealth must fall for the solved value to be this."""
+        """The log of the factor by which wealth and income must fall for the solved value to be this."""
         if not np.isfinite(target):
             return np.nan
         low, high = -1.0, 20.0
         for _ in range(5):
             charges = np.linspace(low, high, 65)
             state = {name: np.full_like(charges, value[0]) for name, value in self._start.items()}
-            values = self._simulator.policy(state | {"x": state["x"] * np.exp(-charges)})[1].valuation.value
+            state |= {name: state[name] * np.exp(-charges) for name in self._means}
+            values = self._simulator.policy(state)[1].valuation.value
             place = int(np.clip(np.argmin(np.append(values > target, False)), 1, 64))
             low, high = charges[place - 1 : place + 1]
         return float(low + high) / 2
@@ -94,6 +103,10 @@ class Rivals:
             reward[:] += worth @ (per_weight * choice.reward)
             products = (per_weight.T * worth * np.abs(choice.aversion)) @ per_weight
             matrix[:] += products * moment.setting.market.asset_correlation.mean(axis=0)
+            if jumps := choice.jumps:
+                own_reward, own_matrix = jumps.quadratic(choice.exposure, jumps.at(choice.exposure))
+                reward[:] += worth @ (per_weight * own_reward)
+                matrix[:] += np.einsum("n,ni,nik,nk->ik", worth, per_weight, own_matrix, per_weight)
 
         self.gain_over(mix, watch)
         size = matrix.trace()

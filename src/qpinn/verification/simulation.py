@@ -2,27 +2,33 @@
 
 Two things cut the variance of the realised utility, and neither can bias it, however wrong the solved model is.
 Paths are drawn with a drift toward high marginal utility and weighted back. And the solved value's own martingale,
-whose mean is zero, is subtracted.
+whose mean is zero, is subtracted. Jumps are likewise drawn more often where they hurt.
 """
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.portfolio.dynamics import Policy
 from qpinn.portfolio.hjb import Setting
+from qpinn.portfolio.income import LEVEL, IncomeInvestor
+from qpinn.portfolio.investor import annuity
 from qpinn.portfolio.market import State, column
 from qpinn.portfolio.quadratic import times
 from qpinn.solution.fields import Field
+from qpinn.verification.arrivals import Arrivals
 from qpinn.verification.extension import extended, nearest
 from qpinn.verification.paths import Paths, by_pair
 from qpinn.verification.timeline import Timeline
 
 Rule = Callable[[Setting, Policy], Array]
 """Chooses each path's exposures, given the solved policy there."""
+
+Spending = Callable[[State, Array], Array]
+"""Chooses what each path spends a year, given what the solved policy would."""
 
 _LARGEST_TILT = 5.0
 
@@ -40,6 +46,8 @@ class Moment(NamedTuple):
     importance: Array
     """Each path's weight, discounted to the start."""
     outside: Array
+    spent: Array
+    """A year, in money."""
 
 
 class Simulator:
@@ -51,38 +59,61 @@ class Simulator:
 
     def policy(self, state: State) -> tuple[Setting, Policy, Array]:
         """The last array says which states lie outside the solved box."""
+        investor, box = self._dynamics.investor, self._field.box
+        if not isinstance(investor, IncomeInvestor):
+            return self._read(state)
+        axis = 1 + len(self._axes)
+        inside = (state["x"] / state[LEVEL]).clip(np.exp(box.low[axis]), np.exp(box.high[axis])) * state[LEVEL]
+        setting, (jet, choice, _), outside = self._read({**state, "x": inside})
+        valuation, slope = investor.beyond(setting.baseline, inside, jet.f, jet.slope, state["x"] / inside)
+        # To run out of savings is part of the policy, and no departure from the box.
+        return setting, Policy(jet._replace(slope=slope), choice, valuation), outside | (state["x"] > 1.001 * inside)
+
+    def _read(self, state: State) -> tuple[Setting, Policy, Array]:
         points, setting = self._problem.model_points(state), self._dynamics.setting_in(self._axes, state)
         # A parabola in wealth would soon stop being concave.
         read = nearest if self._dynamics.investor.wealth_axis else extended
-        derivatives, outside = read(self._field, points, self._dynamics.hamiltonian.policy_orders)
-        return setting, self._dynamics.policy(setting, state["x"], derivatives), outside
+        orders = self._dynamics.hamiltonian.policy_orders
+        derivatives, outside = read(self._field, points, orders)
+        landed = [read(self._field, each, orders[:1])[0] for each in self._problem.landings(points)]
+        return setting, self._dynamics.policy(setting, state["x"], np.vstack([derivatives, *landed])), outside
 
     def run(
         self,
         timeline: Timeline,
         rule: Rule = solved_rule,
         *,
+        spending: Spending | None = None,
         tilted: bool = True,
         watch: Callable[[Moment], None] | None = None,
     ) -> Array:
-        """Independent estimates of the expected utility, one for each pair of paths."""
-        investor, paths, state = self._dynamics.investor, self.paths, dict(self.paths.start)
-        discount = column(investor.discount, state)
-        utility, importance = np.zeros_like(discount), np.ones_like(discount)
-        noises = timeline.normals(paths.seed, paths.count, len(self._axes) + 1)
+        """Independent estimates of the expected utility, one for each pair of paths.
+
+        Nobody dies on a path: the chance of it is part of the discount. With no horizon, the solved value stands in
+        for what comes after the last step.
+        """
+        dynamics, paths, state = self._dynamics, self.paths, dict(self.paths.start)
+        utility, importance, arrivals = np.zeros(paths.count), np.ones(paths.count), paths.arrivals()
+        noises = timeline.normals(
+            paths.seed, paths.count, len(dynamics.market.noises) - len(dynamics.market.assets) + 1
+        )
         rng = np.random.default_rng([paths.seed, timeline.level, 1])
         for (now, then), noise in zip(pairwise(timeline.times), noises, strict=True):
-            dt, state["t"] = then - now, np.full_like(discount, now + timeline.instant)
+            dt, state["t"] = then - now, np.full(paths.count, now + timeline.instant)
             setting, policy, outside = self.policy(state)
-            if watch:
-                watch(Moment(state, setting, policy, importance, outside))
             market, exposure, valuation = setting.market, rule(setting, policy), policy.valuation
+            income, spent = self._cash_flows(state, valuation.consumption, spending, dt)
+            if watch:
+                watch(Moment(state, setting, policy, importance, outside, spent))
             root, inverse = paths.roots(market)
-            shared = times(inverse, times(market.cross_correlation.swapaxes(1, 2), exposure))
+            shared = times(inverse, times(market.with_noises.swapaxes(1, 2), exposure))
             own = np.sqrt((market.variance(exposure) - (shared**2).sum(axis=1)).clip(0))
             loading = np.column_stack([shared, own])
             of_value = (1 + policy.jet.slope[:, None]) * loading
-            of_value[:, :-1] += times(root, market.factor_volatility * policy.jet.gradient)
+            of_income = [-policy.jet.slope * market.income.volatility] if market.income else []
+            of_value[:, :-1] += times(
+                root, np.column_stack([market.factor_volatility * policy.jet.gradient, *of_income])
+            )
             sensitivity = tilted * policy.choice.preferences.risk_sensitivity[:, None]
             tilt = (sensitivity * of_value).clip(-_LARGEST_TILT, _LARGEST_TILT) * dt**0.5
             normals = noise + tilt
@@ -94,52 +125,65 @@ class Simulator:
                 for surprises, each in zip(step.surprises, (normals, noise), strict=True)
             )
             control = valuation.slope * (of_value * plain).sum(axis=1) * dt**0.5
-            utility -= importance * (control - valuation.value * (tilt * noise).sum(axis=1))
-            spent = 0.0 if valuation.consumption is None else valuation.consumption * state["x"]
-            if valuation.consumption is not None:
-                utility += importance * investor.utility(state, np.asarray(spent)) * dt
-            importance = importance * np.exp((tilt * (tilt / 2 - normals)).sum(axis=1) - discount * dt)
+            control -= valuation.value * (tilt * noise).sum(axis=1)
+            flow, discount = dynamics.investor.flow(state, valuation, spent)
+            decay = (tilt * (tilt / 2 - normals)).sum(axis=1) - discount * dt
 
             shock = (loading * drawn).sum(axis=1) * dt**0.5
-            wealth = self._next_wealth(state, setting, exposure, spent, shock, dt)
+            wealth = self._next_wealth(state, setting, exposure, spent - income, shock, dt)
             state = state | step.factors | {"t": np.full_like(wealth, then), "x": wealth}
-        bequest = column(investor.bequest, state)
-        return by_pair(utility + np.where(bequest > 0, importance * bequest * investor.utility(state, state["x"]), 0))
+            if market.income:
+                swing = market.income.volatility * dt**0.5
+                state[LEVEL] = state[LEVEL] * np.exp(swing * (step.surprises[0, :, -1] - swing / 2))
+            if market.jumps:
+                counts, of_jumps, weight = _jumps(arrivals, setting, policy, exposure, sensitivity, dt)
+                ratios = 1 + np.einsum("njk,nk->nj", market.jumps.sizes, exposure / setting.per_weight)
+                state = arrivals.moved(state, counts) | {"x": wealth * (ratios**counts).prod(axis=1)}
+                control, decay = control + of_jumps, decay + weight
+            utility += importance * (flow * dt - control)
+            importance = importance * np.exp(decay)
+        last = (
+            self.policy(state)[1].valuation.value if dynamics.is_perpetual else dynamics.investor.bequeathed(state, 1)
+        )
+        return by_pair(utility + importance * last)
+
+    def _cash_flows(self, state: State, share: Array | None, spending: Spending | None, dt: float) -> tuple[Any, Array]:
+        """Income and spending, a year. With an income, a step may not spend what is not there."""
+        spent, investor = state["x"] * (0 if share is None else share), self._dynamics.investor
+        spent = spending(state, spent) if spending else spent
+        if not isinstance(investor, IncomeInvestor):
+            return 0.0, spent
+        # A bequest of nothing may be infinitely bad, so then something is always kept.
+        income, most = state[LEVEL] * column(investor.amount, state), np.where(column(investor.bequest, state), 0.5, 1)
+        return income, np.minimum(spent, income + most * state["x"] / dt)
 
     def _next_wealth(
-        self, state: State, setting: Setting, exposure: Array, spent: Array | float, shock: Array, dt: float
+        self, state: State, setting: Setting, exposure: Array, drawn: Array, shock: Array, dt: float
     ) -> Array:
+        """`drawn` is what is taken out a year."""
         investor, market, wealth = self._dynamics.investor, setting.market, state["x"]
         cushion, gain = wealth / setting.baseline.leverage, (exposure * market.sharpe).sum(axis=1) * dt + shock
         if not investor.is_logarithmic:
-            return wealth + (market.rate * wealth - spent) * dt + cushion * gain
+            return wealth + (market.rate * wealth - drawn) * dt + cushion * gain
         # The wealth above the floor grows geometrically, and so never falls through it.
         reserve, later = wealth - cushion, investor.reserve(state, setting.remaining - dt)
-        cushion = np.maximum(cushion + reserve * np.exp(market.rate * dt) - later - spent * dt, 1e-12 * cushion)
-        return later + cushion * np.exp((market.rate - market.variance(exposure) / 2) * dt + gain)
+        cushion = cushion + reserve * np.exp(market.rate * dt) - later
+        growth = np.exp((market.rate - market.variance(exposure) / 2) * dt + gain)
+        # What is paid in during a step is not at risk in it, however large the weights on a small wealth.
+        paid = (-drawn * dt).clip(0) if isinstance(investor, IncomeInvestor) else 0
+        return later + paid + np.maximum(cushion - drawn * dt - paid, 1e-12 * cushion + 1e-200) * growth
 
 
-class Fan(NamedTuple):
-    """Percentiles, with shape (times, 5), of wealth and of the share invested; and how many paths left the box."""
-
-    times: Array
-    wealth: Array
-    invested: Array
-    left_box: float
-
-
-FAN_PERCENTILES = (5, 25, 50, 75, 95)
-
-
-def fan(simulator: Simulator, timeline: Timeline) -> Fan:
-    rows, left = [], []
-
-    def watch(moment: Moment) -> None:
-        invested = (moment.policy.choice.exposure / moment.setting.per_weight).sum(axis=1)
-        rows.append((moment.state["t"][0], *np.percentile([moment.state["x"], invested], FAN_PERCENTILES, axis=1).T))
-        left.append(moment.outside)
-
-    with np.errstate(all="ignore"):
-        simulator.run(timeline, tilted=False, watch=watch)
-    moments, wealth, invested = map(np.array, zip(*rows, strict=True))
-    return Fan(moments, wealth, invested, float(np.any(left, axis=0).mean()))
+def _jumps(
+    arrivals: Arrivals, setting: Setting, policy: Policy, exposure: Array, sensitivity: Array, dt: float
+) -> tuple[Array, Array, Array]:
+    """How many of each happen in a step; the solved value's martingale in them; and the log of the paths' weights."""
+    assert policy.choice.jumps
+    assert setting.market.jumps
+    changes, intensity = policy.choice.jumps.at(exposure).changes, setting.market.jumps.intensity
+    tilt, (value, _, slope, _) = (sensitivity * changes).clip(-_LARGEST_TILT, _LARGEST_TILT), policy.valuation
+    expected = intensity * np.exp(tilt) * dt
+    counts = arrivals.step(expected)
+    after = value[:, None] + slope[:, None] * annuity(-policy.choice.preferences.risk_sensitivity[:, None], changes)
+    control = ((after * np.exp(-tilt) - value[:, None]) * (counts - expected)).sum(axis=1)
+    return counts, control, (expected - intensity * dt - tilt * counts).sum(axis=1)

@@ -10,14 +10,16 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
-from qpinn.portfolio.power_utility import PowerInvestor
+from qpinn.portfolio.income import IncomeInvestor
+from qpinn.portfolio.power_utility import HomotheticInvestor
 from qpinn.portfolio.problem import Portfolio
 from qpinn.solution.solution import Solution
 from qpinn.verification.bounds import LEAST_EFFECTIVE_SHARE, Bounds, NoBoundsError, find_bounds
 from qpinn.verification.extrapolation import Extrapolated, effective_share, refinements
+from qpinn.verification.fans import Fan, fan
 from qpinn.verification.paths import Paths
 from qpinn.verification.rivals import Rivals
-from qpinn.verification.simulation import Fan, Simulator, fan
+from qpinn.verification.simulation import Simulator
 from qpinn.verification.steps import plan_steps
 from qpinn.verification.timeline import Timeline
 
@@ -33,8 +35,8 @@ class Verification:
     """`verdict` is 'verified', 'rejected' or 'inconclusive', for the `reason`. `agrees` is true for the first alone.
 
     `simulated` is None if the simulation gave not one sure digit. `bounds` is None for the reason in
-    `no_bounds`. Gains are in basis points of wealth a year; one is None where the rival has no finite utility, or
-    without a verdict.
+    `no_bounds`. Gains are in basis points of wealth a year; one is None where the rival has no finite utility,
+    with `eis`, or without a verdict.
     """
 
     at: dict[str, float]
@@ -81,7 +83,8 @@ def verify_solution(
     problem, tolerance = solution.problem, solution.diagnostics.tolerance
     if not isinstance(problem, Portfolio):
         raise InputError("Only a portfolio's solution can be simulated. Its report shows this one's error.")
-    solved, paths = solution.value(at), Paths(problem, at, -(-count // 2) * 2, seed)
+    solved, years = solution.value(at), _years_that_count(solution, problem, at)
+    paths = Paths(problem, at, -(-count // 2) * 2, seed, years=years)
     if paths.years <= 0:
         raise InputError("t: at the horizon there is nothing left to simulate. Give an earlier time.")
     timeline, finest, is_resolved, rough = plan_steps(paths, solution.field, steps)
@@ -103,7 +106,7 @@ def verify_solution(
         progress("Bounding the value")
         try:
             # Their noise is in proportion to the residual, so they need fewer paths.
-            fewer = Paths(problem, at, paths.count // 4 * 2, seed, exact=True)
+            fewer = Paths(problem, at, paths.count // 4 * 2, seed, exact=True, years=years)
             bounds, no_bounds = find_bounds(fewer, solution.field, timeline, min(finest, 4), tolerance), None
         except NoBoundsError as why:
             bounds, no_bounds = None, str(why)
@@ -111,7 +114,8 @@ def verify_solution(
         # Without one sure digit there is no value to report, and its error cannot be believed either.
         is_finite = math.isfinite(simulated) and found.standard_error < 1 and share >= LEAST_EFFECTIVE_SHARE
         gains = (None, None, None)
-        if is_finite and verdict != INCONCLUSIVE:
+        # Under recursive preferences, a rival's utility would need its own value function.
+        if is_finite and verdict != INCONCLUSIVE and problem.spec.investor.eis is None:
             progress("Simulating the myopic policy and constant mixes")
             level = max(found.level - 2, 1)
             gains = _gains(solution, at, Rivals(simulator, timeline.at_level(level), run(level)), paths, rough)
@@ -136,6 +140,16 @@ def verify_solution(
     )
 
 
+def _years_that_count(solution: Solution, problem: Portfolio, at: Mapping[str, float]) -> float:
+    """With no horizon: those after which about exp(-6) of the value is still to come."""
+    if not problem.dynamics.is_perpetual:
+        return math.inf
+    paths = Paths(problem, at, 2, 0)
+    jet, _, valuation = Simulator(paths, solution.field).policy(paths.point)[1]
+    assert valuation.consumption is not None
+    return float(np.clip(6 / np.abs(valuation.consumption * (1 + jet.slope))[0], 1, 2000))
+
+
 class _Scale(NamedTuple):
     """On which the simulated value is compared with the solved one, in units of its size.
 
@@ -149,7 +163,7 @@ class _Scale(NamedTuple):
     @classmethod
     def of(cls, simulator: Simulator, solved: float) -> "_Scale":
         policy = simulator.policy(simulator.paths.point)[1]
-        is_power = isinstance(simulator.paths.problem.dynamics.investor, PowerInvestor)
+        is_power = isinstance(simulator.paths.problem.dynamics.investor, HomotheticInvestor | IncomeInvestor)
         if is_power and abs(policy.choice.preferences.risk_sensitivity[0]) >= 1:
             return cls(solved, abs(solved), True)
         return cls(solved, max(abs(solved), abs(float(policy.valuation.slope[0]))), False)
@@ -209,9 +223,10 @@ def _overall(
 
 def _gains(solution: Solution, at: Mapping[str, float], rivals: Rivals, paths: Paths, rough: Timeline) -> Any:
     """Over the myopic policy and over the best constant mix, and that mix. It is sought on fewer paths and steps."""
-    few, dynamics = Paths(paths.problem, at, min(paths.count, _SEARCHING_PATHS), paths.seed), paths.problem.dynamics
+    count, dynamics = min(paths.count, _SEARCHING_PATHS), paths.problem.dynamics
+    few = Paths(paths.problem, at, count, paths.seed, years=paths.years)
     mix = Rivals(Simulator(few, solution.field), rough).best_constant_mix()
-    over_myopic = rivals.gain(rivals.myopic) if dynamics.factor_axes else 0.0
+    over_myopic = rivals.gain(rivals.myopic) if dynamics.can_hedge else 0.0
     if mix is None or math.isinf(over_mix := rivals.gain_over(mix)[0]):
         return over_myopic, None, None
     return over_myopic, over_mix, dict(zip(dynamics.market.assets, mix.tolist(), strict=True))

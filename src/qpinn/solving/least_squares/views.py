@@ -1,29 +1,44 @@
-"""What a term sees of a model: its derivatives at each point, less those one period on if the term is periodic."""
+"""What a term sees of a model: its derivatives at each point, less those one period on if the term is periodic; and
+its values where any jumps land."""
 
 from functools import reduce
 from operator import sub
 
-from qpinn.arrays import Array
+import numpy as np
+
+from qpinn.arrays import Array, Orders
 from qpinn.models.base import Model, Tables
 from qpinn.problems.base import Term
 
 
-def _places(term: Term, points: Array) -> list[Array]:
-    return [points] if term.period is None else [points, points + term.period]
+def _places(term: Term, points: Array) -> list[tuple[Array, Orders]]:
+    if term.period is not None:
+        return [(points, term.orders), (points + term.period, term.orders)]
+    return [(points, term.orders), *((each, term.orders[:1]) for each in term.landings(points))]
+
+
+def _joined(term: Term, parts: list[Array]) -> Array:
+    return np.vstack(parts) if term.period is None and len(parts) > 1 else reduce(sub, parts)
 
 
 def tables_for(term: Term, model: Model, points: Array) -> list[Tables]:
-    return [model.tabulate(each, term.orders) for each in _places(term, points)]
+    return [model.tabulate(*place) for place in _places(term, points)]
 
 
 def derivatives_for(term: Term, model: Model, tables: list[Tables]) -> Array:
-    return reduce(sub, (model.derivatives(each, term.orders) for each in tables))
+    later = term.orders[:1] if term.period is None else term.orders
+    return _joined(term, [model.derivatives(each, later if k else term.orders) for k, each in enumerate(tables)])
 
 
 def jacobian_for(term: Term, model: Model, tables: list[Tables], slopes: Array) -> Array:
-    return reduce(sub, (model.jacobian(each, term.orders, slopes) for each in tables))
+    if term.period is not None:
+        return reduce(sub, (model.jacobian(each, term.orders, slopes) for each in tables))
+    own, count = model.jacobian(tables[0], term.orders, slopes[: len(term.orders)]), len(term.orders)
+    for each, row in zip(tables[1:], slopes[count:], strict=True):
+        own = own + model.jacobian(each, term.orders[:1], row[None])
+    return own
 
 
 def residual_at(term: Term, model: Model, points: Array) -> Array:
-    derivatives = reduce(sub, (model(each, term.orders) for each in _places(term, points)))
+    derivatives = _joined(term, [model(*place) for place in _places(term, points)])
     return term.linearize(term.prepare(points), derivatives)[0]

@@ -67,7 +67,8 @@ class Adaptation:
         grid, orders = best.trajectory.grid, self.evolution.orders
         derivatives = grid.derivatives(best.trajectory.unknowns(np.linspace(0.25, 1, 4)), orders)
         largest = np.abs(derivatives[:, grid.weights > 0.1]).max(axis=(1, 2))
-        return replace(resolution, caps=np.where(np.sum(orders, axis=1) == 1, 1.5 * largest, np.inf))
+        caps = np.where(np.sum(orders, axis=1) == 1, 1.5 * largest, np.inf)
+        return replace(resolution, caps=np.append(caps, np.full(len(self.evolution.landings), np.inf)))
 
     def _with_splines_if_needed(self, march: March) -> Resolution | None:
         resolution, evolution = march.resolution, self.evolution

@@ -3,14 +3,20 @@
 import math
 
 from qpinn.problems.evolution import Evolution
+from qpinn.solving.marching.constrained import ConstrainedMarcher
 from qpinn.solving.marching.estimate import March
 from qpinn.solving.marching.marcher import Marcher
 
 
-def advice(marcher: Marcher, march: March, evolution: Evolution) -> str:
+def advice(marcher: Marcher | ConstrainedMarcher, march: March, evolution: Evolution) -> str:
     moving = [evolution.states[axis].axis.name for axis in evolution.moving]
     if march.error <= 100 * march.rounding:
         return "Rounding errors allow no more digits in this problem; ask for a larger tolerance."
+    if evolution.is_steady and march.trajectory.step_error > min(march.error / 10, 0.1):
+        return (
+            "The value does not settle as the horizon recedes, so it may be infinite; raise the discount rate, or "
+            "give a horizon."
+        )
     for extent in marcher.region:
         for side, edge in enumerate(extent.state.edges):
             if extent.trespass(side) > min(march.error, 1) / 1000:

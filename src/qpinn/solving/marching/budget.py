@@ -30,7 +30,7 @@ class Budget:
     """`work` is that of the present march, in which `passes` over the grid were made."""
 
     def __init__(self, search: Search, evolution: Evolution) -> None:
-        self._search, self._orders = search, len(evolution.orders)
+        self._search, self._orders = search, evolution.rows
         self.spent = self.work = self._reserve = 0.0
         self.passes = 0
         middle = np.array([np.mean(state.wanted) for state in evolution.states])
@@ -49,6 +49,11 @@ class Budget:
         self._size, self._cost = grid.size, grid.size * stages * self._orders + tables / 4 + _OVERHEAD
         self._most_passes, self.passes, self.work = most_passes, 0, 0.0
         self._began = self._noted = self._stepped = time.monotonic()
+
+    def begin_banded(self, grid: Grid) -> None:
+        """For a march whose every pass factors a matrix as wide as the Leja grid."""
+        self.begin(grid, 1, math.inf)
+        self._cost = grid.size * (4 * self._orders + len(grid.leja) * (1 + len(grid.leja) / 30)) + 2 * _OVERHEAD
 
     def watch(self, reached: float) -> None:
         """Count one pass, at this share of the march."""

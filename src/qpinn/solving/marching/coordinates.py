@@ -49,7 +49,7 @@ def _coefficients(evolution: Evolution, axis: int, side: int, distances: Array) 
     edge, points = evolution.states[axis].edges[side], np.tile(others, (len(distances), 1, 1))
     points[..., axis] = edge + ((high, low)[side][axis] - edge) * distances[:, None]
     prepared = evolution.prepare(np.tile(_TIMES, len(distances)), points.reshape(-1, len(low)))
-    rate, slopes = evolution.rate(prepared, np.zeros((len(evolution.orders), len(distances) * len(_TIMES))))
+    rate, slopes = evolution.rate(prepared, np.zeros((evolution.rows, len(distances) * len(_TIMES))))
     return np.vstack([rate, slopes]).reshape(-1, len(distances), len(_TIMES)).swapaxes(0, 1)
 
 

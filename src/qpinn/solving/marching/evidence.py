@@ -31,13 +31,13 @@ class Evidence:
         spread_out = (np.arange(0 if is_still else 16) + 0.37) / 16
         self._times = np.concatenate([[0.02, 0.1, 0.25, 1.0], between[:: 1 + len(between) // 8], spread_out])
         self._unknowns = trajectory.unknowns(self._times)
-        self._rates = Rate(grid, self._times)(grid.derivatives(self._unknowns, self._orders))[0]
+        self._rates = Rate(grid, self._times)(grid.inputs(self._unknowns))[0]
 
     def _residuals(self, points: Array) -> Array:
         """At points (times, P, states), as errors in the answers, times the chance of reaching each."""
         grid, flat = self._grid, points.reshape(-1, points.shape[-1])
         chance = np.exp(-sum(rule.extent.rarity(along) for rule, along in zip(grid.rules, flat.T, strict=True)))
-        derivatives = grid.at(self._unknowns, points, self._orders).reshape(-1, len(flat))
+        derivatives = grid.inputs_at(self._unknowns, points, self._orders).reshape(-1, len(flat))
         rates = grid.evolution.rate(grid.evolution.prepare(np.repeat(self._times, points.shape[1]), flat), derivatives)[
             0
         ]
@@ -107,8 +107,8 @@ class Evidence:
         for times in [_EARLY_TIMES, *_SPREAD_TIMES][not rule.extent.state.corners :]:
             self._watch()
             unknowns = self._trajectory.unknowns(times)
-            coarse = Rate(grid, times)(grid.derivatives(unknowns, self._orders))[0]
-            rates, slopes = Rate(fine, times)(fine.derivatives(on_fine(unknowns), self._orders))
+            coarse = Rate(grid, times)(grid.inputs(unknowns))[0]
+            rates, slopes = Rate(fine, times)(fine.inputs(on_fine(unknowns)))
             residuals = np.nan_to_num(rates - on_fine(coarse))
             mean += residuals @ np.sqrt(times) / np.sqrt(_SPREAD_TIMES).sum()
             largest = np.maximum(largest, fine.weights * np.abs(residuals).max(axis=1))

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from qpinn.arrays import Array, Order, Orders
-from qpinn.problems.evolution import Evolution
+from qpinn.arrays import Array, Order, Orders, order_of
+from qpinn.problems.evolution import Evolution, Maps, landed
 from qpinn.solving.marching.leja import LejaGrid
 from qpinn.solving.marching.splines import SplineRule
 
@@ -43,8 +43,47 @@ class Grid:
         self.unknown_weights = weights[:, list(splines)].prod(axis=1)
         self._rows: dict[Orders, dict[Order, list[int]]] = {}
 
-    def _smooth_part(self, order: Order) -> Order:
+    def smooth_part(self, order: Order) -> Order:
         return tuple(order[axis] for axis in self.smooth)
+
+    def smooth_maps(self, maps: Maps) -> Maps:
+        """Those along the Leja axes, by their places there."""
+        return {place: maps[axis] for place, axis in enumerate(self.smooth) if axis in maps}
+
+    @cached_property
+    def _landings(self) -> list[tuple[Callable[[Array], Array], dict[int, Array]]]:
+        """For each, what it does along the Leja axes, and its matrix along each spline that it moves."""
+        found = []
+        for maps in self.evolution.landings:
+            matrices = {}
+            for place, (axis, rule) in enumerate(self.splines.items()):
+                if axis in maps:
+                    targets = maps[axis](rule.points)
+                    value, slope = rule.table(inside := targets.clip(*rule.ends), 1)
+                    matrices[place] = value + (targets - inside)[:, None] * slope
+            found.append((self.leja.landed(self.smooth_maps(maps)), matrices))
+        return found
+
+    def inputs(self, unknowns: Array) -> Array:
+        """All that the equation takes at the points: shape (rows, size, columns)."""
+        rows = [self.derivatives(unknowns, self.evolution.orders)]
+        for across, matrices in self._landings:
+            values = across(self.leja.to_newton(self._by_index(unknowns)))
+            for place, matrix in matrices.items():
+                values = matrix @ self.along(place, values)
+            rows.append(values.reshape(1, *unknowns.shape))
+        return np.concatenate(rows) if self._landings else rows[0]
+
+    def inputs_at(self, unknowns: Array, points: Array, orders: Orders) -> Array:
+        """As `at`, and then the values where jumps land. Past a spline's end, F goes on in a straight line."""
+        rows, states = [self.at(unknowns, points, orders)], len(self.rules)
+        for maps in self.evolution.landings:
+            targets, cut = landed(maps, points), [axis for axis in self.splines if axis in maps]
+            inside = landed({axis: partial(_clip, self.splines[axis].ends) for axis in cut}, targets)
+            value, *slopes = self.at(unknowns, inside, (order_of(states), *(order_of(states, axis) for axis in cut)))
+            beyond = (slope * (targets - inside)[..., axis] for slope, axis in zip(slopes, cut, strict=True))
+            rows.append(sum(beyond, value)[None])
+        return np.concatenate(rows)
 
     def along(self, place: int, array: Array) -> Array:
         """A view (before, points, after) for the spline at this place in `splines`."""
@@ -75,12 +114,12 @@ class Grid:
         if orders not in self._rows:
             rows = self._rows[orders] = {}
             for row, order in enumerate(orders):
-                rows.setdefault(self._smooth_part(order), []).append(row)
+                rows.setdefault(self.smooth_part(order), []).append(row)
         return self._rows[orders]
 
     def error(self, derivatives: Array, sensitivities: Array) -> float:
         """The largest in the answers that these derivatives (orders, size, columns) would cause."""
-        sizes = sensitivities @ np.abs(derivatives).reshape(len(derivatives), -1)
+        sizes = sensitivities @ np.abs(derivatives[: len(sensitivities)]).reshape(len(sensitivities), -1)
         return float((self.weights[:, None] * sizes.reshape(self.size, -1)).max())
 
     def project(self, values: Array) -> Array:
@@ -101,7 +140,7 @@ class Grid:
         columns, count = points.shape[:2]
         flat = points.reshape(columns * count, -1)
         basis = self.leja.newton_basis(flat[:, self.smooth]).reshape(-1, columns, count).transpose(1, 2, 0)
-        parts = {part: place for place, part in enumerate(dict.fromkeys(map(self._smooth_part, orders)))}
+        parts = {part: place for place, part in enumerate(dict.fromkeys(map(self.smooth_part, orders)))}
         coefficients = np.array([self.leja.derivative(part, self._by_index(newton)) for part in parts])
         coefficients = coefficients.reshape(len(parts), len(self.leja), -1, columns).transpose(3, 1, 0, 2)
         contracted = basis @ np.ascontiguousarray(coefficients).reshape(columns, len(self.leja), -1)
@@ -111,7 +150,7 @@ class Grid:
         }
         result = []
         for order in orders:
-            values = contracted[:, parts[self._smooth_part(order)]]
+            values = contracted[:, parts[self.smooth_part(order)]]
             for axis, table in tables.items():
                 values = table[order[axis], :, None] @ values.reshape(len(flat), table.shape[-1], -1)
             result.append(values.reshape(columns, count))
@@ -166,3 +205,7 @@ class Grid:
             return target * inverse
 
         return solve
+
+
+def _clip(ends: tuple[float, float], values: Array) -> Array:
+    return values.clip(*ends)

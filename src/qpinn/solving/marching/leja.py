@@ -5,8 +5,8 @@ the orthonormal basis, and both stay so on a downward-closed set. Every change o
 axis, and no dense matrix is formed.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property, reduce
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial, reduce
 from operator import matmul
 from typing import Any
 
@@ -16,6 +16,7 @@ from scipy.linalg import lu
 from qpinn.arrays import Array, Order
 from qpinn.polynomials.indices import Products, keys, ranks_within
 from qpinn.polynomials.orthogonal import OrthonormalBasis, spread
+from qpinn.problems.evolution import Maps
 from qpinn.solving.marching.region import Extent
 
 # Up to this size a dense matrix is quicker to build and to apply.
@@ -117,6 +118,23 @@ class LejaGrid:
 
     def to_values(self, newton: Array) -> Array:
         return _apply(self._to_values, newton)
+
+    def landed(self, maps: Maps) -> Callable[[Array], Array]:
+        """From the Newton basis to the values at the points as `maps` move them.
+
+        That is not triangular, so the moved axes go first and together, within each set of rows that differ on them.
+        """
+        from scipy.sparse import csr_array
+
+        others = np.delete(self.indices, list(maps), axis=1)
+        groups = np.unique(others, axis=0, return_inverse=True)[1].ravel() if others.size else np.zeros(len(self), int)
+        members = csr_array((np.ones(len(self)), (np.arange(len(self)), groups)))
+        moved = (members @ members.T).tocoo()
+        for axis, move in maps.items():
+            table = self.rules[axis].newton_table(move(self.rules[axis].points))[0]
+            moved.data *= table[self.indices[moved.col, axis], self.indices[moved.row, axis]]
+        rest = self._passes({axis: rule.lower for axis, rule in enumerate(self.rules) if axis not in maps}, True)
+        return partial(_apply, [moved.tocsr(), *rest])
 
     def project(self, values: Array) -> Array:
         """The coefficients that have these values at the points."""

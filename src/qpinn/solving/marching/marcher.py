@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from qpinn.arrays import Array
 from qpinn.errors import InputError
 from qpinn.limits import MAX_MARCH_BYTES
-from qpinn.problems.evolution import PROBES_A_TIME, EvolvingProblem
+from qpinn.problems.evolution import EvolvingProblem
 from qpinn.solving.marching.adaptation import Adaptation
 from qpinn.solving.marching.budget import MOST_WORK, Budget, ExhaustedError
 from qpinn.solving.marching.estimate import Convergence, March, best_of, set_errors
 from qpinn.solving.marching.evidence import Evidence
 from qpinn.solving.marching.grid import Grid
 from qpinn.solving.marching.radau import Stepper, Trajectory, UnstableError
+from qpinn.solving.marching.reader import Reader
 from qpinn.solving.marching.region import SCANNED_POINTS, find_region
 from qpinn.solving.marching.resolution import MOST_SPLINES, Resolution
 from qpinn.solving.marching.stops import find_stops
@@ -35,11 +35,8 @@ class Marcher:
         self._search, self._evolution, self.goal = search, problem.evolution, _SHARE * search.tolerance
         self._budget = Budget(search, self._evolution)
         self._refuse_too_large(SCANNED_POINTS * len(self._evolution.moving))
-        probes = search.probes
-        self._times = (1 - problem.clock.value(probes.points[:, 0])).clip(1e-12, 1)
-        self._points = probes.points[:, 1:].reshape(len(self._times) // PROBES_A_TIME, PROBES_A_TIME, -1)
-        self._orders = tuple(order[1:] for order in probes.orders)
-        self.sensitivities = self._sensitivities()
+        self._reader = Reader(search, problem)
+        self.sensitivities = self._reader.sensitivities()
         self._stops, self.region = find_stops(self._evolution), find_region(self._evolution)
         self._marches: list[March] = []
         self._last = Resolution.of_degree(len(self._evolution.states), 2)
@@ -49,17 +46,6 @@ class Marcher:
         self._is_settled, self._fruitless = False, 0
         self.failure: float | None = None
         self.is_met = self.is_too_large = False
-
-    def _answers(self, derivatives: Array) -> Array:
-        return self._search.probes.convert(derivatives.reshape(len(derivatives), -1) / self._times)
-
-    def _sensitivities(self) -> Array:
-        """The largest change in the answers for a unit of each of the equation's derivatives."""
-        nudge, zero = 1e-7, np.zeros((len(self._orders), len(self._times)))
-        plain, found = self._answers(zero), {}
-        for order, row in zip(self._orders, np.eye(len(zero)), strict=True):
-            found[order] = np.nan_to_num(np.abs(self._answers(zero + nudge * row[:, None]) - plain)).max() / nudge
-        return np.array([found.get(order, 0.0) for order in self._evolution.orders])
 
     def _refuse_too_large(self, points: int) -> None:
         if (needed := self._budget.bytes_for(points)) > MAX_MARCH_BYTES:
@@ -109,8 +95,8 @@ class Marcher:
         if best := best_of(self._marches):
             return best
         grid = self._first.grid(self._evolution, self.region, {})
-        zero = Trajectory(grid, np.array([0.0, 1.0]), [np.zeros((grid.size, 1))], math.inf)
-        return March(self._first, zero, self._answers(np.zeros((len(self._orders), len(self._times)))))
+        zero = Trajectory.constant(grid, np.zeros((grid.size, 1)), math.inf)
+        return March(self._first, zero, self._reader.answers(zero))
 
     def _attempt(self, resolution: Resolution) -> Resolution | None:
         """March once, and choose the next resolution, if there is to be one."""
@@ -133,7 +119,7 @@ class Marcher:
             self._fruitless = _PATIENCE
         enough = _SHARE_IF_SLOW * self._search.tolerance if march.work > _SLOW_WORK else self.goal
         self.is_met = march.error <= max(enough, march.rounding)
-        if self.is_met:
+        if self.is_met or (self._evolution.is_steady and march.trajectory.step_error > 1):
             return None
         alike = [each for each in self._marches[-3:] if each.is_like(resolution)]
         if self._budget.is_hopeless([each.work for each in alike], [each.error for each in alike], self.goal):
@@ -158,8 +144,11 @@ class Marcher:
         budget = self._budget
         budget.begin(grid, stages, self._most_passes(resolution))
         stepper = Stepper(grid, stages, self.sensitivities, budget.watch)
-        trajectory = stepper.march(self._step_tolerance, self._first_step(grid), self._stops)
-        answers = self._answers(trajectory(self._times[::PROBES_A_TIME], self._points, self._orders))
+        if self._evolution.is_steady:
+            trajectory = stepper.settle(self._step_tolerance, self._first_step(grid) / 100)
+        else:
+            trajectory = stepper.march(self._step_tolerance, self._first_step(grid), self._stops)
+        answers = self._reader.answers(trajectory)
         evidence = Evidence(trajectory, self.sensitivities, budget.check_time)
         residual, tails = evidence.residual(self._rarity, self._search.rng), evidence.tails(resolution)
         budget.finish()

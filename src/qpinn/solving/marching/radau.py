@@ -6,7 +6,7 @@ The stages are solved together by Newton's method, which on an HJB equation is p
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -26,6 +26,8 @@ NEAR_A_DATE = 1e-12
 # Relative to the solution, no step is asked for more than this.
 _ROUNDING = 3e-15
 _POINTS_AT_ONCE = 8192
+SETTLED_BY = 1e4
+"""The time after which a steady solution is no longer waited for."""
 
 
 class UnstableError(Exception):
@@ -66,6 +68,14 @@ class Trajectory:
     step_error: float
     """The largest that a step estimated for itself."""
 
+    @classmethod
+    def constant(cls, grid: Grid, unknowns: Array, error: float) -> "Trajectory":
+        return cls(grid, np.array([0.0, 1.0]), [unknowns], error)
+
+    def as_model(self) -> "Trajectory":
+        """Such that F/s is the model: a steady solution is multiplied by s."""
+        return replace(self, series=[np.tile(self.series[0] / 2, 2)]) if self.grid.evolution.is_steady else self
+
     def combined(self, weights: Array, times: Array) -> Array:
         """The unknowns at these times, summed with each row of `weights`: shape (size, rows)."""
         steps = (np.searchsorted(self.times, times) - 1).clip(0, len(self.series) - 1)
@@ -79,8 +89,9 @@ class Trajectory:
         return self.combined(np.eye(len(times)), times)
 
     def __call__(self, times: Array, points: Array, orders: Orders) -> Array:
-        """F's derivatives (orders, K, P) at K times, each with its own points (K, P, states)."""
-        return self.grid.at(self.unknowns(times), points, orders)
+        """F's derivatives (orders, K, P) at K times, each with its own points (K, P, states); and then its values
+        where jumps land."""
+        return self.grid.inputs_at(self.unknowns(times), points, orders)
 
     @property
     def ends(self) -> Array:
@@ -158,7 +169,7 @@ class Stepper:
 
     def __init__(self, grid: Grid, stages: int, sensitivities: Array, watch: Callable[[float], None]) -> None:
         self._grid, self._tableau, self._watch = grid, tableau(stages), watch
-        self._orders, self._sensitivities = grid.evolution.orders, sensitivities
+        self._sensitivities = sensitivities
 
     def _error(self, derivatives: Array) -> float:
         return self._grid.error(derivatives, self._sensitivities)
@@ -188,6 +199,21 @@ class Stepper:
             raise UnstableError(controller.now)
         return Trajectory(grid, np.array(times), series, worst)
 
+    def settle(self, tolerance: float, length: float) -> Trajectory:
+        """The steady solution. The way there is followed only closely enough to end on the stable one."""
+        start, slope = np.zeros((2, self._grid.size, 1))
+        controller = StepSizeController(length, [SETTLED_BY], len(self._tableau.times))
+        while controller.is_running:
+            length = controller.propose()
+            if (found := self.step(controller.now, length, start, slope, tolerance)) is None:
+                controller.fail()
+            elif controller.judge(found[1], max(found[2], 1e-3)):
+                start = start + found[0][:, -1:]
+                left = self._error(self._grid.inputs(found[0][:, -1:])) * controller.now / length
+                if (controller.now > 1 and left <= found[2]) or controller.is_at_stop:
+                    return Trajectory.constant(self._grid, start, left)
+        raise UnstableError(min(controller.now, 1))
+
     def step(
         self, now: float, length: float, start: Array, slope: Array, tolerance: float
     ) -> tuple[Array, float, float] | None:
@@ -198,20 +224,20 @@ class Stepper:
         times[-1] -= min(NEAR_A_DATE, length / 1000) * bool(grid.evolution.dates)
         rate, differentiate = Rate(grid, times), method.differentiate / length
         changes = slope * (length * method.times)
-        derivatives = grid.derivatives(start + changes, self._orders)
+        derivatives = grid.inputs(start + changes)
         weights, precondition, last = grid.unknown_weights.clip(1e-4)[:, None], None, math.inf
 
         def solved(target: Array) -> Array:
             return (weights * (precondition((target @ method.split).view(complex)).view(float) @ method.join)).ravel()  # type: ignore[misc]
 
         def operator(vector: Array) -> Array:
-            self._watch(now)
+            self._watch(min(now, 1))
             move = vector.reshape(changes.shape) / weights
-            linear = np.einsum("onk,onk->nk", slopes, grid.derivatives(move, self._orders))
+            linear = np.einsum("onk,onk->nk", slopes, grid.inputs(move))
             return solved(move @ differentiate - grid.project(linear))
 
         for iteration in range(_NEWTON_ITERATIONS):
-            self._watch(now)
+            self._watch(min(now, 1))
             values, slopes = rate(derivatives)
             if not np.isfinite(values).all():
                 return None
@@ -220,7 +246,7 @@ class Stepper:
             )
             vector, left = gmres(operator, solved(grid.project(values) - changes @ differentiate), FORCING)
             move = vector.reshape(changes.shape) / weights
-            moved = grid.derivatives(move, self._orders)
+            moved = grid.inputs(move)
             changes += move
             derivatives += moved
             size = self._error(moved)
@@ -228,7 +254,7 @@ class Stepper:
                 return None
             allowed = max(tolerance, _ROUNDING * self._error(derivatives[..., -1:]))
             if size * (max(left, size / last) if iteration else 1) <= allowed / 10 or size <= allowed / 3:
-                highest = grid.derivatives(changes @ method.to_legendre[:, -1:], self._orders)
+                highest = grid.inputs(changes @ method.to_legendre[:, -1:])
                 return changes, self._error(highest), allowed
             last = size
         return None

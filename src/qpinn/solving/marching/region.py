@@ -11,15 +11,15 @@ V is zero where the solution is known. Further out it is k times the rate that t
 the term k D F_y^2, in which exp(kF) is the linear quantity. Paths shun a negative V, and are drawn to a positive one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from qpinn.arrays import Array, Orders
 from qpinn.problems.domain import hammersley
-from qpinn.problems.evolution import Evolution, State
+from qpinn.problems.evolution import Evolution, State, landed
 
 
 class Solved(Protocol):
@@ -112,12 +112,12 @@ def find_region(evolution: Evolution, solved: Solved | None = None, earlier: Reg
     for line, axis in enumerate(moving):
         points[:, line, :, :, axis] = places[line]
     with np.errstate(all="ignore"):
-        rate, drift, diffusion, curvature = _local_dynamics(evolution, points, solved)
+        rate, drift, diffusion, curvature, jumps = _local_dynamics(evolution, points, solved)
         ends = solved.ends.T[moving, :, None] if solved else places[..., :1]
         is_known = _OUTWARD * (places - ends) <= 0
         last_known = np.take_along_axis(rate, (is_known.sum(axis=-1, keepdims=True) - 1).clip(0)[None], axis=-1)
         potential = np.where(is_known | ~(diffusion > 0), 0, curvature * (rate - last_known) / (2 * diffusion))
-        rarities = _rarities(places, drift, diffusion, potential)
+        rarities = _rarities(places, drift, diffusion, potential, jumps)
     for line, axis in enumerate(moving):
         own, rarity = places[line], rarities[line]
         # A logarithm is cut short even where it is not rare, as the solution there tends to a straight line.
@@ -143,9 +143,10 @@ def _scan(state: State) -> Array:
     return ends + _OUTWARD * distances * room / (room + distances * (1 + 1e-9) + 1e-300)
 
 
-def _local_dynamics(evolution: Evolution, points: Array, solved: Solved | None) -> tuple[Array, ...]:
-    """Along each line: the rate, the outward drift, the diffusion, and the rate's curvature in F_y."""
-    shape, count = points.shape[:-1], len(evolution.orders)
+def _local_dynamics(evolution: Evolution, points: Array, solved: Solved | None) -> tuple[Any, ...]:
+    """Along each line: the rate, the outward drift, the diffusion, the rate's curvature in F_y, and each jump's
+    intensity and outward move."""
+    shape, count = points.shape[:-1], evolution.rows
     flat = points.reshape(len(_TIMES), -1, points.shape[-1])
     prepared = evolution.prepare(np.repeat(_TIMES, flat.shape[1]), flat.reshape(-1, flat.shape[-1]))
     derivatives = solved(_TIMES, flat.clip(*solved.ends), evolution.orders) if solved else np.zeros((count, *shape))
@@ -165,15 +166,38 @@ def _local_dynamics(evolution: Evolution, points: Array, solved: Solved | None) 
     for line, place in enumerate(firsts):
         nudged[place, :, line] += nudge
     curvature = (linearised(nudged)[1] - drift) / nudge
-    return rate, drift * _OUTWARD, diffusion.clip(0), curvature
+    jumps = []
+    if evolution.landings:
+        intensities = evolution.rate(prepared, derivatives.reshape(count, -1))[1][len(evolution.orders) :]
+        for maps, intensity in zip(evolution.landings, intensities, strict=True):
+            moves = landed(maps, points) - points
+            along = np.stack([moves[:, line, ..., axis] for line, axis in enumerate(evolution.moving)], axis=1)
+            jumps.append((np.nan_to_num(intensity).reshape(shape).clip(0), np.nan_to_num(along * _OUTWARD).clip(0)))
+    return rate, drift * _OUTWARD, diffusion.clip(0), curvature, jumps
 
 
-def _rarities(places: Array, drift: Array, diffusion: Array, potential: Array) -> Array:
+def _with_jumps(
+    cost: Array, price: Array, drift: Array, diffusion: Array, jumps: Sequence[tuple[Array, Array]]
+) -> Array:
+    """The c below `cost` at which b c + D c^2 + sum l (exp(c k) - 1) is the price, for intensities l and moves k."""
+    longest = np.max([moves * (intensity > 0) for intensity, moves in jumps], axis=0)
+    low, high = np.zeros_like(cost), np.fmin(cost, 100 / longest)
+    for _ in range(20):
+        middle = (low + high) / 2
+        total = middle * (drift + diffusion * middle) + sum(each * np.expm1(middle * moves) for each, moves in jumps)
+        low, high = np.where(total < price, middle, low), np.where(total < price, high, middle)
+    return np.where(longest > 0, high, cost)
+
+
+def _rarities(
+    places: Array, drift: Array, diffusion: Array, potential: Array, jumps: Sequence[tuple[Array, Array]] = ()
+) -> Array:
     """The least over the lines of each axis: shape (axes, 2, points)."""
     times = _TIMES[:, None, None, None]
     price = _RATES / times - potential.clip(max=0)
     root = np.sqrt(drift**2 + 4 * diffusion * price)
     cost = np.where(drift > 0, 2 * price / (drift + root), (root - drift) / (2 * diffusion))
+    cost = _with_jumps(cost, price, drift, diffusion, jumps) if jumps else cost
     widths = np.abs(np.diff(places))
     steps = np.fmin((cost[..., 1:] + cost[..., :-1]) / 2 * widths, _NEVER * (widths > 0))
     action = np.cumulative_sum(steps, axis=-1, include_initial=True)

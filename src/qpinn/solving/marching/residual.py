@@ -8,7 +8,7 @@ import numpy as np
 from qpinn.arrays import Array, Box, order_of
 from qpinn.problems.base import Equations, Term
 from qpinn.problems.domain import Axis, hammersley, toward_ends
-from qpinn.problems.evolution import Evolution
+from qpinn.problems.evolution import Evolution, landed
 from qpinn.solving.marching.region import Region
 
 # A model covers the states up to this rarity, which simulated paths seldom pass.
@@ -65,14 +65,21 @@ class _Residual(Term):
             weights *= self._weight(axis, toward_ends(drawn)) / np.sqrt(np.interp(drawn, grid, density))
         return self._box.from_unit(toward_ends(uniform)), weights
 
+    def landings(self, points: Array) -> list[Array]:
+        """A model cannot be read past its box."""
+        found = (np.column_stack([points[:, 0], landed(maps, points[:, 1:])]) for maps in self._evolution.landings)
+        return [each.clip(self._box.low, self._box.high) for each in found]
+
     def prepare(self, points: Array) -> _Prepared:
-        shares = self._clock.value(points[:, 0]).clip(0, 1)
+        shares = self._clock.value(points[:, 0]).clip(0, 1) * (not self._evolution.is_steady)
         equation = self._evolution.prepare(1 - shares, points[:, 1:])
         return _Prepared(equation, 1 - shares, self._clock.slopes(shares)[0], self._evolution.sensitivity(equation))
 
     def linearize(self, prepared: _Prepared, derivatives: Array) -> tuple[Array, Array]:
-        rate, slopes = self._evolution.rate(prepared.equation, prepared.times * derivatives[:-1])
-        along_clock = prepared.times * prepared.clock_speed
-        slopes = np.vstack([prepared.times * slopes, along_clock])
-        slopes[0] -= 1
-        return prepared.scale * (rate + along_clock * derivatives[-1] - derivatives[0]), prepared.scale * slopes
+        last, moves = len(self.orders) - 1, not self._evolution.is_steady
+        rate, slopes = self._evolution.rate(prepared.equation, prepared.times * np.delete(derivatives, last, axis=0))
+        along_clock = moves * prepared.times * prepared.clock_speed
+        slopes = np.insert(prepared.times * slopes, last, along_clock, axis=0)
+        slopes[0] -= moves
+        residual = rate + along_clock * derivatives[last] - moves * derivatives[0]
+        return prepared.scale * residual, prepared.scale * slopes

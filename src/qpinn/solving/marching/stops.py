@@ -21,7 +21,7 @@ def find_stops(evolution: Evolution) -> list[float]:
     times = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
     point = [0.37 * low + 0.63 * high for low, high in (state.wanted for state in evolution.states)]
     prepared = evolution.prepare(times, np.tile(point, (_SAMPLES, 1)))
-    coefficients = np.vstack(evolution.rate(prepared, np.zeros((len(evolution.orders), _SAMPLES)))).T
+    coefficients = np.vstack(evolution.rate(prepared, np.zeros((evolution.rows, _SAMPLES)))).T
     coefficients = np.nan_to_num(coefficients[:, np.ptp(coefficients, axis=0) > 0])
 
     def stops(low: float, high: float) -> list[float]:

@@ -1,0 +1,107 @@
+"""What jumps add to the HJB equation, and the best exposure in spite of them.
+
+A jump of intensity l multiplies wealth by rho = 1 + w.J. With g the change in s + f and the risk sensitivity k, it
+adds l (exp(k g) - 1)/k. The sum is concave in the weights, and infinitely steep where a jump would take all wealth.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from qpinn.arrays import Array
+from qpinn.portfolio.investor import annuity
+from qpinn.portfolio.quadratic import times
+
+_MOST_STEPS = 200
+# Nearer to ruin than this share of wealth, a logarithmic barrier of this weight keeps rho above its rounding error.
+_BRINK, _BARRIER = 1e-6, 1e-13
+
+
+class Landing(NamedTuple):
+    """Where f is read after a jump: in the rows `rows`, at `offsets` of s. Between several, it is interpolated."""
+
+    rows: slice
+    offsets: Array
+
+    def weights(self, logs: Array) -> Array:
+        """Of each row in f and its first two derivatives, at these log(rho): shape (3, rows, N)."""
+        if len(self.offsets) == 1:
+            return np.array([1.0, 0, 0])[:, None, None]
+        middle, radius, degree = self.offsets.mean(), np.ptp(self.offsets) / 2, len(self.offsets) - 1
+        series = np.linalg.inv(chebyshev.chebvander((self.offsets - middle) / radius, degree))
+        unit = (logs - middle) / radius
+        return np.array([chebyshev.chebval(unit, chebyshev.chebder(series, k, 1 / radius)) for k in range(3)])
+
+
+class Outcome(NamedTuple):
+    """At one exposure. Arrays have the shape (N, jumps)."""
+
+    ratios: Array
+    """rho."""
+    changes: Array
+    """g."""
+    rates: Array
+    """l exp(k g): the intensity as the investor feels it."""
+    slopes: Array
+    """Of each jump's term in rho."""
+    curvatures: Array
+
+
+class JumpTerms:
+    """At N states. `sizes` (N, jumps, assets) are for a unit of exposure, and `liquid` is the share of all means
+    that is wealth. `rises` (rows, N) is the model's f at the landings, less its f now."""
+
+    def __init__(
+        self, intensity: Array, sizes: Array, k: Array, liquid: Array, landings: list[Landing], rises: Array
+    ) -> None:
+        self._intensity, self._sizes, self._k, self._liquid = intensity, sizes, k[:, None], liquid[:, None]
+        self._landings, self._rises = landings, rises
+
+    def at(self, exposure: Array) -> Outcome:
+        happens = self._intensity > 0
+        ratios = np.where(happens, 1 + np.einsum("njk,nk->nj", self._sizes, exposure), 1)
+        means = 1 + self._liquid * (ratios - 1)
+        own = np.zeros((3, *ratios.shape))
+        for j, landing in enumerate(self._landings):
+            if len(landing.offsets):
+                own[..., j] = (landing.weights(np.log(ratios[:, j])) * self._rises[landing.rows]).sum(axis=1)
+        changes, first = np.log(means) + own[0], self._liquid / means + own[1] / ratios
+        second = (own[2] - own[1]) / ratios**2 - (self._liquid / means) ** 2
+        rates = self._intensity * np.exp(self._k * changes)
+        return Outcome(ratios, changes, rates, rates * first, np.minimum(rates * (self._k * first**2 + second), 0))
+
+    def total(self, outcome: Outcome) -> tuple[Array, Array]:
+        """The sum of the terms, and its slope in each of `rises`."""
+        slopes = np.empty_like(self._rises)
+        for landing, ratio, rate in zip(self._landings, outcome.ratios.T, outcome.rates.T, strict=True):
+            if len(landing.offsets):
+                slopes[landing.rows] = landing.weights(np.log(ratio))[0] * rate
+        return (self._intensity * annuity(-self._k, outcome.changes)).sum(axis=1), slopes
+
+    def quadratic(self, exposure: Array, outcome: Outcome) -> tuple[Array, Array]:
+        """The reward (N, assets) and the matrix (N, assets, assets) that stand for the terms near this exposure."""
+        push = _BARRIER * (outcome.ratios < _BRINK) / outcome.ratios
+        bends = push / outcome.ratios - outcome.curvatures
+        matrix = np.einsum("nj,nji,njk->nik", bends, self._sizes, self._sizes)
+        slopes = outcome.slopes + (push - _BARRIER / _BRINK).clip(0)
+        return np.einsum("nj,njk->nk", slopes, self._sizes) + times(matrix, exposure), matrix
+
+    def best(self, matrix: Array, reward: Array, maximise: Callable[[Array, Array], Array]) -> Array:
+        """Of these terms plus reward.p - p.matrix.p/2, by Newton's method. `maximise` solves a quadratic one."""
+        exposure = maximise(matrix, 0 * reward)
+        # In one step, no jump's marginal utility may grow more than about e^2 times.
+        most = 1 / (1 + (1 - self._k) / 2)
+        for _ in range(_MOST_STEPS):
+            outcome = self.at(exposure)
+            own_reward, own_matrix = self.quadratic(exposure, outcome)
+            step = maximise(matrix + own_matrix, reward + own_reward) - exposure
+            falls = -np.einsum("njk,nk->nj", self._sizes, step) * (self._intensity > 0) / outcome.ratios
+            exposure = exposure + step / np.maximum((falls / most).max(axis=1, keepdims=True), 1)
+            # Convergence is quadratic, so after a step this small only rounding is left.
+            is_open = (np.abs(step) > 1e-8 * np.abs(exposure).max(axis=1, keepdims=True) + 1e-14).any(axis=1)
+            is_open |= (np.abs(falls) > 1e-2).any(axis=1)
+            if not is_open.any():
+                break
+        return np.where(is_open[:, None], np.nan, exposure)

@@ -1,0 +1,86 @@
+"""Where the solution must be read for each jump, and whether the limits let the investor survive it."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.errors import InputError
+from qpinn.formulas.expressions import Node, evaluate
+from qpinn.portfolio.constraints import Bounds, Constraints
+from qpinn.portfolio.jump_terms import Landing
+from qpinn.portfolio.market import Market, State, require
+from qpinn.portfolio.quadratic import best_within
+from qpinn.problems.domain import Axis
+from qpinn.problems.evolution import Maps
+
+# With income, f is interpolated on this many Chebyshev points, between these factors on wealth at the most.
+_OFFSETS, _LEAST_RATIO, _MOST_RATIO = 7, 0.1, 3.0
+
+
+def find_landings(market: Market, constraints: Constraints, survey: State, *, has_income: bool) -> list[Landing]:
+    """One for each jump. Without income f does not depend on wealth, and only a factor's move needs a row."""
+    if (risk := market.at(survey).jumps) is None:
+        return []
+    bounds, landings, rows = constraints.at(survey), [], 0
+    for jump, intensity, sizes in zip(market.jumps, risk.intensity.T, risk.sizes.swapaxes(0, 1), strict=True):
+        if bounds:
+            safest = best_within(
+                np.eye(sizes.shape[1])[None], 0 * sizes, *bounds[:2], np.ones_like(sizes), bounds.total
+            )
+            survives = (intensity == 0) | ((safest * sizes).sum(axis=1) > -1)
+            fault = "it would take all wealth at the least weights that the limits allow"
+            require(survives, survey, f"jumps.{jump.name}", fault, "Loosen them.")
+        offsets = np.zeros(int(bool(jump.landings)))
+        if has_income and sizes.any():
+            low, high = 1 - _largest(-sizes, bounds), 1 + _largest(sizes, bounds)
+            if low < _LEAST_RATIO or high > _MOST_RATIO:
+                raise InputError(
+                    f"jumps.{jump.name}: with an income, it can be solved only if it takes at most "
+                    f"{1 - _LEAST_RATIO:.0%} of wealth, and at most triples it. Give its assets bounds that keep it so."
+                )
+            ends = np.log([min(low, 0.9), max(high, 1.0)])
+            offsets = ends.mean() + np.ptp(ends) / 2 * np.cos(np.pi * np.arange(_OFFSETS) / (_OFFSETS - 1))
+        landings.append(Landing(slice(rows, rows := rows + len(offsets)), offsets))
+    return landings
+
+
+def landing_maps(market: Market, landings: list[Landing], axes: Sequence[Axis]) -> tuple[Maps, ...]:
+    """For each row, in the coordinates of the factors' `axes`. Wealth is the next state."""
+
+    def move(axis: Axis, formula: Node, coordinate: Array) -> Array:
+        return np.broadcast_to(
+            axis.coordinate(evaluate(formula, {axis.name: axis.value(coordinate)})), coordinate.shape
+        )
+
+    found: list[Maps] = []
+    for jump, landing in zip(market.jumps, landings, strict=True):
+        maps = {j: partial(move, a, jump.landings[a.name]) for j, a in enumerate(axes) if a.name in jump.landings}
+        found += [maps | ({len(axes): partial(np.add, each)} if each else {}) for each in landing.offsets]
+    return tuple(found)
+
+
+def with_landings(market: Market, axis: Axis, edges: Sequence[float]) -> tuple[float, float]:
+    """The ends of a factor's range together with where jumps from it land, as the policy depends on that."""
+    own, width = np.linspace(axis.low, axis.high, 65), axis.high - axis.low
+    reachable = np.append(own, (axis.low + width * np.sinh(np.linspace(-5, 5, 41))).clip(edges[0], edges[1]))
+    ends = [axis.low, axis.high]
+    for jump in (jump for jump in market.jumps if axis.name in jump.landings):
+        after = np.broadcast_to(evaluate(jump.landings[axis.name], {axis.name: reachable}), reachable.shape)
+        key, fault = f"jumps.{jump.name}.factors.{axis.name}", "the jump would land where the market is not defined"
+        remedy = f'Make the move a share of the way there, such as "-0.5*{axis.name}".'
+        require((after >= edges[0]) & (after <= edges[1]), {axis.name: reachable}, key, fault, remedy)
+        ends += after[: len(own)].tolist()
+    return min(ends), max(ends)
+
+
+def _largest(sizes: Array, bounds: Bounds | None) -> float:
+    """Of the gain in wealth, over all states and allowed weights. The budget goes to the largest sizes first."""
+    if bounds is None:
+        return np.inf
+    order = np.argsort(-sizes, axis=1)
+    sizes, low, high = (np.take_along_axis(each, order, axis=1).clip(-1e6, 1e6) for each in (sizes, *bounds[:2]))
+    room = np.where(sizes > 0, high - low, 0)
+    left = (bounds.total - low.sum(axis=1))[:, None] - (room.cumsum(axis=1) - room)
+    return float((sizes * (low + left.clip(0, room))).sum(axis=1).max())

@@ -60,12 +60,12 @@ class IncomeInvestor(Investor):
     def known_part(self, baseline: _Baseline) -> tuple[Array, Array, Array]:
         return -np.log(baseline.liquid), baseline.liquid - 1, baseline.liquid * (1 - baseline.liquid)
 
-    def resting_slope(self, baseline: _Baseline, f: Array) -> Array:
-        """The slope f_s at which all income is spent, and no more. With a steeper one the investor saves."""
+    def slope_that_spends(self, baseline: _Baseline, f: Array, wanted: Array) -> Array:
+        """The f_s at which this share of wealth is spent a year. With a steeper one the investor spends less."""
         if not self.consumes:
             return np.full_like(f, -np.inf)
         share = self.own.spending(baseline.own, f)[1]
-        return (share / baseline.inflow) ** (1 / self.own.elasticity(baseline.own)) - 1
+        return (share / wanted) ** (1 / self.own.elasticity(baseline.own)) - 1
 
     def _stretch(self, baseline: _Baseline, slope: Array) -> Array:
         """1 + f_s, which is positive in a solution. An iterate's may not be."""

@@ -23,7 +23,7 @@ from qpinn.portfolio.saving import SavingHJB
 from qpinn.portfolio.specification import PortfolioSpec
 from qpinn.problems.base import Answers, Equations, Readout
 from qpinn.problems.domain import Axis, box_of, probe_points
-from qpinn.problems.evolution import EvolvingProblem, landed, probe_times
+from qpinn.problems.evolution import PROBES_A_TIME, EvolvingProblem, landed, probe_times
 from qpinn.problems.schema import with_constant_ends
 from qpinn.solving.marching.coordinates import smooth_axes
 from qpinn.solving.marching.region import find_region
@@ -150,7 +150,12 @@ class Portfolio(EvolvingProblem):
 
     def probes(self, rng: np.random.Generator) -> Readout[Array]:
         dynamics = self.dynamics
-        shares = 1 - probe_times(find_stops(self.evolution)[:-1], rng).clip(1 - dynamics.investor.last_time(1.0))
+        times = probe_times(stops := find_stops(self.evolution)[:-1], rng)
+        if self.spec.income:
+            # Kinks cross the range of wealth, fastest just before a date.
+            before = np.add.outer([0, *stops], np.geomspace(1e-4, 0.1, 2 + 40 // (2 + len(stops)))).clip(max=1)
+            times = np.concatenate([times, np.repeat(np.append(before, rng.random(160)), PROBES_A_TIME)])
+        shares = 1 - times.clip(1 - dynamics.investor.last_time(1.0))
         state = {name: np.ones_like(shares) for name in ("x", LEVEL)}
         if axes := self._stated_axes:
             points = probe_points(box_of(axes), len(shares), rng)

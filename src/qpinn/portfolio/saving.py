@@ -44,22 +44,29 @@ class SavingHJB(HJB, ConstrainedEvolution):
         beyond income, the better if both do, and otherwise the one at which wealth rests."""
         setting, investor, curvature = prepared.setting, self._investor, self.order(*[self.constrained] * 2)
         inputs, known = setting.horizon * inputs, investor.known_part(setting.baseline)
-        # Below the lowest point the value falls as if there were no income, which keeps wealth from going there.
         inputs[curvature, is_lowest] = -known[2][is_lowest]
-        f, ahead, behind = inputs[0] + known[0], inputs[-2] + known[1], np.where(is_lowest, 0, inputs[-1] + known[1])
+        f, ahead, baseline = inputs[0] + known[0], inputs[-2] + known[1], setting.baseline
         total, slopes = self._dynamics.hamiltonian(setting, inputs[:-2], saving=False)
-        resting = investor.resting_slope(setting.baseline, f)
+        resting = investor.slope_that_spends(baseline, f, baseline.inflow)
+        # The wealth of the lowest point may be spent by the horizon, or as if there were no income, and no faster.
+        lasting = investor.slope_that_spends(baseline, f, baseline.inflow + 1 / setting.remaining)
+        behind = np.where(is_lowest, np.maximum(ahead, lasting).clip(max=0), inputs[-1] + known[1])
         saved, spent = (
-            np.array(np.broadcast_arrays(*investor.saving(setting.baseline, f, slope)))
+            np.array(np.broadcast_arrays(*investor.saving(baseline, f, slope)))
             for slope in (np.maximum(ahead, resting), np.minimum(behind, resting))
         )
         saves = (ahead > resting) & ~((behind < resting) & (spent[0] > saved[0]))
-        added, in_f, in_slope = np.where(saves, saved, spent)
+        spends, (added, in_f, in_slope) = ~saves & (behind < resting), np.where(saves, saved, spent)
         slopes[0] += in_f
+        if investor.consumes:
+            lasts = spends & is_lowest & (behind == lasting)
+            slopes[0] += lasts * in_slope * (1 + behind) * (1 / investor.own.elasticity(baseline.own) - 1)
         slopes[curvature, is_lowest] = 0
-        slopes = np.vstack([slopes, saves * in_slope, (~saves & (behind < resting) & ~is_lowest) * in_slope])
+        sides = saves | (spends & is_lowest & (behind == ahead)), spends & ~is_lowest
+        slopes = np.vstack([slopes, in_slope * sides])
         return (total + added) * prepared.speed, slopes * (setting.horizon * prepared.speed)
 
     def local_sensitivities(self, prepared: Prepared) -> Array:
         baseline = prepared.setting.baseline
-        return prepared.setting.horizon * np.array([baseline.sensitivity, 1 / baseline.liquid / baseline.own.aversion])
+        elasticity = np.maximum(self._investor.own.elasticity(baseline.own), 1 / baseline.own.aversion)
+        return prepared.setting.horizon * np.array([baseline.sensitivity, elasticity / baseline.liquid])

@@ -35,7 +35,9 @@ class Marched:
         grid = trajectory.grid
         limits = {axis: rule.ends for axis, rule in grid.splines.items()}
         self._equations = all_at_once(problem.evolution, [rule.extent for rule in grid.rules], clock, limits)
-        self._cutter = Cutter(trajectory, marcher.sensitivities, clock, self._equations.box, self._allowance)
+        self._cutter = Cutter(
+            trajectory, marcher.sensitivities, clock, self._equations.box, self._allowance, marcher.emphasis
+        )
 
     def field(self, request: Request) -> tuple[Field, float]:
         """In as many pieces as it needs, with its distance from the answers."""

@@ -22,7 +22,7 @@ from qpinn.solving.marching.stops import find_stops
 from qpinn.solving.marching.upwind import UpwindOperator, UpwindStepper
 from qpinn.solving.search import Search, distance
 
-_SHARE = 0.6
+_SHARE = 0.7
 # Of the first grid. Each level halves the spacing and the steps, whose errors are of second order.
 _SPACING, _STEP_TOLERANCE = 0.2, 3e-3
 _FIRST_DEGREE, _MOST_DEGREE = 3, 24
@@ -38,9 +38,9 @@ class ConstrainedMarcher:
         self._budget, self._reader = Budget(search, evolution), Reader(search, problem)
         self._stops, self.region = find_stops(evolution), self._own_region(None)
         self._smooth = [axis for axis in range(len(evolution.states)) if axis != evolution.constrained]
-        self.sensitivities = self._reader.sensitivities()
         self.failure: float | None = None
         self.is_too_large = False
+        self._progress: list[tuple[float, float]] = []
         grid = self._grid(0, np.ones(len(self._smooth), int))
         self.best = self._read(Trajectory.constant(grid, np.zeros((grid.size, 1)), math.inf))
 
@@ -90,9 +90,14 @@ class ConstrainedMarcher:
         return np.array(tails)
 
     def run(self) -> None:
+        self._refine()
+        self.sensitivities, self.emphasis = self._reader.emphasis(self.best.trajectory, self._evolution.constrained)
+
+    def _refine(self) -> None:
         """Each march refines either the differences and steps, or the polynomial, so that its move measures that."""
         level, degrees, last = 0, np.full(len(self._smooth), _FIRST_DEGREE), None
-        of_differences, of_degrees, move, is_finer = math.inf, 0.0, math.inf, True
+        of_differences, of_degrees, is_finer = math.inf, 0.0, True
+        moves: list[float] = []
         while True:
             try:
                 march = self._march(level, degrees)
@@ -107,7 +112,7 @@ class ConstrainedMarcher:
             self.failure, tails = None, self._tails(march, degrees)
             march.move = distance(march.answers, last.answers) if last else math.inf
             if is_finer:
-                of_differences, move = _error_left(march.move, move), march.move
+                of_differences = _error_left(moves := [*moves, march.move])
             else:
                 of_degrees = march.move
             of_degrees = max(of_degrees, tails.max(initial=0))
@@ -128,14 +133,20 @@ class ConstrainedMarcher:
                 return
 
     def _is_hopeless(self, march: March) -> bool:
-        """Whether the next march, at about four times the work, would run out before its end."""
-        self.is_too_large = self._budget.spent + 3 * self._budget.work > MOST_WORK
+        """Whether the next march would run out before its end, or more of them before the goal."""
+        self._progress.append((self._budget.work, march.error))
+        works, errors = map(list, zip(*self._progress[-3:], strict=True))
+        self.is_too_large = self._budget.spent + 3 * works[-1] > MOST_WORK or self._budget.is_hopeless(
+            works, errors, self.goal
+        )
         return self.is_too_large
 
 
-def _error_left(move: float, before: float) -> float:
-    """Beside a kink, errors are of first order and erratic. A move below the second order's is so by chance."""
-    if not 0 < before < math.inf:
-        return move
-    ratio = min(max(move / before, 0.5), 0.7)
-    return max(move, before / 4) * ratio / (1 - ratio)
+def _error_left(moves: list[float]) -> float:
+    """Beside a kink, errors are of first order and erratic. So their rate is taken over two levels, and a move below
+    the second order's is so by chance."""
+    *earlier, last = [move for move in moves[-3:-1] if 0 < move < math.inf] + moves[-1:]
+    if not earlier:
+        return last
+    ratio = min(max((last / earlier[0]) ** (1 / len(earlier)), 0.5), 0.8)
+    return max(last, earlier[-1] / 4) * ratio / (1 - ratio)

@@ -46,6 +46,20 @@ class Terms:
         return from_core(decompose(self.indices, self.weights, negligible=self.budget / 2), self.factors)
 
 
+@dataclass(frozen=True, eq=False)
+class Emphasis:
+    """Along the logarithm of a quantity: the share (3, places) of the sensitivity to F and two derivatives that holds
+    at each of `places`. Below them it grows as the quantity falls."""
+
+    axis: int
+    places: Array
+    shares: Array
+
+    def at(self, points: Array) -> Array:
+        found = np.array([np.interp(points, self.places, each) for each in self.shares])
+        return found * np.exp(np.outer([0, 1, 1], (self.places[0] - points).clip(0)))
+
+
 def time_basis(clock: Axis, low: float, high: float, degree: int = TIME_DEGREE) -> tuple[OrthonormalBasis, Array]:
     """For the model F/s between two readings of the clock, and the times s of its points. Errors count in F."""
     points = spread(low, high, 3 * degree)
@@ -57,9 +71,16 @@ class Expansion:
     """`_coefficients` has an axis for the Leja indices, then one for each spline and one for time: the dense inputs."""
 
     def __init__(
-        self, trajectory: Trajectory, sensitivities: Array, clock: Axis, box: Box, allowance: float, time_degree: int
+        self,
+        trajectory: Trajectory,
+        sensitivities: Array,
+        clock: Axis,
+        box: Box,
+        allowance: float,
+        time_degree: int,
+        emphasis: Emphasis | None = None,
     ) -> None:
-        grid, self.box = trajectory.grid, box
+        grid, self.box, self._emphasis = trajectory.grid, box, emphasis
         self._dense = [*(1 + axis for axis in grid.splines), 0]
         self._sparse = {1 + axis: degrees for axis, degrees in zip(grid.smooth, grid.leja.indices.T, strict=True)}
         orders: Orders = tuple((0, *order) for order in grid.evolution.orders)
@@ -92,6 +113,8 @@ class Expansion:
         low, high = max(low, self.box.low[axis]), min(high, self.box.high[axis])
         wanted, share = (np.linspace(low, high, 65), 1.0) if low <= high else (points, outside)
         self._samples[axis] = share * basis.table(wanted, 2)
+        if self._emphasis and axis == 1 + self._emphasis.axis:
+            self._samples[axis] *= self._emphasis.at(wanted)[:, None]
         return basis
 
     def _importance(self, samples: dict[int, Array]) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.problems.evolution import PROBES_A_TIME, EvolvingProblem
+from qpinn.solving.marching.expansion import Emphasis
 from qpinn.solving.marching.radau import Trajectory
 from qpinn.solving.search import Search
 
@@ -23,10 +24,23 @@ class Reader:
     def answers(self, trajectory: Trajectory) -> Array:
         return self._convert(trajectory(self._times[::PROBES_A_TIME], self._points, self._orders))
 
+    def _local_sensitivities(self, about: Array) -> Array:
+        """The change in each probe's answers for a unit of each of the equation's derivatives: shape (orders, N)."""
+        nudge, plain, found = 1e-7, self._convert(about), {}
+        for order, row in zip(self._orders, np.eye(len(about)), strict=False):
+            change = np.abs(self._convert(about + nudge * row[:, None]) - plain)
+            found[order] = np.nan_to_num(change).reshape(len(self._times), -1).max(axis=1) / nudge
+        return np.array([found.get(order, 0 * self._times) for order in self._evolution.orders])
+
     def sensitivities(self) -> Array:
-        """The largest change in the answers for a unit of each of the equation's derivatives."""
-        nudge, zero = 1e-7, np.zeros((self._rows, len(self._times)))
-        plain, found = self._convert(zero), {}
-        for order, row in zip(self._orders, np.eye(len(zero)), strict=False):
-            found[order] = np.nan_to_num(np.abs(self._convert(zero + nudge * row[:, None]) - plain)).max() / nudge
-        return np.array([found.get(order, 0.0) for order in self._evolution.orders])
+        """The largest of those, about a solution of zero."""
+        return self._local_sensitivities(np.zeros((self._rows, len(self._times)))).max(axis=1)
+
+    def emphasis(self, trajectory: Trajectory, axis: int) -> tuple[Array, Emphasis]:
+        """The largest about this solution; and how they fall along a state, toward whose low end they peak."""
+        about = trajectory(self._times[::PROBES_A_TIME], self._points, self._orders).reshape(self._rows, -1)
+        places = self._points[..., axis].ravel()
+        local = self._local_sensitivities(about)[:, (order := np.argsort(places))]
+        own = local[[self._evolution.order(*[axis] * count) or 0 for count in range(3)]]
+        above = np.maximum.accumulate(own[:, ::-1], axis=1)[:, ::-1] + 1e-300
+        return local.max(axis=1), Emphasis(axis, places[order], above / above[:, :1])

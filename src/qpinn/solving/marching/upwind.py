@@ -92,12 +92,12 @@ class UpwindStepper:
     def __init__(self, grid: Grid, operator: UpwindOperator, watch: Callable[[float], None]) -> None:
         self._grid, self._operator, self._watch = grid, operator, watch
         self._evolution, points = operator.evolution, operator.rule.points
-        low, high = operator.rule.extent.state.wanted
+        low, high = self._evolution.fine[0] + 1, operator.rule.extent.state.wanted[1]
         # An error far below the range is a small amount of the quantity itself.
         along = np.exp(np.minimum(points - low, 0) + np.minimum(high - points, 0) / 4)
         across = grid.weights.reshape(-1, len(points)).max(axis=1)
         self._weights = np.outer(along, across).ravel()
-        self._slope = self._evolution.order(self._evolution.constrained)
+        self._slope, self._curvature = (self._evolution.order(*[self._evolution.constrained] * k) for k in (1, 2))
 
     def _error(self, changes: Array, sensitivities: Array, least_weight: float = 0.0) -> float:
         """The largest in the answers that these changes in the inputs would cause."""
@@ -161,7 +161,9 @@ class UpwindStepper:
             values += (move / np.maximum(np.abs(move) * sensitivities[0] / 2, 1)).reshape(values.shape)
             inputs, before = operator.inputs(values), inputs
             # Even where it hardly counts, a point must have the right sign of its slope, or it spoils its neighbours.
-            if self._error(inputs - before, sensitivities, 10 * tolerance) < tolerance / 2:
+            moved = np.abs(inputs - before)
+            moved[self._slope] += moved[self._curvature] * (self._weights > 0.5)
+            if self._error(moved, sensitivities, tolerance / 2) < tolerance / 30:
                 change = self._error(operator.inputs(values - start), sensitivities) if self._evolution.is_steady else 0
                 return values, self._error(inputs - first, sensitivities) / 4, change
         return None

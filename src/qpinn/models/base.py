@@ -137,7 +137,14 @@ def axis_tables(
 ) -> list[Array]:
     """For each input, the table of `basis` up to the highest derivative that `orders` takes along it."""
     highest = np.max(orders, axis=0)
-    return [basis(np.ascontiguousarray(x), *sizes) for x, *sizes in zip(unit_points.T, degrees, highest, strict=True)]
+
+    def table(x: Array, degree: int, derivatives: int) -> Array:
+        # Simulated paths all share their time.
+        if len(x) > 1 and (x == x[0]).all():
+            return np.repeat(basis(x[:1], degree, derivatives), len(x), axis=-1)
+        return basis(np.ascontiguousarray(x), degree, derivatives)
+
+    return list(map(table, unit_points.T, degrees, highest))
 
 
 def circuit_margins(degrees: tuple[int, ...]) -> Array:

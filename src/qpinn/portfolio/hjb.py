@@ -124,7 +124,7 @@ class Hamiltonian:
     def _in_wealth_alone(self, rises: Array) -> Array:
         """Less what the factors' moves add."""
         moved = [each for each in self._landings if len(each.offsets)]
-        parts = (rises[each.rows] - (each.weights(np.zeros(1))[0] * rises[each.rows]).sum(axis=0) for each in moved)
+        parts = (rises[each.rows] - each.series[0, 0] @ rises[each.rows] for each in moved)
         return np.vstack([rises[:0], *parts])
 
     def zeros(self, count: int) -> Array:

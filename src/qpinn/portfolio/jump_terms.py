@@ -5,10 +5,12 @@ adds l (exp(k g) - 1)/k. The sum is concave in the weights, and infinitely steep
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import polynomial
 
 from qpinn.arrays import Array
 from qpinn.portfolio.investor import annuity
@@ -19,20 +21,23 @@ _MOST_STEPS = 200
 _BRINK, _BARRIER = 1e-6, 1e-13
 
 
-class Landing(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Landing:
     """Where f is read after a jump: in the rows `rows`, at `offsets` of s. Between several, it is interpolated."""
 
     rows: slice
     offsets: Array
 
+    @cached_property
+    def series(self) -> Array:
+        """From the rows to the coefficients, in powers of log(rho), of f and two derivatives: (3, powers, rows)."""
+        count = len(self.offsets)
+        own, lowering = np.linalg.inv(np.vander(self.offsets, increasing=True)), np.diag(np.arange(1.0, count), 1)
+        return np.array([own, lowering @ own, lowering @ lowering @ own])
+
     def weights(self, logs: Array) -> Array:
-        """Of each row in f and its first two derivatives, at these log(rho): shape (3, rows, N)."""
-        if len(self.offsets) == 1:
-            return np.array([1.0, 0, 0])[:, None, None]
-        middle, radius, degree = self.offsets.mean(), np.ptp(self.offsets) / 2, len(self.offsets) - 1
-        series = np.linalg.inv(chebyshev.chebvander((self.offsets - middle) / radius, degree))
-        unit = (logs - middle) / radius
-        return np.array([chebyshev.chebval(unit, chebyshev.chebder(series, k, 1 / radius)) for k in range(3)])
+        """Of each row in f, at these log(rho): shape (rows, N)."""
+        return polynomial.polyval(logs, self.series[0])
 
 
 class Outcome(NamedTuple):
@@ -57,16 +62,16 @@ class JumpTerms:
         self, intensity: Array, sizes: Array, k: Array, liquid: Array, landings: list[Landing], rises: Array
     ) -> None:
         self._intensity, self._sizes, self._k, self._liquid = intensity, sizes, k[:, None], liquid[:, None]
-        self._landings, self._rises = landings, rises
+        self._landings, self._rises = {j: each for j, each in enumerate(landings) if len(each.offsets)}, rises
+        self._series = {j: (each.series @ rises[each.rows]).swapaxes(0, 1) for j, each in self._landings.items()}
 
     def at(self, exposure: Array) -> Outcome:
         happens = self._intensity > 0
         ratios = np.where(happens, 1 + np.einsum("njk,nk->nj", self._sizes, exposure), 1)
         means = 1 + self._liquid * (ratios - 1)
         own = np.zeros((3, *ratios.shape))
-        for j, landing in enumerate(self._landings):
-            if len(landing.offsets):
-                own[..., j] = (landing.weights(np.log(ratios[:, j])) * self._rises[landing.rows]).sum(axis=1)
+        for j, series in self._series.items():
+            own[..., j] = polynomial.polyval(np.log(ratios[:, j]), series, tensor=False)
         changes, first = np.log(means) + own[0], self._liquid / means + own[1] / ratios
         second = (own[2] - own[1]) / ratios**2 - (self._liquid / means) ** 2
         rates = self._intensity * np.exp(self._k * changes)
@@ -75,9 +80,8 @@ class JumpTerms:
     def total(self, outcome: Outcome) -> tuple[Array, Array]:
         """The sum of the terms, and its slope in each of `rises`."""
         slopes = np.empty_like(self._rises)
-        for landing, ratio, rate in zip(self._landings, outcome.ratios.T, outcome.rates.T, strict=True):
-            if len(landing.offsets):
-                slopes[landing.rows] = landing.weights(np.log(ratio))[0] * rate
+        for j, landing in self._landings.items():
+            slopes[landing.rows] = landing.weights(np.log(outcome.ratios[:, j])) * outcome.rates[:, j]
         return (self._intensity * annuity(-self._k, outcome.changes)).sum(axis=1), slopes
 
     def quadratic(self, exposure: Array, outcome: Outcome) -> tuple[Array, Array]:

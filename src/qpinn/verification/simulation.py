@@ -171,7 +171,7 @@ class Simulator:
         growth = np.exp((market.rate - market.variance(exposure) / 2) * dt + gain)
         # What is paid in during a step is not at risk in it, however large the weights on a small wealth.
         paid = (-drawn * dt).clip(0) if isinstance(investor, IncomeInvestor) else 0
-        return later + paid + np.maximum(cushion - drawn * dt - paid, 1e-12 * cushion + 1e-200) * growth
+        return later + np.maximum(paid + np.maximum(cushion - drawn * dt - paid, 1e-12 * cushion) * growth, 1e-100)
 
 
 def _jumps(

@@ -50,10 +50,13 @@ class Budget:
         self._most_passes, self.passes, self.work = most_passes, 0, 0.0
         self._began = self._noted = self._stepped = time.monotonic()
 
-    def begin_banded(self, grid: Grid) -> None:
-        """For a march whose every pass factors a matrix as wide as the Leja grid."""
-        self.begin(grid, 1, math.inf)
-        self._cost = grid.size * (4 * self._orders + len(grid.leja) * (1 + len(grid.leja) / 30)) + 2 * _OVERHEAD
+    def begin_banded(self, size: int, band: int) -> None:
+        """For a march whose every pass factors a matrix with so many diagonals on each side."""
+        if 8 * size * (6 * band + 40 * self._orders) > MAX_MARCH_BYTES / 2:
+            raise ExhaustedError
+        self._size, self._cost = size, size * (4 * self._orders + band * (0.5 + band / 200)) + 2 * _OVERHEAD
+        self._most_passes, self.passes, self.work = math.inf, 0, 0.0
+        self._began = self._noted = self._stepped = time.monotonic()
 
     def watch(self, reached: float) -> None:
         """Count one pass, at this share of the march."""

@@ -55,12 +55,8 @@ class Grid:
         """For each, what it does along the Leja axes, and its matrix along each spline that it moves."""
         found = []
         for maps in self.evolution.landings:
-            matrices = {}
-            for place, (axis, rule) in enumerate(self.splines.items()):
-                if axis in maps:
-                    targets = maps[axis](rule.points)
-                    value, slope = rule.table(inside := targets.clip(*rule.ends), 1)
-                    matrices[place] = value + (targets - inside)[:, None] * slope
+            rules = enumerate(self.splines.items())
+            matrices = {place: rule.continued(maps[axis](rule.points)) for place, (axis, rule) in rules if axis in maps}
             found.append((self.leja.landed(self.smooth_maps(maps)), matrices))
         return found
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -100,7 +101,8 @@ class Resolution:
     def is_too_fine(self, breaks: Mapping[int, Array]) -> bool:
         return any(len(each) > _MOST_ELEMENTS for each in breaks.values()) or self.indices.max(initial=0) > _MOST_DEGREE
 
-    def grid(self, evolution: Evolution, region: Region, breaks: Mapping[int, Array]) -> Grid:
+    def grid(self, evolution: Evolution, region: Region, breaks: Mapping[int, Array], *last: tuple[int, Any]) -> Grid:
+        """`last` are axes among `meshes` that have a rule of their own in place of a spline, with that rule."""
         rules = [LejaRule(region[axis], int(self.indices[:, axis].max())) for axis in self._smooth]
         splines = {}
         for axis, each in breaks.items():
@@ -109,7 +111,7 @@ class Resolution:
                 for side in (0, 1)
             ]
             splines[axis] = SplineRule(region[axis], each, closures if axis in evolution.moving else None)
-        return Grid(evolution, LejaGrid(rules, self.indices[:, self._smooth]), splines, self.caps)
+        return Grid(evolution, LejaGrid(rules, self.indices[:, self._smooth]), splines | dict(last), self.caps)
 
     def refined(self, grid: Grid, tails: Tails, error: float, goal: float, most: int) -> "Resolution":
         """Larger where the highest terms matter: by a quarter, and by two degrees to pass an even function's zeros.

@@ -67,6 +67,11 @@ class SplineRule:
         """From the values at this rule's points to derivatives at others: shape (derivatives + 1, others, own)."""
         return self._basis_at(points, derivatives) @ self._inverse
 
+    def continued(self, points: Array) -> Array:
+        """The table of values at points that may lie past the ends, where a function goes on in a straight line."""
+        value, slope = self.table(inside := points.clip(*self.ends), 1)
+        return value + (points - inside)[:, None] * slope
+
     def derivative(self, order: int, values: Array) -> Array:
         """Along the middle axis of values (before, points, after).
 

@@ -3,14 +3,15 @@ of second order in time. Each step is solved by policy iteration, with one bande
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.linalg import lapack
 
-from qpinn.arrays import Array
-from qpinn.problems.evolution import ConstrainedEvolution
+from qpinn.arrays import Array, Order
+from qpinn.problems.evolution import ConstrainedEvolution, Maps
+from qpinn.solving.marching.blocks import block_solver
 from qpinn.solving.marching.differences import REACH, DifferenceRule
 from qpinn.solving.marching.gmres import gmres
 from qpinn.solving.marching.grid import Grid
@@ -28,22 +29,28 @@ class UpwindOperator:
 
     def __init__(self, grid: Grid, evolution: ConstrainedEvolution, rule: DifferenceRule) -> None:
         self.evolution, self.rule, leja, axis = evolution, rule, grid.leja, evolution.constrained
-        self.shape = count, lines = len(rule), len(leja)
+        self.shape = count, lines = len(rule), grid.size // len(rule)
         self._points = grid.points.reshape(lines, count, -1).swapaxes(0, 1).reshape(grid.size, -1)
         self._is_lowest = np.arange(grid.size) < lines
-        newton = leja.to_newton(leja.project(np.eye(lines)))
-        parts = [grid.smooth_part(order) for order in evolution.orders]
-        self._across = np.array([leja.to_values(leja.derivative(part, newton)) for part in parts])
+        newton = leja.to_newton(leja.project(np.eye(len(leja))))
+        splines = [(other, own) for other, own in grid.splines.items() if other != axis]
+
+        def across(order: Order) -> Array:
+            smooth = leja.to_values(leja.derivative(grid.smooth_part(order), newton))
+            return reduce(np.kron, (own.table(own.points, 2)[order[other]] for other, own in splines), smooth)
+
+        def landed(maps: Maps) -> Array:
+            tables = (own.continued(maps.get(other, np.asarray)(own.points)) for other, own in splines)
+            return reduce(np.kron, tables, leja.landed(grid.smooth_maps(maps))(newton))
+
+        self._across = np.array([across(order) for order in evolution.orders])
         self._along = np.array([order[axis] for order in evolution.orders])
         self._stencils = np.array([*rule.central, rule.ahead, rule.behind])
         self._landings = [
-            (
-                leja.landed(grid.smooth_maps(landing))(newton),
-                *rule.moved(float(landing[axis](np.zeros(1))[0]) if axis in landing else 0.0),
-            )
-            for landing in evolution.landings
+            (landed(maps), *rule.moved(float(maps.get(axis, np.asarray)(np.zeros(1))[0])))
+            for maps in evolution.landings
         ]
-        self._band = REACH * lines
+        self._is_diagonal = [sum(order) == order[axis] for order in evolution.orders]
 
     def prepare(self, time: float) -> Any:
         return self.evolution.prepare(np.full(len(self._points), time), self._points)
@@ -62,28 +69,21 @@ class UpwindOperator:
 
     def solver(self, slopes: Array, shift: float) -> Callable[[Array], Array]:
         """Solves (shift - J) x = target, where J has these slopes. A jump's reach along the rule is left out."""
-        (count, lines), band, orders = self.shape, self._band, len(self._along)
-        slopes = slopes.reshape(-1, count, lines)
-        # Entry [i, l, d] couples line l at point i with the unknown d - band places further on.
-        rows = np.zeros((count, lines, 2 * band + 1))
-        own, every = np.arange(lines)[:, None], np.arange(lines)
-        for order in range(3):
-            chosen = np.flatnonzero(self._along == order)
-            block = np.einsum("rnl,rlk->nlk", slopes[chosen], self._across[chosen])
-            for slope, (across, _, _) in zip(slopes[orders:-2] if not order else (), self._landings, strict=False):
-                block += slope[..., None] * across
-            for offset in (-1, 0, 1) if order else (0,):
-                weights = self._stencils[order][:, REACH + offset, None, None]
-                rows[:, own, band + offset * lines + every - own] += weights * block
-            # Only the first point's stencil reaches further, and there the lines hardly feel each other's slopes.
-            rows[0, :, -1] += self._stencils[order][0, -1] * block[0].diagonal()
-        rows[..., ::lines] += np.einsum("snl,snw->nlw", slopes[-2:], self._stencils[3:])
-        rows[..., band] -= shift
-        # These rows are the columns of the transpose, as LAPACK stores them.
-        packed = np.zeros((count * lines, 3 * band + 1))
-        packed[:, band:] = -rows.reshape(len(packed), -1)
-        factors, pivots, _ = lapack.dgbtrf(packed.T, band, band, overwrite_ab=True)
-        return lambda target: lapack.dgbtrs(factors, band, band, target, pivots, trans=1)[0]
+        (count, lines), orders = self.shape, len(self._along)
+        slopes, near = slopes.reshape(-1, count, lines), np.zeros((3, count, lines, lines))
+        diagonals = np.einsum("snl,snw->wnl", slopes[-2:], self._stencils[3:])
+        diagonals[REACH] -= shift
+        for row, (slope, across, order) in enumerate(zip(slopes, self._across, self._along, strict=False)):
+            if self._is_diagonal[row]:
+                diagonals += self._stencils[order].T[..., None] * slope
+            else:
+                # Only the first point's stencil reaches further, and there the lines hardly feel each other's slopes.
+                own = slice(0, 3) if order else slice(1, 2)
+                near[own] -= (self._stencils[order].T[1:-1, :, None] * slope)[own, ..., None] * across
+        for slope, (across, _, _) in zip(slopes[orders:], self._landings, strict=False):
+            near[1] -= slope[..., None] * across
+        near[..., np.arange(lines), np.arange(lines)] -= diagonals[1:-1]
+        return block_solver(near, -diagonals[[0, -1]])
 
 
 class UpwindStepper:
@@ -106,12 +106,15 @@ class UpwindStepper:
         return float(np.maximum(weights * own, (weights**2).clip(least_weight) * slope).max())
 
     def march(self, tolerance: float, stops: list[float]) -> Trajectory:
-        """With steps whose own errors stay below `tolerance`. They start afresh at each of `stops`."""
+        """With steps whose own errors stay below `tolerance`. One ends at each of `stops`, and at a jump they start afresh."""
         is_steady, first = self._evolution.is_steady, 1e-3 * tolerance**0.5
         controller = StepSizeController(first, [SETTLED_BY] if is_steady else stops, 3)
-        past, times, series = [(0.0, np.zeros(self._operator.shape))], [0.0], []
+        past, times, series, began = [(0.0, np.zeros(self._operator.shape))], [0.0], [], 0.0
         while controller.is_running:
-            length = controller.propose(_GROWTH * (past[-1][0] - past[-2][0]) if len(past) > 1 else first)
+            longest = _GROWTH * (past[-1][0] - past[-2][0]) if len(past) > 1 else first
+            # Kinks leave a date at a speed of 1/since, and a step's own estimate hardly feels them.
+            since = math.inf if is_steady else controller.now - began + 0.005
+            length = controller.propose(min(longest, 0.7 * tolerance ** (1 / 3) * since))
             if (found := self._step(past, controller.now + length, tolerance)) is None:
                 controller.fail()
                 continue
@@ -127,10 +130,18 @@ class UpwindStepper:
             within = np.array([_through(past, controller.now + length * (node - 1) / 2) for node in _GAUSS])
             series.append(self._unknowns(within) @ _TO_LEGENDRE.T)
             times.append(controller.now)
-            past = past[-1:] if controller.is_at_stop and controller.now in self._evolution.dates else past
+            if controller.is_at_stop and self._jumps_at(controller.now, values):
+                past, began = past[-1:], controller.now
         if controller.now < stops[-1] or is_steady:
             raise UnstableError(min(controller.now, 1))
         return Trajectory(self._grid, np.array(times), series, 0.0)
+
+    def _jumps_at(self, time: float, values: Array) -> bool:
+        if time not in self._evolution.dates:
+            return False
+        operator, inputs = self._operator, self._operator.inputs(values)
+        before, after = (operator.rate(operator.prepare(time + side * NEAR_A_DATE), inputs)[0] for side in (-1, 1))
+        return not np.allclose(before, after, rtol=1e-3, atol=1e-6)
 
     def _unknowns(self, values: Array) -> Array:
         """The grid's (size, columns), from values (columns, points, lines)."""

@@ -80,6 +80,8 @@ class PresentValue:
     def __call__(self, state: State, remaining: Array) -> Array:
         if self._horizon == FOREVER:
             return column(self._flow, state) / column(self._rate, state)
+        if not self._names and len(remaining) > 1 and (remaining == remaining[0]).all():
+            return np.full_like(remaining, self({"t": state["t"][:1]}, remaining[:1])[0])
         result, step = np.empty(len(remaining)), _NUMBERS_AT_ONCE // self._known[0].shape[1]
         for rows in (slice(start, start + step) for start in range(0, len(remaining), step)):
             sets, places = self._distinct({name: state[name][rows] for name in ("t", *self._names)})

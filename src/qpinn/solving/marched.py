@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qpinn.arrays import Array
 from qpinn.limits import MAX_RANK
 from qpinn.models import CounterpartModel
 from qpinn.problems.evolution import EvolvingProblem
@@ -14,6 +15,7 @@ from qpinn.solving.marching.advice import advice
 from qpinn.solving.marching.constrained import ConstrainedMarcher
 from qpinn.solving.marching.marcher import Marcher
 from qpinn.solving.marching.pieces import Cutter, Part, best_clock
+from qpinn.solving.marching.probed import ProbedCutter
 from qpinn.solving.marching.residual import all_at_once
 from qpinn.solving.request import Request
 from qpinn.solving.search import Fit, Search, WarmStart, distance
@@ -35,22 +37,30 @@ class Marched:
         grid = trajectory.grid
         limits = {axis: rule.ends for axis, rule in grid.splines.items()}
         self._equations = all_at_once(problem.evolution, [rule.extent for rule in grid.rules], clock, limits)
-        self._cutter = Cutter(
-            trajectory, marcher.sensitivities, clock, self._equations.box, self._allowance, marcher.emphasis
+        box, probes = self._equations.box, self.search.probes.points
+        self._cutter = (
+            ProbedCutter(trajectory, marcher.emphasis, clock, box, self._allowance, probes)
+            if isinstance(marcher, ConstrainedMarcher)
+            else Cutter(trajectory, marcher.sensitivities, clock, box, self._allowance)
         )
 
     def field(self, request: Request) -> tuple[Field, float]:
         """In as many pieces as it needs, with its distance from the answers."""
 
-        def build(request: Request, parts: list[Part]) -> tuple[Field, float]:
-            field = Field(tuple(Piece(box, convert(request, box, terms)) for box, terms in parts))
-            return field, distance(self.search.answers(field), self.answers)
+        def build(request: Request, parts: list[Part]) -> Field:
+            return Field(tuple(Piece(box, convert(request, box, terms)) for box, terms in parts))
 
-        # Coefficients stand in for angles while the pieces are being chosen.
-        plain = replace(request, model=CounterpartModel)
-        parts = self._cutter.pieces(lambda parts: build(plain, parts)[1], self.search.has_time)
-        field, gap = build(request, parts)
-        gap = max(gap, self._cutter.unresolved)
+        def misses(parts: list[Part]) -> Array:
+            # Coefficients stand in for angles while the pieces are being chosen.
+            found = self.search.answers(build(replace(request, model=CounterpartModel), parts))
+            return (
+                np.nan_to_num(np.abs(found - self.answers), nan=np.inf)
+                .reshape(len(self.search.probes.points), -1)
+                .max(axis=1)
+            )
+
+        field = build(request, self._cutter.pieces(misses, self.search.has_time))
+        gap = max(distance(self.search.answers(field), self.answers), self._cutter.unresolved)
         self.search.record("pieces", field.size, self.residual, self.error + gap)
         return field, gap
 

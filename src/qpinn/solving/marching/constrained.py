@@ -109,7 +109,8 @@ class ConstrainedMarcher:
             self._refine()
         except ExhaustedError:
             self.is_too_large = True
-        self.sensitivities, self.emphasis = self._reader.emphasis(self.best.trajectory, self._evolution.constrained)
+        self.emphasis = self._reader.emphasis(self.best.trajectory, self._evolution.constrained)
+        self.sensitivities = self.emphasis.sensitivities
 
     def _refine(self) -> None:
         """Each march refines one thing, so that its move measures the error from that: the largest, or else the next

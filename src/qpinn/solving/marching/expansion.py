@@ -48,9 +48,10 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class Emphasis:
-    """Along the logarithm of a quantity: the share (3, places) of the sensitivity to F and two derivatives that holds
-    at each of `places`. Below them it grows as the quantity falls."""
+    """Along the logarithm of a quantity: the shares (3, places) of the largest `sensitivities` to F and two
+    derivatives that hold at each of `places`. Below them they grow as the quantity falls."""
 
+    sensitivities: Array
     axis: int
     places: Array
     shares: Array
@@ -79,7 +80,9 @@ class Expansion:
         allowance: float,
         time_degree: int,
         emphasis: Emphasis | None = None,
+        state_degree: int = _STATE_DEGREE,
     ) -> None:
+        """With `emphasis`, states other than its own get half of `state_degree`."""
         grid, self.box, self._emphasis = trajectory.grid, box, emphasis
         self._dense = [*(1 + axis for axis in grid.splines), 0]
         self._sparse = {1 + axis: degrees for axis, degrees in zip(grid.smooth, grid.leja.indices.T, strict=True)}
@@ -96,7 +99,8 @@ class Expansion:
         room = _MOST_COEFFICIENTS / (time_degree * len(grid.leja))
         coefficients = coefficients.reshape(*grid.shape, -1)
         for place, (axis, spline) in enumerate(grid.splines.items(), 1):
-            degree = int(min(_STATE_DEGREE, max(room ** (1 / len(grid.splines)), 16)))
+            most = state_degree // 2 if emphasis and axis != emphasis.axis else state_degree
+            degree = int(min(most, max(room ** (1 / len(grid.splines)), 16)))
             basis = self._add_state(1 + axis, spline.extent, degree, min(allowance, 0.01) ** 0.5)
             projection = basis.weighted * basis.weights @ spline.table(basis.points)[0]
             coefficients = _along(projection, coefficients, place)

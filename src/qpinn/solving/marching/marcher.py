@@ -31,8 +31,6 @@ _WIDENING = 1.2
 class Marcher:
     """`failure` is the time at which the last march broke down, if it did."""
 
-    emphasis = None
-
     def __init__(self, search: Search, problem: EvolvingProblem) -> None:
         self._search, self._evolution, self.goal = search, problem.evolution, _SHARE * search.tolerance
         self._budget = Budget(search, self._evolution)

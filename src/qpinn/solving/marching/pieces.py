@@ -5,21 +5,18 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
-from itertools import chain
 
 import numpy as np
 
 from qpinn.arrays import Array, Box
 from qpinn.problems.domain import Axis
-from qpinn.solving.marching.expansion import TIME_DEGREE, Emphasis, Expansion, Terms, time_basis
+from qpinn.solving.marching.expansion import TIME_DEGREE, Expansion, Terms, time_basis
 from qpinn.solving.marching.radau import Trajectory
 from qpinn.solving.marching.stops import find_stops
 
 Part = tuple[Box, Terms]
 
 _ROUNDS = 8
-# The budget of a piece that only simulated paths read.
-_ROUGH = 3e-3
 # In time, without and with states.
 _DEGREE_OF_A_WHOLE = (400, 128)
 
@@ -50,26 +47,14 @@ def best_clock(trajectory: Trajectory, allowance: float) -> Axis:
 class Cutter:
     """Cuts `box` at dates, brief events and corners first, and then in halves.
 
-    `unresolved` is what the pieces leave out in time. With `emphasis`, the first cut is just below that state's range,
-    where fronts pass that bear on no answer.
+    `unresolved` is what the pieces leave out in time.
     """
 
-    def __init__(
-        self,
-        trajectory: Trajectory,
-        sensitivities: Array,
-        clock: Axis,
-        box: Box,
-        allowance: float,
-        emphasis: Emphasis | None = None,
-    ) -> None:
+    def __init__(self, trajectory: Trajectory, sensitivities: Array, clock: Axis, box: Box, allowance: float) -> None:
         evolution = trajectory.grid.evolution
-        self._floor = (1 + emphasis.axis, evolution.states[emphasis.axis].wanted[0] - 0.2) if emphasis else None
         self._box, self._allowance, self.unresolved = box, allowance, 0.0
         self._corners = [clock.coordinate(1 - np.array(find_stops(evolution))), *(s.corners for s in evolution.states)]
-        self._expansion = cache(
-            partial(Expansion, trajectory, sensitivities, clock, allowance=allowance, emphasis=emphasis)
-        )
+        self._expansion = cache(partial(Expansion, trajectory, sensitivities, clock, allowance=allowance))
         self._longest = _DEGREE_OF_A_WHOLE[bool(evolution.states)]
 
     def _expand(self, box: Box, allowed: float) -> Expansion:
@@ -83,8 +68,8 @@ class Cutter:
         """One piece, however well that does."""
         return self._expand(self._box, self._allowance).terms(self._allowance / 100)
 
-    def pieces(self, gap: Callable[[list[Part]], float], has_time: Callable[[float], bool]) -> list[Part]:
-        """Pieces whose `gap` from the march is well within the allowance, or the closest found.
+    def pieces(self, misses: Callable[[list[Part]], Array], has_time: Callable[[float], bool]) -> list[Part]:
+        """Pieces whose `misses` of the march at the probes are well within the allowance, or the closest found.
 
         The coefficients only suggest the error of dropping them, so their budget falls until the answers agree.
         Each round may halve a box once more.
@@ -98,11 +83,10 @@ class Cutter:
                 # Compiling the pieces may take a few times as long as finding them.
                 if best and not has_time(3 * (time.monotonic() - began)):
                     return best
-                is_below = self._is_below(expansion.box)
-                parts.append((expansion.box, expansion.terms(_ROUGH if is_below else budget)))
-                unresolved = max(unresolved, expansion.tails[0] * (not is_below))
+                parts.append((expansion.box, expansion.terms(budget)))
+                unresolved = max(unresolved, expansion.tails[0])
             # Probes can miss a brief event, and the coefficients cannot.
-            found = max(gap(parts), unresolved)
+            found = max(float(misses(parts).max()), unresolved)
             if found < 0.9 * least or not best:
                 best, least, self.unresolved = parts, found, unresolved
             elif unresolved < found / 10:
@@ -113,25 +97,12 @@ class Cutter:
                 budget *= np.clip(allowance / 3 / found, 0.2, 0.5)
         return best
 
-    def _is_below(self, box: Box) -> bool:
-        return self._floor is not None and bool(box.high[self._floor[0]] < self._floor[1] + 1e-9)
-
     def _resolved(self, box: Box, allowed: float, halvings: int) -> Iterator[Expansion]:
         expansion = self._expand(box, allowed)
         axis, error = max(expansion.tails.items(), key=lambda pair: pair[1])
         middle, reach = box.centre[axis], box.radius[axis] * (1 - 1e-9)
         corners = [corner for corner in self._corners[axis] if abs(corner - middle) < reach]
-        is_resolved = error <= max(allowed, expansion.rounding)
-        if (
-            not is_resolved
-            and self._floor
-            and box.low[self._floor[0]] + 1e-9 < self._floor[1]
-            and not self._is_below(box)
-        ):
-            below, above = box.cut(*self._floor)
-            yield from chain(self._resolved(below, allowed, 0), self._resolved(above, allowed, halvings))
-            return
-        if is_resolved or not (corners or halvings):
+        if error <= max(allowed, expansion.rounding) or not (corners or halvings):
             yield expansion
             return
         edge = min(corners, key=lambda corner: abs(corner - middle), default=middle)

@@ -50,7 +50,13 @@ class UpwindOperator:
             (landed(maps), *rule.moved(float(maps.get(axis, np.asarray)(np.zeros(1))[0])))
             for maps in evolution.landings
         ]
-        self._is_diagonal = [sum(order) == order[axis] for order in evolution.orders]
+        landings = [0] * len(self._landings)
+        self._by_row = self._stencils[[*self._along, *landings, 3, 4]]
+        self._is_diagonal = np.array(
+            [*(sum(order) == order[axis] for order in evolution.orders), *landings, 1, 1], bool
+        )
+        every = np.array([*self._across, *(each for each, _, _ in self._landings)])
+        self._coupling = np.ascontiguousarray(every[~self._is_diagonal[:-2]].swapaxes(0, 1))
 
     def prepare(self, time: float) -> Any:
         return self.evolution.prepare(np.full(len(self._points), time), self._points)
@@ -69,19 +75,13 @@ class UpwindOperator:
 
     def solver(self, slopes: Array, shift: float) -> Callable[[Array], Array]:
         """Solves (shift - J) x = target, where J has these slopes. A jump's reach along the rule is left out."""
-        (count, lines), orders = self.shape, len(self._along)
-        slopes, near = slopes.reshape(-1, count, lines), np.zeros((3, count, lines, lines))
-        diagonals = np.einsum("snl,snw->wnl", slopes[-2:], self._stencils[3:])
+        (count, lines), own = self.shape, self._is_diagonal
+        slopes = slopes.reshape(-1, count, lines)
+        diagonals = np.einsum("rnl,rnw->wnl", slopes[own], self._by_row[own])
         diagonals[REACH] -= shift
-        for row, (slope, across, order) in enumerate(zip(slopes, self._across, self._along, strict=False)):
-            if self._is_diagonal[row]:
-                diagonals += self._stencils[order].T[..., None] * slope
-            else:
-                # Only the first point's stencil reaches further, and there the lines hardly feel each other's slopes.
-                own = slice(0, 3) if order else slice(1, 2)
-                near[own] -= (self._stencils[order].T[1:-1, :, None] * slope)[own, ..., None] * across
-        for slope, (across, _, _) in zip(slopes[orders:], self._landings, strict=False):
-            near[1] -= slope[..., None] * across
+        # Only the first point's stencil reaches further, and there the lines hardly feel each other's slopes.
+        weights = -np.einsum("rnl,rnw->wlnr", slopes[~own], self._by_row[~own, :, 1:-1])
+        near = (weights @ self._coupling).swapaxes(1, 2)
         near[..., np.arange(lines), np.arange(lines)] -= diagonals[1:-1]
         return block_solver(near, -diagonals[[0, -1]])
 
@@ -162,10 +162,13 @@ class UpwindStepper:
         sensitivities, guess = self._evolution.local_sensitivities(prepared), _through(past, time)
         values = guess.copy()
         inputs = first = operator.inputs(values)
-        for _ in range(_NEWTON_ITERATIONS):
+        solve, size = None, math.inf
+        for iteration in range(_NEWTON_ITERATIONS):
             self._watch(min(now, 1))
             rate, slopes = operator.rate(prepared, inputs)
-            move = self._newton(slopes, shift, rate + carried - shift * (values - start).ravel())
+            # After a small move, the next only confirms it, and the old factors do for that.
+            solve = solve if solve and size < tolerance and iteration % 2 else operator.solver(slopes, shift)
+            move = self._newton(solve, slopes, shift, rate + carried - shift * (values - start).ravel())
             if not np.isfinite(move).all():
                 return None
             # The value is an exponential of F, so a long move would overshoot.
@@ -174,14 +177,13 @@ class UpwindStepper:
             # Even where it hardly counts, a point must have the right sign of its slope, or it spoils its neighbours.
             moved = np.abs(inputs - before)
             moved[self._slope] += moved[self._curvature] * (self._weights > 0.5)
-            if self._error(moved, sensitivities, tolerance / 2) < tolerance / 30:
+            if (size := self._error(moved, sensitivities, tolerance / 2)) < tolerance / 30:
                 change = self._error(operator.inputs(values - start), sensitivities) if self._evolution.is_steady else 0
                 return values, self._error(inputs - first, sensitivities) / 4, change
         return None
 
-    def _newton(self, slopes: Array, shift: float, target: Array) -> Array:
+    def _newton(self, solve: Callable[[Array], Array], slopes: Array, shift: float, target: Array) -> Array:
         operator = self._operator
-        solve = operator.solver(slopes, shift)
         if not self._evolution.landings:
             return solve(target)
 

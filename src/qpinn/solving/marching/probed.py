@@ -1,0 +1,93 @@
+"""From finite differences to pieces.
+
+Their solution has faint kinks everywhere, so its coefficients say little about the error of dropping them. Each
+piece therefore grows, or is cut, until it agrees with the march at its own probes.
+"""
+
+import time
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array, Box
+from qpinn.problems.domain import Axis
+from qpinn.solving.marching.expansion import Emphasis, Expansion, Terms
+from qpinn.solving.marching.pieces import Part
+from qpinn.solving.marching.radau import Trajectory
+from qpinn.solving.marching.stops import find_stops
+
+# The degrees tried along the constrained state. Other inputs get half of each.
+_DEGREES = (24, 36, 54, 80, 120, 160)
+_ROUNDS = 12
+# Further below the range than this, only simulated paths read a piece. Fronts pass there, and a rough one will do.
+_MARGIN, _ROUGH = 0.7, 3e-3
+
+
+class _Plan(NamedTuple):
+    box: Box
+    rung: int
+
+
+class ProbedCutter:
+    """As `Cutter`. `probes` are the model's points at which the pieces are checked."""
+
+    unresolved = 0.0
+
+    def __init__(
+        self, trajectory: Trajectory, emphasis: Emphasis, clock: Axis, box: Box, allowance: float, probes: Array
+    ) -> None:
+        evolution, self._axis = trajectory.grid.evolution, 1 + emphasis.axis
+        self._box, self._allowance, self._probes = box, allowance, probes
+        self._dates = clock.coordinate(1 - np.array(find_stops(evolution)))
+        self._floor = evolution.states[emphasis.axis].wanted[0] - _MARGIN
+
+        @cache
+        def terms(plan: _Plan) -> Terms:
+            degree = _DEGREES[plan.rung]
+            expansion = Expansion(
+                trajectory, emphasis.sensitivities, clock, plan.box, allowance, degree // 2, emphasis, degree
+            )
+            return expansion.terms(_ROUGH if self._is_below(plan.box) else allowance / 3 / 1.3**plan.rung)
+
+        self._terms = terms
+
+    def _is_below(self, box: Box) -> bool:
+        return bool(box.high[self._axis] < self._floor + 1e-9)
+
+    def whole(self) -> Terms:
+        return self._terms(_Plan(self._box, len(_DEGREES) - 1))
+
+    def pieces(self, misses: Callable[[list[Part]], Array], has_time: Callable[[float], bool]) -> list[Part]:
+        """Pieces that miss by less than the allowance, or the closest found."""
+        plans, best, least = [_Plan(self._box, 0)], [], np.inf
+        for _ in range(_ROUNDS):
+            began = time.monotonic()
+            parts = [(plan.box, self._terms(plan)) for plan in plans]
+            found = misses(parts)
+            if found.max() < least or not best:
+                best, least = parts, found.max()
+            # Between the probes, a piece may miss by a little more.
+            bad = self._probes[found > 0.7 * self._allowance]
+            if not len(bad) or not has_time(5 * (time.monotonic() - began)):
+                break
+            plans = [each for plan in plans for each in self._refined(plan, bad)]
+        return best
+
+    def _refined(self, plan: _Plan, bad: Array) -> list[_Plan]:
+        """Higher degrees come first, so that a smooth solution stays one piece."""
+        box, rung = plan
+        inside = bad[(np.abs(bad - box.centre) <= box.radius * (1 + 1e-9)).all(axis=1)]
+        if not len(inside):
+            return [plan]
+        dates = self._dates[np.abs(self._dates - box.centre[0]) < box.radius[0] * (1 - 1e-9)]
+        if rung >= 2 and len(dates):
+            return [_Plan(half, 1) for half in box.cut(0, dates[np.abs(dates - np.median(inside[:, 0])).argmin()])]
+        if rung >= 4 and box.low[self._axis] + 1e-9 < self._floor:
+            return [_Plan(half, 2) for half in box.cut(self._axis, self._floor)]
+        if rung + 1 < len(_DEGREES) and (rung < 4 or np.ptp(inside[:, 0]) > box.radius[0] / 2):
+            return [_Plan(box, rung + 1)]
+        # The solution changes fastest just before a date, where the march set out.
+        is_late = np.median(inside[:, 0]) > box.high[0] - box.radius[0] / 2
+        return [_Plan(half, rung - 1) for half in box.cut(0, box.centre[0] + is_late * box.radius[0] / 2)]

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from qpinn.api import verify as verify
     from qpinn.calibration.calibration import calibrate as calibrate
     from qpinn.calibration.calibration import inspect as inspect
+    from qpinn.calibration.plan import plan as plan
     from qpinn.catalogue import read_problem as read_problem
     from qpinn.errors import InputError as InputError
     from qpinn.pde.problem import PDE as PDE
@@ -38,6 +39,7 @@ _HOMES = {
     "Solution": "solution.solution",
     "calibrate": "calibration.calibration",
     "inspect": "calibration.calibration",
+    "plan": "calibration.plan",
     "compile": "api",
     "load": "api",
     "read_problem": "catalogue",

@@ -15,6 +15,7 @@ from qpinn.solution.storage import Step, read_solution
 
 if TYPE_CHECKING:
     from qpinn.calibration.allocation import Allocation
+    from qpinn.calibration.plan import Plan
     from qpinn.verification.verification import Verification
 
 PathLike = str | os.PathLike[str]
@@ -172,14 +173,20 @@ def verify(
     return verify_solution(solution, point, paths, steps, seed, progress or (lambda _: None))
 
 
-def report(solution: "Solution | Allocation", path: PathLike, *, verification: "Verification | None" = None) -> Path:
-    """Write the self-contained HTML report of a solution, or of an allocation from market data, to `path`."""
+def report(
+    solution: "Solution | Allocation | Plan", path: PathLike, *, verification: "Verification | None" = None
+) -> Path:
+    """Write the self-contained HTML report of a solution, an allocation from market data or a plan, to `path`."""
     from qpinn.reports.simulation import verdict, verification_section
-    from qpinn.reports.solution import write_report
+    from qpinn.reports.solution import write_plan, write_report
 
     verdicts, sections = ([verdict(verification)], [verification_section(verification)]) if verification else ([], [])
     if isinstance(solution, Solution):
         return write_report(solution, Path(path), verdicts=verdicts, sections=sections)
+    from qpinn.calibration.plan import Plan
+
+    if isinstance(solution, Plan):
+        return write_plan(solution, Path(path), verdicts, sections)
     from qpinn.reports.allocation import allocation_sections, cautions
 
     first, leading = cautions(solution), allocation_sections(solution)

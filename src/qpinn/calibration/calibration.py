@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from qpinn.calibration.arguments import annual, number
 from qpinn.errors import InputError, choose, quoted
 from qpinn.market_data.account import summary
 from qpinn.market_data.files import Reading, from_frame, read_market
@@ -102,7 +103,7 @@ def calibrate(
         shrink_means=shrink_means,
         shrink_covariance=shrink_covariance,
         stochastic_volatility=stochastic_volatility,
-        expected={name: _annual(f"expect {name}", drift, 1) for name, drift in (expect or {}).items()},
+        expected={name: annual(f"expect {name}", drift, 1) for name, drift in (expect or {}).items()},
     )
     reading = _reading(date_order, decimal, values, sheet, exclude)
     files, cash = [_read(source, reading) for source in sources], _rate(rate, reading)
@@ -154,22 +155,9 @@ def _limit(option: str, value: float | None) -> float:
     return math.inf if value in (None, math.inf) else _positive(option, value)
 
 
-def _number(value: Any) -> float | None:
-    try:
-        return float(value[:-1]) / 100 if isinstance(value, str) and value.endswith("%") else float(value)
-    except (TypeError, ValueError):
-        return None
-
-
-def _annual(option: str, value: Any, largest: float) -> float:
-    if (number := _number(value)) is None or not abs(number) < largest:
-        raise InputError(f"{option}: {quoted(value)} is not a plausible rate a year. Write 3% as 0.03.")
-    return number
-
-
 def _rate(rate: Any, reading: Reading) -> float | str | MarketData | None:
-    if rate is None or _number(rate) is not None:
-        return None if rate is None else _annual("rate", rate, 0.5)
+    if rate is None or number(rate) is not None:
+        return None if rate is None else annual("rate", rate, 0.5)
     if isinstance(rate, str) and not os.path.isfile(rate) and not _is_like_a_path(rate):  # noqa: PTH113
         return rate
     by_name = {name: word for name, word in reading.values.items() if name}

@@ -9,7 +9,20 @@ from typing import Annotated
 
 import typer
 
-from qpinn.cli import allocate, calibrate, circuit, compile, evaluate, examples, inspect, solve, study, sweep, verify
+from qpinn.cli import (
+    allocate,
+    calibrate,
+    circuit,
+    compile,
+    evaluate,
+    examples,
+    inspect,
+    plan,
+    solve,
+    study,
+    sweep,
+    verify,
+)
 from qpinn.cli.terminal import BAD_INPUT, say
 from qpinn.errors import InputError
 
@@ -24,6 +37,7 @@ app.command("solve")(solve.command)
 app.command("eval")(evaluate.command)
 app.command("verify")(verify.command)
 app.command("allocate")(allocate.command)
+app.command("plan")(plan.command)
 app.command("calibrate")(calibrate.command)
 app.command("inspect")(inspect.command)
 # A polynomial may start with a minus sign.

@@ -75,15 +75,20 @@ def reading_options(options: dict[str, Any]) -> dict[str, Any]:
     return given | {"values": _pairs("values", options["values"]), "exclude": split_names(options["exclude"])}
 
 
+def parsed_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of `calibrate` that are not taken as typed."""
+    expected = _pairs("expect", options["expect"])
+    if "" in expected:
+        raise InputError(f"--expect: {quoted(expected[''])} names no asset. Write, for example, stocks=0.06.")
+    return reading_options(options) | {"assets": split_names(options["assets"]), "expect": expected}
+
+
 def calibrated(options: dict[str, Any]) -> "Calibration":
     """Calibrate from a command's parsed options, and print the notes."""
     from qpinn.calibration.calibration import calibrate
 
-    expected: dict[str, Any] = _pairs("expect", options["expect"])
-    if "" in expected:
-        raise InputError(f"--expect: {quoted(expected[''])} names no asset. Write, for example, stocks=0.06.")
-    given = {name: options[name] for name in _AS_GIVEN.split()} | reading_options(options)
-    result = calibrate(*options["files"], assets=split_names(options["assets"]), expect=expected, **given)
+    given = {name: options[name] for name in _AS_GIVEN.split()} | parsed_options(options)
+    result = calibrate(*options["files"], **given)
     for note in result.assumptions + result.decisions:
         say(note)
     for warning in result.warnings:

@@ -8,11 +8,12 @@ import typer
 
 from qpinn.catalogue import DEFAULT_EXAMPLE, read_problem
 from qpinn.cli.options import AsJson, Init, ModelName, Out, Seed, Tolerance, out_folder, split_names, whole_numbers
-from qpinn.cli.terminal import Progress, finish, show, show_json, show_table, show_verdict, write_results
+from qpinn.cli.terminal import Progress, finish, say, show, show_json, show_table, show_verdict, write_results
 from qpinn.files import check_folder
 
 
 def command(
+    context: typer.Context,
     problem: Annotated[str, typer.Argument(help="A problem file or an example's name.")] = DEFAULT_EXAMPLE,
     out: Out = None,
     tol: Tolerance = 1e-6,
@@ -37,6 +38,8 @@ def command(
     from qpinn import api
     from qpinn.reports.pde import exact_error
 
+    if (usual := question.usual_tolerance) and getattr(context.get_parameter_source("tol"), "name", "") == "DEFAULT":
+        say(f"With an income, the tolerance is {(tol := usual):g} unless --tol gives another.")
     if time_limit is not None and time_limit > 0:
         # The limit is on the whole command, but a short one leaves the solve half.
         for_report = 1 + len(question.inputs) / 8

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qpinn.calibration.allocation import Allocation
+    from qpinn.calibration.plan import Plan
     from qpinn.solution.solution import Solution
     from qpinn.solution.storage import Step
 
@@ -85,7 +86,7 @@ class JobProgress:
             say(f"{done} of {total} runs are stored in {self._folder}")
 
 
-def write_results(solution: "Solution", folder: Path, allocation: "Allocation | None" = None) -> dict[str, str]:
+def write_results(solution: "Solution", folder: Path, subject: "Allocation | Plan | None" = None) -> dict[str, str]:
     """Save a solution and its report, and print its warnings. An interrupted solve never replaces an earlier one."""
     from qpinn import api
 
@@ -99,7 +100,7 @@ def write_results(solution: "Solution", folder: Path, allocation: "Allocation | 
         say(f"Removed {stale}, which was of the earlier solution.")
     return {
         "solution": str(saved),
-        "report": str(api.report(allocation or solution, folder / "report.html")),
+        "report": str(api.report(subject or solution, folder / "report.html")),
     }
 
 

@@ -61,6 +61,8 @@ class Portfolio(EvolvingProblem):
         self.defaults = {"t": 0.0} | ({} if self._wealth else {"x": 1.0})
         if spec.income:
             self.ranges[LEVEL], self.defaults[LEVEL] = (0.0, np.inf), 1.0
+            self.usual_tolerance = 2e-3 if len(self.inputs) == 2 and len(spec.assets) == 1 else 1e-2
+        self.defaults |= {} if spec.investor.start is None else {"x": spec.investor.start}
         self.defaults |= {name: factor.start for name, factor in spec.factors.items() if factor.start is not None}
 
     @cached_property

@@ -60,6 +60,7 @@ class InvestorSpec(Section):
     bequest: FormulaText = None
     mortality: FormulaText = None
     eis: FormulaText = None
+    start: Number = None
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -67,6 +68,9 @@ class InvestorSpec(Section):
             raise ValueError("it needs either risk_aversion or utility. Give exactly one.")
         if self.wealth and self.wealth[0] <= 0:
             raise ValueError(f"wealth starts at {self.wealth[0]:g}, and weights are fractions of it. Start above zero.")
+        low, high = self.wealth or (0, math.inf)
+        if self.start is not None and not (low <= self.start <= high and self.start > 0):
+            raise ValueError(f"start = {self.start:g} is not a wealth in the range that is solved. Change one of them.")
         if not self.consumption and (self.discount is not None or self.bequest is not None):
             raise ValueError("discount and bequest act only with consumption. Add consumption = true, or remove them.")
         if self.eis is not None and not self.consumption:

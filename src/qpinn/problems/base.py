@@ -130,6 +130,9 @@ class Problem(ABC):
     may_be_undetermined: ClassVar[bool] = False
     """Whether the solver should check that the equations single out one solution."""
 
+    usual_tolerance: float | None = None
+    """What the command line aims at by default, if the usual 1e-6 is out of reach."""
+
     quality: FitQuality | None = None
     """Once its constants are fitted."""
 

@@ -1,6 +1,5 @@
 """The sections of a portfolio's report."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from matplotlib.ticker import PercentFormatter
 
 from qpinn.portfolio.dynamics import Dynamics
 from qpinn.portfolio.problem import Portfolio
+from qpinn.reports.description import amount, description
 from qpinn.reports.figures import legend, literal, panels
 from qpinn.reports.page import Plot, Section, Table, by_size, percent
 from qpinn.reports.simulation import fan_plot
@@ -20,35 +20,30 @@ from qpinn.verification.timeline import Timeline
 
 _ASSETS_PLOTTED = 6
 _STATES_PLOTTED = 5
-_CORRELATIONS_LISTED = 45
 _CURVE_POINTS = 101
+_YEARS_WITHOUT_END = 50
 # Paths and steps. A model with many parameters is slow to read, and gets fewer.
 _FAN, _SMALL_FAN, _MANY_PARAMETERS = (500, 50), (200, 25), 5000
 
 
 def portfolio_sections(solution: Solution, problem: Portfolio) -> list[Section]:
     today = problem.typical_point
-    horizon = float(problem.dynamics.horizon({name: np.array([value]) for name, value in today.items()})[0])
     curves = _Curves(solution, today, problem.dynamics)
     paths, steps = _FAN if solution.model.size < _MANY_PARAMETERS else _SMALL_FAN
     simulator = Simulator(Paths(problem, today, paths, solution.seed), solution.field)
+    horizon, spec = simulator.paths.horizon, problem.spec
+    is_return = spec.income is None and spec.investor.mortality is None
     return [
-        _today(curves.answers, today, horizon),
-        _description(problem),
+        _today(curves.answers, today, set(problem.inputs) - {"t", "x"}, horizon if is_return else None),
+        description(problem),
         Section("Policy", plots=[curves.policy(), fan_plot(fan(simulator, Timeline.of([today["t"], horizon], steps)))]),
         Section("Value", plots=[curves.value()]),
     ]
 
 
-def formula_text(formula: Any) -> str:
-    """With six digits of each number."""
-    if not isinstance(formula, str):
-        return f"{formula:.6g}"
-    return re.sub(r"[0-9]+\.[0-9]{7,}(?:[eE][-+]?[0-9]+)?", lambda number: f"{float(number[0]):.6g}", formula)
-
-
-def _today(answers: dict[str, Any], today: dict[str, float], horizon: float) -> Section:
-    state = ", ".join(f"{name} = {value:.4g}" for name, value in today.items() if name not in ("t", "x"))
+def _today(answers: dict[str, Any], today: dict[str, float], inputs: set[str], horizon: float | None) -> Section:
+    """With the `horizon`, the certainty equivalent is also given as a return."""
+    state = ", ".join(f"{name} = {value:.4g}" for name, value in today.items() if name in inputs)
     parts = ("allocation", "myopic", "hedging")
     rows = [[name, *(percent(answers[part][name]) for part in parts)] for name in by_size(answers["allocation"])]
     sure, highlights = answers["certainty_equivalent"], {"Invested": percent(1 - answers["cash"])}
@@ -58,7 +53,8 @@ def _today(answers: dict[str, Any], today: dict[str, float], horizon: float) -> 
     else:
         meaning = "fixed wealth at the horizon"
         highlights |= {"Certainty equivalent": amount(sure)}
-        highlights |= {"The same as a rate a year": percent(np.log(sure / today["x"]) / horizon)} if sure > 0 else {}
+        if horizon and sure > 0:
+            highlights["The same as a rate a year"] = percent(np.log(sure / today["x"]) / horizon)
     words = (
         f"At t = 0, with wealth {amount(today['x'])}{f' and {state}' if state else ''}. The certainty equivalent "
         f"is the {meaning} that the investor would like as much as following this policy, if the model is right. It is "
@@ -67,61 +63,6 @@ def _today(answers: dict[str, Any], today: dict[str, float], horizon: float) -> 
     )
     table = Table(["Asset", "Weight", "Myopic", "Hedging"], [*rows, ["Cash", percent(answers["cash"]), "", ""]])
     return Section("Today", [words], highlights, [table])
-
-
-def amount(money: float) -> str:
-    return f"{money:,.0f}" if 1e4 <= abs(money) < 1e15 else f"{money:.6g}"
-
-
-def _description(problem: Portfolio) -> Section:
-    spec = problem.spec
-    count, investor = len(spec.assets), spec.investor
-    if investor.utility is None:
-        preferences = f"relative risk aversion {formula_text(investor.risk_aversion)}"
-    else:
-        preferences = f"the utility {investor.utility}, and wealth from {' to '.join(map(amount, investor.wealth))},"
-    goal = f"wealth after {formula_text(spec.horizon)} years"
-    if investor.consumption:
-        goal = f"spending over {formula_text(spec.horizon)} years, "
-        goal += f"discounted at {formula_text(investor.discount or 0)} a year, "
-        goal += (
-            f"plus {formula_text(investor.bequest)} times that of the wealth left"
-            if investor.bequest
-            else "with no bequest"
-        )
-    words = (
-        f"An investor with {preferences} trades {'one risky asset' if count == 1 else f'{count} risky assets'} and "
-        f"cash, continuously and at no cost, to maximise the expected utility of {goal}. Cash earns "
-        f"{formula_text(spec.market.rate)} a year."
-    )
-    if not problem.dynamics.constraints.exist:
-        words += " Short sales and borrowing are allowed."
-    elif investor.max_invested is not None:
-        words += f" The weights add up to at most {formula_text(investor.max_invested)}."
-    if spec.factors:
-        words += f" The market moves with {', '.join(spec.factors)}, and so does the best policy."
-    assets = [
-        [name, formula_text(a.drift), formula_text(a.volatility), _interval(a.bounds) if a.bounds else "none"]
-        for name, a in spec.assets.items()
-    ]
-    factors = [
-        [name, formula_text(f.drift), formula_text(f.volatility), _interval(f.range)]
-        for name, f in spec.factors.items()
-    ]
-    strongest = sorted(spec.market.correlations, key=lambda c: -abs(c[2]) if isinstance(c[2], float) else -2)
-    correlations = [[f"{a}, {b}", formula_text(value)] for a, b, value in strongest[:_CORRELATIONS_LISTED]]
-    parameters = [[n, _interval(v) if isinstance(v, list) else formula_text(v)] for n, v in spec.parameters.items()]
-    tables = [
-        Table(["Asset", "Drift", "Volatility", "Bounds"], assets, numeric=False),
-        Table(["Factor", "Drift", "Volatility", "Solved range"], factors, numeric=False),
-        Table(["Strongest pairs" if len(strongest) > len(correlations) else "Pair", "Correlation"], correlations),
-        Table(["Parameter", "Value"], parameters, numeric=False),
-    ]
-    return Section("The problem", [words], tables=[table for table in tables if table.rows])
-
-
-def _interval(ends: list[Any]) -> str:
-    return " to ".join("no limit" if end is None else formula_text(end) for end in ends)
 
 
 class _Curves:
@@ -139,7 +80,7 @@ class _Curves:
     def _times_for(self, changes: dict[str, float]) -> Any:
         """A ranged parameter may set the horizon. Spending can soar just before it."""
         dynamics, state = self._dynamics, {name: np.array([value]) for name, value in (self._today | changes).items()}
-        last = dynamics.investor.last_time(float(dynamics.horizon(state)[0]))
+        last = dynamics.investor.last_time(float(dynamics.horizon(state)[0])) or _YEARS_WITHOUT_END
         return np.linspace(0, last * (0.97 if "consumption" in self.answers else 1), _CURVE_POINTS)
 
     def _at(self, **changes: Any) -> dict[str, Any]:
@@ -152,7 +93,7 @@ class _Curves:
         over_time.set_xlabel("time (years)")
         legend(over_time, self._assets)
         for panel, (name, ends) in zip(others, states, strict=False):
-            values = np.linspace(*ends, _CURVE_POINTS)
+            values = (np.geomspace if name == "x" else np.linspace)(*ends, _CURVE_POINTS)
             self._weights(panel, values, self._at(**{name: values}))
             panel.set_xlabel(f"{literal(name)}, at t = 0")
         if not states:
@@ -180,7 +121,8 @@ class _Curves:
             panel.plot(self._times, self._at(t=self._times)["consumption"])
             panel.set(xlabel="time (years)", ylabel="share of wealth spent a year", ylim=(0, None))
             panel.yaxis.set_major_formatter(PercentFormatter(1))
-        wealth = np.linspace(*self._states.get("x", (0.7, 1.5)), _CURVE_POINTS)
+        low, high = self._states.get("x", (0.7 * self._today["x"], 1.5 * self._today["x"]))
+        wealth = np.geomspace(low, high, _CURVE_POINTS)
         moments = self._times[[0, _CURVE_POINTS // 2, -1]]
         for moment in moments:
             value.plot(wealth, self._at(t=moment, x=wealth)["value"])

@@ -3,24 +3,27 @@
 import math
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from qpinn.arrays import Array
 from qpinn.reports.figures import COLOURS, panels
 from qpinn.reports.page import Plot, Section, Table, Verdict, percent
 from qpinn.verification.fans import Fan
 from qpinn.verification.verification import INCONCLUSIVE, REJECTED, VERIFIED, Verification
 
 
+def draw_fan(panel: Axes, times: Array, levels: Array) -> None:
+    for band in (0, 1):
+        panel.fill_between(times, levels[:, band], levels[:, -1 - band], color=COLOURS[0], alpha=0.18, linewidth=0)
+    panel.plot(times, levels[:, 2])
+
+
 def fan_plot(fan: Fan) -> Plot:
     figure, axes = panels(2)
-    for panel, levels, label in zip(
-        axes, (fan.wealth, fan.invested), ("wealth", "invested in risky assets"), strict=True
-    ):
-        for band in (0, 1):
-            panel.fill_between(
-                fan.times, levels[:, band], levels[:, -1 - band], color=COLOURS[0], alpha=0.18, linewidth=0
-            )
-        panel.plot(fan.times, levels[:, 2])
+    labels = "wealth", "invested in risky assets"
+    for panel, levels, label in zip(axes, (fan.wealth, fan.invested), labels, strict=True):
+        draw_fan(panel, fan.times, levels)
         panel.set(xlabel="time (years)", ylabel=label)
     low, high = axes[1].get_ylim()
     axes[1].set_ylim(min(low, 0), high + 0.02)

@@ -3,17 +3,22 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.ticker import MaxNLocator
 
+from qpinn.portfolio.problem import Portfolio
 from qpinn.problems.base import Problem
+from qpinn.reports.description import description
 from qpinn.reports.figures import legend, panels, use_log_scale
 from qpinn.reports.function import function_sections, slices
 from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
 from qpinn.reports.pde import pde_sections
 from qpinn.reports.portfolio import portfolio_sections
 from qpinn.solution.solution import Solution
+
+if TYPE_CHECKING:
+    from qpinn.calibration.plan import Plan
 
 _KINDS: dict[str, tuple[str, Callable[[Solution, Any], list[Section]]]] = {
     "portfolio": ("Dynamic allocation", portfolio_sections),
@@ -33,8 +38,7 @@ def write_report(
     sections: Sequence[Section] = (),
 ) -> Path:
     """`cautions` and `leading` sections come before the solution's own, and `verdicts` and `sections` after."""
-    converged = solution.status == "converged"
-    verdict = Verdict(converged, "Converged." if converged else "Not converged.", solution.message)
+    verdict = _verdict(solution)
     warnings = [Verdict(None, "Note.", text) for text in solution.diagnostics.warnings]
     title, describe = _KINDS.get(solution.problem.kind, ("A solution", _value_sections))
     own = describe(solution, solution.problem)
@@ -42,8 +46,24 @@ def write_report(
         # Set in large type, a figure that rests on estimated drifts would read as a promise.
         own = [replace(section, highlights={}) for section in own]
     # A failed solve outweighs any caution.
-    top = [*cautions, verdict] if converged else [verdict, *cautions]
+    top = [*cautions, verdict] if verdict.good else [verdict, *cautions]
     return write_page(path, title, [*top, *warnings, *verdicts], [*leading, *own, *sections, _convergence(solution)])
+
+
+def write_plan(plan: "Plan", path: Path, verdicts: Sequence[Verdict], sections: Sequence[Section]) -> Path:
+    from qpinn.calibration.plan import LEFT_OUT
+    from qpinn.reports.plan import plan_sections
+
+    solution, cautions = plan.solution, [Verdict(None, "Warning.", text) for text in plan.warnings]
+    top = [_verdict(solution), Verdict(None, "Note.", LEFT_OUT), *cautions, *verdicts]
+    assert isinstance(solution.problem, Portfolio)
+    own = [*plan_sections(plan), description(solution.problem), *sections, _convergence(solution)]
+    return write_page(path, "A plan for spending and saving", top, own)
+
+
+def _verdict(solution: Solution) -> Verdict:
+    converged = solution.status == "converged"
+    return Verdict(converged, "Converged." if converged else "Not converged.", solution.message)
 
 
 def _value_sections(solution: Solution, problem: Problem) -> list[Section]:

@@ -148,13 +148,14 @@ class Simulator:
         return by_pair(utility + importance * last)
 
     def _cash_flows(self, state: State, share: Array | None, spending: Spending | None, dt: float) -> tuple[Any, Array]:
-        """Income and spending, a year. With an income, a step may not spend what is not there."""
+        """Income and spending, a year. Neither a rule nor an earner may spend what is not there."""
         spent, investor = state["x"] * (0 if share is None else share), self._dynamics.investor
         spent = spending(state, spent) if spending else spent
-        if not isinstance(investor, IncomeInvestor):
+        if not (spending or isinstance(investor, IncomeInvestor)):
             return 0.0, spent
+        income = state.get(LEVEL, 1) * column(self._dynamics.market.income, state)
         # A bequest of nothing may be infinitely bad, so then something is always kept.
-        income, most = state[LEVEL] * column(investor.amount, state), np.where(column(investor.bequest, state), 0.5, 1)
+        most = np.where(column(investor.bequest, state), 0.5, 1)
         return income, np.minimum(spent, income + most * state["x"] / dt)
 
     def _next_wealth(

@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 
 def plan_steps(paths: Paths, field: Field, steps: int | None) -> Plan:
     """`steps` fixes their number at the last level."""
-    dates, reverting = _dates(paths, field), _A_REVERSION * _fastest_rate(paths) * paths.years
+    dates, reverting = dates_ahead(paths, field), _A_REVERSION * _fastest_rate(paths) * paths.years
     # Steps that all miss a season alike would agree with each other.
     least = [_degree_in_time(paths, *span) for span in pairwise(dates)]
     needed = Timeline.of(dates, max(_A_YEAR * paths.years, reverting, _LEAST) / 4, least)
@@ -48,7 +48,7 @@ def plan_steps(paths: Paths, field: Field, steps: int | None) -> Plan:
     return Plan(timeline, finest, 4 * timeline.steps >= reverting, rough)
 
 
-def _dates(paths: Paths, field: Field) -> list[float]:
+def dates_ahead(paths: Paths, field: Field) -> list[float]:
     """Today, each later date on which the market changes or another piece takes over, and the horizon."""
     problem, slack = paths.problem, 1e-9 * paths.years
     stops = np.append(find_stops(problem.evolution), 1 - problem.clock.value(field.seams[0]))

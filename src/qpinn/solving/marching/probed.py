@@ -61,7 +61,8 @@ class ProbedCutter:
 
     def pieces(self, misses: Callable[[list[Part]], Array], has_time: Callable[[float], bool]) -> list[Part]:
         """Pieces that miss by less than the allowance, or the closest found."""
-        plans, best, least = [_Plan(self._box, 0)], [], np.inf
+        plans, least, first = [_Plan(self._box, 0)], np.inf, time.monotonic()
+        best: list[Part] = []
         for _ in range(_ROUNDS):
             began = time.monotonic()
             parts = [(plan.box, self._terms(plan)) for plan in plans]
@@ -69,8 +70,10 @@ class ProbedCutter:
             if found.max() < least or not best:
                 best, least = parts, found.max()
             # Between the probes, a piece may miss by a little more.
-            bad = self._probes[found > 0.7 * self._allowance]
-            if not len(bad) or not has_time(5 * (time.monotonic() - began)):
+            bad = self._probes[found > 0.6 * self._allowance]
+            # The first rounds are quick, and worth far more than their time.
+            is_late = time.monotonic() > first + 1 and not has_time(5 * (time.monotonic() - began))
+            if not len(bad) or is_late:
                 break
             plans = [each for plan in plans for each in self._refined(plan, bad)]
         return best
@@ -89,5 +92,5 @@ class ProbedCutter:
         if rung + 1 < len(_DEGREES) and (rung < 4 or np.ptp(inside[:, 0]) > box.radius[0] / 2):
             return [_Plan(box, rung + 1)]
         # The solution changes fastest just before a date, where the march set out.
-        is_late = np.median(inside[:, 0]) > box.high[0] - box.radius[0] / 2
-        return [_Plan(half, rung - 1) for half in box.cut(0, box.centre[0] + is_late * box.radius[0] / 2)]
+        is_near_end = np.median(inside[:, 0]) > box.high[0] - box.radius[0] / 2
+        return [_Plan(half, rung - 1) for half in box.cut(0, box.centre[0] + is_near_end * box.radius[0] / 2)]

@@ -106,7 +106,7 @@ class UpwindStepper:
         return float(np.maximum(weights * own, (weights**2).clip(least_weight) * slope).max())
 
     def march(self, tolerance: float, stops: list[float]) -> Trajectory:
-        """With steps whose own errors stay below `tolerance`. One ends at each of `stops`, and at a jump they start afresh."""
+        """With local errors below `tolerance`. A step ends at each of `stops`; after a jump, they start afresh."""
         is_steady, first = self._evolution.is_steady, 1e-3 * tolerance**0.5
         controller = StepSizeController(first, [SETTLED_BY] if is_steady else stops, 3)
         past, times, series, began = [(0.0, np.zeros(self._operator.shape))], [0.0], [], 0.0

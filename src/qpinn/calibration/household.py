@@ -1,0 +1,146 @@
+"""A household's figures, checked, as the keys of a problem and in words. All money is today's."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+from qpinn.errors import InputError, quoted
+
+# Gompertz's law: the years over which the hazard of death grows e times.
+_DISPERSION = 10
+# Weights are shares of wealth, so a plan needs some: at least this share of a year's income.
+_LEAST_SAVINGS = 0.01
+# For each figure, the least and the most that make sense.
+_RANGES = {
+    "age": (10, 110),
+    "retire": (10, 120),
+    "wealth": (0, 1e15),
+    "income": (0, 1e15),
+    "pension": (0, 1e15),
+    "pension_age": (10, 120),
+    "risk_aversion": (0.5, 20),
+    "income_growth": (-0.1, 0.1),
+    "income_risk": (0, 0.3),
+    "discount": (0, 0.2),
+    "bequest": (0, 50),
+    "lifespan": (50, 110),
+    "last_age": (50, 120),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Household:
+    """See `qpinn.plan`."""
+
+    age: float
+    retire: float
+    wealth: float
+    income: float
+    pension: float
+    pension_age: float
+    risk_aversion: float
+    income_growth: float
+    income_risk: float
+    discount: float
+    bequest: float
+    lifespan: float
+    last_age: float
+
+    def __post_init__(self) -> None:
+        for name in (each.name for each in fields(self)):
+            value, (low, high) = getattr(self, name), _RANGES[name]
+            if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
+                wanted = "an amount of zero or more" if high > 1e6 else f"a number from {low:g} to {high:g}"
+                hint = "; write 3% as 0.03" * (high < 1) + "; debts cannot be planned" * (name == "wealth")
+                raise InputError(f"{name.replace('_', ' ')}: {quoted(value)} cannot be used. Give {wanted}{hint}.")
+            object.__setattr__(self, name, float(value))
+        if self.years < 1:
+            raise InputError(f"age: the plan ends at {self.last_age:g}. Give a later --last-age.")
+        if self.income and not self.works:
+            raise InputError(
+                f"income: at {self.age:g}, retirement at {self.retire:g} has begun. Give a later --retire, or give "
+                "the amount as --pension."
+            )
+        if self.pension and self.pension_age >= self.last_age:
+            raise InputError(f"pension: it would start after the plan ends at {self.last_age:g}. Give an earlier age.")
+        if not self.wealth and not self.paid_now:
+            raise InputError("wealth: with no savings and no income this year, there is nothing to live on. Give one.")
+
+    @property
+    def years(self) -> float:
+        return self.last_age - self.age
+
+    @property
+    def works(self) -> bool:
+        return bool(self.income) and self.age < self.retire
+
+    @property
+    def paid_now(self) -> float:
+        return self.income + self.pension * (self.age >= self.pension_age)
+
+    @property
+    def start(self) -> float:
+        """The wealth at which the plan is read."""
+        return max(self.wealth, _LEAST_SAVINGS * self.paid_now)
+
+    def survival(self, age: Any) -> Any:
+        """The chance of reaching an age."""
+        now, then = (math.e ** ((each - self.lifespan) / _DISPERSION) for each in (self.age, age))
+        return math.e ** (now - then)
+
+    def keys(self) -> dict[str, Any]:
+        """Of a problem, but for the market's."""
+        investor: dict[str, Any] = {
+            "risk_aversion": self.risk_aversion,
+            "consumption": True,
+            "discount": self.discount,
+            "mortality": f"exp((age + t - {self.lifespan!r})/{_DISPERSION})/{_DISPERSION}",
+            "start": self.start,
+        } | ({"bequest": self.bequest**self.risk_aversion} if self.bequest else {})
+        parameters, parts, income = {"age": self.age}, [], {}
+        working = "(1 - step(age + t - retire))"
+        if self.works:
+            parameters |= {"retire": self.retire, "salary": self.income}
+            parts.append(
+                "salary" + f"*exp({math.log1p(self.income_growth)!r}*t)" * bool(self.income_growth) + f"*{working}"
+            )
+            income = {"volatility": f"{self.income_risk!r}*{working}"} if self.income_risk else {}
+        if self.pension:
+            parameters |= {"pension": self.pension, "pension_age": self.pension_age}
+            parts.append("pension*step(age + t - pension_age)")
+        keys = {"horizon": f"{self.last_age!r} - age", "parameters": parameters, "investor": investor}
+        if parts:
+            usual = max(self.income, self.pension)
+            investor["wealth"] = [min(self.start, usual / 2), max(30 * usual, 3 * self.start)]
+            keys["income"] = {"amount": " + ".join(parts)} | income
+        return keys
+
+    def notes(self) -> list[str]:
+        notes = ["All amounts are in today's money, a year, and after tax: inflation is taken out."]
+        if self.works:
+            growth = f"grows {self.income_growth:.1%} a year" if self.income_growth else "keeps pace with"
+            notes.append(
+                f"Income of {self.income:,.0f} {growth}{' above' * bool(self.income_growth)} inflation until "
+                f"{self.retire:g} (--income-growth), with lasting shocks of {self.income_risk:.0%} a year "
+                "(--income-risk)."
+            )
+        if self.pension:
+            tied = " on average: the shocks to income carry over to it" * (self.works and self.income_risk > 0)
+            notes.append(f"From {self.pension_age:g} the pension is {self.pension:,.0f}{tied}.")
+        else:
+            notes.append("There is no pension (--pension).")
+        notes.append(
+            f"Risk aversion is {self.risk_aversion:g} (--risk-aversion), and later spending counts "
+            f"{self.discount:.1%} less a year (--discount)."
+        )
+        left = f"A bequest of about {self.bequest:g} years' spending is" if self.bequest else "No bequest is"
+        notes.append(
+            f"Death is likeliest at {self.lifespan:g} (--lifespan), and the plan ends at {self.last_age:g}, which "
+            f"{self.survival(self.last_age):.1%} reach. {left} wanted (--bequest)."
+        )
+        if self.start > self.wealth:
+            notes.append(
+                f"The shares held are those for savings of {self.start:,.0f}, as there is next to nothing yet."
+            )
+        return notes

@@ -1,0 +1,234 @@
+"""From a household's figures to what it should spend, save and hold."""
+
+import hashlib
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpinn.calibration.arguments import annual
+from qpinn.calibration.household import Household
+from qpinn.calibration.rules_of_thumb import Comparison, compare
+from qpinn.errors import InputError, choose
+from qpinn.files import read_bytes, write_atomically
+from qpinn.portfolio.problem import Portfolio
+from qpinn.solution.solution import Solution
+from qpinn.solution.storage import Step
+from qpinn.solving.solver import solve_problem
+from qpinn.verification.fans import PERCENTILES, Fan, fan
+from qpinn.verification.paths import Paths
+from qpinn.verification.simulation import Simulator
+from qpinn.verification.steps import dates_ahead
+from qpinn.verification.timeline import Timeline
+
+LEFT_OUT = (
+    "This is a model, not advice. It leaves out taxes, fees, debts, a home, a partner, insurance and annuities, the "
+    "costs of illness, spells without work, crashes, and any error in the expected returns."
+)
+# Round figures after inflation: cash, and the drift and the volatility of a broad fund of stocks.
+_RATE, _DRIFT, _VOLATILITY = 0.015, 0.055, 0.17
+_USUAL_INFLATION = 0.02
+_PATHS, _STEPS_A_YEAR = 500, 3
+_SEAL = "# As written by qpinn plan: "
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """What to do now. `spending` and `saving` are in today's money a year, and add up to this year's income.
+    `allocation` and `cash` are shares of wealth. `notes` say what was assumed, and end with the `warnings`."""
+
+    household: Household
+    solution: Solution
+    allocation: dict[str, float]
+    cash: float
+    spending: float
+    saving: float
+    notes: list[str]
+    warnings: list[str]
+    comparison: Comparison | None
+    """None, as is `fan`, if the solve fell far short."""
+    fan: Fan | None
+    keys: dict[str, Any] = field(repr=False)
+
+    def by_age(self) -> list[dict[str, Any]]:
+        """For now and each fifth birthday: percentiles of spending, wealth and the share in risky assets."""
+        if self.fan is None:
+            return []
+        now, spread = self.household.age, self.fan
+        ages = [now, *range(5 * (int(now + 1) // 5 + 1), math.ceil(self.household.last_age), 5)]
+        # The first step from each age on, so that a retirement on that day shows.
+        rows = np.searchsorted(spread.times, np.subtract(ages, now)).clip(max=len(spread.times) - 1)
+        tables = {"spending": spread.spending, "wealth": spread.wealth, "invested": spread.invested}
+        return [
+            {"age": age, "alive": self.household.survival(age)}
+            | {
+                name: dict(zip(map(str, PERCENTILES), table[row].tolist(), strict=True))
+                for name, table in tables.items()
+            }
+            for age, row in zip(ages, rows, strict=True)
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("allocation", "cash", "spending", "saving", "notes")}
+        gains = None
+        if found := self.comparison:
+            fixed = found.fixed_withdrawal._asdict() | {"runs_out": found.runs_out}
+            gains = {"hundred_minus_age": found.hundred_minus_age._asdict(), "fixed_withdrawal": fixed}
+        added = {"data_warnings": self.warnings, "gains": gains, "by_age": self.by_age(), "left_out": LEFT_OUT}
+        return self.solution.summary() | own | added
+
+    def save_problem(self, path: str | os.PathLike[str]) -> Path | None:
+        """Write the problem as a TOML file to edit and solve. If the file there has been edited, it is kept under
+        another name, which is returned."""
+        import tomli_w
+
+        path, kept = Path(path), None
+        if path.is_file() and not _is_as_written(old := read_bytes(path)):
+            kept = next(each for k in count(1) if not (each := path.with_stem(f"{path.stem}-edited-{k}")).exists())
+            write_atomically(kept, old)
+        comments = "".join(f"# {''.join(c if c.isprintable() else '?' for c in line)}\n" for line in self.notes)
+        write_atomically(path, _sealed((comments + tomli_w.dumps(self.keys) + "\n").encode()))
+        return kept
+
+
+def _sealed(text: bytes) -> bytes:
+    return text + f"{_SEAL}{hashlib.sha256(text).hexdigest()[:12]}\n".encode()
+
+
+def _is_as_written(text: bytes) -> bool:
+    return text == _sealed(text.rpartition(_SEAL.encode())[0])
+
+
+def plan(
+    *sources: Any,
+    age: float,
+    wealth: float,
+    income: float = 0.0,
+    pension: float = 0.0,
+    retire: float = 65.0,
+    risk_aversion: float = 5.0,
+    pension_age: float | None = None,
+    income_growth: float = 0.0,
+    income_risk: float = 0.05,
+    discount: float = 0.02,
+    bequest: float = 0.0,
+    lifespan: float = 87.0,
+    last_age: float = 105.0,
+    inflation: float | None = None,
+    tol: float = 1e-2,
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: Callable[[Step], None] | None = None,
+    **market: Any,
+) -> Plan:
+    """What to spend, save and hold, for the rest of a life. All money is today's, after tax.
+
+    Args:
+        sources: Market files or DataFrames, for careful estimates. Without any, the market is a round default.
+        wealth: The savings that can be invested.
+        income: Earned each year until the age `retire`.
+        pension: Received each year from `pension_age`, by default the age of retirement.
+        income_growth, income_risk: The income's rise a year above inflation, and the size of its lasting shocks.
+        discount: How much less next year's spending counts than this year's.
+        bequest: About how many years of spending to leave.
+        lifespan, last_age: The likeliest age at death, and the age at which the plan ends.
+        inflation: Taken off the returns in the data, by default 2%; and off a `rate` or an `expect` that is given.
+        market: Options of `calibrate`, such as `rate`, `assets`, `expect`, `predictor` and `max_weight`.
+    """
+    household = Household(
+        age=age,
+        retire=retire,
+        wealth=wealth,
+        income=income,
+        pension=pension,
+        pension_age=retire if pension_age is None else pension_age,
+        risk_aversion=risk_aversion,
+        income_growth=income_growth,
+        income_risk=income_risk,
+        discount=discount,
+        bequest=bequest,
+        lifespan=lifespan,
+        last_age=last_age,
+    )
+    inflation = None if inflation is None else annual("inflation", inflation, 0.5)
+    market = {name: value for name, value in market.items() if value not in (None, [], {}, ())}
+    found, notes, warnings = (
+        _estimated(sources, household, inflation, market) if sources else _default(inflation, market)
+    )
+    keys = household.keys()
+    keys["investor"]["max_invested"] = 1.0
+    keys |= {name: found[name] for name in ("market", "assets", "factors") if name in found}
+    problem = Portfolio(**keys)
+    solution = solve_problem(problem, tol=tol, seed=seed, time_limit=time_limit, progress=progress)
+    today = solution.evaluate(problem.typical_point)
+    spending = today["consumption"] * household.start
+    if household.start > household.wealth:
+        # Only what is really there can be spent on top of income.
+        spending -= max(spending - household.paid_now, 0) * (1 - (household.wealth / household.start) ** 0.5)
+    comparison, spread = None, None
+    if solution.error_estimate < 0.1:
+        paths = Paths(problem, problem.typical_point, _PATHS, seed)
+        simulator = Simulator(paths, solution.field)
+        timeline = Timeline.of(dates_ahead(paths, solution.field), max(_STEPS_A_YEAR * household.years, 60))
+        with np.errstate(all="ignore"):
+            comparison, spread = compare(household, simulator, timeline), fan(simulator, timeline)
+    notes = [*household.notes(), *notes, *warnings]
+    saving = household.paid_now - spending
+    return Plan(
+        household,
+        solution,
+        today["allocation"],
+        today["cash"],
+        spending,
+        saving,
+        notes,
+        warnings,
+        comparison,
+        spread,
+        keys,
+    )
+
+
+Market = tuple[dict[str, Any], list[str], list[str]]
+"""Its keys in a problem, notes and warnings."""
+
+
+def _default(inflation: float | None, options: Mapping[str, Any]) -> Market:
+    if others := sorted(set(options) - {"rate", "expect"}):
+        raise InputError(f"{others[0].replace('_', ' ')}: it acts on market files. Give some, or leave it out.")
+    rate, drift, lost = _RATE, _DRIFT, inflation or 0.0
+    if "rate" in options:
+        rate = annual("rate", options["rate"], 0.5) - lost
+    for name, value in options.get("expect", {}).items():
+        drift = annual(f"expect {choose('expect', name, ['stocks'])}", value, 1) - lost
+    notes = [
+        f"With no market file, round figures are assumed: after inflation, cash earns {rate:.1%} (--rate), and stocks "
+        f"{drift:.1%} on average (--expect stocks=...) with a volatility of {_VOLATILITY:.0%}. Nothing is borrowed."
+    ]
+    notes += ["The default market is already in today's money, so --inflation changes nothing."] * bool(
+        lost and not options
+    )
+    stocks = {"drift": drift, "volatility": _VOLATILITY, "bounds": [0.0, 1.0]}
+    return {"market": {"rate": rate}, "assets": {"stocks": stocks}}, notes, []
+
+
+def _estimated(sources: Any, household: Household, inflation: float | None, options: Mapping[str, Any]) -> Market:
+    from qpinn.calibration.calibration import calibrate
+
+    if fixed := sorted(set(options) & {"allow_short", "max_invested", "careful", "horizon"}):
+        raise InputError(f"{fixed[0]}: a plan sets this itself. Edit the problem that it writes.")
+    found = calibrate(*sources, risk_aversion=household.risk_aversion, horizon=household.years, careful=True, **options)
+    lost, estimates = _USUAL_INFLATION if inflation is None else inflation, found.estimates
+    real = replace(estimates, rate=estimates.rate - lost, drift=estimates.drift - lost)
+    notes = [note for note in found.assumptions if "--allow-short" not in note] + found.decisions
+    notes.append(f"Inflation of {lost:.1%} a year is taken off all returns, so cash earns {real.rate:.2%}.")
+    guess = (
+        f"The data are taken as nominal, with an inflation of {lost:.0%}. Give the rate of their period with "
+        "--inflation, or 0 if they are real."
+    )
+    return real.problem_keys(found.mandate), notes, found.warnings + [guess] * (inflation is None)

@@ -1,0 +1,83 @@
+"""qpinn plan"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qpinn.cli import market_options as market
+from qpinn.cli.options import AsJson, Decimal, Out, Seed, Tolerance, out_folder
+from qpinn.cli.terminal import Progress, finish, say, show, show_json, show_table, write_results
+from qpinn.files import check_folder
+
+_PASSED = (
+    "age wealth income pension retire risk_aversion pension_age income_growth income_risk discount bequest lifespan "
+    "last_age inflation rate start end predictor max_weight tol seed"
+)
+
+
+def command(
+    context: typer.Context,
+    age: Annotated[float, typer.Option(help="Your age now.")],
+    wealth: Annotated[float, typer.Option(help="The savings that you can invest.")],
+    files: Annotated[
+        list[Path] | None, typer.Argument(metavar="[FILE...]", help="Prices or returns. [default: round figures]")
+    ] = None,
+    income: Annotated[float, typer.Option(help="Earned a year after tax, until you retire.")] = 0.0,
+    pension: Annotated[float, typer.Option(help="Received a year after tax, in today's money.")] = 0.0,
+    retire: Annotated[float, typer.Option(metavar="AGE", help="When the income ends.")] = 65.0,
+    risk_aversion: market.RiskAversion = 5.0,
+    pension_age: Annotated[float | None, typer.Option(metavar="AGE", help="[default: when you retire]")] = None,
+    income_growth: Annotated[float, typer.Option(help="The income's rise a year, above inflation.")] = 0.0,
+    income_risk: Annotated[float, typer.Option(help="The size of its lasting shocks, a year.")] = 0.05,
+    discount: Annotated[float, typer.Option(help="How much less next year's spending counts.")] = 0.02,
+    bequest: Annotated[float, typer.Option(metavar="YEARS", help="About how many years' spending to leave.")] = 0.0,
+    lifespan: Annotated[float, typer.Option(metavar="AGE", help="The likeliest age at death.")] = 87.0,
+    last_age: Annotated[float, typer.Option(metavar="AGE", help="When the plan ends.")] = 105.0,
+    inflation: Annotated[
+        float | None, typer.Option(help="Taken off the returns in the files; 0 if they are real. [default: 0.02]")
+    ] = None,
+    rate: market.Rate = None,
+    expect: market.Expect = None,
+    assets: market.Assets = None,
+    exclude: market.Exclude = None,
+    start: market.Day = None,
+    end: market.Day = None,
+    predictor: market.Predictor = None,
+    max_weight: market.MaxWeight = None,
+    date_order: market.DateOrder = None,
+    decimal: Decimal = None,
+    values: market.Values = None,
+    sheet: market.Sheet = None,
+    out: Out = None,
+    tol: Tolerance = 1e-2,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """What a household should spend, save and hold, in today's money."""
+    folder, options = check_folder(out_folder(out, "plan")), context.params
+    from qpinn.calibration.plan import LEFT_OUT, plan
+    from qpinn.reports.plan import gains, holdings, this_year
+
+    given = {name: options[name] for name in _PASSED.split()} | market.parsed_options(options)
+    found = plan(*files or (), progress=Progress(), **given)
+    for note in found.notes:
+        say(f"{'Warning: ' * (note in found.warnings)}{note}")
+    written = write_results(found.solution, folder, found)
+    problem = Path(written["solution"]).with_name("problem.toml")
+    if kept := found.save_problem(problem):
+        say(f"{problem} had been edited, and is kept as {kept}.")
+    written["problem"] = str(problem)
+    if as_json:
+        show_json(found.summary() | written)
+    else:
+        show(f"{'Converged' if found.solution.status == 'converged' else 'Not converged'}. {found.solution.message}")
+        show("")
+        show_table(["This year, in today's money", ""], this_year(found).items(), numeric=True)
+        for table in (holdings(found), *([gains(found.comparison)] if found.comparison else [])):
+            show("")
+            show_table(table.header, table.rows, numeric=True)
+        show("")
+        show(LEFT_OUT)
+        show(f"Wrote {', '.join(written.values())}")
+    finish(found.solution, as_json)

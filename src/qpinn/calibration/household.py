@@ -111,8 +111,10 @@ class Household:
             parts.append("pension*step(age + t - pension_age)")
         keys = {"horizon": f"{self.last_age!r} - age", "parameters": parameters, "investor": investor}
         if parts:
-            usual = max(self.income, self.pension)
-            investor["wealth"] = [min(self.start, usual / 2), max(30 * usual, 3 * self.start)]
+            # Simulated lives run their savings down to a few weeks of income, or up to decades of it.
+            incomes = [each for each in (self.income, self.pension) if each]
+            least = min(self.start, max(min(incomes) / 10, max(incomes) / 100))
+            investor["wealth"] = [least, max(30 * max(incomes), 3 * self.start)]
             keys["income"] = {"amount": " + ".join(parts)} | income
         return keys
 

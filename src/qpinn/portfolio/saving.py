@@ -14,6 +14,8 @@ from qpinn.problems.evolution import ConstrainedEvolution, State
 # Simulated paths leave the range, and read the policy down to this many years of income, and up to this many times
 # the larger of the range's end and all income.
 _LEAST_YEARS, _MOST_TIMES = 0.03, 10
+# As a share of income.
+_VISCOSITY = 0.01
 
 
 class SavingHJB(HJB, ConstrainedEvolution):
@@ -63,7 +65,10 @@ class SavingHJB(HJB, ConstrainedEvolution):
             slopes[0] += lasts * in_slope * (1 + behind) * (1 / investor.own.elasticity(baseline.own) - 1)
         slopes[curvature, is_lowest] = 0
         sides = saves | (spends & is_lowest & (behind == ahead)), spends & ~is_lowest
-        slopes = np.vstack([slopes, in_slope * sides])
+        # Where wealth rests, a point would not feel its neighbours. This vanishes with the two slopes' difference.
+        viscosity = _VISCOSITY * investor.consumes * baseline.inflow * ~is_lowest
+        added += viscosity * (ahead - behind)
+        slopes = np.vstack([slopes, in_slope * sides + [viscosity, -viscosity]])
         return (total + added) * prepared.speed, slopes * (setting.horizon * prepared.speed)
 
     def local_sensitivities(self, prepared: Prepared) -> Array:

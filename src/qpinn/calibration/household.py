@@ -1,11 +1,17 @@
 """A household's figures, checked, as the keys of a problem and in words. All money is today's."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from qpinn.errors import InputError, quoted
+
+GAP_ALLOWANCE = 20
+"""How many times larger an error may be for low savings, in the years before a pension."""
 
 # Gompertz's law: the years over which the hazard of death grows e times.
 _DISPERSION = 10
@@ -84,10 +90,21 @@ class Household:
         """The wealth at which the plan is read."""
         return max(self.wealth, _LEAST_SAVINGS * self.paid_now)
 
+    @property
+    def has_gap(self) -> bool:
+        """Whether there are years with no income before the pension."""
+        return bool(self.pension) and self.pension_age > (self.retire if self.works else self.age)
+
+    def strictness(self, state: Mapping[str, Any]) -> Any:
+        """In a gap, those who will just run out before the pension act quite unlike those who will not."""
+        first, ages = self.retire - 2 if self.works else self.age, self.age + state["t"]
+        is_tight = state["x"] < 2 * self.pension * (self.pension_age - ages + 2)
+        return np.where((ages > max(first, self.age)) & (ages <= self.pension_age) & is_tight, 1, GAP_ALLOWANCE)
+
     def survival(self, age: Any) -> Any:
         """The chance of reaching an age."""
-        now, then = (math.e ** ((each - self.lifespan) / _DISPERSION) for each in (self.age, age))
-        return math.e ** (now - then)
+        now, then = (np.exp((each - self.lifespan) / _DISPERSION) for each in (self.age, age))
+        return np.exp(now - then)
 
     def keys(self) -> dict[str, Any]:
         """Of a problem, but for the market's."""
@@ -113,7 +130,7 @@ class Household:
         if parts:
             # Simulated lives run their savings down to a few weeks of income, or up to decades of it.
             incomes = [each for each in (self.income, self.pension) if each]
-            least = min(self.start, max(min(incomes) / 10, max(incomes) / 100))
+            least = min(self.start, max(min(incomes) / (1 if self.has_gap else 10), max(incomes) / 100))
             investor["wealth"] = [least, max(30 * max(incomes), 3 * self.start)]
             keys["income"] = {"amount": " + ".join(parts)} | income
         return keys

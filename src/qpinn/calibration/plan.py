@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from qpinn.calibration.arguments import annual
-from qpinn.calibration.household import Household
+from qpinn.calibration.household import GAP_ALLOWANCE, Household
 from qpinn.calibration.rules_of_thumb import Comparison, compare
 from qpinn.errors import InputError, choose
 from qpinn.files import read_bytes, write_atomically
 from qpinn.portfolio.problem import Portfolio
 from qpinn.solution.solution import Solution
 from qpinn.solution.storage import Step
-from qpinn.solving.solver import solve_problem
+from qpinn.solving.solver import check_tolerance, solve_problem
 from qpinn.verification.fans import PERCENTILES, Fan, fan
 from qpinn.verification.paths import Paths
 from qpinn.verification.simulation import Simulator
@@ -164,6 +164,12 @@ def plan(
     keys["investor"]["max_invested"] = 1.0
     keys |= {name: found[name] for name in ("market", "assets", "factors") if name in found}
     problem = Portfolio(**keys)
+    if household.has_gap:
+        notes.append(
+            f"The solver's tolerance covers low savings in the years before the pension, where the best policy is "
+            f"abrupt. This year's figures, and all others, are held to {GAP_ALLOWANCE} times less."
+        )
+        problem.strictness, tol = household.strictness, min(check_tolerance(tol) * GAP_ALLOWANCE, 0.5)
     solution = solve_problem(problem, tol=tol, seed=seed, time_limit=time_limit, progress=progress)
     today = solution.evaluate(problem.typical_point)
     spending = today["consumption"] * household.start
@@ -171,7 +177,7 @@ def plan(
         # Only what is really there can be spent on top of income.
         spending -= max(spending - household.paid_now, 0) * (1 - (household.wealth / household.start) ** 0.5)
     comparison, spread = None, None
-    if solution.error_estimate < 0.1:
+    if solution.error_estimate < max(0.1, 2 * tol):
         paths = Paths(problem, problem.typical_point, _PATHS, seed)
         simulator = Simulator(paths, solution.field)
         timeline = Timeline.of(dates_ahead(paths, solution.field), max(_STEPS_A_YEAR * household.years, 60))

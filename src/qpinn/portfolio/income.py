@@ -14,6 +14,8 @@ from qpinn.problems.domain import Axis
 
 LEVEL = "level"
 """The variable by which income is multiplied."""
+UNREAD = 1.0
+"""A model reaches this far below the s at which it is read, as a polynomial's curvature is poor near its end."""
 
 # Any rate would do, as f makes up the difference. Stored solutions rest on this one.
 _DISCOUNT_ON_INCOME = 0.03

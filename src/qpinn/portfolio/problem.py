@@ -1,7 +1,7 @@
 """A portfolio problem: from its description to equations, and from a solved model to value and allocation."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,7 +17,7 @@ from qpinn.portfolio.evolution import HJB
 from qpinn.portfolio.general_utility import FormulaInvestor
 from qpinn.portfolio.income import LEVEL, IncomeInvestor
 from qpinn.portfolio.landings import landing_maps
-from qpinn.portfolio.market import column, require
+from qpinn.portfolio.market import State, column, require
 from qpinn.portfolio.posedness import refuse_infinite_value
 from qpinn.portfolio.saving import SavingHJB
 from qpinn.portfolio.specification import PortfolioSpec
@@ -48,6 +48,9 @@ class Portfolio(EvolvingProblem):
     """
 
     kind = "portfolio"
+
+    strictness: Callable[[State], Array] | None = None
+    """How many times smaller than the tolerance the error must be at each state, if not just once."""
 
     def __init__(self, **keys: Any) -> None:
         self.spec = spec = PortfolioSpec.check(with_constant_ends(keys, "factors.*.range", "investor.wealth"))
@@ -172,6 +175,7 @@ class Portfolio(EvolvingProblem):
         setting, points = dynamics.setting_in(self.axes, state, None, remaining), self.model_points(state)
         setting = setting._replace(model_factor=setting.horizon * (1 - shares))
         points[:, 0] = self.clock.coordinate(shares)
+        scale = self.strictness(state)[:, None] if self.strictness else 1.0
 
         def convert(derivatives: Array) -> Array:
             jet, choice, valuation = self.dynamics.policy(setting, state["x"], derivatives)
@@ -179,7 +183,7 @@ class Portfolio(EvolvingProblem):
             # A value that does not rise, or is not concave, in wealth is no answer.
             is_concave = (choice.aversion > 0) | bool(self.spec.income)
             sound = np.where(is_concave & (jet.slope > -1), 0.0, np.nan)
-            return np.column_stack(
+            return scale * np.column_stack(
                 [setting.baseline.sensitivity * jet.f + sound, choice.exposure / setting.per_weight, *spending]
             )
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.portfolio.evolution import HJB, Prepared
-from qpinn.portfolio.income import IncomeInvestor
+from qpinn.portfolio.income import UNREAD, IncomeInvestor
 from qpinn.portfolio.market import column
 from qpinn.problems.domain import Axis
 from qpinn.problems.evolution import ConstrainedEvolution, State
 
 # Simulated paths leave the range, and read the policy down to this many years of income, and up to this many times
 # the larger of the range's end and all income.
-_LEAST_YEARS, _MOST_TIMES = 0.03, 10
+_LEAST_YEARS, _MOST_TIMES = 0.1, 10
 # As a share of income.
 _VISCOSITY = 0.01
 
@@ -37,8 +37,8 @@ class SavingHJB(HJB, ConstrainedEvolution):
         self.constrained = len(dynamics.factor_axes)
         # Against wealth this many times larger, an income no longer bears on the policy.
         least = max(math.log(_LEAST_YEARS * usual), low - 7)
-        self.covered = min(low - 1, least), max(high, math.log(most)) + math.log(_MOST_TIMES)
-        self.fine = min(low - 1, least + 1), self.covered[1] - 1.5
+        self.covered = min(low, least) - UNREAD, max(high, math.log(most)) + math.log(_MOST_TIMES)
+        self.fine = min(low - 1, least), self.covered[1] - 1.5
         return State(Axis("x", low, high), self.covered)
 
     def upwind_rate(self, prepared: Prepared, inputs: Array, is_lowest: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.portfolio.dynamics import Policy
 from qpinn.portfolio.hjb import Setting
-from qpinn.portfolio.income import LEVEL, IncomeInvestor
+from qpinn.portfolio.income import LEVEL, UNREAD, IncomeInvestor
 from qpinn.portfolio.investor import annuity
 from qpinn.portfolio.market import State, column
 from qpinn.portfolio.quadratic import times
@@ -63,7 +63,7 @@ class Simulator:
         if not isinstance(investor, IncomeInvestor):
             return self._read(state)
         axis = 1 + len(self._axes)
-        inside = (state["x"] / state[LEVEL]).clip(np.exp(box.low[axis]), np.exp(box.high[axis])) * state[LEVEL]
+        inside = (state["x"] / state[LEVEL]).clip(np.exp(box.low[axis] + UNREAD), np.exp(box.high[axis])) * state[LEVEL]
         setting, (jet, choice, _), outside = self._read({**state, "x": inside})
         valuation, slope = investor.beyond(setting.baseline, inside, jet.f, jet.slope, state["x"] / inside)
         # To run out of savings is part of the policy, and no departure from the box.

@@ -28,7 +28,7 @@ class DifferenceRule:
         self.central = [self._stencil(-1, 1, order) for order in range(3)]
         # Leaning one point against the flow damps short waves, and is of third order. But near zero the flow is
         # fast, and only two points are sure to keep the solution rising.
-        steps, smooth = np.diff(self.points), (self.points - fine[0] - math.log(spacing)).clip(0, 1)[:, None]
+        steps, smooth = np.diff(self.points), (self.points - fine[0] - math.log(spacing) + 1).clip(0, 1)[:, None]
         ahead, behind = np.zeros((2, len(self), 2 * REACH + 1))
         ahead[:-1, REACH : REACH + 2] = np.outer(1 / np.expm1(steps), [-1, 1])
         behind[1:-1, REACH - 1 : REACH + 1] = np.outer(1 / np.expm1(-steps[:-1]), [1, -1])

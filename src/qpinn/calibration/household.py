@@ -99,7 +99,8 @@ class Household:
         """In a gap, those who will just run out before the pension act quite unlike those who will not."""
         first, ages = self.retire - 2 if self.works else self.age, self.age + state["t"]
         is_tight = state["x"] < 2 * self.pension * (self.pension_age - ages + 2)
-        return np.where((ages > max(first, self.age)) & (ages <= self.pension_age) & is_tight, 1, GAP_ALLOWANCE)
+        is_today = (state["t"] < 1e-9) & (np.abs(np.log(state["x"] / self.start)) < 0.2)
+        return np.where((ages >= first) & (ages <= self.pension_age) & is_tight & ~is_today, 1, GAP_ALLOWANCE)
 
     def survival(self, age: Any) -> Any:
         """The chance of reaching an age."""

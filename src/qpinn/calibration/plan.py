@@ -178,7 +178,9 @@ def plan(
         spending -= max(spending - household.paid_now, 0) * (1 - (household.wealth / household.start) ** 0.5)
     comparison, spread = None, None
     if solution.error_estimate < max(0.1, 2 * tol):
-        paths = Paths(problem, problem.typical_point, _PATHS, seed)
+        # The solver may have chosen another clock.
+        assert isinstance(solution.problem, Portfolio)
+        paths = Paths(solution.problem, problem.typical_point, _PATHS, seed)
         simulator = Simulator(paths, solution.field)
         timeline = Timeline.of(dates_ahead(paths, solution.field), max(_STEPS_A_YEAR * household.years, 60))
         with np.errstate(all="ignore"):

@@ -91,12 +91,16 @@ def _by_age(plan: Plan) -> Table:
 
 def _fans(plan: Plan, fan: Fan) -> Plot:
     figure, axes = panels(3)
+    shown = plan.household.survival(ages := plan.household.age + fan.times) >= 0.01
     labels = "spending a year", "savings", f"share in {_risky(plan)}"
     for panel, levels, label in zip(axes, (fan.spending, fan.wealth, fan.invested), labels, strict=True):
-        draw_fan(panel, plan.household.age + fan.times, levels)
+        draw_fan(panel, ages[shown], levels[shown])
         panel.set(xlabel="age", ylabel=label, ylim=(0, 1.03 if panel is axes[2] else 1.08 * levels.max()))
         is_whole = levels.max() > 10
         panel.yaxis.set_major_formatter(
             PercentFormatter(1) if panel is axes[2] else StrMethodFormatter("{x:,.0f}" if is_whole else "{x:g}")
         )
-    return Plot(figure, "Simulated lives, in today's money: the median, the middle half and the middle 90%.")
+    return Plot(
+        figure,
+        "Simulated lives, in today's money, up to the age that 1% reach: the median, the middle half and the middle 90%.",
+    )

@@ -1,0 +1,100 @@
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import prices_from
+from scipy.integrate import quad
+
+import qpinn
+
+RETIREE = {"age": 80, "wealth": 3e5, "last_age": 100}
+
+
+def test_a_retiree_without_a_pension_matches_quadrature():
+    found = qpinn.plan(**RETIREE, risk_aversion=4, tol=1e-6)
+    weight, survival = 0.04 / 4 / 0.17**2, lambda t: np.exp(np.exp(-0.7) - np.exp(t / 10 - 0.7))
+
+    def years(weight_at):
+        rate = lambda t: 0.015 + 0.04 * weight_at(t) - 2 * (0.17 * weight_at(t)) ** 2  # noqa: E731
+        return quad(lambda t: (survival(t) * np.exp(-0.02 * t - 3 * quad(rate, 0, t)[0])) ** 0.25, 0, 20)[0]
+
+    assert found.allocation == pytest.approx({"stocks": weight})
+    assert (found.spending, found.saving) == pytest.approx(3e5 / years(lambda _: weight) * np.array([1, -1]), rel=1e-6)
+    # The rule keeps the plan's spending, which costs it a little more than its weights alone do.
+    least = (years(lambda t: 0.2 - t / 100) / years(lambda _: weight)) ** (4 / 3) - 1
+    assert found.comparison.hundred_minus_age.gain == pytest.approx(least, rel=0.1)
+
+
+def test_the_command_writes_a_problem_that_gives_its_answers(run):
+    figures = "--age 60 --retire 65 --last-age 85 --wealth 200000 --income 50000 --pension 20000 --out here".split()
+    result = run("plan", *figures, "--json")
+    found = result.json
+    assert (result.status, found["status"]) == (0, "converged")
+    assert found["spending"] + found["saving"] == pytest.approx(50_000)
+    assert found["cash"] + found["allocation"]["stocks"] == pytest.approx(1)
+    again = qpinn.solve("here/problem.toml", tol=2e-3)
+    assert again.evaluate()["consumption"] * 2e5 == pytest.approx(found["spending"], rel=1e-2)
+    assert again.evaluate()["cash"] == pytest.approx(found["cash"], abs=1e-2)
+    # The simulated lives start from the same policy, and follow it.
+    first, retired = found["by_age"][:2]
+    assert first["spending"]["50"] == pytest.approx(found["spending"], rel=1e-6)
+    later = again.evaluate(t=5, x=retired["wealth"]["50"])
+    assert retired["invested"]["50"] == pytest.approx(1 - later["cash"], abs=0.03)
+    assert all(gain["gain"] > 0 for gain in found["gains"].values())
+    report = Path("here/report.html").read_text("utf-8")
+    assert all(
+        words in report for words in ("today&#39;s money", "This is a model", "100 minus age", "leaves out taxes")
+    )
+
+
+def test_an_edited_problem_is_never_lost(tmp_path):
+    found, path = qpinn.plan(**RETIREE), tmp_path / "problem.toml"
+    assert [found.save_problem(path), found.save_problem(path)] == [None, None]
+    path.write_text(mine := path.read_text().replace("0.17", "0.2"))
+    assert found.save_problem(path).read_text() == mine
+    assert tomllib.loads(path.read_text())["assets"]["stocks"]["volatility"] == 0.17
+
+
+def test_with_no_savings_no_more_than_income_is_spent():
+    found = qpinn.plan(age=90, wealth=0, pension=1e4, last_age=100)
+    assert (found.spending, found.saving) == pytest.approx((1e4, 0))
+
+
+def test_years_before_a_pension_are_lived_on_savings():
+    """So little is there that it all goes, at a pace that the pension does not change."""
+    found = qpinn.plan(age=78, wealth=2e4, pension=4e4, pension_age=80, last_age=90, lifespan=110)
+    assert found.solution.status == "converged"
+    assert found.spending == pytest.approx(1e4, rel=0.03)
+    assert found.allocation["stocks"] == pytest.approx(0.04 / 5 / 0.17**2, abs=0.01)
+
+
+def test_inflation_comes_off_the_returns_in_files(rng):
+    prices = prices_from(0.007 + 0.04 * rng.normal(size=(400, 2)))
+    nominal = qpinn.calibrate(prices, careful=True, rate=0.04).market
+    real = qpinn.plan(prices, **RETIREE, rate=0.04, inflation=0.03)
+    assert real.solution.problem.spec.market.rate == pytest.approx(0.01)
+    assert real.solution.problem.spec.assets["a0"].drift == pytest.approx(nominal["assets"]["a0"]["drift"] - 0.03)
+    assert not real.warnings
+    assert "taken as nominal" in qpinn.plan(prices, **RETIREE, rate=0.04).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("figures", "words"),
+    [
+        ({"wealth": -5}, "debts cannot be planned"),
+        ({"wealth": float("nan")}, "wealth: nan cannot be used"),
+        ({"wealth": 0}, "nothing to live on"),
+        ({"income": 100}, "retirement at 65 has begun"),
+        ({"age": 100}, "Give a later --last-age"),
+        ({"age": "old"}, "age: 'old' cannot be used"),
+        ({"discount": 3}, "write 3% as 0.03"),
+        ({"inflation": 2}, "inflation: 2 is not a plausible rate"),
+        ({"pension": 1, "pension_age": 101}, "after the plan ends"),
+        ({"max_weight": 0.2}, "it acts on market files"),
+        ({"expect": {"bonds": 0.03}}, "bonds"),
+    ],
+)
+def test_bad_figures_are_refused(figures, words):
+    with pytest.raises(qpinn.InputError, match=words):
+        qpinn.plan(**RETIREE | figures)

@@ -111,8 +111,8 @@ def beside_hark() -> None:
     legend(panel, list(curves))
     (DOCS / "life-cycle.png").write_bytes(render(figure, "png"))
     verdict = (
-        f"Asked for {GOAL:g}, qpinn takes {ours:.1f} s. HARK reaches that error in {theirs:.0f} s, interpolated between "
-        f"its last two runs: {theirs / ours:.0f} times as long (goal: 10)."
+        f"Asked for {GOAL:g}, qpinn takes {ours:.1f} s. HARK reaches that error in {theirs:.0f} s, interpolated "
+        f"between its last two runs: {theirs / ours:.0f} times as long (goal: 10)."
     )
     publish(
         "benchmarks.md", "hark", table(["Solver", "Setting", "Seconds", "Error"], rows), verdict, setting("econ-ark")

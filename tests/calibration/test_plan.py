@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import prices_from
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 
 import qpinn
 
@@ -21,14 +21,37 @@ def test_a_retiree_without_a_pension_matches_quadrature():
 
     assert found.allocation == pytest.approx({"stocks": weight})
     assert (found.spending, found.saving) == pytest.approx(3e5 / years(lambda _: weight) * np.array([1, -1]), rel=1e-6)
-    # The rule keeps the plan's spending, which costs it a little more than its weights alone do.
-    least = (years(lambda t: 0.2 - t / 100) / years(lambda _: weight)) ** (4 / 3) - 1
-    assert found.comparison.hundred_minus_age.gain == pytest.approx(least, rel=0.1)
+
+    def value(weight_at):
+        """Of the plan's spending with other weights, over that of a wealth of 1."""
+
+        def slope(t, y):
+            own, hazard = weight_at(t), np.exp(t / 10 - 0.7) / 10
+            best, rate = (0.015 + 0.04 * w - 2 * (0.17 * w) ** 2 for w in (weight, own))
+            years = y[0]
+            return [
+                (0.02 + hazard + 3 * best) * years / 4 - 1,
+                (0.02 + hazard + 3 * (rate - 1 / years)) * y[1] - years**3,
+            ]
+
+        return solve_ivp(slope, (20 - 1e-4, 0), [1e-4, 1e-16], rtol=1e-9, atol=1e-20).y[1, -1]
+
+    gain, error = found.comparison.hundred_minus_age
+    assert gain == pytest.approx(
+        (value(lambda t: 0.2 - t / 100) / value(lambda _: weight)) ** (1 / 3) - 1, abs=3 * error
+    )
+    assert error < 0.02 * gain
+
+
+def test_with_a_bequest_and_no_savings_the_year_is_averaged():
+    found = qpinn.plan(age=80, wealth=0, pension=2e4, bequest=3, last_age=85, tol=0.1)
+    assert found.spending > 5 * found.solution.evaluate()["consumption"] * 200
+    assert "first year's average" in found.warnings[0]
 
 
 def test_the_command_writes_a_problem_that_gives_its_answers(run):
-    figures = "--age 60 --retire 65 --last-age 85 --wealth 200000 --income 50000 --pension 20000 --out here".split()
-    result = run("plan", *figures, "--json")
+    figures = "--age 60 --retire 65 --last-age 85 --wealth 200000 --income 50000 --pension 20000 --out here"
+    result = run("plan", *figures.split(), "--json")
     found = result.json
     assert (result.status, found["status"]) == (0, "converged")
     assert found["spending"] + found["saving"] == pytest.approx(50_000)

@@ -62,7 +62,7 @@ class Household:
                 raise InputError(f"{name.replace('_', ' ')}: {quoted(value)} cannot be used. Give {wanted}{hint}.")
             object.__setattr__(self, name, float(value))
         if self.years < 1:
-            raise InputError(f"age: the plan ends at {self.last_age:g}. Give a later --last-age.")
+            raise InputError(f"age: the plan must last a year, and ends at {self.last_age:g}. Give a later --last-age.")
         if self.income and not self.works:
             raise InputError(
                 f"income: at {self.age:g}, retirement at {self.retire:g} has begun. Give a later --retire, or give "

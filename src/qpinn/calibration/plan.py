@@ -33,7 +33,7 @@ LEFT_OUT = (
 # Round figures after inflation: cash, and the drift and the volatility of a broad fund of stocks.
 _RATE, _DRIFT, _VOLATILITY = 0.015, 0.055, 0.17
 _USUAL_INFLATION = 0.02
-_PATHS, _STEPS_A_YEAR = 500, 3
+_PATHS, _STEPS_A_YEAR = 500, 1.5
 _SEAL = "# As written by qpinn plan: "
 
 
@@ -163,43 +163,57 @@ def plan(
     keys = household.keys()
     keys["investor"]["max_invested"] = 1.0
     keys |= {name: found[name] for name in ("market", "assets", "factors") if name in found}
-    problem = Portfolio(**keys)
+    problem, aim = Portfolio(**keys), check_tolerance(tol)
     if household.has_gap:
+        problem.strictness, tol = household.strictness, min(aim * GAP_ALLOWANCE, 0.5)
         notes.append(
-            f"The solver's tolerance covers low savings in the years before the pension, where the best policy is "
-            f"abrupt. This year's figures, and all others, are held to {GAP_ALLOWANCE} times less."
+            f"This year's figures are solved to {tol / GAP_ALLOWANCE:g}. The tolerance of {tol:g} is for low savings "
+            "in the years before the pension, where the best policy is abrupt."
         )
-        problem.strictness, tol = household.strictness, min(check_tolerance(tol) * GAP_ALLOWANCE, 0.5)
     solution = solve_problem(problem, tol=tol, seed=seed, time_limit=time_limit, progress=progress)
     today = solution.evaluate(problem.typical_point)
-    spending = today["consumption"] * household.start
+    comparison, spread = _lives(household, solution) if solution.error_estimate < max(0.1, 2 * tol) else (None, None)
+    spending, doubts = _first_year(household, today["consumption"] * household.start, spread)
+    return Plan(
+        household=household,
+        solution=solution,
+        allocation=today["allocation"],
+        cash=today["cash"],
+        spending=spending,
+        saving=household.paid_now - spending,
+        notes=[*household.notes(), *notes, *warnings, *doubts],
+        warnings=warnings + doubts,
+        comparison=comparison,
+        fan=spread,
+        keys=keys,
+    )
+
+
+def _lives(household: Household, solution: Solution) -> tuple[Comparison, Fan]:
+    problem = solution.problem
+    assert isinstance(problem, Portfolio)
+    paths = Paths(problem, problem.typical_point, _PATHS, solution.seed)
+    simulator = Simulator(paths, solution.field)
+    timeline = Timeline.of(dates_ahead(paths, solution.field), max(_STEPS_A_YEAR * household.years, 30))
+    with np.errstate(all="ignore"):
+        return compare(household, simulator, timeline), fan(simulator, timeline.at_level(1))
+
+
+def _first_year(household: Household, pace: float, spread: Fan | None) -> tuple[float, list[str]]:
+    """This year's spending, from today's `pace`; and warnings."""
     if household.start > household.wealth:
         # Only what is really there can be spent on top of income.
-        spending -= max(spending - household.paid_now, 0) * (1 - (household.wealth / household.start) ** 0.5)
-    comparison, spread = None, None
-    if solution.error_estimate < max(0.1, 2 * tol):
-        # The solver may have chosen another clock.
-        assert isinstance(solution.problem, Portfolio)
-        paths = Paths(solution.problem, problem.typical_point, _PATHS, seed)
-        simulator = Simulator(paths, solution.field)
-        timeline = Timeline.of(dates_ahead(paths, solution.field), max(_STEPS_A_YEAR * household.years, 60))
-        with np.errstate(all="ignore"):
-            comparison, spread = compare(household, simulator, timeline), fan(simulator, timeline)
-    notes = [*household.notes(), *notes, *warnings]
-    saving = household.paid_now - spending
-    return Plan(
-        household,
-        solution,
-        today["allocation"],
-        today["cash"],
-        spending,
-        saving,
-        notes,
-        warnings,
-        comparison,
-        spread,
-        keys,
-    )
+        pace -= max(pace - household.paid_now, 0) * (1 - (household.wealth / household.start) ** 0.5)
+    if not (spread and household.bequest):
+        return pace, []
+    mean = float(np.interp(np.linspace(0, 1, 101), spread.times, spread.spending[:, 2]).mean())
+    if mean < 1.1 * pace:
+        return pace, []
+    return mean, [
+        "To die with next to nothing counts as a disaster when a bequest is wanted, so the plan first saves nearly "
+        "everything. Spending is the first year's average, and the gains over rules of thumb mean little. Consider "
+        "leaving out --bequest until there are savings."
+    ]
 
 
 Market = tuple[dict[str, Any], list[str], list[str]]
@@ -234,7 +248,10 @@ def _estimated(sources: Any, household: Household, inflation: float | None, opti
     lost, estimates = _USUAL_INFLATION if inflation is None else inflation, found.estimates
     real = replace(estimates, rate=estimates.rate - lost, drift=estimates.drift - lost)
     notes = [note for note in found.assumptions if "--allow-short" not in note] + found.decisions
-    notes.append(f"Inflation of {lost:.1%} a year is taken off all returns, so cash earns {real.rate:.2%}.")
+    notes.append(
+        f"Inflation of {lost:.1%} a year is taken off all returns. For life, cash then earns {real.rate:.1%}, and "
+        f"equal weights {real.drift.mean():.1%} on average (--expect sets an asset's return)."
+    )
     guess = (
         f"The data are taken as nominal, with an inflation of {lost:.0%}. Give the rate of their period with "
         "--inflation, or 0 if they are real."

@@ -33,9 +33,10 @@ def on_the_method(whole: History, estimates: Estimates, mandate: Mandate, method
     if factors := estimates.factors:
         notes += [f"In the problem, {name} is {formula}." for name, formula in factors.definitions.items()]
     if method.careful:
+        sharpe = (estimates.drift.mean() - estimates.rate) / estimates.covariance.mean() ** 0.5
         notes.append(
-            f"Drifts are shrunk {estimates.mean_shrinkage:.0%} of the way to those at which equal weights are best and "
-            f"have a Sharpe ratio of {SHARPE}."
+            f"Drifts are shrunk {estimates.mean_shrinkage:.0%} toward those at which equal weights are best. The "
+            f"Sharpe ratio of equal weights is pulled toward {SHARPE}, and is {sharpe:.2f}."
         )
         notes += ["The predictors' small-sample bias is corrected."] * bool(estimates.predictors)
     if short := [name for name, own in zip(history.assets, history.returns.T, strict=True) if np.isnan(own).any()]:

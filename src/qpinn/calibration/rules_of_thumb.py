@@ -1,6 +1,7 @@
 """What a plan gains over two common rules, in simulated lives."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,30 +58,36 @@ class _FixedWithdrawal:
 
 
 def compare(household: Household, simulator: Simulator, timeline: Timeline) -> Comparison:
-    """Each rule replaces one half of the plan, and meets the same markets and incomes."""
+    """Each rule replaces one half of the plan, and meets the same markets and incomes. The steps are also halved."""
 
     def by_age(setting: Setting, policy: Policy) -> Array:
         weights = policy.choice.exposure / setting.per_weight + 1e-12
         share = ((100 - household.last_age + setting.remaining) / 100).clip(0, 1)
         return weights * (share / weights.sum(axis=1))[:, None] * setting.per_weight
 
-    own, exponent = simulator.run(timeline), 1 - household.risk_aversion
+    fine, exponent = timeline.at_level(1), 1 - household.risk_aversion
     slope = float(simulator.policy(simulator.paths.point)[1].valuation.slope[0])
+    planned = {each: simulator.run(each) for each in (timeline, fine)}
 
-    def gain(samples: Array) -> Gain:
-        loss = own - samples
-        charge = np.log(own.mean() / samples.mean()) / exponent if exponent else loss.mean() / slope
-        noise = loss.std(ddof=1) / len(loss) ** 0.5 / (abs(exponent * samples.mean()) if exponent else slope)
-        return Gain(math.expm1(charge), float(noise * math.exp(charge))) if abs(charge) < 5 else Gain(None, None)
+    def charge(own: Array, rival: Array) -> Array:
+        """The log of the factor on all means that makes up the loss, and its noise."""
+        loss, unit = own - rival, exponent * rival.mean() if exponent else slope
+        mean = np.log(own.mean() / rival.mean()) / exponent if exponent else loss.mean() / slope
+        return np.array([mean, loss.std(ddof=1) / len(loss) ** 0.5 / unit])
+
+    def gain(run: Callable[[Timeline], Array]) -> Gain:
+        """Two lengths of step cancel a bias of first order, and a quarter of that stands for what is left."""
+        (coarse, _), (found, noise) = (charge(own, run(each)) for each, own in planned.items())
+        if not abs(total := 2 * found - coarse) < 5:
+            return Gain(None, None)
+        return Gain(math.expm1(total) + 0.0, math.hypot(noise, (found - coarse) / 4) * math.exp(total))
 
     lived = _FixedWithdrawal(household, simulator)
-    simulator.run(timeline, spending=lived, tilted=False, watch=lived.watch)
+    simulator.run(fine, spending=lived, tilted=False, watch=lived.watch)
     runs_out = float(np.mean(household.survival(household.age + lived.ended_at.clip(max=1000))))
     # However rarely it happens, to have nothing at all outweighs everything else.
     is_ruinous = exponent <= 0 and (not household.pension or household.bequest > 0) and runs_out > 0
-    fixed = (
-        Gain(None, None)
-        if is_ruinous
-        else gain(simulator.run(timeline, spending=_FixedWithdrawal(household, simulator)))
-    )
-    return Comparison(gain(simulator.run(timeline, by_age)), fixed, runs_out)
+    fixed = Gain(None, None)
+    if not is_ruinous:
+        fixed = gain(lambda steps: simulator.run(steps, spending=_FixedWithdrawal(household, simulator)))
+    return Comparison(gain(lambda steps: simulator.run(steps, by_age)), fixed, runs_out)

@@ -155,7 +155,7 @@ def assemble(files: Sequence[MarketData], selection: Selection, *, ragged: bool)
     warnings += suspicions([replace(found[name], name=name) for name in names], first, history.dates[-1])
     if (years := round(len(history.dates) / per_year, 1)) < _SHORT_YEARS:
         warnings.append(
-            f"The history is short: {years:.1f} years say little about a drift. See each weight's interval."
+            f"The history is short: {years:.1f} years say little about a drift. Use more, or give --expect."
         )
     sources = [*files, selection.rate] if isinstance(selection.rate, MarketData) else files
     if isinstance(named, Series):

@@ -41,9 +41,8 @@ def gains(found: Comparison) -> Table:
             return "no amount: it can leave nothing"
         return f"{round(gain.gain, 3) + 0.0:.1%} ± {max(gain.standard_error or 0, 1e-3):.1%}"
 
-    fixed = (
-        f"Draw a fixed {WITHDRAWAL_RATE:.0%} of the savings at retirement (runs out in {found.runs_out:.0%} of lives)"
-    )
+    share = "under 1%" if found.runs_out < 0.01 else f"{found.runs_out:.0%}"
+    fixed = f"Draw a fixed {WITHDRAWAL_RATE:.0%} of the savings at retirement (runs out in {share} of lives)"
     rows = [
         ["Invest 100 minus age, in percent", worth(found.hundred_minus_age)],
         [fixed, worth(found.fixed_withdrawal)],
@@ -102,5 +101,5 @@ def _fans(plan: Plan, fan: Fan) -> Plot:
         )
     return Plot(
         figure,
-        "Simulated lives, in today's money, up to the age that 1% reach: the median, the middle half and the middle 90%.",
+        "Simulated lives, up to the age that 1% reach: the median, the middle half and the middle 90%.",
     )

@@ -7,7 +7,7 @@ run: .venv/.run
 	$(BIN)/qpinn solve
 
 test: .venv/.test
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 2 --dist worksteal -q
 
 lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .
@@ -17,7 +17,7 @@ lint: .venv/.test .venv/.lint
 # Installs the built wheel, with no extras, into an empty environment and runs the main job from another folder.
 wheel: | $(BIN)/pip
 	rm -rf dist && $(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
-	$(PYTHON) -m venv dist/env && dist/env/bin/pip install --quiet dist/*.whl
+	$(PYTHON) -m venv dist/env && dist/env/bin/pip install --quiet --no-compile dist/*.whl
 	cd dist && env/bin/qpinn solve && env/bin/qpinn circuit qpinn-out/predictable --qasm circuit.qasm
 
 # Each writes its tables into docs/. Run them on an idle machine.
@@ -36,5 +36,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

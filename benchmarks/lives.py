@@ -19,6 +19,7 @@ from qpinn.reports.figures import legend, panels, render
 
 POINTS = json.loads((REFERENCE / "lives" / "life-cycle.json").read_text())["points"]
 GOAL = 2e-3
+STEPS = (1, 2, 4, 8, 16, 24, 32, 48, 64)
 # The example's figures.
 YEARS, AVERSION, DISCOUNT, RATE, DRIFT, VOLATILITY = 75, 6.0, 0.04, 0.02, 0.06, 0.16
 
@@ -39,7 +40,7 @@ def lognormal(deviation: float, nodes: int = 3) -> tuple[np.ndarray, np.ndarray]
     return weights / weights.sum(), np.exp(deviation * places - deviation**2 / 2)
 
 
-def with_hark(steps_a_year: int, grid_points: int = 200) -> list[tuple[float, float]]:
+def with_hark(steps_a_year: int) -> list[tuple[float, float]]:
     """Its one-period solver, in units of a period's income. Income and deaths are those at a period's middle."""
     dt, wanted, answers = 1 / steps_a_year, defaultdict(list), {}
     for place, point in enumerate(POINTS):
@@ -61,7 +62,7 @@ def with_hark(steps_a_year: int, grid_points: int = 200) -> list[tuple[float, fl
         "DiscFac": np.exp(-DISCOUNT * dt),
         "Rfree": np.exp(RATE * dt),
         "BoroCnstArt": 0.0,
-        "aXtraGrid": np.geomspace(0.01, 300, grid_points) / dt,
+        "aXtraGrid": np.geomspace(0.01, 300, round(100 * max(steps_a_year, 4) ** 0.5)) / dt,
         "ShareGrid": np.linspace(0, 1, 26),
         "AdjustPrb": 1.0,
         "ShareLimit": (DRIFT - RATE) / AVERSION / VOLATILITY**2,
@@ -96,7 +97,7 @@ def beside_hark() -> None:
     with_hark(1), with_qpinn(0.1)
     curves, rows = {"qpinn": [], "HARK": []}, []
     runs = [("qpinn", f"tolerance {tol:g}", with_qpinn, tol) for tol in (1e-2, GOAL, 5e-4)]
-    runs += [("HARK", f"{count} step{'s' * (count > 1)} a year", with_hark, count) for count in 2 ** np.arange(9)]
+    runs += [("HARK", f"{count} step{'s' * (count > 1)} a year", with_hark, count) for count in STEPS]
     for name, size, solve, argument in runs:
         answers, seconds = timed(lambda: solve(argument))  # noqa: B023 (it is called at once)
         curves[name].append((seconds, found := error(answers)))

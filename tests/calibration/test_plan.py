@@ -99,7 +99,9 @@ def test_inflation_comes_off_the_returns_in_files(rng):
     assert real.solution.problem.spec.market.rate == pytest.approx(0.01)
     assert real.solution.problem.spec.assets["a0"].drift == pytest.approx(nominal["assets"]["a0"]["drift"] - 0.03)
     assert not real.warnings
-    assert "taken as nominal" in qpinn.plan(prices, **RETIREE, rate=0.04).warnings[0]
+    guess, hope = qpinn.plan(prices, **RETIREE, rate=0.04, expect={"a0": 0.15, "a1": 0.15}).warnings
+    assert "taken as nominal" in guess
+    assert "13.0% a year after inflation" in hope
 
 
 @pytest.mark.parametrize(

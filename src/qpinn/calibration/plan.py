@@ -3,18 +3,17 @@
 import hashlib
 import math
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qpinn.calibration.arguments import annual
 from qpinn.calibration.household import GAP_ALLOWANCE, Household
+from qpinn.calibration.real_market import real_market
 from qpinn.calibration.rules_of_thumb import Comparison, compare
-from qpinn.errors import InputError, choose
 from qpinn.files import read_bytes, write_atomically
 from qpinn.portfolio.problem import Portfolio
 from qpinn.solution.solution import Solution
@@ -30,9 +29,6 @@ LEFT_OUT = (
     "This is a model, not advice. It leaves out taxes, fees, debts, a home, a partner, insurance and annuities, the "
     "costs of illness, spells without work, crashes, and any error in the expected returns."
 )
-# Round figures after inflation: cash, and the drift and the volatility of a broad fund of stocks.
-_RATE, _DRIFT, _VOLATILITY = 0.015, 0.055, 0.17
-_USUAL_INFLATION = 0.02
 _PATHS, _STEPS_A_YEAR = 500, 1.5
 _SEAL = "# As written by qpinn plan: "
 
@@ -155,11 +151,7 @@ def plan(
         lifespan=lifespan,
         last_age=last_age,
     )
-    inflation = None if inflation is None else annual("inflation", inflation, 0.5)
-    market = {name: value for name, value in market.items() if value not in (None, [], {}, ())}
-    found, notes, warnings = (
-        _estimated(sources, household, inflation, market) if sources else _default(inflation, market)
-    )
+    found, notes, warnings = real_market(sources, household, inflation, market)
     keys = household.keys()
     keys["investor"]["max_invested"] = 1.0
     keys |= {name: found[name] for name in ("market", "assets", "factors") if name in found}
@@ -214,46 +206,3 @@ def _first_year(household: Household, pace: float, spread: Fan | None) -> tuple[
         "everything. Spending is the first year's average, and the gains over rules of thumb mean little. Consider "
         "leaving out --bequest until there are savings."
     ]
-
-
-Market = tuple[dict[str, Any], list[str], list[str]]
-"""Its keys in a problem, notes and warnings."""
-
-
-def _default(inflation: float | None, options: Mapping[str, Any]) -> Market:
-    if others := sorted(set(options) - {"rate", "expect"}):
-        raise InputError(f"{others[0].replace('_', ' ')}: it acts on market files. Give some, or leave it out.")
-    rate, drift, lost = _RATE, _DRIFT, inflation or 0.0
-    if "rate" in options:
-        rate = annual("rate", options["rate"], 0.5) - lost
-    for name, value in options.get("expect", {}).items():
-        drift = annual(f"expect {choose('expect', name, ['stocks'])}", value, 1) - lost
-    notes = [
-        f"With no market file, round figures are assumed: after inflation, cash earns {rate:.1%} (--rate), and stocks "
-        f"{drift:.1%} on average (--expect stocks=...) with a volatility of {_VOLATILITY:.0%}. Nothing is borrowed."
-    ]
-    notes += ["The default market is already in today's money, so --inflation changes nothing."] * bool(
-        lost and not options
-    )
-    stocks = {"drift": drift, "volatility": _VOLATILITY, "bounds": [0.0, 1.0]}
-    return {"market": {"rate": rate}, "assets": {"stocks": stocks}}, notes, []
-
-
-def _estimated(sources: Any, household: Household, inflation: float | None, options: Mapping[str, Any]) -> Market:
-    from qpinn.calibration.calibration import calibrate
-
-    if fixed := sorted(set(options) & {"allow_short", "max_invested", "careful", "horizon"}):
-        raise InputError(f"{fixed[0]}: a plan sets this itself. Edit the problem that it writes.")
-    found = calibrate(*sources, risk_aversion=household.risk_aversion, horizon=household.years, careful=True, **options)
-    lost, estimates = _USUAL_INFLATION if inflation is None else inflation, found.estimates
-    real = replace(estimates, rate=estimates.rate - lost, drift=estimates.drift - lost)
-    notes = [note for note in found.assumptions if "--allow-short" not in note] + found.decisions
-    notes.append(
-        f"Inflation of {lost:.1%} a year is taken off all returns. For life, cash then earns {real.rate:.1%}, and "
-        f"equal weights {real.drift.mean():.1%} on average (--expect sets an asset's return)."
-    )
-    guess = (
-        f"The data are taken as nominal, with an inflation of {lost:.0%}. Give the rate of their period with "
-        "--inflation, or 0 if they are real."
-    )
-    return real.problem_keys(found.mandate), notes, found.warnings + [guess] * (inflation is None)

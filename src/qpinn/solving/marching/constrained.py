@@ -141,6 +141,10 @@ class ConstrainedMarcher:
             errors = {name: _error_left(own) for name, own in moves.items()}
             self.failure, march.error = None, max(math.hypot(*errors.values()), march.trajectory.step_error)
             self._search.record("march", march.trajectory.grid.size, march.residual, march.error)
+            if last and march.residual > 10 * last.error:
+                # Refining has turned unstable. Neither march can be trusted, but the earlier is likelier to be right.
+                last.error = march.residual
+                return
             self.best = last = march
             if march.error <= self.goal or march.trajectory.step_error > 0.1 or self._is_hopeless(march):
                 return

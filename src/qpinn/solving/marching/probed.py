@@ -20,7 +20,7 @@ from qpinn.solving.marching.stops import find_stops
 
 # The degrees tried along the constrained state. Other inputs get half of each.
 _DEGREES = (24, 36, 54, 80, 120, 160)
-_ROUNDS = 12
+_ROUNDS = 20
 # Further below the range than this, only simulated paths read a piece. Fronts pass there, and a rough one will do.
 _MARGIN, _ROUGH = 0.7, 3e-3
 
@@ -70,26 +70,27 @@ class ProbedCutter:
             if found.max() < least or not best:
                 best, least = parts, found.max()
             # Between the probes, a piece may miss by a little more.
-            bad = self._probes[found > 0.6 * self._allowance]
+            bad, far = (self._probes[found > share * self._allowance] for share in (0.6, 8))
             # The first rounds are quick, and worth far more than their time.
             is_late = time.monotonic() > first + 1 and not has_time(5 * (time.monotonic() - began))
             if not len(bad) or is_late:
                 break
-            plans = [each for plan in plans for each in self._refined(plan, bad)]
+            plans = [each for plan in plans for each in self._refined(plan, bad, far)]
         return best
 
-    def _refined(self, plan: _Plan, bad: Array) -> list[_Plan]:
-        """Higher degrees come first, so that a smooth solution stays one piece."""
+    def _refined(self, plan: _Plan, bad: Array, far: Array) -> list[_Plan]:
+        """Higher degrees come first, so that a smooth solution stays one piece. Misses that stay `far` show a date."""
         box, rung = plan
-        inside = bad[(np.abs(bad - box.centre) <= box.radius * (1 + 1e-9)).all(axis=1)]
+        inside, far = (each[(np.abs(each - box.centre) <= box.radius * (1 + 1e-9)).all(axis=1)] for each in (bad, far))
         if not len(inside):
             return [plan]
         dates = self._dates[np.abs(self._dates - box.centre[0]) < box.radius[0] * (1 - 1e-9)]
-        if rung >= 2 and len(dates):
-            return [_Plan(half, 1) for half in box.cut(0, dates[np.abs(dates - np.median(inside[:, 0])).argmin()])]
+        if len(dates) and rung >= (2 if len(far) else 4):
+            date = dates[np.abs(dates - np.median((far if len(far) else inside)[:, 0])).argmin()]
+            return [_Plan(half, rung - 1) for half in box.cut(0, float(date))]
         if rung >= 4 and box.low[self._axis] + 1e-9 < self._floor:
-            return [_Plan(half, 2) for half in box.cut(self._axis, self._floor)]
-        if rung + 1 < len(_DEGREES) and (rung < 4 or np.ptp(inside[:, 0]) > box.radius[0] / 2):
+            return [_Plan(half, own) for half, own in zip(box.cut(self._axis, self._floor), (2, rung), strict=True)]
+        if rung + 1 < len(_DEGREES):
             return [_Plan(box, rung + 1)]
         # The solution changes fastest just before a date, where the march set out.
         is_near_end = np.median(inside[:, 0]) > box.high[0] - box.radius[0] / 2

@@ -62,7 +62,7 @@ class Function(ABC):
         """Derivatives (orders, N) at any number of points, in bounded memory."""
         result = np.empty((len(orders), len(points)))
         # A small model's tables fit in the cache for more points at once.
-        step = POINTS_PER_BLOCK * (4 if self.size < 300 else 1)
+        step = 4 * POINTS_PER_BLOCK if self.size < 300 else POINTS_PER_BLOCK // 4
         for start in range(0, len(points), step):
             block = slice(start, start + step)
             result[:, block] = self.derivatives(self.tabulate(points[block], orders), orders)

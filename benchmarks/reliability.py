@@ -14,7 +14,7 @@ import numpy as np
 from common import publish, setting, table
 from references import random_problems
 
-FIRST_SEED, SEEDS, TIME_LIMIT = 30_000, 170, 20
+FIRST_SEED, SEEDS, TIME_LIMIT = 50_000, 170, 20
 
 
 def attempt(job: tuple[int, str]) -> random_problems.Outcome:

@@ -21,9 +21,11 @@ def draw_fan(panel: Axes, times: Array, levels: Array) -> None:
 
 def fan_plot(fan: Fan) -> Plot:
     figure, axes = panels(2)
+    # Shares of a wealth that is all but spent mean nothing.
+    shown = fan.times <= fan.times[-1] - 0.02 * np.ptp(fan.times) * fan.spending.any()
     labels = "wealth", "invested in risky assets"
     for panel, levels, label in zip(axes, (fan.wealth, fan.invested), labels, strict=True):
-        draw_fan(panel, fan.times, levels)
+        draw_fan(panel, fan.times[shown], levels[shown])
         panel.set(xlabel="time (years)", ylabel=label)
     low, high = axes[1].get_ylim()
     axes[1].set_ylim(min(low, 0), high + 0.02)

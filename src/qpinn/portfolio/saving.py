@@ -1,10 +1,12 @@
 """The HJB equation with an income, in which wealth may run out."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from qpinn.arrays import Array
+from qpinn.portfolio.dynamics import Dynamics
 from qpinn.portfolio.evolution import HJB, Prepared
 from qpinn.portfolio.income import UNREAD, IncomeInvestor
 from qpinn.portfolio.market import column
@@ -20,6 +22,10 @@ _VISCOSITY = 0.01
 
 class SavingHJB(HJB, ConstrainedEvolution):
     """Only income and spending carry wealth to zero or away from it in finite time, so only they are upwinded."""
+
+    def __init__(self, dynamics: Dynamics, axes: Sequence[Axis], edges: Array) -> None:
+        super().__init__(dynamics, axes, edges)
+        self.kinks = self.kinks or "the weights at low wealth, which are large without bounds"
 
     @property
     def _investor(self) -> IncomeInvestor:

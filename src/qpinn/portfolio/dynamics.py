@@ -66,11 +66,15 @@ class Dynamics:
         self.formulas = [*self.market.formulas.values(), *self.constraints.formulas, self.investor.mortality]
         if self.is_perpetual and any("t" in names_in(formula) for formula in self.formulas):
             raise InputError("horizon: with no end, no formula may depend on t. Give a long horizon instead.")
-        self.calendar = Calendar.aligning(self.formulas, self.horizon_formula, survey, spec.factors)
-        self.calendar = Perpetual() if self.is_perpetual else self.calendar
-        self.can_hedge = bool(self.factor_axes) or self.market.at(survey).income is not None
+        self.calendar = (
+            Perpetual()
+            if self.is_perpetual
+            else Calendar.aligning(self.formulas, self.horizon_formula, survey, spec.factors)
+        )
+        surveyed = self.market.at(survey)
+        self.can_hedge = bool(self.factor_axes) or surveyed.income is not None
         self.landings = find_landings(self.market, self.constraints, survey, has_income=spec.income is not None)
-        correlated = self.market.at(survey).factor_correlation.any(axis=0)
+        correlated = surveyed.factor_correlation.any(axis=0)
         pairs = [(int(i), int(j)) for i, j in np.argwhere(np.triu(correlated))]
         self.hamiltonian = Hamiltonian(self.investor, inputs, len(self.factor_axes), pairs, self.landings)
 

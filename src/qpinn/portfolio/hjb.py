@@ -127,13 +127,10 @@ class Hamiltonian:
         parts = (rises[each.rows] - each.series[0, 0] @ rises[each.rows] for each in moved)
         return np.vstack([rises[:0], *parts])
 
-    def zeros(self, count: int) -> Array:
-        """The derivatives at the horizon."""
-        return np.zeros((len(self.orders) + self._landed, count))
-
     def myopic(self, setting: Setting) -> Choice:
         """The choice at the horizon."""
-        return self.choose(setting, self.jet(setting, self.zeros(len(setting.remaining))))
+        zeros = np.zeros((len(self.orders) + self._landed, len(setting.remaining)))
+        return self.choose(setting, self.jet(setting, zeros))
 
     def __call__(self, setting: Setting, derivatives: Array, *, saving: bool = True) -> tuple[Array, Array]:
         """The sum of the terms, and its slope in each derivative. By the envelope theorem, the choice stays fixed.

@@ -10,7 +10,7 @@ from qpinn.errors import InputError
 from qpinn.formulas.expressions import Node, evaluate
 from qpinn.portfolio.constraints import Bounds, Constraints
 from qpinn.portfolio.jump_terms import Landing
-from qpinn.portfolio.market import Market, State, require
+from qpinn.portfolio.market import Market, State, column, require
 from qpinn.portfolio.quadratic import best_within
 from qpinn.problems.domain import Axis
 from qpinn.problems.evolution import Maps
@@ -21,9 +21,9 @@ _OFFSETS, _LEAST_RATIO, _MOST_RATIO = 7, 0.1, 3.0
 
 def find_landings(market: Market, constraints: Constraints, survey: State, *, has_income: bool) -> list[Landing]:
     """One for each jump. Without income f does not depend on wealth, and only a factor's move needs a row."""
-    if (risk := market.at(survey).jumps) is None:
+    if not market.jumps:
         return []
-    bounds, landings, rows = constraints.at(survey), [], 0
+    risk, bounds, landings, rows = market.jumps_at(survey), constraints.at(survey), [], 0
     for jump, intensity, sizes in zip(market.jumps, risk.intensity.T, risk.sizes.swapaxes(0, 1), strict=True):
         if bounds:
             safest = best_within(
@@ -67,7 +67,7 @@ def with_landings(market: Market, axis: Axis, edges: Sequence[float]) -> tuple[f
     reachable = np.append(own, (axis.low + width * np.sinh(np.linspace(-5, 5, 41))).clip(edges[0], edges[1]))
     ends = [axis.low, axis.high]
     for jump in (jump for jump in market.jumps if axis.name in jump.landings):
-        after = np.broadcast_to(evaluate(jump.landings[axis.name], {axis.name: reachable}), reachable.shape)
+        after = column(jump.landings[axis.name], {axis.name: reachable})
         key, fault = f"jumps.{jump.name}.factors.{axis.name}", "the jump would land where the market is not defined"
         remedy = f'Make the move a share of the way there, such as "-0.5*{axis.name}".'
         require((after >= edges[0]) & (after <= edges[1]), {axis.name: reachable}, key, fault, remedy)

@@ -184,7 +184,7 @@ class Market:
             precision = np.linalg.inv(correlation[:, :count, :count])
             self._fixed_precision = None if self._varying_correlations else precision
         rate, volatility = column(self.rate, state), columns(self._volatilities, state)
-        jumps, income = self._jumps_at(state) if self.jumps else None, None
+        jumps, income = self.jumps_at(state) if self.jumps else None, None
         with np.errstate(all="ignore"):
             expected = np.einsum("nj,njk->nk", *jumps) if jumps else 0
             sharpe = (columns(self._drifts, state) - (rate[:, None] + expected)) / volatility
@@ -205,7 +205,7 @@ class Market:
             jumps=jumps,
         )
 
-    def _jumps_at(self, state: State) -> JumpRisk:
+    def jumps_at(self, state: State) -> JumpRisk:
         sizes = np.stack([columns(jump.sizes, state) for jump in self.jumps], axis=1)
         return JumpRisk(columns([jump.intensity for jump in self.jumps], state), sizes)
 
@@ -220,7 +220,7 @@ class Market:
         )
         defined &= (columns(self._volatilities, state) > 0).all(axis=1)
         if self.jumps:
-            intensity, sizes = self._jumps_at(state)
+            intensity, sizes = self.jumps_at(state)
             defined &= (intensity >= 0).all(axis=1) & (sizes >= -1).all(axis=(1, 2))
         if self._varying_correlations:
             matrices, count = np.nan_to_num(self.correlation(state), posinf=2, neginf=2), len(self.assets)

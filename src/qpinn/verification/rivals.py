@@ -1,7 +1,6 @@
 """What the solved policy gains over simpler ones."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -28,14 +27,9 @@ class Rivals:
     def myopic(self, setting: Setting, policy: Policy) -> Array:
         return self._dynamics.hamiltonian.choose(setting, policy.jet, hedging=False).exposure
 
-    def charge(self, rule: Rule, **options: Any) -> float:
-        """The log of the factor by which wealth and any income must fall, for the solved policy to be only as good as
-        this rule. The options are those of `Simulator.run`."""
-        return self._as_charge(float(self._simulator.run(self._timeline, rule, **options).mean())) - self._own
-
     def gain(self, rule: Rule, watch: Callable[[Moment], None] | None = None) -> float | None:
-        """That charge in basis points a year."""
-        charge = self.charge(rule, watch=watch)
+        """The yearly charge on wealth and any income at which the solved policy would be only as good as this rule."""
+        charge = self._as_charge(float(self._simulator.run(self._timeline, rule, watch=watch).mean())) - self._own
         return round(1e4 * charge / self._simulator.paths.years, 4) + 0.0 if np.isfinite(charge) else None
 
     def _as_charge(self, target: float) -> float:

@@ -46,16 +46,17 @@ class Budget:
 
     def begin(self, grid: Grid, stages: int, most_passes: float) -> None:
         tables = sum(len(rule) ** 2 for rule in grid.splines.values())
-        self._size, self._cost = grid.size, grid.size * stages * self._orders + tables / 4 + _OVERHEAD
-        self._most_passes, self.passes, self.work = most_passes, 0, 0.0
-        self._began = self._noted = self._stepped = time.monotonic()
+        self._start(grid.size, grid.size * stages * self._orders + tables / 4 + _OVERHEAD, most_passes)
 
     def begin_banded(self, size: int, band: int) -> None:
         """For a march whose every pass factors a matrix with so many diagonals on each side."""
         if 8 * size * (6 * band + 40 * self._orders) > MAX_MARCH_BYTES / 2:
             raise ExhaustedError
-        self._size, self._cost = size, size * (4 * self._orders + band * (0.5 + band / 200)) + 2 * _OVERHEAD
-        self._most_passes, self.passes, self.work = math.inf, 0, 0.0
+        self._start(size, size * (4 * self._orders + band * (0.5 + band / 200)) + 2 * _OVERHEAD, math.inf)
+
+    def _start(self, size: int, cost: float, most_passes: float) -> None:
+        self._size, self._cost, self._most_passes = size, cost, most_passes
+        self.passes, self.work = 0, 0.0
         self._began = self._noted = self._stepped = time.monotonic()
 
     def watch(self, reached: float) -> None:

@@ -36,7 +36,7 @@ def test_intervals_hold_the_true_difference_nine_times_in_ten(rng):
     scorer, held = Scorer(qpinn.calibrate(prices_from(rng.normal(0, 0.04, (240, 1))), rate=0).estimates.history, 4), []
     for _ in range(200):
         common, own = rng.normal(0.006, 0.03, 240), rng.normal(0, 0.02, (2, 240))
-        gaps = scorer.difference(*(Run(np.exp(common + each), 0) for each in own))
+        gaps = scorer.difference(*(Run(np.exp(common + each), 0, np.zeros(0)) for each in own))
         held.append([gap["interval"][0] < 0 < gap["interval"][1] for gap in gaps.values()])
     assert np.mean(held, axis=0) == pytest.approx([0.9, 0.9], abs=0.06)
 

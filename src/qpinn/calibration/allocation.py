@@ -1,28 +1,40 @@
 """An estimated market with its investor, and the allocation that solves it."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qpinn.calibration.backtest import Backtest, policy_weights, walk_forward
+from qpinn.calibration.backtest import Backtest, solved_policy, walk_forward, weights_of
 from qpinn.calibration.estimates import Estimates
 from qpinn.calibration.estimation import Method, estimate
 from qpinn.calibration.mandate import Mandate
 from qpinn.calibration.remarks import doubts, on_the_method
-from qpinn.errors import InputError, quoted
+from qpinn.calibration.trading import (
+    APPROXIMATE,
+    EXACT,
+    Trading,
+    approximate_band,
+    beyond_exact,
+    read_holdings,
+    region_of,
+    with_costs,
+)
+from qpinn.errors import InputError
 from qpinn.files import write_atomically
 from qpinn.market_data.history import Assembly
+from qpinn.portfolio.costs import check_cost
 from qpinn.portfolio.problem import Portfolio
 from qpinn.solution.solution import Solution
 from qpinn.solving.solver import solve_problem
 
 # The gap in any weight, cash included, from which the careful weights are recommended.
 _FAR_APART = 0.1
+_USUAL_COST = 0.001
 
 
 class Calibration:
@@ -58,17 +70,27 @@ class Calibration:
         return Path(path)
 
     def allocate(
-        self, *, backtest: bool = True, cost: float = 0.001, tol: float | None = None, **options: Any
+        self,
+        *,
+        backtest: bool = True,
+        cost: float = _USUAL_COST,
+        tol: float | None = None,
+        trading_cost: float | None = None,
+        holdings: Mapping[str, float] | None = None,
+        **options: Any,
     ) -> "Allocation":
         """Solve the problem, with the `options` of `qpinn.solve`, and test the method on the history.
 
         `cost` is paid on each unit of wealth traded in the backtest. `tol` is 1e-6 by default, or 1e-3 where factors
-        and limits put kinks in the policy.
+        and limits put kinks in the policy. With a `trading_cost`, the policy is a band, which the backtest follows at
+        that cost, and today's trades start from the `holdings`, or from cash.
         """
-        if not 0 <= cost < 0.5:
-            raise InputError(
-                f"cost: {quoted(cost)} is not a share of the amount traded. Give, say, 0.001 for 10 basis points."
-            )
+        cost = check_cost("cost", cost)
+        if trading_cost is not None:
+            if (trading_cost := check_cost("trading cost", trading_cost)) != cost != _USUAL_COST:
+                raise InputError("--cost: with --trading-cost, the backtest pays that. Leave --cost out.")
+            cost = trading_cost
+        held = read_holdings({} if holdings is None else holdings, self._history.assets, self.mandate)
         kinked = self.estimates.is_dynamic and self.problem.dynamics.constraints.exist
         solution = solve_problem(self.problem, tol=(1e-3 if kinked else 1e-6) if tol is None else tol, **options)
         weights = solution.allocation(self.problem.typical_point)
@@ -78,13 +100,35 @@ class Calibration:
             return found
         if not self.method.careful:
             found = self._beside_careful(found)
-        if not backtest:
+        if trading_cost is not None or holdings is not None:
+            found = self._traded(found, trading_cost or 0.0, held, tol, options)
+        if not backtest or found.solution.diagnostics.interrupted:
             return found
         try:
-            tested = walk_forward(self._history, self.mandate, self.method, cost)
+            tested = walk_forward(self._history, self.mandate, self.method, cost, banded=bool(trading_cost))
         except InputError as error:
             return replace(found, warnings=[*found.warnings, f"There is no backtest: {str(error).rstrip('.')}."])
         return replace(found, backtest=tested, warnings=found.warnings + tested.warnings)
+
+    def _traded(
+        self, free: "Allocation", cost: float, held: dict[str, float], tol: float | None, options: dict[str, Any]
+    ) -> "Allocation":
+        """With the trade from what is held. An exact band's solution takes the place of that without costs."""
+        solution, beyond, region = free.solution, beyond_exact(self.problem, self.mandate), None
+        method, note = EXACT, f"Each trade costs {1e4 * cost:g} basis points of its amount."
+        if cost and not beyond:
+            problem = with_costs(self.estimates, self.mandate, cost, held)
+            solution = solve_problem(problem, tol=tol or problem.usual_tolerance or 0, **options)
+            answers = solution.evaluate(problem.typical_point)
+            region = region_of(solution, list(held)) if len(held) == 2 else None
+        else:
+            band = approximate_band(self.problem, weights_of(solution), self.mandate, cost)
+            answers = band(self.problem.typical_point, np.array(list(held.values())))
+        if cost and beyond:
+            method = APPROXIMATE
+            note += f" The band is the {method}, as none can be solved with {beyond}. The saved solution ignores costs."
+        trading = Trading(method, note, held, free.weights, answers["band"], region, answers["trades"], answers["cost"])
+        return replace(free, solution=solution, weights=answers["allocation"], trading=trading)
 
     def _beside_careful(self, found: "Allocation") -> "Allocation":
         try:
@@ -106,7 +150,7 @@ class Calibration:
     def _careful_weights(self) -> dict[str, float]:
         method = replace(self.method, careful=True, shrink_means=False)
         fit = estimate(self._assemble(ragged=True).history, self.mandate, method)
-        weights = policy_weights(fit, self.mandate, fit.today)[0]
+        weights = solved_policy(fit, self.mandate)(fit.today)[0]
         return dict(zip(fit.history.assets, weights.tolist(), strict=True))
 
 
@@ -114,7 +158,8 @@ class Calibration:
 class Allocation:
     """Today's `weights`, each with a 90% interval for the error in the estimated drifts.
 
-    `careful_weights` are given where they are ten points or more away. `warnings` add to the calibration's.
+    `careful_weights` are given where they are ten points or more away. `warnings` add to the calibration's. With
+    `trading`, the weights are those after today's trades, and the intervals and careful weights are of its targets.
     """
 
     calibration: Calibration
@@ -124,6 +169,20 @@ class Allocation:
     backtest: Backtest | None
     careful_weights: dict[str, float] | None
     warnings: list[str]
+    trading: Trading | None = None
+
+    @property
+    def targets(self) -> dict[str, float]:
+        """The weights that would be best if trading were free."""
+        return self.trading.targets if self.trading else self.weights
+
+    @property
+    def trade(self) -> dict[str, Any]:
+        """As plain data, and empty without `trading`."""
+        if not self.trading:
+            return {}
+        own = {f"band_{key}" if key in ("method", "note") else key: each for key, each in asdict(self.trading).items()}
+        return own | {"allocation": self.weights, "cash": round(1 - sum(self.weights.values()), 14) + 0.0}
 
     def summary(self) -> dict[str, Any]:
         calibration = self.calibration
@@ -133,4 +192,5 @@ class Allocation:
             | {"intervals": self.intervals, "careful_allocation": self.careful_weights, "market": calibration.market}
             | {"notes": calibration.notes + self.warnings, "data_warnings": self.warnings + calibration.warnings}
             | {"backtest": self.backtest.summary() if self.backtest else None}
+            | self.trade
         )

@@ -1,5 +1,7 @@
 """A walk-forward backtest: each period's weights use only the data before it."""
 
+from bisect import bisect_right
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -12,18 +14,27 @@ from qpinn.calibration.estimates import Estimates
 from qpinn.calibration.estimation import Method, estimate
 from qpinn.calibration.mandate import Mandate
 from qpinn.calibration.performance import Scorer, follow
+from qpinn.calibration.small_costs import States
+from qpinn.calibration.trading import approximate_band, beyond_exact, exact_band, with_costs
 from qpinn.errors import InputError
 from qpinn.market_data.history import History
 from qpinn.portfolio.problem import Portfolio
+from qpinn.solution.solution import Solution
 from qpinn.solving.solver import solve_problem
 
 RIVALS = ("equal weight", "myopic", "constant mix")
+REBALANCED = "rebalanced"
+"""A band's further rival, which trades to the weights that ignore costs."""
 _LEAST_PERIODS = 36
 _REFITS = 6
 # Estimation error dwarfs this.
 _TOLERANCE = 1e-2
+# A band errs most just before the horizon, and is read only at its start.
+_BAND_TOLERANCE = 3e-2
 # A fit that takes longer to solve is reported, and passed over.
 _SECONDS = 20
+
+_Rule = Callable[[int, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -59,30 +70,42 @@ def folds(periods: int) -> list[tuple[int, int]]:
     return list(pairwise(np.unique(np.linspace(first, periods, _REFITS + 1).astype(int)).tolist()))
 
 
-def walk_forward(history: History, mandate: Mandate, method: Method, cost: float) -> Backtest:
+def walk_forward(history: History, mandate: Mandate, method: Method, cost: float, *, banded: bool = False) -> Backtest:
     """Raises InputError, with the reason, if the history allows no test.
 
     The policy keeps a constant horizon. The myopic rival has the same fits but does not hedge. The constant mix is the
-    best one for the first fit's average premiums. All trade monthly, and pay `cost` on each unit traded.
+    best one for the first fit's average premiums. All trade monthly, and pay `cost` on each unit traded. If it
+    is `banded`, the policy trades only to its band.
     """
     stretches, method = folds(len(history.dates)), replace(method, expected={})
     first, warnings = stretches[0][0], []
     early = estimate(history.until(first).without_predictors(), mandate, replace(method, stochastic_volatility=False))
     mix = _widened(early.myopic_weights(mandate, {}), early.history, history)
     weights = {name: np.tile(mix, (len(history.dates), 1)) for name in ("policy", *RIVALS)}
+    rules: list[_Rule] = []
     for start, stop in stretches:
         past = history.until(start).investable()
         weights["equal weight"][start:stop] = _widened(equal_weights(past, mandate)[None], past, history)
         try:
-            weights["policy"][start:stop], weights["myopic"][start:stop] = _policies(
-                history, start, stop, mandate, method
-            )
+            fit = estimate(history.until(start), mandate, method)
+            states, targets = fit.states(history.until(stop)), solved_policy(fit, mandate)
+            ahead = {name: values[start:] for name, values in states.items()}
+            for name, own in (("policy", targets(ahead)), ("myopic", fit.myopic_weights(mandate, ahead))):
+                weights[name][start:stop] = _widened(own, fit.history, history)
+            rules += [_band_rule(fit, mandate, cost, targets, states, history)] if banded else []
         except InputError as error:
             warnings.append(f"In the backtest, the weights were kept on {history.dates[start].date()}. {error}")
             for name in ("policy", "myopic"):
                 weights[name][start:stop] = weights[name][start - 1]
-    tested, weights = history.rows(slice(first, None)), {name: aimed[first:] for name, aimed in weights.items()}
-    runs = {name: follow(tested, aimed, cost) for name, aimed in weights.items()}
+            rules.append(lambda step, held: weights["policy"][step])
+    tested, aims = history.rows(slice(first, None)), {name: aimed[first:] for name, aimed in weights.items()}
+    runs = {name: follow(tested, aimed, cost) for name, aimed in aims.items()}
+    if banded:
+        starts, runs[REBALANCED], aims[REBALANCED] = [start for start, _ in stretches], runs["policy"], aims["policy"]
+        runs["policy"] = follow(
+            tested, lambda k, held: rules[bisect_right(starts, first + k) - 1](first + k, held), cost
+        )
+        aims["policy"] = runs["policy"].weights
     warnings[1:] = [f"That happened at {len(warnings)} of its {len(stretches)} fits."] * (len(warnings) > 1)
     for name in (name for name, run in runs.items() if not run.growth.all()):
         warnings.append(
@@ -92,9 +115,9 @@ def walk_forward(history: History, mandate: Mandate, method: Method, cost: float
     return Backtest(
         dates=tested.dates,
         wealth={name: np.cumprod(run.growth) for name, run in runs.items()},
-        weights=weights,
+        weights=aims,
         figures={name: scorer.figures(run) for name, run in runs.items()},
-        differences={name: scorer.difference(runs["policy"], runs[name]) for name in RIVALS},
+        differences={name: scorer.difference(runs["policy"], runs[name]) for name in list(runs)[1:]},
         cost=cost,
         warnings=warnings,
     )
@@ -122,19 +145,38 @@ def _widened(weights: Array, part: History, whole: History) -> Array:
     return wide
 
 
-def _policies(history: History, start: int, stop: int, mandate: Mandate, method: Method) -> tuple[Array, Array]:
-    """The dynamic and the myopic weights for these periods, from a fit to the earlier ones."""
-    fit = estimate(history.until(start), mandate, method)
-    states = {name: values[start:] for name, values in fit.states(history.until(stop)).items()}
-    dynamic, myopic = policy_weights(fit, mandate, states), fit.myopic_weights(mandate, states)
-    return _widened(dynamic, fit.history, history), _widened(myopic, fit.history, history)
-
-
-def policy_weights(fit: Estimates, mandate: Mandate, states: dict[str, Array]) -> Array:
-    """(states, assets), to about a point. Raises InputError if the solve falls short of that."""
+def solved_policy(fit: Estimates, mandate: Mandate) -> Callable[[States], Array]:
+    """Its weights (states, assets), to about a point. Raises InputError if the solve falls short of that."""
     if not fit.is_dynamic:
-        return fit.myopic_weights(mandate, states)
-    solution = solve_problem(Portfolio(**fit.problem_keys(mandate)), tol=_TOLERANCE, time_limit=_SECONDS)
+        return lambda states: fit.myopic_weights(mandate, states)
+    return weights_of(_solved(Portfolio(**fit.problem_keys(mandate)), _TOLERANCE))
+
+
+def weights_of(solution: Solution) -> Callable[[States], Array]:
+    return lambda states: np.column_stack(list(solution.allocation(states).values()))
+
+
+def _solved(problem: Portfolio, tolerance: float) -> Solution:
+    solution = solve_problem(problem, tol=tolerance, time_limit=_SECONDS)
     if solution.status != "converged":
         raise InputError(solution.message)
-    return np.column_stack(list(solution.allocation(states).values()))
+    return solution
+
+
+def _band_rule(
+    fit: Estimates, mandate: Mandate, cost: float, targets: Callable[[States], Array], states: States, whole: History
+) -> _Rule:
+    free, assets = Portfolio(**fit.problem_keys(mandate)), fit.history.assets
+    band = (
+        approximate_band(free, targets, mandate, cost)
+        if beyond_exact(free, mandate)
+        else exact_band(_solved(with_costs(fit, mandate, cost, {}), _BAND_TOLERANCE), assets)
+    )
+    places = [whole.assets.index(name) for name in assets]
+
+    def rule(step: int, held: Array) -> Array:
+        trades = band({name: float(values[step]) for name, values in states.items()}, held[places])["trades"]
+        # The backtest charges the cost itself, on what is traded.
+        return _widened((held[places] + list(trades.values()))[None], fit.history, whole)[0]
+
+    return rule

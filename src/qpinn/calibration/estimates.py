@@ -91,14 +91,7 @@ class Estimates:
         premiums, scales = self._premiums_and_scales(self.today)
         covariance, centre = self.covariance * np.outer(scales, scales), premiums[0]
         if self.is_dynamic:
-            # The premiums that would make today's weights myopic carry their hedging part into the draws.
-            implied, (low, high) = mandate.risk_aversion * covariance @ weights, mandate.bounds
-            is_spent = weights.sum() > mandate.max_invested - 1e-9
-            free = (weights > low + 1e-9) & (weights < high - 1e-9)
-            implied += is_spent * max(float(np.mean((centre - implied)[free])) if free.any() else 0.0, 0.0)
-            centre = np.where(
-                free, implied, np.where(weights < high - 1e-9, np.fmin(centre, implied), np.fmax(centre, implied))
-            )
+            centre = mandate.implied_premiums(covariance, centre, weights)
         spread = mandate.best_weights(covariance, centre + np.concatenate([draws, -draws]))
         lower, upper = np.quantile(spread, [0.05, 0.95], axis=0)
         return np.column_stack([np.minimum(lower, weights), np.maximum(upper, weights)])

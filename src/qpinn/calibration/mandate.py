@@ -35,6 +35,17 @@ class Mandate:
         reward = premiums / scales / self.risk_aversion
         return (best_within(covariance[None], reward, low, high, 1 / scales, budget) / scales).clip(*self.bounds)
 
+    def is_spent(self, weights: Array) -> bool:
+        return bool(weights.sum() > self.max_invested - 1e-9)
+
+    def implied_premiums(self, covariance: Array, premiums: Array, weights: Array) -> Array:
+        """Those nearest to `premiums` at which these weights, with their hedging part, are best over an instant."""
+        implied, (low, high) = self.risk_aversion * covariance @ weights, self.bounds
+        free = (weights > low + 1e-9) & (weights < high - 1e-9)
+        implied += self.is_spent(weights) * max(float(np.mean((premiums - implied)[free])) if free.any() else 0.0, 0.0)
+        held = np.where(weights < high - 1e-9, np.fmin(premiums, implied), np.fmax(premiums, implied))
+        return np.where(free, implied, held)
+
     def investor_keys(self) -> dict[str, Any]:
         cap = {"max_invested": self.max_invested} if np.isfinite(self.max_invested) else {}
         return {"risk_aversion": self.risk_aversion} | cap

@@ -1,5 +1,6 @@
 """What following some weights through a history earns, and how sure a difference between two such runs is."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,26 +12,29 @@ _RESAMPLES = 2000
 
 
 class Run(NamedTuple):
-    """Each period's growth of wealth after costs, and the wealth traded a year."""
+    """Each period's growth of wealth after costs, the wealth traded a year, and the weights (periods, assets) held."""
 
     growth: Array
     turnover: float
+    weights: Array
 
 
-def follow(history: History, aimed: Array, cost: float) -> Run:
-    """Trading back to the `aimed` weights monthly. What is held in an asset that has no price earns the rate."""
-    every = max(1, round(history.periods_per_year / 12))
-    held, growth, traded = np.zeros(aimed.shape[1]), np.zeros(len(aimed)), 0.0
+def follow(history: History, aimed: Array | Callable[[int, Array], Array], cost: float) -> Run:
+    """Trading monthly to the `aimed` weights, or to those that a rule makes of the period and the weights held. What
+    is held in an asset that has no price earns the rate."""
+    every, weights = max(1, round(history.periods_per_year / 12)), np.zeros(history.returns.shape)
+    held, growth, traded = np.zeros(weights.shape[1]), np.zeros(len(weights)), 0.0
     gross_returns = np.exp(np.where(np.isnan(history.returns), history.cash[:, None], history.returns))
     for step, (returns, cash) in enumerate(zip(gross_returns, np.exp(history.cash), strict=True)):
         turnover = 0.0
         if step % every == 0:
-            turnover, held = float(np.abs(aimed[step] - held).sum()), aimed[step]
-        gross = held @ returns + (1 - held.sum()) * cash
+            aim = aimed(step, held) if callable(aimed) else aimed[step]
+            turnover, held = float(np.abs(aim - held).sum()), aim
+        weights[step], gross = held, held @ returns + (1 - held.sum()) * cash
         if gross <= 0 or cost * turnover >= 1:
             break  # Ruin: wealth stays at zero.
         growth[step], held, traded = gross * (1 - cost * turnover), held * returns / gross, traded + turnover
-    return Run(growth, traded * history.periods_per_year / len(growth))
+    return Run(growth, traded * history.periods_per_year / len(growth), weights)
 
 
 class Scorer:

@@ -35,6 +35,12 @@ def command(
     sheet: market.Sheet = None,
     backtest: Annotated[bool, typer.Option(help="Test the method on the history, walking forward.")] = True,
     cost: Annotated[float, typer.Option(help="The backtest's cost of trading, as a share of the amount.")] = 0.001,
+    trading_cost: Annotated[
+        float | None, typer.Option(metavar="K", help="Trade to a band, at this cost: 0.001 is 10 basis points.")
+    ] = None,
+    holdings: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=0.4", help="The present weights. [default: all cash]")
+    ] = None,
     out: Out = None,
     tol: Annotated[float | None, typer.Option(help="[default: 1e-6; 1e-3 with factors and limits]")] = None,
     model: ModelName = "inspired",
@@ -43,12 +49,24 @@ def command(
 ) -> None:
     """Market files to an allocation: calibrate, then solve."""
     folder = check_folder(out_folder(out, files[0].stem))
+    held = market.by_asset("holdings", holdings, "0.4") if holdings else None
     calibration = market.calibrated(context.params)
     allocation = calibration.allocate(
-        backtest=backtest, cost=cost, tol=tol, model=model, seed=seed, progress=Progress()
+        backtest=backtest,
+        cost=cost,
+        tol=tol,
+        trading_cost=trading_cost,
+        holdings=held,
+        model=model,
+        seed=seed,
+        progress=Progress(),
     )
     from qpinn.reports.estimates import backtest_tables, factor_tables, weights_table
+    from qpinn.reports.trades import trades_table
 
+    trading = allocation.trading
+    if trading:
+        say(trading.note)
     for warning in allocation.warnings:
         say(f"Warning: {warning}")
     written = write_results(allocation.solution, folder, allocation)
@@ -57,7 +75,8 @@ def command(
     else:
         show_verdict(allocation.solution)
         tested = backtest_tables(allocation.backtest) if allocation.backtest else []
-        for table in (weights_table(allocation), *factor_tables(calibration.market), *tested):
+        trades = [trades_table(trading.holdings, allocation.trade)] if trading else []
+        for table in (weights_table(allocation), *trades, *factor_tables(calibration.market), *tested):
             show("")
             show_table(table.header, table.rows, numeric=table.numeric)
         show("")

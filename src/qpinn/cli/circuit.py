@@ -27,6 +27,7 @@ def command(
     error: Annotated[
         float | None, typer.Option(help="Count the shots for this standard error in the value. [default: 0.1% of it]")
     ] = None,
+    field: Annotated[str, typer.Option(help="value, or a band's edge such as stock.low.")] = "value",
     as_json: AsJson = False,
 ) -> None:
     """A solution's circuit at a point, and what it costs."""
@@ -42,15 +43,16 @@ def command(
 
     solution = api.load(folder)
     point = solution.problem.typical_point if at is None else {**solution.problem.defaults, **parse_point(at)}
-    circuit = solution.circuit(point, layout=layout, gates=gates or "cnot")
-    value, z = solution.value(point), circuit.expectation()
-    sensitivity = float(evaluate(differentiate(parse(str(circuit.readout), {"z": "z"}, "readout"), "z"), {"z": z}))
+    circuit = solution.circuit(point, layout=layout, gates=gates or "cnot", field=field)
+    readout, z = parse(str(circuit.readout), {"z": "z"}, "readout"), circuit.expectation()
+    value = solution.value(point) if field == "value" else float(evaluate(readout, {"z": z}))
+    sensitivity = float(evaluate(differentiate(readout, "z"), {"z": z}))
     error = error or 1e-3 * (abs(value) if abs(value) > 1e-12 * abs(sensitivity) else 1.0) or 1e-3
     shots = max(1, math.ceil(min(abs(sensitivity) / error, 1e150) ** 2 * (1 - z * z)))
     if qasm is not None:
         write_atomically(qasm, circuit.to_qasm())
     if draw is not None:
-        drawn = solution.circuit(point, layout=layout, gates=gates or "native")
+        drawn = solution.circuit(point, layout=layout, gates=gates or "native", field=field)
         if draw.suffix.lower() == ".txt":
             write_atomically(draw, drawn.draw())
         else:
@@ -58,9 +60,9 @@ def command(
 
             write_diagram(drawn, draw)
     warn_unless_converged(solution)
-    shape = solution.model_at(point).shape
+    shape = solution.model_at(point, field=field).shape
     cost = asdict(circuit.cost())
-    cost.update(rank=shape.rank, pieces=len(solution.field.pieces))
+    cost.update(rank=shape.rank, pieces=len(solution.fields[field].pieces))
     facts = {"expectation": z, "readout": circuit.readout, "value": value, "error": error, "shots": shots}
     if as_json:
         show_json({"at": point} | cost | facts)

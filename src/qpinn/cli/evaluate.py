@@ -58,20 +58,29 @@ def command(
     shown = _columns(answers)
     if errors is not None:
         shown = [c for pair, (_, bar) in zip(shown, _columns(errors), strict=True) for c in (pair, ("+/-", bar))]
-    shown = [*where.items(), *shown]
+    assets = answers.get("band", ())
+    shown = [*((f"{name} held" if name in assets else name, column) for name, column in where.items()), *shown]
     show_table([name for name, _ in shown], zip(*(column.tolist() for _, column in shown), strict=True))
 
 
 def _columns(answers: dict[str, Any]) -> list[tuple[str, Any]]:
     columns: list[tuple[str, Any]] = []
     for name, answer in answers.items():
-        if name not in ("myopic", "hedging"):
+        if name == "band":
+            columns += [
+                (f"{k} {side}", ends[j]) for k, ends in answer.items() for j, side in enumerate(("low", "high"))
+            ]
+        elif name == "trades":
+            columns += [(f"buy {asset}", amounts) for asset, amounts in answer.items()]
+        elif name not in ("myopic", "hedging"):
             columns += answer.items() if isinstance(answer, dict) else [(name.replace("_", " "), answer)]
     return columns
 
 
 def _records(columns: Any) -> list[Any]:
     """Nested dicts of arrays, as one nested dict for each point."""
+    if isinstance(columns, list):
+        return [list(row) for row in zip(*map(_records, columns), strict=True)]
     if not isinstance(columns, dict):
         return columns.tolist()
     return [dict(zip(columns, row, strict=True)) for row in zip(*map(_records, columns.values()), strict=True)]

@@ -75,11 +75,15 @@ def reading_options(options: dict[str, Any]) -> dict[str, Any]:
     return given | {"values": _pairs("values", options["values"]), "exclude": split_names(options["exclude"])}
 
 
+def by_asset(option: str, entries: Sequence[str] | None, example: str) -> dict[str, Any]:
+    if "" in (pairs := _pairs(option, entries)):
+        raise InputError(f"--{option}: {quoted(pairs[''])} names no asset. Write, for example, stocks={example}.")
+    return pairs
+
+
 def parsed_options(options: dict[str, Any]) -> dict[str, Any]:
     """Those of `calibrate` that are not taken as typed."""
-    expected = _pairs("expect", options["expect"])
-    if "" in expected:
-        raise InputError(f"--expect: {quoted(expected[''])} names no asset. Write, for example, stocks=0.06.")
+    expected = by_asset("expect", options["expect"], "0.06")
     return reading_options(options) | {"assets": split_names(options["assets"]), "expect": expected}
 
 

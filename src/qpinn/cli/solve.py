@@ -39,7 +39,7 @@ def command(
     from qpinn.reports.pde import exact_error
 
     if (usual := question.usual_tolerance) and getattr(context.get_parameter_source("tol"), "name", "") == "DEFAULT":
-        say(f"With an income, the tolerance is {(tol := usual):g} unless --tol gives another.")
+        say(f"For a problem of this kind, the tolerance is {(tol := usual):g} unless --tol gives another.")
     if time_limit is not None and time_limit > 0:
         # The limit is on the whole command, but a short one leaves the solve half.
         for_report = 1 + len(question.inputs) / 8
@@ -64,7 +64,12 @@ def command(
         today = question.typical_point
         answers = solution.evaluate(today)
         show(f"At {', '.join(f'{name} = {value:g}' for name, value in today.items())}: value {answers['value']:.8g}")
-        if "allocation" in answers:
+        if "band" in answers:
+            from qpinn.reports.trades import trades_table
+
+            table = trades_table(today, answers)
+            show_table(table.header, table.rows, numeric=True)
+        elif "allocation" in answers:
             parts = ["allocation", "myopic", "hedging"]
             rows = [[name, *(answers[part][name] for part in parts)] for name in answers["allocation"]]
             show_table(["asset", *parts], [*rows, ["cash", answers["cash"], "", ""]])

@@ -24,7 +24,7 @@ class Constraints:
     def __init__(self, spec: PortfolioSpec, names: Mapping[str, Node]) -> None:
         self._keys = [f"assets.{name}.bounds" for name in spec.assets]
         pairs: list[Any] = [asset.bounds or (None, None) for asset in spec.assets.values()]
-        self._low, self._high = (
+        self.low, self.high = (
             [
                 none if pair[side] is None else parse(pair[side], names, key)
                 for pair, key in zip(pairs, self._keys, strict=True)
@@ -32,13 +32,13 @@ class Constraints:
             for side, none in enumerate((-np.inf, np.inf))
         )
         cap = spec.investor.max_invested
-        self._total = np.inf if cap is None else parse(cap, names, "investor.max_invested")
-        self.formulas = [limit for limit in (*self._low, *self._high, self._total) if limit not in (-np.inf, np.inf)]
+        self.total = np.inf if cap is None else parse(cap, names, "investor.max_invested")
+        self.formulas = [limit for limit in (*self.low, *self.high, self.total) if limit not in (-np.inf, np.inf)]
         self.exist = bool(self.formulas)
 
     def at(self, state: State) -> Bounds | None:
         return (
-            Bounds(columns(self._low, state), columns(self._high, state), column(self._total, state))
+            Bounds(columns(self.low, state), columns(self.high, state), column(self.total, state))
             if self.exist
             else None
         )

@@ -12,6 +12,7 @@ from qpinn.formulas.parser import parse
 from qpinn.limits import MAX_INPUTS
 from qpinn.portfolio.calendar import FOREVER, Calendar, Perpetual
 from qpinn.portfolio.constraints import Constraints
+from qpinn.portfolio.costs import read_costs
 from qpinn.portfolio.general_utility import FormulaInvestor
 from qpinn.portfolio.hjb import Choice, Hamiltonian, Jet, Setting
 from qpinn.portfolio.income import LEVEL, IncomeInvestor
@@ -52,6 +53,7 @@ class Dynamics:
         self.is_perpetual = spec.is_perpetual
         self.horizon_formula = FOREVER if self.is_perpetual else parse(spec.horizon, parameters, "horizon")
         self.market, self.constraints = Market(spec, names), Constraints(spec, names)
+        self.costs = read_costs(spec, names)
 
         survey = self.survey(128)
         horizon = self.horizon(survey)

@@ -205,6 +205,15 @@ class Market:
             jumps=jumps,
         )
 
+    def moments(self, state: State) -> tuple[Array, Array, Array]:
+        """The rate (N,), and the drifts (N, n + m) and covariance a year of the returns and the factors, without jumps.
+
+        Unlike Sharpe ratios, they stay finite where a volatility vanishes.
+        """
+        volatility = columns([*self._volatilities, *self._factor_volatilities], state)
+        covariance = self.correlation(state) * volatility[:, None] * volatility[:, :, None]
+        return column(self.rate, state), columns([*self._drifts, *self._factor_drifts], state), covariance
+
     def jumps_at(self, state: State) -> JumpRisk:
         sizes = np.stack([columns(jump.sizes, state) for jump in self.jumps], axis=1)
         return JumpRisk(columns([jump.intensity for jump in self.jumps], state), sizes)

@@ -34,6 +34,10 @@ from qpinn.solving.marching.stops import find_stops
 _RARE = 8.0
 
 
+def _checked(keys: Mapping[str, Any]) -> PortfolioSpec:
+    return PortfolioSpec.check(with_constant_ends(keys, "factors.*.range", "investor.wealth"))
+
+
 class Portfolio(EvolvingProblem):
     """The best expected utility over all ways of trading the assets and cash, at time `t` with wealth `x`.
 
@@ -52,8 +56,18 @@ class Portfolio(EvolvingProblem):
     strictness: Callable[[State], Array] | None = None
     """How many times smaller than the tolerance the error must be at each state, if not just once."""
 
+    def __new__(cls, **keys: Any) -> "Portfolio":  # noqa: PYI034 (it may be a subclass)
+        """With a trading cost, the present weights are states too, and that is a problem of another class."""
+        assets = keys.get("assets")
+        named = assets.values() if isinstance(assets, Mapping) else ()
+        if cls is Portfolio and any(isinstance(asset, Mapping) and "cost" in asset for asset in named):
+            from qpinn.portfolio.costly import CostlyPortfolio
+
+            return super().__new__(CostlyPortfolio if Dynamics(_checked(keys)).costs.any() else cls)
+        return super().__new__(cls)
+
     def __init__(self, **keys: Any) -> None:
-        self.spec = spec = PortfolioSpec.check(with_constant_ends(keys, "factors.*.range", "investor.wealth"))
+        self.spec = spec = _checked(keys)
         self.dynamics = dynamics = Dynamics(spec)
         investor = dynamics.investor
         self._wealth = [investor.wealth_axis] if investor.wealth_axis else []

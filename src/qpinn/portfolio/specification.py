@@ -30,6 +30,8 @@ class AssetSpec(Section):
     drift: FormulaText
     volatility: FormulaText
     bounds: Annotated[Any, PlainValidator(_as_bounds)] = None
+    cost: FormulaText = None
+    start: Number = None
 
 
 class FactorSpec(Section):
@@ -130,6 +132,9 @@ class PortfolioSpec(Section):
                 "investor: utility and wealth go together; risk_aversion answers at every wealth, unless there is an "
                 "income. Give both or neither."
             )
+        started = [name for name, asset in self.assets.items() if asset.start is not None]
+        if started and all(asset.cost is None for asset in self.assets.values()):
+            raise ValueError(f"assets.{started[0]}.start: a present weight matters only with a cost. Add one.")
         if self.is_perpetual and not investor.consumption:
             raise ValueError("horizon: with no end, only spending can count. Add investor.consumption = true.")
         if self.is_perpetual and investor.bequest and investor.mortality is None:

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -13,7 +13,12 @@ from qpinn.formulas.expressions import Node, evaluate
 from qpinn.problems.boundary import BoundaryProblem
 
 Answers = dict[str, Any]
-"""Named results at N points. Each is an array (N,), or a dict of such arrays, as an allocation is."""
+"""Named results at N points. Each is an array (N,), or a dict or a list of such, as an allocation is."""
+
+VALUE = "value"
+"""The name of the field from which a problem's value comes."""
+
+Model = Callable[[Array, Orders], Array]
 
 Result = TypeVar("Result")
 
@@ -80,15 +85,20 @@ class Readout(Generic[Result]):
     convert: Callable[[Array], Result]
     landings: tuple[Array, ...] = ()
     """Further points for each of `points`. The model's values there follow its derivatives."""
+    others: Mapping[str, Array] = field(default_factory=dict)
+    """Points of other fields, by name. Their values come last."""
 
     @property
-    def parts(self) -> list[tuple[Array, Orders]]:
-        value = (order_of(self.points.shape[1]),)
-        return [(self.points, self.orders), *((points, value) for points in self.landings)]
+    def parts(self) -> list[tuple[str, Array, Orders]]:
+        further = [*((VALUE, points) for points in self.landings), *self.others.items()]
+        return [(VALUE, self.points, self.orders), *((n, each, (order_of(each.shape[1]),)) for n, each in further)]
 
-    def __call__(self, model: Callable[[Array, Orders], Array]) -> Result:
-        found = [model(*part) for part in self.parts]
-        return self.convert(np.vstack(found) if self.landings else found[0])
+    def __call__(self, model: Model) -> Result:
+        return self.of({VALUE: model})
+
+    def of(self, fields: Mapping[str, Model]) -> Result:
+        found = [fields[name](points, orders) for name, points, orders in self.parts]
+        return self.convert(np.vstack(found) if len(found) > 1 else found[0])
 
 
 class Data(NamedTuple):
@@ -185,9 +195,17 @@ class Problem(ABC):
     def adopt_frame(self, frame: Mapping[str, Any]) -> None:  # noqa: B027 (most problems make no such choices)
         """Use the coordinates that `frame` once described."""
 
-    def model_points(self, at: Mapping[str, Array]) -> Array:
+    def inputs_of(self, field: str) -> dict[str, Node]:
+        """The names of the inputs of a field's models, with their `coordinates`."""
+        return dict(zip(self.inputs, self.coordinates, strict=True))
+
+    def model_points(self, at: Mapping[str, Array], field: str = VALUE) -> Array:
         count = len(next(iter(at.values())))
-        return np.column_stack([np.broadcast_to(evaluate(each, at), count) for each in self.coordinates])
+        return np.column_stack([np.broadcast_to(evaluate(each, at), count) for each in self.inputs_of(field).values()])
+
+    def field_formula(self, field: str, point: Mapping[str, float], output: Node) -> Node:
+        """What a field stands for at one point, as a formula in its model's output."""
+        return self.value_formula(point, output)
 
     def value_formula(self, point: Mapping[str, float], output: Node) -> Node:
         """The value at one point, as a formula in the model's output."""

@@ -3,10 +3,11 @@
 from matplotlib.ticker import PercentFormatter
 
 from qpinn.calibration.allocation import Allocation, Calibration
-from qpinn.calibration.backtest import Backtest
+from qpinn.calibration.backtest import REBALANCED, Backtest
 from qpinn.reports.estimates import backtest_tables, factor_tables, weights_table
 from qpinn.reports.figures import legend, literal, panels, use_log_scale
 from qpinn.reports.page import Plot, Section, Table, Verdict, by_size
+from qpinn.reports.trades import trades_table
 
 _WEIGHTS_PLOTTED = 15
 
@@ -21,8 +22,13 @@ def allocation_sections(allocation: Allocation) -> list[Section]:
         f"From {'; '.join(calibration.sources)}. The drifts are estimates, and their errors dwarf the solver's. Each "
         "interval shows where the weight could lie on that account."
     )
-    plots = [_weights(allocation)] if len(allocation.weights) > 1 else []
+    plots = [_weights(allocation)] if len(allocation.targets) > 1 else []
+    trades = []
+    if trading := allocation.trading:
+        table = trades_table(trading.holdings, allocation.trade)
+        trades = [Section("Today's trades", [trading.note, "The targets below ignore costs."], tables=[table])]
     return [
+        *trades,
         Section("Weights", [words], tables=[weights_table(allocation)], plots=plots),
         *([_backtest(allocation.backtest)] if allocation.backtest else []),
         Section(
@@ -33,14 +39,14 @@ def allocation_sections(allocation: Allocation) -> list[Section]:
 
 
 def _weights(allocation: Allocation) -> Plot:
-    names, careful = by_size(allocation.weights)[:_WEIGHTS_PLOTTED], allocation.careful_weights
+    names, careful = by_size(allocation.targets)[:_WEIGHTS_PLOTTED], allocation.careful_weights
     figure, (panel,) = panels(1)
     figure.set_size_inches(7, 1.1 + 0.25 * len(names))
     places = range(len(names))
     panel.hlines(
         places, *zip(*(allocation.intervals[name] for name in names), strict=True), color="#9db8cc", linewidth=3
     )
-    for weights, marker in [(allocation.weights, "o"), (careful, "D")][: 1 + bool(careful)]:
+    for weights, marker in [(allocation.targets, "o"), (careful, "D")][: 1 + bool(careful)]:
         panel.plot([(weights or {})[name] for name in names], places, marker, markersize=5)
     panel.set(
         yticks=places, yticklabels=map(literal, names), ylim=(len(names) - 0.5, -0.5), xlabel="fraction of wealth"
@@ -50,7 +56,7 @@ def _weights(allocation: Allocation) -> Plot:
         figure.legend(
             panel.get_lines(), ["weight", "careful weight"], loc="outside upper right", ncols=2, frameon=False
         )
-    shown = f"The {len(names)} largest weights" if len(names) < len(allocation.weights) else "The weights"
+    shown = f"The {len(names)} largest weights" if len(names) < len(allocation.targets) else "The weights"
     return Plot(figure, f"{shown}, with their 90% intervals.")
 
 
@@ -97,4 +103,6 @@ def _backtest(test: Backtest) -> Section:
         "best on those data. The myopic policy has the same fits, but does not hedge. The constant mix is the best one "
         f"for the first fit. All trade monthly, at a cost of {1e4 * test.cost:g} basis points.",
     ]
+    if REBALANCED in test.wealth:
+        words.append(f"The policy trades only to the edges of its band. '{REBALANCED}' trades to its targets instead.")
     return Section("Backtest", words, tables=backtest_tables(test), plots=[Plot(figure, "Out of sample, after costs.")])

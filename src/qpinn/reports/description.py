@@ -22,7 +22,7 @@ def amount(money: float) -> str:
 
 def description(problem: Portfolio) -> Section:
     spec = problem.spec
-    count, investor = len(spec.assets), spec.investor
+    count, investor, costs = len(spec.assets), spec.investor, problem.dynamics.costs
     if investor.utility is None:
         preferences = f"relative risk aversion {formula_text(investor.risk_aversion)}"
     else:
@@ -43,7 +43,7 @@ def description(problem: Portfolio) -> Section:
         )
     words = (
         f"An investor with {preferences} trades {'one risky asset' if count == 1 else f'{count} risky assets'} and "
-        f"cash, continuously and at no cost, to maximise the expected utility of {goal}. Cash earns "
+        f"cash, {'paying a share of each trade' if costs.any() else 'continuously and at no cost'}, to maximise the expected utility of {goal}. Cash earns "
         f"{formula_text(spec.market.rate)} a year."
     )
     if investor.mortality is not None:
@@ -59,7 +59,8 @@ def description(problem: Portfolio) -> Section:
         words += f" The market moves with {', '.join(spec.factors)}, and so does the best policy."
     assets = [
         [name, formula_text(a.drift), formula_text(a.volatility), _interval(a.bounds) if a.bounds else "none"]
-        for name, a in spec.assets.items()
+        + [f"{1e4 * cost:g} bp"] * bool(costs.any())
+        for (name, a), cost in zip(spec.assets.items(), costs, strict=True)
     ]
     factors = [
         [name, formula_text(f.drift), formula_text(f.volatility), _interval(f.range)]
@@ -73,7 +74,7 @@ def description(problem: Portfolio) -> Section:
         for name, jump in spec.jumps.items()
     ]
     tables = [
-        Table(["Asset", "Drift", "Volatility", "Bounds"], assets, numeric=False),
+        Table(["Asset", "Drift", "Volatility", "Bounds", *["Cost"] * bool(costs.any())], assets, numeric=False),
         Table(["Factor", "Drift", "Volatility", "Solved range"], factors, numeric=False),
         Table(["Jump", "Events a year", "Prices change by", "Factors move by"], jumps, numeric=False),
         Table(["Strongest pairs" if len(strongest) > len(correlations) else "Pair", "Correlation"], correlations),

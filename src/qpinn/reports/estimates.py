@@ -8,7 +8,7 @@ from qpinn.reports.page import Table, by_size, percent
 
 
 def weights_table(allocation: Allocation) -> Table:
-    weights, careful, market = allocation.weights, allocation.careful_weights, allocation.calibration.market
+    weights, careful, market = allocation.targets, allocation.careful_weights, allocation.calibration.market
     columns = [weights, careful] if careful else [weights]
     names = sorted(by_size(careful or weights), key=lambda name: -round(abs(weights[name]), 9))
     rows = [
@@ -22,7 +22,12 @@ def weights_table(allocation: Allocation) -> Table:
         for name in names
     ]
     cash = [percent(1 - sum(each.values())) for each in columns]
-    header = ["Asset", "Weight", "90% interval", *["Careful weight"] * bool(careful)]
+    header = [
+        "Asset",
+        "Target" if allocation.trading else "Weight",
+        "90% interval",
+        *["Careful weight"] * bool(careful),
+    ]
     header += ["Drift today" if "predictors" in market else "Drift", "Its standard error"]
     return Table([*header, "Volatility"], [*rows, ["cash", cash[0], "", *cash[1:], percent(market["rate"]), "", ""]])
 

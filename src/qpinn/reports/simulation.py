@@ -70,6 +70,12 @@ def facts(result: Verification) -> list[list[str]]:
         ["Gain over the best constant mix", gain(result.gain_over_constant_mix)],
         *([["That mix", ", ".join(f"{name} {percent(weight)}" for name, weight in largest)]] if largest else []),
     ]
+    if result.cost_of_trading is not None:
+        gains = [
+            ["Costs take", gain(result.cost_of_trading)],
+            ["Gain over monthly trades", gain(result.gain_over_monthly)],
+        ]
+    is_compared = (result.gain_over_myopic, result.gain_over_constant_mix, result.cost_of_trading) != (None,) * 3
     bounded = []
     if bounds := result.bounds:
         bounded = [
@@ -79,7 +85,7 @@ def facts(result: Verification) -> list[list[str]]:
     return [
         ["Start", ", ".join(f"{name} = {value:g}" for name, value in result.at.items())],
         *bounded,
-        *(gains if (result.gain_over_myopic, result.gain_over_constant_mix) != (None, None) else []),
+        *(gains if is_compared else []),
         ["Paths that left the solved box", percent(result.left_box)],
         ["Paths, steps", f"{result.paths}, {result.steps}"],
     ]

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qpinn.portfolio.problem import Portfolio
 from qpinn.problems.base import Problem
+from qpinn.problems.singular import SingularProblem
 from qpinn.reports.description import description
 from qpinn.reports.figures import legend, panels, use_log_scale
 from qpinn.reports.function import function_sections, slices
@@ -41,6 +42,10 @@ def write_report(
     verdict = _verdict(solution)
     warnings = [Verdict(None, "Note.", text) for text in solution.diagnostics.warnings]
     title, describe = _KINDS.get(solution.problem.kind, ("A solution", _value_sections))
+    if isinstance(solution.problem, SingularProblem):
+        from qpinn.reports.trading import trading_sections
+
+        title, describe = "Dynamic allocation with trading costs", trading_sections
     own = describe(solution, solution.problem)
     if is_estimated:
         # Set in large type, a figure that rests on estimated drifts would read as a promise.
@@ -75,6 +80,7 @@ def _convergence(solution: Solution) -> Section:
     degrees = ", ".join(f"{degree} in {name}" for name, degree in (summary["degrees"] or {}).items())
     largest = ", in the largest piece" * (summary["pieces"] > 1)
     facts = {
+        "Fields": ", ".join(summary.get("fields", ())),
         "Pieces": summary["pieces"],
         f"Rank{largest}": summary["rank"],
         f"Degrees{largest}": degrees,

@@ -10,9 +10,6 @@ import numpy as np
 from qpinn.arrays import Array, Box, Orders
 from qpinn.models.base import Function, circuit_margins
 
-VALUE = "value"
-"""The name of the field from which a problem's value comes."""
-
 
 @dataclass(frozen=True, eq=False)
 class Piece:

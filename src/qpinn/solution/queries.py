@@ -36,9 +36,11 @@ class Query:
 
     def label(self, answer: Any, name: str = "") -> Any:
         """Answers in the form of the question: floats, arrays of its shape, or pandas objects on its index."""
+        if isinstance(answer, list):
+            return [self.label(part, name) for part in answer]
         if isinstance(answer, dict):
             parts = {key: self.label(part, key) for key, part in answer.items()}
-            if name and self._index is not None and not any(isinstance(part, dict) for part in answer.values()):
+            if name and self._index is not None and all(isinstance(part, np.ndarray) for part in answer.values()):
                 return sys.modules["pandas"].DataFrame(answer, index=self._index)
             return parts
         if not (finite := np.isfinite(answer)).all():

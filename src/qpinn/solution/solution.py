@@ -18,9 +18,9 @@ from qpinn.limits import THREADS
 from qpinn.models.base import Function
 from qpinn.models.circuit import CircuitFunction
 from qpinn.models.measured import require_circuit
-from qpinn.problems.base import Answers, Problem, Readout
+from qpinn.problems.base import VALUE, Answers, Problem, Readout
 from qpinn.solution.error_bars import each_array, measure
-from qpinn.solution.fields import VALUE, Field
+from qpinn.solution.fields import Field
 from qpinn.solution.queries import Query
 from qpinn.solution.storage import Diagnostics, write_solution
 
@@ -88,7 +88,7 @@ class Solution:
     def summary(self) -> dict[str, Any]:
         """The verdict and the model's size, as plain data. What does not apply to the model is None.
 
-        Rank, degrees and qubits are the largest piece's, and parameters are those of all.
+        Rank, degrees and qubits are those of the value's largest piece, and parameters those of all.
         """
         shape = self.model.shape if self.model.shape.degrees else None
         return {
@@ -100,10 +100,11 @@ class Solution:
             "pieces": len(self.field.pieces),
             "rank": shape.rank if shape else None,
             "degrees": dict(zip(self.problem.inputs, shape.degrees, strict=True)) if shape else None,
-            "parameters": self.field.size,
+            "parameters": sum(each.size for each in self.fields.values()),
             "qubits": self.model.qubits if isinstance(self.model, CircuitFunction) else None,
             "seconds": self.seconds,
             "warnings": self.diagnostics.warnings,
+            **({"fields": {n: len(each.pieces) for n, each in self.fields.items()}} if len(self.fields) > 1 else {}),
             **({"constants": self.constants} if self.constants else {}),
             **(self.problem.quality._asdict() if self.problem.quality else {}),
         }
@@ -112,12 +113,12 @@ class Solution:
         """Every answer that the problem has: its value and, for a portfolio, the allocation and its parts."""
         # Each piece costs a little to start on, so more of them call for larger blocks.
         at_once = _POINTS_AT_ONCE * min(1 + len(self.field.pieces) // 4, 16)
-        return self._answer(Query(self.problem, points, at), lambda readout: readout(self.field), at_once, THREADS)
+        return self._answer(Query(self.problem, points, at), lambda readout: readout.of(self.fields), at_once, THREADS)
 
     def measure(self, backend: Backend, points: Any = None, /, **at: Any) -> dict[str, Any]:
         """As `evaluate`, from runs of the circuit on a backend. With shots, `standard_error` holds each error bar."""
         query = Query(self.problem, points, at)
-        return self._answer(query, lambda readout: measure(readout, self.field, backend), _POINTS_MEASURED_AT_ONCE)
+        return self._answer(query, lambda readout: measure(readout, self.fields, backend), _POINTS_MEASURED_AT_ONCE)
 
     def _answer(
         self, query: Query, read: Callable[[Readout[Answers]], Answers], at_once: int, threads: int = 1
@@ -132,41 +133,53 @@ class Solution:
             blocks = list((pool.map if threads > 1 and len(starts) > 1 else map)(answer_from, starts))
         return query.label(each_array(lambda *parts: np.concatenate(parts), *blocks))
 
-    def circuit(self, point: Any = None, /, *, layout: str = "compact", gates: str = "cnot", **at: float) -> Circuit:
+    def circuit(
+        self, point: Any = None, /, *, layout: str = "compact", gates: str = "cnot", field: Any = VALUE, **at: float
+    ) -> Circuit:
         """The circuit of the piece that holds a point, with its `readout`. A solution of one piece also has a circuit
         with the problem's variables left free.
 
         Args:
             layout: 'compact', or 'paper' for the circuit as the paper draws it.
             gates: 'cnot' for CNOTs and one-qubit gates, or 'native' for multi-controlled rotations.
+            field: One of `fields`, such as 'stock.low' for the lower edge of a band.
         """
-        problem, pieces = self.problem, len(self.field.pieces)
+        field, at = self._named_field(field, at)
+        problem, pieces = self.problem, len(self.fields[field].pieces)
         where = None if point is None and not at else self.point(point, **at)
         if where is None and pieces > 1:
             raise InputError(f"This solution has {pieces} pieces, each with its own circuit. Give a point.")
-        model = self.model if where is None else self.model_at(where)
+        model = self.fields[field].largest if where is None else self.model_at(where, field=field)
+        coordinates = problem.inputs_of(field)
         circuit, box = require_circuit(model).circuit(layout), model.box
         if choose("gates", gates, ("cnot", "native")) == "cnot":
             circuit = circuit.in_cnots()
         inputs = [
             multiply(1 / float(radius), add(coordinate, -float(centre)))
-            for coordinate, centre, radius in zip(problem.coordinates, box.centre, box.radius, strict=True)
+            for coordinate, centre, radius in zip(coordinates.values(), box.centre, box.radius, strict=True)
         ]
         used = set().union(*map(names_in, inputs))
         circuit = replace(
-            circuit.with_input_names(problem.inputs),
+            circuit.with_input_names(tuple(coordinates)),
             variables=tuple(name for name in problem.ranges if name in used),
             encode=lambda values, xp: [evaluate(each, values, xp) for each in inputs],
         )
         if where is None:
             return circuit
-        value = problem.value_formula(where, add(multiply(circuit.scale, "z"), circuit.shift))
+        value = problem.field_formula(field, where, add(multiply(circuit.scale, "z"), circuit.shift))
         return replace(circuit.at(**{name: where[name] for name in circuit.variables}), readout=to_text(value))
 
-    def model_at(self, point: Any = None, /, **at: float) -> Function:
-        """That of the piece that holds a point."""
+    def model_at(self, point: Any = None, /, *, field: Any = VALUE, **at: float) -> Function:
+        """That of the field's piece that holds a point."""
+        field, at = self._named_field(field, at)
         columns = {name: np.array([value]) for name, value in self.point(point, **at).items()}
-        return next(self.field.split(self.problem.model_points(columns)))[0]
+        return next(self.fields[field].split(self.problem.model_points(columns, field)))[0]
+
+    def _named_field(self, field: Any, at: dict[str, float]) -> tuple[str, dict[str, float]]:
+        """A problem may have a variable that is itself called `field`."""
+        if not isinstance(field, str) and "field" in self.problem.ranges:
+            return VALUE, at | {"field": field}
+        return choose("field", field, self.fields), at
 
     def point(self, point: Any = None, /, **at: float) -> dict[str, float]:
         """One point at which the solution has an answer, with its defaults filled in."""

@@ -17,8 +17,8 @@ from qpinn.models import MODELS
 from qpinn.models.base import Function
 from qpinn.models.monomials import MonomialCircuit
 from qpinn.models.shared import SharedCircuit, SharedCounterpart
-from qpinn.problems.base import Problem
-from qpinn.solution.fields import VALUE, Field, Piece
+from qpinn.problems.base import VALUE, Problem
+from qpinn.solution.fields import Field, Piece
 
 FORMAT_VERSION = 2
 FILE_NAME = "solution.json"

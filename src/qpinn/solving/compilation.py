@@ -10,9 +10,10 @@ from qpinn.arrays import Box, order_of
 from qpinn.errors import InputError, choose
 from qpinn.models.circuit import CircuitFunction, InspiredModel
 from qpinn.models.monomials import MonomialCircuit
+from qpinn.problems.base import VALUE
 from qpinn.problems.domain import probe_points
 from qpinn.problems.polynomial_sources import read_source
-from qpinn.solution.fields import VALUE, Field, Piece
+from qpinn.solution.fields import Field, Piece
 from qpinn.solution.solution import Solution
 from qpinn.solution.storage import Diagnostics
 

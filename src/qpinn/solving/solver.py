@@ -3,15 +3,16 @@
 import numbers
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from qpinn.errors import InputError, located, quoted, whole_number
 from qpinn.models import EntangledModel
-from qpinn.problems.base import Problem
+from qpinn.problems.base import VALUE, Problem
 from qpinn.problems.evolution import EvolvingProblem
-from qpinn.solution.fields import VALUE, Field
+from qpinn.problems.singular import SingularProblem
+from qpinn.solution.fields import Field
 from qpinn.solution.solution import Solution
 from qpinn.solution.storage import Diagnostics, Step
 from qpinn.solving.bounded import OnElements, solve_bounded
@@ -21,6 +22,9 @@ from qpinn.solving.fitting import MOST_POLISHED, Fitter
 from qpinn.solving.marched import Marched
 from qpinn.solving.request import Request, check_request
 from qpinn.solving.search import ROUNDING_ERROR, Search, WarmStart
+
+if TYPE_CHECKING:
+    from qpinn.solving.singular.banded import Banded
 
 Start = WarmStart | Marched | OnElements
 
@@ -53,19 +57,35 @@ def solve_problem(
     search = Search(problem, float(tol), whole_number("seed", seed, 0, 2**63 - 1), time_left, progress)
     # A trial may leave the domain of a formula, and is then rejected for not being finite.
     with search.interruptible(), located(problem.source), np.errstate(all="ignore"):
+        if isinstance(problem, SingularProblem):
+            return _solve_singular(search, problem, request, began)
         search, start, doubt, reason = find_start(search)
         field, gap, residual = _build(search, start, request)
     error, init = start.error + gap, "random" if request.random_start else "warm"
     advice = _advice(search, start, request, error)
     if doubt > error or doubt > search.tolerance:
         error, advice = max(doubt, error), reason
-    solution = conclude(search, field, residual, error, init, advice, time.perf_counter() - began)
+    solution = conclude(search, {VALUE: field}, residual, error, init, advice, time.perf_counter() - began)
     if request.model is EntangledModel and not all(isinstance(each.model, EntangledModel) for each in field.pieces):
         solution.diagnostics.warnings.append(
             "The solution has no low rank, so its circuit is the general one of the model 'inspired', with no "
             "entangling layer. Fix the rank to train one."
         )
     return solution
+
+
+def _solve_singular(search: Search, problem: SingularProblem, request: Request, began: float) -> Solution:
+    from qpinn.solving.singular.banded import Banded
+
+    if request.needs_training:
+        raise InputError(
+            "A band's models are fitted, not trained. Leave out rank, degree and init, and choose the model "
+            "'inspired', 'qpinn' or 'counterpart'."
+        )
+    start = Banded(search, problem)
+    fields, error = start.fields(request)
+    advice = _advice(start.search, start, request, error)
+    return conclude(start.search, fields, start.error, error, "warm", advice, time.perf_counter() - began)
 
 
 class Found(NamedTuple):
@@ -108,7 +128,7 @@ def _build(search: Search, start: Start, request: Request) -> tuple[Field, float
 
 
 def conclude(
-    search: Search, field: Field, residual: float, error: float, init: str, advice: str, seconds: float
+    search: Search, fields: dict[str, Field], residual: float, error: float, init: str, advice: str, seconds: float
 ) -> Solution:
     """A solution with its verdict. `advice` is given if the error misses the tolerance."""
     error, converged = float(min(error, _UNKNOWN_ERROR)), error <= search.tolerance
@@ -128,7 +148,7 @@ def conclude(
         warnings=search.problem.warnings(),
         interrupted=search.interrupted,
     )
-    return Solution.of(search.problem, {VALUE: field}, diagnostics, seed=search.seed, seconds=seconds)
+    return Solution.of(search.problem, fields, diagnostics, seed=search.seed, seconds=seconds)
 
 
 def check_tolerance(tol: float) -> float:
@@ -137,7 +157,7 @@ def check_tolerance(tol: float) -> float:
     return float(tol)
 
 
-def _advice(search: Search, start: Start, request: Request, error: float) -> str:
+def _advice(search: Search, start: "Start | Banded", request: Request, error: float) -> str:
     if search.interrupted:
         return "The solve was interrupted, and this is its best result so far."
     if not search.has_time():

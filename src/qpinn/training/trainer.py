@@ -19,7 +19,7 @@ from qpinn.errors import InputError, choose, quoted, suggest, whole_number
 from qpinn.models import MODELS, EntangledModel, Shape, TrainableModel
 from qpinn.models.base import circuit_margins
 from qpinn.models.measured import require_circuit
-from qpinn.problems.base import Equations, Problem
+from qpinn.problems.base import VALUE, Equations, Problem
 from qpinn.solution.fields import Field
 from qpinn.solution.solution import Solution
 from qpinn.solving.least_squares.views import tables_for
@@ -61,7 +61,7 @@ class Training:
         error = max(start.error, doubt) + distance(fit.answers, start.answers) / fit.unit
         search.record("first-order training", self.model.size, fit.residual, error)
         advice = "Train for longer, or use qpinn.solve."
-        return conclude(search, Field.of(self.model), fit.residual, error, "random", advice, self.seconds)
+        return conclude(search, {VALUE: Field.of(self.model)}, fit.residual, error, "random", advice, self.seconds)
 
 
 @dataclass(frozen=True, eq=False)

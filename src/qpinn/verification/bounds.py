@@ -156,6 +156,8 @@ class _Residuals:
 def find_bounds(paths: Paths, field: Field, timeline: Timeline, finest: int, tolerance: float) -> Bounds:
     """Steps are halved until their bias is below the noise, or a hundredth of the `tolerance`."""
     problem, investor = paths.problem, paths.problem.dynamics.investor
+    if problem.dynamics.costs.any():
+        raise NoBoundsError("none is derived for trading costs")
     if not isinstance(investor, PowerInvestor):
         feature = "an income" if problem.spec.income else "eis" if problem.spec.investor.eis else "a utility formula"
         raise NoBoundsError(f"none is derived for {feature}")

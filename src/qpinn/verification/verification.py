@@ -10,11 +10,13 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.errors import InputError
+from qpinn.portfolio.costly import CostlyPortfolio
 from qpinn.portfolio.income import IncomeInvestor
 from qpinn.portfolio.power_utility import HomotheticInvestor
 from qpinn.portfolio.problem import Portfolio
 from qpinn.solution.solution import Solution
 from qpinn.verification.bounds import LEAST_EFFECTIVE_SHARE, Bounds, NoBoundsError, find_bounds
+from qpinn.verification.drag import measure_drag, solve_without_costs
 from qpinn.verification.extrapolation import Extrapolated, effective_share, refinements
 from qpinn.verification.fans import Fan, fan
 from qpinn.verification.paths import Paths
@@ -22,6 +24,7 @@ from qpinn.verification.rivals import Rivals
 from qpinn.verification.simulation import Simulator
 from qpinn.verification.steps import plan_steps
 from qpinn.verification.timeline import Timeline
+from qpinn.verification.trading import BandSimulator
 
 VERIFIED, REJECTED, INCONCLUSIVE = "verified", "rejected", "inconclusive"
 _STANDARD_ERRORS_ALLOWED = 4
@@ -56,6 +59,9 @@ class Verification:
     paths: int
     steps: int
     fan: Fan = field(repr=False)
+    cost_of_trading: float | None = None
+    gain_over_monthly: float | None = None
+    """With trading costs, these two take the place of the other gains."""
 
     @property
     def agrees(self) -> bool:
@@ -88,7 +94,11 @@ def verify_solution(
     if paths.years <= 0:
         raise InputError("t: at the horizon there is nothing left to simulate. Give an earlier time.")
     timeline, finest, is_resolved, rough = plan_steps(paths, solution.field, steps)
-    simulator = Simulator(paths, solution.field)
+    simulator = (
+        BandSimulator(paths, problem, solution.fields)
+        if isinstance(problem, CostlyPortfolio)
+        else Simulator(paths, solution.field)
+    )
 
     @cache
     def run(level: int) -> Array:
@@ -100,7 +110,8 @@ def verify_solution(
         for found in refinements(lambda level: scale.errors(run(level)), finest):
             share = effective_share(np.abs(run(found.level)) + scale.unit * (not scale.is_logarithmic))
             verdict, reason, is_final = _judge(found, share, tolerance, is_resolved)
-            if is_final:
+            # A band's steps are cheap, and the noise that falls with them could hide all that its costs take.
+            if is_final and not (isinstance(simulator, BandSimulator) and found.noise > tolerance / 20):
                 break
         simulated, slope = scale.value(found.mean)
         progress("Bounding the value")
@@ -113,13 +124,17 @@ def verify_solution(
         verdict, reason = _overall(verdict, reason, found, bounds, scale, tolerance)
         # Without one sure digit there is no value to report, and its error cannot be believed either.
         is_finite = math.isfinite(simulated) and found.standard_error < 1 and share >= LEAST_EFFECTIVE_SHARE
-        gains = (None, None, None)
+        gains, drag = (None, None, None), None
         # Under recursive preferences, a rival's utility would need its own value function.
-        if is_finite and verdict != INCONCLUSIVE and problem.spec.investor.eis is None:
+        has_rivals = is_finite and verdict != INCONCLUSIVE and problem.spec.investor.eis is None
+        if has_rivals and isinstance(problem, CostlyPortfolio):
+            progress("Simulating trading for free, and monthly")
+            drag = measure_drag(solution, free, at, seed) if (free := solve_without_costs(problem)) else None
+        elif has_rivals and isinstance(simulator, Simulator):
             progress("Simulating the myopic policy and constant mixes")
             level = max(found.level - 2, 1)
             gains = _gains(solution, at, Rivals(simulator, timeline.at_level(level), run(level)), paths, rough)
-        spread = fan(simulator, rough)
+        spread = simulator.fan(rough) if isinstance(simulator, BandSimulator) else fan(simulator, rough)
     return Verification(
         at=dict(at),
         solved=solved,
@@ -137,6 +152,8 @@ def verify_solution(
         paths=paths.count,
         steps=timeline.at_level(found.level).steps,
         fan=spread,
+        cost_of_trading=drag and drag.cost,
+        gain_over_monthly=drag and drag.saving,
     )
 
 
@@ -161,7 +178,10 @@ class _Scale(NamedTuple):
     is_logarithmic: bool
 
     @classmethod
-    def of(cls, simulator: Simulator, solved: float) -> "_Scale":
+    def of(cls, simulator: Simulator | BandSimulator, solved: float) -> "_Scale":
+        if isinstance(simulator, BandSimulator):
+            k = simulator.risk_sensitivity
+            return cls(solved, max(abs(solved), k == 0), abs(k) >= 1)
         policy = simulator.policy(simulator.paths.point)[1]
         is_power = isinstance(simulator.paths.problem.dynamics.investor, HomotheticInvestor | IncomeInvestor)
         if is_power and abs(policy.choice.preferences.risk_sensitivity[0]) >= 1:

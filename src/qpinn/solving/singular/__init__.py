@@ -1,0 +1,1 @@
+"""Singular control, by explicit differences with the best push after every step."""

@@ -1,0 +1,132 @@
+"""The points on which a singular equation is marched, and what its limits do on them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.problems.singular import SingularEquation
+
+Window = tuple[slice, ...]
+Costs = list[tuple[Array, Array]]
+"""For each controlled state, the integrals along it of the slopes at which it is pushed up, and down."""
+
+_ROUNDING = 1e-9
+
+
+def fitting_spacing(equation: SingularEquation, wanted: float) -> float:
+    """A spacing of at most `wanted` that puts points on the limits, or as near them as any does."""
+    low, high = equation.limits.T
+    spans = np.append(high - low, equation.total - low.sum())
+    if spans.max() < wanted:
+        return wanted
+    span = spans[spans >= wanted][0]
+    least = int(np.ceil(span / wanted - _ROUNDING))
+    spacings = span / np.arange(least, least + max(least // 4, 10))
+    misses = ((spans / spacings[:, None] + _ROUNDING) % 1).max(axis=1) * spacings
+    return float(spacings[np.argmin(misses.round(9))])
+
+
+def controlled_lines(equation: SingularEquation, spacing: float) -> list[Array]:
+    """From 0 to 1 or just past them, with a point on each lower limit."""
+    return [
+        low + spacing * np.arange(-np.ceil(low / spacing - _ROUNDING), np.ceil((1 - low) / spacing - _ROUNDING) + 1)
+        for low in equation.limits[:, 0]
+    ]
+
+
+def oriented(values: Array, axis: int, side: int) -> Array:
+    """A view whose last axis is this one, in the direction of a push up (side 0) or down (1)."""
+    return values.swapaxes(axis, -1)[..., :: 1 - 2 * side]
+
+
+def push(values: Array, costs: Costs) -> Array:
+    """In place: each value becomes the best that pushes can reach, less their cost. That is a running maximum."""
+    for axis, sides in enumerate(costs, values.ndim - len(costs)):
+        for side, cost in enumerate(sides):
+            values -= cost
+            against = oriented(values, axis, 1 - side)
+            np.maximum.accumulate(against, axis=-1, out=against)
+            values += cost
+    return values
+
+
+class Lattice:
+    """The product of `lines`. Those of the controlled states share one even `spacing`."""
+
+    def __init__(self, equation: SingularEquation, lines: Sequence[Array], spacing: float) -> None:
+        self.equation, self.lines, self.spacing = equation, list(lines), spacing
+        self.shape, self.mesh = tuple(map(len, lines)), np.ix_(*lines)
+        self.controlled = range(len(lines) - len(equation.limits), len(lines))
+        self.shares = self.mesh[self.controlled[0] :]
+        self._unused = equation.total - sum(self.shares)
+
+    def part(self, window: Window) -> "Lattice":
+        return Lattice(self.equation, [line[own] for line, own in zip(self.lines, window, strict=True)], self.spacing)
+
+    def room(self, axis: int, side: int) -> Array:
+        """How many spacings a state can be pushed, up (side 0) or down (1), before it passes a limit."""
+        (low, high), own = self.equation.limits[axis - self.controlled[0]], self.mesh[axis]
+        left = own - low if side else np.minimum(high - own, self._unused)
+        return np.broadcast_to(left / self.spacing + _ROUNDING, self.shape)
+
+    @cached_property
+    def is_allowed(self) -> Array:
+        return np.all([self.room(axis, side) >= 0 for axis in self.controlled for side in (0, 1)], axis=0)
+
+    @cached_property
+    def _ghosts(self) -> tuple[Array, Array, Array, Array]:
+        """The flat places of the points just past a limit and of the two before each, and the share of its forced
+        push that each feels."""
+        places, parts = np.arange(self.is_allowed.size).reshape(self.shape), []
+        invested = np.broadcast_to(sum(self.shares), self.shape)
+        for axis in self.controlled:
+            for side in (0, 1):
+                own, allowed, room, sums = (
+                    oriented(each, axis, side) for each in (places, self.is_allowed, self.room(axis, side), invested)
+                )
+                found = allowed[..., :-2] & allowed[..., 1:-1] & ~allowed[..., 2:]
+                # No push is needed to keep the sum from passing 1.
+                is_forced = bool(side) | (sums[..., 1:-1] + self.spacing * room[..., 1:-1] < 1)
+                share = is_forced / (0.5 + room[..., 1:-1].clip(0, 1))
+                parts.append([each[found] for each in (own[..., 2:], own[..., 1:-1], own[..., :-2], share)])
+        ghosts, lasts, seconds, shares = map(np.concatenate, zip(*parts, strict=True))
+        return ghosts, lasts, seconds, shares
+
+    def reflect(self, flat: Array) -> Array:
+        """In place, on pushed values: set the points just past a limit so that the slope is the push's on the limit
+        itself, and not half a spacing further."""
+        ghosts, lasts, seconds, shares = self._ghosts
+        if len(ghosts):
+            straight = 2 * flat[lasts] - flat[seconds]
+            flat[ghosts] = straight + shares * (flat[ghosts] - straight)
+        return flat
+
+    def costs(self, values: Array) -> Costs:
+        """With the slopes of these values along the other controlled states."""
+        is_alone = len(self.controlled) == 1
+        slopes = [np.zeros(()) if is_alone else np.gradient(values, self.spacing, axis=a) for a in self.controlled]
+        costs = []
+        for place, axis in enumerate(self.controlled):
+            limits = self.equation.slope_limits(place, self.shares, slopes)
+            up, down = (self.spacing * (each.cumsum(axis) - (each + each.take([0], axis)) / 2) for each in limits)
+            costs.append((np.broadcast_to(up, self.shape), np.broadcast_to(down, self.shape)))
+        return costs
+
+    def near(self, is_held: Array, margin: int) -> Array:
+        """The allowed points within so many spacings of these, along the controlled states."""
+        for axis in self.controlled:
+            first, last = (oriented(is_held, axis, side).argmax(axis=-1, keepdims=True) for side in (0, 1))
+            places, has_any = np.arange(self.shape[axis]), is_held.any(axis, keepdims=True)
+            is_held = ((places >= first - margin) & (places[::-1] >= last - margin)).swapaxes(axis, -1) & has_any
+        return np.asarray(is_held & self.is_allowed)
+
+    def around(self, is_stepped: Array) -> Window:
+        """The smallest window that holds these points and their neighbours."""
+        spans = (
+            np.flatnonzero(np.moveaxis(is_stepped, a, 0).reshape(n, -1).any(axis=1)) for a, n in enumerate(self.shape)
+        )
+        return tuple(
+            slice(max(each[0] - 1, 0), min(each[-1] + 2, n)) for each, n in zip(spans, self.shape, strict=True)
+        )

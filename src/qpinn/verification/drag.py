@@ -1,0 +1,87 @@
+"""What trading costs take, and what the band saves over rebalancing monthly."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.portfolio.costly import CostlyPortfolio
+from qpinn.portfolio.costs import trade
+from qpinn.portfolio.market import State
+from qpinn.solution.solution import Solution
+from qpinn.solving.solver import solve_problem
+from qpinn.verification.paths import Paths, by_pair
+from qpinn.verification.simulation import Simulator
+from qpinn.verification.timeline import Timeline
+from qpinn.verification.trading import BandSimulator, Rule
+
+# A rival loses the square of its policy's error.
+_TOLERANCE, _SECONDS = 3e-3, 20
+_PATHS = 256
+
+
+class Drag(NamedTuple):
+    """In basis points of wealth a year, of certainty equivalent. `error` is of the noise and the time steps."""
+
+    cost: float
+    saving: float
+    error: float
+
+
+def solve_without_costs(problem: CostlyPortfolio) -> Solution | None:
+    free = solve_problem(problem.free, tol=_TOLERANCE, model="counterpart", time_limit=_SECONDS)
+    return free if free.error_estimate < 10 * _TOLERANCE else None
+
+
+def measure_drag(solution: Solution, free: Solution, at: Mapping[str, float], seed: int) -> Drag | None:
+    """Three policies on the same noise: the band; the `free` one, at no cost; and a monthly trade to its weights.
+
+    All start from those weights, so that no first purchase counts. None if the simulation has no finite value.
+    """
+    problem = solution.problem
+    assert isinstance(problem, CostlyPortfolio)
+    start = {name: value for name, value in at.items() if name not in problem.assets}
+    paths = Paths(problem, start | free.allocation(start), _PATHS, seed)
+    simulator, reader = (
+        BandSimulator(paths, problem, solution.fields),
+        Simulator(Paths(problem.free, start, 2, 0), free.field),
+    )
+    months = np.arange(paths.today, paths.horizon - 1e-9, 1 / 12)
+    dates = paths.horizon * (1 - np.array(problem.evolution.dates))
+    dates = dates[(dates > paths.today) & (np.abs(dates[:, None] - months).min(axis=1) > 1e-9)]
+    timeline = Timeline.of(np.sort([*months, *dates, paths.horizon]).tolist(), 0)
+    aims: dict[float, Array] = {}
+
+    def costless(now: float, state: State, held: Array) -> tuple[Array, Array]:
+        count = len(held) if problem.axes else 1
+        setting, policy, _ = reader.policy({name: own[:count] for name, own in state.items()} | {"x": np.ones(count)})
+        aims[now] = np.broadcast_to(policy.choice.exposure / setting.per_weight, held.shape)
+        return aims[now], np.ones(1)
+
+    def monthly(now: float, state: State, held: Array) -> tuple[Array, Array]:
+        aim = aims.pop(now)
+        if now not in months:
+            return held, np.ones(1)
+        found = trade(held, aim, aim, problem.dynamics.costs, problem.limits[:, 0], 1.0)
+        return found.weights, found.wealth
+
+    rules: list[Rule] = [simulator.band, costless, monthly]
+    with np.errstate(all="ignore"):
+        runs = (simulator.growth(timeline.at_level(level), rules) for level in (0, 1))
+        coarse, fine = (_rates(*run, problem.equation.risk_sensitivity) * 1e4 / paths.years for run in runs)
+    # The steps' bias is of first order.
+    gains = np.array([[-1, 1, 0], [1, 0, -1]]) @ np.array([2 * fine - coarse, fine])
+    errors = np.hypot(gains[0].std(axis=1) / gains.shape[2] ** 0.5, (gains[0] - gains[1]).mean(axis=1) / 2)
+    return Drag(*gains[0].mean(axis=1).tolist(), float(errors.max())) if np.isfinite(gains).all() else None
+
+
+def _rates(growth: Array, control: Array, sensitivity: float) -> Array:
+    """For each rule, samples whose mean is the log of its certainty equivalent, and whose spread is that one's."""
+    if abs(sensitivity) < 1e-6:
+        return by_pair(growth - control)
+    centre = growth[0].mean()
+    utilities = np.exp(sensitivity * (growth - centre))
+    utilities = by_pair(utilities - sensitivity * utilities.mean() * control)
+    means = utilities.mean(axis=1, keepdims=True)
+    return np.asarray(centre + (np.log(means) + utilities / means - 1) / sensitivity)

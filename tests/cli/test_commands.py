@@ -5,7 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from helpers import prices_from
 
 from qpinn.catalogue import example
 
@@ -115,3 +117,30 @@ def test_an_interrupted_solve_keeps_its_best_and_the_earlier_one(run, predictabl
     assert run("eval", "out/interrupted", "--at", "sharpe=0.3", "--json").json["points"][0]["cash"] == pytest.approx(
         0.444, abs=0.01
     )
+
+
+def test_a_band_is_solved_read_reported_and_exported(run):
+    Path("band.toml").write_text(example("trading-cost").replace("assets.stock", 'assets."<b>&"'))
+    solved = run("solve", "band.toml", "--tol", 5e-3, "--out", "band")
+    assert re.search(r"<b>& +0.00% +4[56]\.\d\d% to 5[67]\.\d\d% +buy 4", solved.out)
+    page = Path("band/report.html").read_text()
+    assert "<b>&" not in page
+    assert re.search(r"Costs take 1\.\d basis points .* The band saves [45]\.\d basis points", page)
+    (point,) = run("eval", "band", "--at", "<b>&=0.9", "--json").json["points"]
+    assert point["band"]["<b>&"] == pytest.approx([0.46, 0.569], abs=5e-3)
+    assert point["allocation"]["<b>&"] == pytest.approx(point["band"]["<b>&"][1])
+    edge = run("circuit", "band", "--field", "<b>&.high", "--qasm", "edge.qasm", "--json").json
+    assert edge["value"] == pytest.approx(point["band"]["<b>&"][1])
+    assert "<b>" not in Path("edge.qasm").read_text()
+
+
+def test_allocate_lists_the_trades_from_two_holdings(run):
+    returns = np.random.default_rng(0).normal(0.005, 0.05, (240, 2))
+    prices_from(returns).rename_axis("date").to_csv("prices.csv")
+    options = ["--risk-aversion", 5, "--horizon", 5, "--careful", "--no-backtest", "--tol", 0.03, "--out", "out"]
+    found = run("allocate", "prices.csv", *options, "--trading-cost", 0.004, "--holdings", "a0=0.9", "--json").json
+    assert found["band_method"] == "exact"
+    assert found["trades"]["a0"] < 0 < found["trades"]["a1"]
+    assert all(low < found["targets"][name] < high for name, (low, high) in found["region"].items())
+    assert "no-trade region" in Path("out/report.html").read_text()
+    assert "names no asset" in run("allocate", "prices.csv", *options, "--holdings", "0.4").err

@@ -23,7 +23,7 @@ def follow(history: History, aimed: Array | Callable[[int, Array], Array], cost:
     """Trading monthly to the `aimed` weights, or to those that a rule makes of the period and the weights held. What
     is held in an asset that has no price earns the rate."""
     every, weights = max(1, round(history.periods_per_year / 12)), np.zeros(history.returns.shape)
-    held, growth, traded = np.zeros(weights.shape[1]), np.zeros(len(weights)), 0.0
+    held, growth, traded = np.zeros(len(history.assets)), np.zeros(len(weights)), 0.0
     gross_returns = np.exp(np.where(np.isnan(history.returns), history.cash[:, None], history.returns))
     for step, (returns, cash) in enumerate(zip(gross_returns, np.exp(history.cash), strict=True)):
         turnover = 0.0

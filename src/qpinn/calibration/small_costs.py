@@ -5,9 +5,10 @@ asset would gain a year. Asset i is left alone while |z_i| is below
 
     theta_i = (3 k a_i / 2A)^(1/3)
 
-for the cost k, where a_i is the variance of z_i a year. With no cash to spare a purchase needs a sale, and z is taken
-less its mean. For one asset this is the leading term in k over a long horizon, as it is for two that are fully invested.
-For more it is a rule of the same form, with no such claim. No trade is made that cannot pay by the horizon.
+for the cost k, where a_i is the variance of z_i a year. With no cash to spare a purchase needs a sale: z is then taken
+less its mean, and all share the mean of the a_i. For one asset this is the leading term in k over a long horizon, as it
+is for two that are fully invested. For more it is only a rule of the same form. No trade is made that cannot pay by the
+horizon.
 """
 
 from collections.abc import Callable
@@ -54,10 +55,14 @@ class SmallCostBand:
         gaps, covariance = covariances @ target - rewards, covariances[0]
         of_returns = covariance * target - np.outer(covariance @ target, target)
         loadings, stiffness = np.hstack([of_returns, (gaps[1:] - gaps[0]).T / moves]), covariance.diagonal()
-        if mandate.is_spent(target) and (free := target > mandate.bounds[0] + _ROUNDING).sum() > 1:
-            loadings, mean = loadings - loadings[free].mean(axis=0), covariance[free].mean(axis=0)
+        free, cost = target > mandate.bounds[0] + _ROUNDING, self._cost / mandate.risk_aversion
+        if mandate.is_spent(target) and free.sum() > 1:
+            loadings, mean = loadings[free] - loadings[free].mean(axis=0), covariance[free].mean(axis=0)
             stiffness = (stiffness - 2 * mean + mean[free].mean()) * free.sum() / (free.sum() - free)
-        variances, cost = ((loadings @ joint[0]) * loadings).sum(axis=1), self._cost / mandate.risk_aversion
+            # Unequal thresholds would steer new cash, though it pays the same cost wherever it goes.
+            variances = np.full(count, ((loadings @ joint[0]) * loadings).sum() / free.sum())
+        else:
+            variances = ((loadings @ joint[0]) * loadings).sum(axis=1)
         return covariance, rewards[0], np.maximum(np.cbrt(1.5 * cost * variances), cost / mandate.horizon), stiffness
 
 

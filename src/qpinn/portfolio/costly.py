@@ -49,6 +49,11 @@ class CostlyPortfolio(Portfolio, SingularProblem):
         self.edge_names = [(f"{name}.low", f"{name}.high") for name in assets]
         self.usual_tolerance = 1e-2 if len(assets) > 1 else 5e-3 if spec.factors else 1e-3
 
+    @property
+    def has_forced_trades(self) -> bool:
+        """Whether prices can carry the weights past a limit."""
+        return bool(((self.limits > 0) & (self.limits < 1)).any() or self.total < 1)
+
     @cached_property
     def free(self) -> Portfolio:
         """The same problem without costs."""
@@ -106,13 +111,21 @@ class CostlyPortfolio(Portfolio, SingularProblem):
         """The points of each edge's model: every asset's low edge, then its high one."""
         return {name: self.model_points(state, name) for names in self.edge_names for name in names}
 
-    def best_trade(self, held: Array, edges: Array) -> tuple[Trade, Array, Array]:
-        """From weights (N, assets) and the edges' models there, with the band's low and high weights."""
-        low, high = (edges[side::2].T.clip(*self.limits.T) for side in (0, 1))
+    def best_trade(self, held: Array, edges: Array, margins: Array | None = None) -> tuple[Trade, Array, Array]:
+        """From weights (N, assets) and the edges' models there, with the band's low and high weights.
+
+        `margins` (N, assets + 1) tighten each asset's limits, and that on their sum, where they are not 0 or 1.
+        """
+        (least, most), total = self.limits.T, np.asarray(self.total)
+        if margins is not None:
+            room = np.minimum(margins[:, :-1], (most - least) / 2)
+            least, most = least + room * (least > 0), most - room * (most < 1)
+            total = np.maximum(total - margins[:, -1:] * (total < 1), least.sum(axis=1, keepdims=True))
+        low, high = (edges[side::2].T.clip(least, most) for side in (0, 1))
         # An asset cannot be more than the other leaves room for, so an edge above that only says that it is not sold.
         others = held.sum(axis=1, keepdims=True) - held
-        high = np.maximum(np.where(high >= 1 - others, self.limits[:, 1], high), low)
-        found = trade(held, low, high, self.dynamics.costs, self.limits[:, 0], self.total)
+        high = np.maximum(np.where(high >= 1 - others, most, high), low)
+        found = trade(held, low, high, self.dynamics.costs, least, total)
         high = np.minimum(high, 1 - others / found.wealth[:, None])
         return found, np.minimum(low, found.weights), np.maximum(high, found.weights)
 

@@ -79,7 +79,7 @@ def read_limits(spec: PortfolioSpec, constraints: Constraints) -> tuple[Array, f
     return np.column_stack([low, np.minimum(high, most - low.sum() + low)]), min(most, 1.0)
 
 
-def trade(held: Array, low: Array, high: Array, costs: Array, least: Array, total: float) -> Trade:
+def trade(held: Array, low: Array, high: Array, costs: Array, least: Array, total: Array | float) -> Trade:
     """From the weights `held` (N, assets), each to the nearer edge of its band, with the costs paid from cash.
 
     Edges are only as exact as the tolerance, so their sum may pass the `total`. Purchases are then cut first, and

@@ -1,6 +1,6 @@
 """The HJB equation with trading costs, whose states are the factor and the present weights p.
 
-The value is U(x exp(f)). With excess returns e, their covariance S and their covariance K with the factor, between trades
+The value is U(x exp(f)). With excess returns e and their covariance S, between trades
 
     dp_i = p_i (dR_i - p.dR) - p_i ((Sp)_i - p.S.p) dt,    dR = e dt + noise
 

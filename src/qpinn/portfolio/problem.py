@@ -56,7 +56,7 @@ class Portfolio(EvolvingProblem):
     strictness: Callable[[State], Array] | None = None
     """How many times smaller than the tolerance the error must be at each state, if not just once."""
 
-    def __new__(cls, **keys: Any) -> "Portfolio":  # noqa: PYI034 (it may be a subclass)
+    def __new__(cls, **keys: Any) -> "Portfolio":
         """With a trading cost, the present weights are states too, and that is a problem of another class."""
         assets = keys.get("assets")
         named = assets.values() if isinstance(assets, Mapping) else ()

@@ -41,9 +41,10 @@ def description(problem: Portfolio) -> Section:
             if investor.bequest
             else "with no bequest"
         )
+    manner = "paying a share of each trade" if costs.any() else "continuously and at no cost"
     words = (
         f"An investor with {preferences} trades {'one risky asset' if count == 1 else f'{count} risky assets'} and "
-        f"cash, {'paying a share of each trade' if costs.any() else 'continuously and at no cost'}, to maximise the expected utility of {goal}. Cash earns "
+        f"cash, {manner}, to maximise the expected utility of {goal}. Cash earns "
         f"{formula_text(spec.market.rate)} a year."
     )
     if investor.mortality is not None:

@@ -86,7 +86,7 @@ def _convergence(solution: Solution) -> Section:
         f"Degrees{largest}": degrees,
         f"Qubits{largest}": summary["qubits"],
         "Parameters": summary["parameters"],
-        "Residual on unseen points": f"{solution.diagnostics.residual:.1e}",
+        "Residual on unseen points": _has_residual(solution) and f"{solution.diagnostics.residual:.1e}",
         "Start": f"{solution.diagnostics.init}, seed {solution.seed}",
     }
     return Section(
@@ -100,16 +100,22 @@ def _convergence(solution: Solution) -> Section:
     )
 
 
+def _has_residual(solution: Solution) -> bool:
+    return not isinstance(solution.problem, SingularProblem)
+
+
 def _history(solution: Solution) -> Plot:
-    figure, (errors, residuals) = panels(2)
+    figure, (errors, *residuals) = panels(1 + _has_residual(solution))
+    figure.set_size_inches(9.6, 3.2)
     numbered = list(enumerate(solution.diagnostics.history, 1))
     stages = list(dict.fromkeys(step.stage for _, step in numbered))
     for stage in stages:
         fits, steps = zip(*(entry for entry in numbered if entry[1].stage == stage), strict=True)
         errors.plot(fits, [step.error or float("nan") for step in steps], "o-")
-        residuals.plot(fits, [max(step.residual or 0, 1e-17) for step in steps], "o-")
+        for panel in residuals:
+            panel.plot(fits, [max(step.residual or 0, 1e-17) for step in steps], "o-")
     errors.axhline(solution.diagnostics.tolerance, color="#555555", linestyle="--")
-    for panel, label in ((errors, "estimated error"), (residuals, "residual on unseen points")):
+    for panel, label in zip((errors, *residuals), ("estimated error", "residual on unseen points"), strict=False):
         panel.set(xlabel="round", ylabel=label)
         use_log_scale(panel)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -31,7 +31,7 @@ def trading_sections(solution: Solution, problem: CostlyPortfolio) -> list[Secti
     bands = _Bands(solution, problem, free)
     return [
         _today(solution, problem),
-        _drag(solution, free),
+        _drag(solution, problem, free),
         description(problem),
         Section("Policy", plots=[bands.of_one() if len(problem.assets) == 1 else bands.of_two(), fan_plot(spread)]),
     ]
@@ -53,17 +53,19 @@ def _today(solution: Solution, problem: CostlyPortfolio) -> Section:
     return Section("Today", [words], highlights, [trades_table(today, answers)])
 
 
-def _drag(solution: Solution, free: Solution | None) -> Section:
+def _drag(solution: Solution, problem: CostlyPortfolio, free: Solution | None) -> Section:
     title = "What trading costs"
-    if not (drag := free and measure_drag(solution, free, solution.problem.typical_point, solution.seed)):
+    if not (drag := free and measure_drag(solution, free, problem.typical_point, solution.seed)):
         return Section(title, ["This is not known, as the problem without costs could not be solved and simulated."])
     cost, saving = (f"{round(each, 1) + 0.0:.1f}" for each in drag[:2])
     words = (
         f"Costs take {cost} basis points a year from what trading for free would earn, in fees and in weights that "
-        f"stray. The band saves {saving} basis points a year over trading to the costless weights every month. Both are "
-        f"simulated certainty equivalents, good to about {max(drag.error, 0.1):.1f}. They start from the costless "
+        f"stray. The band saves {saving} basis points a year over trading to the costless weights every month. Both "
+        f"are simulated certainty equivalents, good to about {max(drag.error, 0.1):.1f}. They start from the costless "
         "weights, and so leave out today's trades."
     )
+    if problem.has_forced_trades:
+        words += " The band keeps to the limits at every instant, at a price. Monthly trades let the weights pass them."
     return Section(title, [words], {"Costs take": f"{cost} bp a year", "The band saves": f"{saving} bp a year"})
 
 
@@ -125,6 +127,6 @@ class _Bands:
         legend(region, ["no trade", "today's trade", "without costs"][: len(handles)], handles)
         return Plot(
             figure,
-            "Left: today's no-trade region. On the dotted line there is no cash. Right: how far the region reaches in "
+            "Left: today's no-trade region. On any dotted line there is no cash. Right: how far the region reaches in "
             "each asset, and the weights without costs (dashed).",
         )

@@ -36,7 +36,8 @@ class Step:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How a solve went. `residual` is the weighted root mean square on points that training never saw."""
+    """How a solve went. `residual` is the weighted root mean square on points that training never saw, or
+    with finite differences the last change in the answers."""
 
     status: Literal["converged", "not_converged"]
     message: str

@@ -51,17 +51,17 @@ def measure_drag(solution: Solution, free: Solution, at: Mapping[str, float], se
     dates = paths.horizon * (1 - np.array(problem.evolution.dates))
     dates = dates[(dates > paths.today) & (np.abs(dates[:, None] - months).min(axis=1) > 1e-9)]
     timeline = Timeline.of(np.sort([*months, *dates, paths.horizon]).tolist(), 0)
-    aims: dict[float, Array] = {}
+    aims: dict[tuple[float, float], Array] = {}
 
-    def costless(now: float, state: State, held: Array) -> tuple[Array, Array]:
+    def costless(span: tuple[float, float], state: State, held: Array) -> tuple[Array, Array]:
         count = len(held) if problem.axes else 1
         setting, policy, _ = reader.policy({name: own[:count] for name, own in state.items()} | {"x": np.ones(count)})
-        aims[now] = np.broadcast_to(policy.choice.exposure / setting.per_weight, held.shape)
-        return aims[now], np.ones(1)
+        aims[span] = np.broadcast_to(policy.choice.exposure / setting.per_weight, held.shape)
+        return aims[span], np.ones(1)
 
-    def monthly(now: float, state: State, held: Array) -> tuple[Array, Array]:
-        aim = aims.pop(now)
-        if now not in months:
+    def monthly(span: tuple[float, float], state: State, held: Array) -> tuple[Array, Array]:
+        aim = aims.pop(span)
+        if span[0] not in months:
             return held, np.ones(1)
         found = trade(held, aim, aim, problem.dynamics.costs, problem.limits[:, 0], 1.0)
         return found.weights, found.wealth
@@ -70,10 +70,12 @@ def measure_drag(solution: Solution, free: Solution, at: Mapping[str, float], se
     with np.errstate(all="ignore"):
         runs = (simulator.growth(timeline.at_level(level), rules) for level in (0, 1))
         coarse, fine = (_rates(*run, problem.equation.risk_sensitivity) * 1e4 / paths.years for run in runs)
-    # The steps' bias is of first order.
+    # The steps' bias is of first order, or of half that where a narrow band lies against a limit.
     gains = np.array([[-1, 1, 0], [1, 0, -1]]) @ np.array([2 * fine - coarse, fine])
-    errors = np.hypot(gains[0].std(axis=1) / gains.shape[2] ** 0.5, (gains[0] - gains[1]).mean(axis=1) / 2)
-    return Drag(*gains[0].mean(axis=1).tolist(), float(errors.max())) if np.isfinite(gains).all() else None
+    biases = (gains[0] - gains[1]).mean(axis=1) * (1 if problem.has_forced_trades else 0.5)
+    errors = np.hypot(gains[0].std(axis=1) / gains.shape[2] ** 0.5, biases)
+    cost, saving = gains[0].mean(axis=1).tolist()
+    return Drag(cost, saving, float(errors.max())) if np.isfinite(gains).all() else None
 
 
 def _rates(growth: Array, control: Array, sensitivity: float) -> Array:

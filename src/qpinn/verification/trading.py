@@ -19,8 +19,11 @@ from qpinn.verification.fans import PERCENTILES, Fan
 from qpinn.verification.paths import Paths, by_pair
 from qpinn.verification.timeline import Timeline
 
-Rule = Callable[[float, State, Array], tuple[Array, Array]]
-"""From the time, the factor and the weights (paths, assets): the weights after a trade, and the wealth that it keeps."""
+# Broadie, Glasserman and Kou's: a barrier that is watched at steps acts as if it were this many deviations further.
+_CONTINUITY = 0.5826
+
+Rule = Callable[[tuple[float, float], State, Array], tuple[Array, Array]]
+"""From a step's ends, the factor and the weights (paths, assets): the weights after a trade, and the wealth kept."""
 
 
 class BandSimulator:
@@ -28,7 +31,7 @@ class BandSimulator:
         self.paths, self._problem, self._fields = paths, problem, fields
         self._market, self.risk_sensitivity = problem.dynamics.market, problem.equation.risk_sensitivity
 
-    def band(self, now: float, state: State, held: Array) -> tuple[Array, Array]:
+    def band(self, span: tuple[float, float], state: State, held: Array) -> tuple[Array, Array]:
         """The solved rule."""
         problem, edges = self._problem, []
         # With nothing but time to depend on, all paths share an edge.
@@ -36,7 +39,15 @@ class BandSimulator:
         at = {name: values[:count] for name, values in (*state.items(), *zip(problem.assets, held.T, strict=True))}
         for name, points in problem.edge_points(at).items():
             edges.append(nearest(self._fields[name], points, (order_of(points.shape[1]),))[0][0])
-        found = problem.best_trade(held, np.array(edges))[0]
+        margins = None
+        if problem.has_forced_trades:
+            # To pass a limit within a step would gain at first order; to pass an edge costs only at the second.
+            market = self._market.at(state)
+            roots, shares = self._roots(market), held.clip(*problem.limits.T)[..., None]
+            noises = shares * (roots - (shares * roots).sum(axis=1, keepdims=True))
+            deviations = np.linalg.norm(np.hstack([noises, noises.sum(axis=1, keepdims=True)]), axis=2)
+            margins = _CONTINUITY * (span[1] - span[0]) ** 0.5 * deviations
+        found = problem.best_trade(held, np.array(edges), margins)[0]
         return found.weights, found.wealth
 
     def run(self, timeline: Timeline) -> Array:
@@ -60,7 +71,7 @@ class BandSimulator:
         for (now, then), noise in zip(pairwise(timeline.times), noises, strict=True):
             dt, state["t"] = then - now, np.full(paths.count, now + timeline.instant)
             for place, rule in enumerate(rules):
-                held[place], kept = rule(now, state, held[place])
+                held[place], kept = rule((now, then), state, held[place])
                 growth[place] += np.log(kept)
             if watch:
                 watch(state, held[0], paths.point["x"] * np.exp(growth[0]))
@@ -90,7 +101,7 @@ class BandSimulator:
         is_pair = not self._market.factors
         rho = market.asset_correlation[:, 0, 1] if is_pair else market.cross_correlation[:, 0, 0]
         rows = [[rho**0, 0 * rho]] * is_pair + [[rho, np.sqrt((1 - rho**2).clip(0))]]
-        return market.volatility[..., None] * np.moveaxis(rows, -1, 0)
+        return market.volatility[..., None] * np.moveaxis(np.array(rows), -1, 0)
 
     def _hedged(self, state: State, held: Array, market: Coefficients) -> Array | float:
         """The noise that the factor puts in the solved f."""
@@ -101,7 +112,8 @@ class BandSimulator:
         return np.outer(slope * market.in_coordinates(axes, state).factor_volatility[:, 0], [1, 0])
 
     def fan(self, timeline: Timeline) -> Fan:
-        rows, left, box = [], [], self._fields[VALUE].box
+        left: list[Array] = []
+        rows, box = [], self._fields[VALUE].box
 
         def watch(state: State, held: Array, wealth: Array) -> None:
             rows.append((state["t"][0], *np.percentile([wealth, held.sum(axis=1)], PERCENTILES, axis=1).T))

@@ -94,6 +94,8 @@ def verify_solution(
     if paths.years <= 0:
         raise InputError("t: at the horizon there is nothing left to simulate. Give an earlier time.")
     timeline, finest, is_resolved, rough = plan_steps(paths, solution.field, steps)
+    # A band against a limit can be narrower than any step resolves.
+    is_resolved &= not (isinstance(problem, CostlyPortfolio) and problem.has_forced_trades)
     simulator = (
         BandSimulator(paths, problem, solution.fields)
         if isinstance(problem, CostlyPortfolio)

@@ -55,10 +55,14 @@ class Banded:
         # A date itself belongs to the time after it.
         dates = self._clock.coordinate(1 - np.array(self._problem.evolution.dates) - 1e-7 * self._meshes.lag)
         fields, gap = {}, 0.0
-        for name, sampled in self._march.fields.items():
+        for name in self._march.fields:
+            sampled = self._march.fields[name]
             unit = self._problem.equation.sensitivity if name == VALUE else 1.0
             # The value is smooth, so more of its digits cost little.
             own = allowance / unit * (0.3 if name == VALUE else 0.7)
+            if name != VALUE:
+                sampled, moved = self._snapped(name, sampled, own / 2)
+                gap = max(gap, moved)
             box, cutter = self._cutter(sampled, own)
             pieces = []
             for fit in cutter.pieces(box, dates.tolist(), self.search.has_time):
@@ -68,8 +72,17 @@ class Banded:
                 pieces.append(Piece(fit.box, model))
             fields[name] = Field(tuple(pieces))
         error = math.hypot(self.error, gap)
-        self.search.record("pieces", sum(each.size for each in fields.values()), self.error, error)
+        self.search.record("pieces", sum(each.size for each in fields.values()), math.nan, error)
         return fields, error
+
+    def _snapped(self, name: str, edge: Sampled, reach: float) -> tuple[Sampled, float]:
+        """An edge may hug a limit for long, and then leave it sharply. Where it is within reach, it is put on it."""
+        low, high = self._problem.equation.limits[[name in pair for pair in self._problem.edge_names].index(True)]
+        is_low, is_high = (edge.pinned != 1) & (edge.values < low + reach), edge.values > high - reach
+        values, pinned = (
+            np.select([is_low, is_high], *each) for each in (([low, high], edge.values), ([-1, 1], edge.pinned))
+        )
+        return Sampled(edge.lines, values, pinned), float(np.abs(values - edge.values).max())
 
     def _cutter(self, sampled: Sampled, allowance: float) -> tuple[Box, SampleCutter]:
         (times, *lines), weights = sampled.lines, np.ones(())
@@ -77,8 +90,8 @@ class Banded:
         low, high = [clock[0], *(line[0] for line in lines)], [clock[1], *(line[-1] for line in lines)]
         for extent in self._meshes.region:
             judged, line = self._meshes.judged(sampled), lines[0]
-            weights = np.where(judged, 1, _OUTSIDE * extent.weight(line)).reshape(-1, *[1] * (len(lines) - 1))
-            low[1], high[1] = line[judged | (extent.rarity(line) <= _RARITY)][[0, -1]]
+            weights = np.where(judged, 1, _OUTSIDE * extent.weight(line).reshape(judged.shape))
+            low[1], high[1] = line[judged.ravel() | (extent.rarity(line) <= _RARITY)][[0, -1]]
         pinned = np.broadcast_to(sampled.pinned, sampled.values.shape)
         readings = self._clock.coordinate(1 - times[::-1]).clip(*clock)
         turned = Sampled([readings, *lines], sampled.values[::-1], pinned[::-1])

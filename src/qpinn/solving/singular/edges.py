@@ -5,7 +5,7 @@ pushed value with two derivatives, so at the edge that solves the equation too: 
 edge that outruns the noise leaves F a parabola, whose top is the edge.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,13 +30,14 @@ class LastStep(NamedTuple):
 
 
 class Edge(NamedTuple):
-    """On each line along a controlled state: where the push ends, and whether it ends there with no other push."""
+    """Where the push ends on each line along a controlled state, and the lines on which no other state is pushed."""
 
     places: Array
-    is_own: Array
+    own: slice
 
 
-def find_edge(lattice: Lattice, step: LastStep, cost: Array, axis: int, side: int) -> Edge:
+def find_edge(lattice: Lattice, step: LastStep, costs: Costs, axis: int, side: int) -> Edge:
+    cost = costs[axis - lattice.controlled[0]][side]
     scores, count = step.moved - cost, lattice.shape[axis]
     best = oriented(scores, axis, side).argmax(axis=-1)[..., None]
     lines = [np.arange(lattice.shape[1 - axis])[:, None]] if scores.ndim > 1 else []
@@ -51,17 +52,38 @@ def find_edge(lattice: Lattice, step: LastStep, cost: Array, axis: int, side: in
     pushed = cost + (step.values - cost).max(axis=axis, keepdims=True)
     residuals = near(step.rises) - near(step.change(pushed), 0, -1, -2)
     falls = -np.diff(near(scores, 0, 1, 2), axis=0)
-    root, offset = _offset(residuals, falls, near(step.noise[axis]) * falls[0])
-    room, back = (near(lattice.room(axis, own)) for own in (side, 1 - side))
+    root, offset = edge_offset(residuals, falls, near(step.noise[axis]) * falls[0])
+    room, back = (near(lattice.room(lattice.direction(axis, own))) for own in (side, 1 - side))
     offset = np.where((room < 1) & (root < 1e-3), room, offset).clip(-back, room)
-    return Edge(near(lattice.mesh[axis]) + (1 - 2 * side) * lattice.spacing * offset, near(step.is_held) == 1)
+    places = near(lattice.mesh[axis]) + (1 - 2 * side) * lattice.spacing * offset
+    if len(costs) == 1:
+        return Edge(places, slice(None))
+    rows = np.flatnonzero(np.isfinite(near(scores)))
+    points = (count - 1 - best[rows, 0] if side else best[rows, 0], rows)[:: 1 - 2 * axis]
+    ends = [rows[scores_along(step, costs, (side, other)[:: 1 - 2 * axis], points).argmax()] for other in (0, 1)]
+    return Edge(places, slice(min(ends), max(ends) + 1))
 
 
-def _offset(residuals: Array, falls: Array, own: Array) -> tuple[Array, Array]:
+def scores_along(step: LastStep, costs: Costs, sides: Sequence[int], points: Sequence[Array]) -> Array:
+    """The values on a path of points, less the cost of pushing two states there, each to its side.
+
+    A cost depends on the way taken, outside the region where both are pushed, so it is summed along the path itself.
+    """
+    (first, second), one, other = points, costs[0][sides[0]], costs[1][sides[1]]
+    (i, k), (j, m) = (first[:-1], first[1:]), (second[:-1], second[1:])
+    # Each step turns a corner. Two pushes down come from above, and the slopes there are theirs.
+    is_first = (k + j > i + m) == all(sides)
+    steps = np.where(
+        is_first, one[k, j] - one[i, j] + other[k, m] - other[k, j], other[i, m] - other[i, j] + one[k, m] - one[i, m]
+    )
+    return np.asarray(step.moved[first, second] - np.append(0, np.cumsum(steps)))
+
+
+def edge_offset(residuals: Array, falls: Array, own: Array) -> tuple[Array, Array]:
     """In spacings: how far the root is behind the best point, and the edge ahead of it.
 
     `residuals` are at that point and the two behind, and `falls` are the score's from it on. `own` is the part of the
-    first residual that noise along the line makes. Where noise has had no time, that is nothing, and the parabola holds.
+    first residual that noise along the line makes. Where the edge outruns the noise, that is nothing.
     """
     (here, behind, further), (first, second) = residuals, falls
     bend = np.nan_to_num((further - 2 * behind + here) / 2).clip(0)
@@ -71,44 +93,3 @@ def _offset(residuals: Array, falls: Array, own: Array) -> tuple[Array, Array]:
     phase = (first / (second - first) * (1 + along)).clip(1e-9, 1)
     diffused = (along / phase + (root - along).clip(0)).clip(0, 1)
     return root, np.where(second > first, (1 - diffused) * (0.5 - phase), 0) - root
-
-
-def find_corners(lattice: Lattice, step: LastStep, costs: Costs) -> dict[tuple[int, int], Array]:
-    """Of two states, by the side of each: where both pushes end, if that is at a sum of 1.
-
-    The states cannot leave that diagonal, so along it they are one state, which is pushed by a swap.
-    """
-    first, second = np.nonzero(np.isfinite(step.moved) & (np.abs(sum(lattice.shares) - 1) < 1e-6 * lattice.spacing))
-    if len(first) < 3:
-        return {}
-    corners, changes = {}, step.rises[first, second]
-    for sides in ((0, 0), (0, 1), (1, 0)):
-        # From each point to the next, by way of the point below both.
-        up, down = costs[0][sides[0]][:, second[1:]], costs[1][sides[1]][first[:-1]]
-        rows = np.arange(len(first) - 1)
-        steps = up[first[1:], rows] - up[first[:-1], rows] + down[rows, second[1:]] - down[rows, second[:-1]]
-        way = 1 - 2 * sides[0]
-        scores, rises = (
-            np.pad(each[::way], 3, constant_values=np.nan)
-            for each in (step.moved[first, second] - np.append(0, np.cumsum(steps)), changes)
-        )
-        best = int(np.nanargmax(scores))
-        place = first[::way][best - 3], second[::way][best - 3]
-        crossing = (slice(None), place[1]), (place[0], slice(None))
-        tops = [
-            (step.moved[line] - own[side][line]).argmax()
-            for line, own, side in zip(crossing, costs, sides, strict=True)
-        ]
-        if tops != list(place) or not step.is_held[place]:
-            continue
-        falls = -np.diff(scores[best - 1 : best + 3])
-        if sides == (0, 0):
-            offset = np.nan_to_num(0.5 - falls[1] / (falls[1] - falls[0]))
-        else:
-            behind = rises[best] - rises[best - 3 : best][::-1]
-            here = behind @ [3, -3, 1]
-            offset = _offset(np.array([here, *behind[:2]]), falls[1:], -here)[1]
-        point = np.array([line[own] for line, own in zip(lattice.lines, place, strict=True)])
-        moved = point + way * lattice.spacing * offset * np.array([1, -1])
-        corners[sides] = moved if np.array_equal(moved.clip(*lattice.equation.limits.T), moved) else point
-    return corners

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -60,53 +61,40 @@ class Lattice:
         self.shape, self.mesh = tuple(map(len, lines)), np.ix_(*lines)
         self.controlled = range(len(lines) - len(equation.limits), len(lines))
         self.shares = self.mesh[self.controlled[0] :]
-        self._unused = equation.total - sum(self.shares)
+        self.unused = np.asarray(equation.total - sum(self.shares))
 
     def part(self, window: Window) -> "Lattice":
         return Lattice(self.equation, [line[own] for line, own in zip(self.lines, window, strict=True)], self.spacing)
 
-    def room(self, axis: int, side: int) -> Array:
-        """How many spacings a state can be pushed, up (side 0) or down (1), before it passes a limit."""
-        (low, high), own = self.equation.limits[axis - self.controlled[0]], self.mesh[axis]
-        left = own - low if side else np.minimum(high - own, self._unused)
-        return np.broadcast_to(left / self.spacing + _ROUNDING, self.shape)
+    def room(self, direction: Sequence[int], *, forced: bool = False) -> Array:
+        """How many steps in this direction, one for each state, stay within the limits. If `forced`, only those limits
+        count that the states could pass by themselves. It broadcasts to the lattice."""
+        moves, room = direction[self.controlled[0] :], np.array(np.inf)
+        for own, move, (low, high) in zip(self.shares, moves, self.equation.limits, strict=True):
+            if move and not (forced and (low == 0 if move < 0 else high == 1)):
+                room = np.minimum(room, own - low if move < 0 else high - own)
+        if sum(moves) > 0 and not (forced and self.equation.total == 1):
+            room = np.minimum(room, self.unused / sum(moves))
+        return np.asarray(room / self.spacing + _ROUNDING)
+
+    def direction(self, axis: int, side: int) -> tuple[int, ...]:
+        """Of a push up (side 0) or down (1)."""
+        return tuple((1 - 2 * side) * (other == axis) for other in range(len(self.shape)))
 
     @cached_property
     def is_allowed(self) -> Array:
-        return np.all([self.room(axis, side) >= 0 for axis in self.controlled for side in (0, 1)], axis=0)
-
-    @cached_property
-    def _ghosts(self) -> tuple[Array, Array, Array, Array]:
-        """The flat places of the points just past a limit and of the two before each, and the share of its forced
-        push that each feels."""
-        places, parts = np.arange(self.is_allowed.size).reshape(self.shape), []
-        invested = np.broadcast_to(sum(self.shares), self.shape)
-        for axis in self.controlled:
-            for side in (0, 1):
-                own, allowed, room, sums = (
-                    oriented(each, axis, side) for each in (places, self.is_allowed, self.room(axis, side), invested)
-                )
-                found = allowed[..., :-2] & allowed[..., 1:-1] & ~allowed[..., 2:]
-                # No push is needed to keep the sum from passing 1.
-                is_forced = bool(side) | (sums[..., 1:-1] + self.spacing * room[..., 1:-1] < 1)
-                share = is_forced / (0.5 + room[..., 1:-1].clip(0, 1))
-                parts.append([each[found] for each in (own[..., 2:], own[..., 1:-1], own[..., :-2], share)])
-        ghosts, lasts, seconds, shares = map(np.concatenate, zip(*parts, strict=True))
-        return ghosts, lasts, seconds, shares
-
-    def reflect(self, flat: Array) -> Array:
-        """In place, on pushed values: set the points just past a limit so that the slope is the push's on the limit
-        itself, and not half a spacing further."""
-        ghosts, lasts, seconds, shares = self._ghosts
-        if len(ghosts):
-            straight = 2 * flat[lasts] - flat[seconds]
-            flat[ghosts] = straight + shares * (flat[ghosts] - straight)
-        return flat
+        allowed = np.ones(self.shape, bool)
+        for axis, side in product(self.controlled, (0, 1)):
+            allowed &= self.room(self.direction(axis, side)) >= 0
+        return allowed
 
     def costs(self, values: Array) -> Costs:
-        """With the slopes of these values along the other controlled states."""
-        is_alone = len(self.controlled) == 1
-        slopes = [np.zeros(()) if is_alone else np.gradient(values, self.spacing, axis=a) for a in self.controlled]
+        """With the slopes of these values along the other controlled states: upward, as paying raises them."""
+        slopes = [np.zeros(())] * len(self.controlled)
+        if len(slopes) > 1:
+            slopes = [
+                np.diff(values, axis=a).take(range(n), a, mode="clip") / self.spacing for a, n in enumerate(self.shape)
+            ]
         costs = []
         for place, axis in enumerate(self.controlled):
             limits = self.equation.slope_limits(place, self.shares, slopes)

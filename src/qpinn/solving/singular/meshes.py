@@ -39,17 +39,18 @@ class Meshes:
             lags.append(float(np.diff(cost, axis=axis).max() / np.abs(np.diff(source, axis=axis)).max()))
         self.lag = max(min(lag for lag in lags if lag > 0), 1e-9)
 
-    def judged(self, sampled: Sampled) -> Array | slice:
-        """Along a field's second line: the points within the range, and the next on each side."""
+    def judged(self, sampled: Sampled) -> Array:
+        """Which samples lie within the other state's range, or next to it. It broadcasts to them."""
         if not self.region:
-            return slice(None) if len(sampled.lines) > 1 else np.newaxis  # type: ignore[return-value]
+            return np.ones((), bool)
         (low, high), line = self.region[0].state.wanted, sampled.lines[1]
-        return (np.append(line[1:], np.inf) > low) & (np.append(-np.inf, line[:-1]) < high)
+        is_near = (np.append(line[1:], np.inf) > low) & (np.append(-np.inf, line[:-1]) < high)
+        return is_near.reshape(-1, *[1] * (len(sampled.lines) - 2))
 
     def adapt(self, edges: list[Sampled]) -> None:
-        times, judged = edges[0].lines[0], self.judged(edges[0])
-        values = np.array([each.values for each in edges])
-        moves = np.abs(np.diff(values[:, :, judged], axis=1)).max(axis=(0, 2))
+        times, values = edges[0].lines[0], np.array([each.values for each in edges])
+        moves = np.abs(np.diff(values * self.judged(edges[0]), axis=1)).swapaxes(0, 1)
+        moves = moves.reshape(len(moves), -1).max(axis=1)
         # A jump at a date takes no time to follow.
         moves[np.diff(np.searchsorted(self._stops, times)) > 0] = 0
         self._travel = times, np.append(0, np.cumsum(moves))
@@ -62,24 +63,27 @@ class Meshes:
         """For the march on every point, or on every other: each span's times, and the other state's line."""
         spans = []
         for start, end in pairwise(self._stops):
-            times = self._times(start, end, spacing)[::stride]
-            # The first reading stands for the instant after the start.
-            spans.append(np.insert(times, 1, start + 1e-5 * min(self.lag, end - start)))
+            times = self._times(start, end, spacing)
+            # The first reading stands for the instant after a date. At the very start all pushes may tie, so it waits.
+            first = start + (times[1] - start) * (1e-3 if start else 0.3)
+            spans.append(np.insert(times[::stride], 1, first))
         return spans, [self._line(spacing, stride)] if self.region else []
 
     def _times(self, start: float, end: float, spacing: float) -> Array:
         """The equation is linearised from one to the next, so that their error too is at most of the spacing's size."""
         scan = start + np.unique([np.linspace(0, end - start, _SCANNED), np.geomspace(1e-9, end - start, _SCANNED)])
         scan = scan[scan <= end]
-        count = np.log(scan - start + self.lag / 2) / 2 + 3 * scan + 4 * np.interp(scan, *self._travel)
-        times = _evenly(scan, count / spacing**0.5)
+        count = (np.log(scan - start + self.lag / 2) / 2 + 3 * scan) / spacing**0.5
+        # Between two times, a piece could misplace a kink by a share of the edge's move.
+        times = _evenly(scan, count + np.interp(scan, *self._travel) / min(spacing**0.5 / 4, 3 * spacing))
         times[-1] = end
         return times
 
     def _line(self, spacing: float, stride: int) -> Array:
         """It reaches further as the spacing falls, so that a pair's difference shows what its ends cost."""
         extent, rarity = self.region[0], 3 - 2 * math.log(spacing)
-        scan, (low, high) = np.linspace(*extent.covering(rarity), _SCANNED), extent.within(2.0)
+        (start, end), (low, high) = extent.covering(rarity), extent.within(2.0)
+        scan = np.linspace(start, end, _SCANNED)
         least, noise = 1 / (_STEP * (high - low)), np.sqrt(np.nan_to_num(extent.diffusion(scan)))
         density = np.maximum(np.interp(scan, *self._steepness) / _MOVE, least) / (1 + extent.rarity(scan) / 2)
         # The steps in time shrink with the square of the density times the noise. The tails must not set that.

@@ -15,13 +15,15 @@ from qpinn.arrays import Array, Box
 from qpinn.polynomials.orthogonal import spread
 from qpinn.solving.elements.basis import along
 from qpinn.solving.elements.pieces import Fitted
-from qpinn.solving.singular.samples import Sampled
+from qpinn.solving.singular.samples import Sampled, interpolated
 
 # For each number of inputs: the highest degree of a piece, and the most samples along an axis that a fit uses.
 _HIGHEST, _USED = (0, 48, 28, 20), (0, 600, 140, 48)
 # Of a fit to intervals; and the pull, on a point that is within its own, to stay where it is.
 _ITERATIONS, _DAMPING = 8, 1e-4
 _MOST_PIECES = 200
+# The weight of a point that is interpolated.
+_GUARD = 0.3
 # How far past a limit a model may go. A circuit's scale, and so its shots, grow with that.
 _PAST = 2.0
 
@@ -38,11 +40,9 @@ class _Targets(NamedTuple):
     weights: Array
     lifts: Array
 
-    def take(self, axis: int, line: Array, below: Array, above: Array) -> "_Targets":
-        """On a new line, each of whose points lies between two of the old."""
-        low, high, weights, lifts = ([each.take(rows, axis) for rows in (below, above)] for each in self[1:])
+    def along(self, axis: int, line: Array) -> "_Targets":
         lines = [line if other == axis else own for other, own in enumerate(self.lines)]
-        return _Targets(lines, np.minimum(*low), np.maximum(*high), np.minimum(*weights), np.mean(lifts, axis=0))
+        return _Targets(lines, *(interpolated(each, axis, self.lines[axis], line) for each in self[1:]))
 
     def misses(self, values: Array) -> Array:
         return np.asarray((values.clip(self.low, self.high) - values) * self.weights)
@@ -132,19 +132,18 @@ def _thinned(targets: _Targets) -> _Targets:
     for axis, line in enumerate(targets.lines):
         if len(line) > (most := _USED[len(targets.lines)]):
             rows = np.unique(spread(0, len(line) - 1, most).round().astype(int))
-            targets = targets.take(axis, line[rows], rows, rows)
+            targets = targets.along(axis, line[rows])
     return targets
 
 
 def _guarded(targets: _Targets, box: Box, degrees: Sequence[int]) -> _Targets:
-    """A polynomial can swing between samples that are further apart than Chebyshev points. There it is kept between
-    its neighbours."""
+    """A polynomial can swing between samples that are further apart than Chebyshev points, so some are added."""
     for axis, (line, degree) in enumerate(zip(targets.lines, degrees, strict=True)):
         guards = spread(box.low[axis], box.high[axis], 2 * degree + 1)
         is_far = np.abs(guards[:, None] - line).min(axis=1) > np.abs(np.gradient(guards)) / 2
         both = np.sort(np.append(line, guards[is_far]))
-        rows = np.searchsorted(line, both, "right") - 1, np.searchsorted(line, both)
-        targets = targets.take(axis, both, *(each.clip(0, len(line) - 1) for each in rows))
+        targets = targets.along(axis, both)
+        targets.weights.swapaxes(0, axis)[~np.isin(both, line)] *= _GUARD
     return targets
 
 

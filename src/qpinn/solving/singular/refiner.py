@@ -1,8 +1,8 @@
-"""Pairs of marches, one on every other point of the other, until they agree."""
+"""Marches on finer and finer lattices, each checked against one on every other point, until they agree."""
 
 import math
 import time
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ class March(NamedTuple):
 
 
 class Refiner:
-    """`best` is None if not even the first pair could be marched. If it falls short, `is_late` blames the time limit."""
+    """`best` is None if even the first march fails. If it falls short, `is_late` blames the time limit."""
 
     def __init__(self, search: Search, problem: SingularProblem) -> None:
         self._search, self._problem, self._equation = search, problem, problem.equation
@@ -46,10 +46,10 @@ class Refiner:
     def run(self) -> None:
         goal, spacing = _SHARE * self._search.tolerance, _FIRST_SPACING
         while True:
-            # The first pair's times and lines know nothing of the edges.
+            # The first march's times and lines know nothing of the edges.
             began, before, is_adapted = time.monotonic(), self._spent, bool(self.best)
             try:
-                self.best = best = self._pair(spacing)
+                self.best = best = self._checked(spacing)
             except (ExhaustedError, FloatingPointError):
                 return
             if best.error <= goal and is_adapted:
@@ -66,25 +66,27 @@ class Refiner:
             spacing = best.spacing * max(ratio if ratio > 0.3 else ratio**0.5, 0.25, least)
             self.meshes.adapt([sampled for name, sampled in best.fields.items() if name != VALUE])
 
-    def _pair(self, wanted: float) -> March:
+    def _checked(self, wanted: float) -> March:
+        """A march, after one on every other point. With a state that is not controlled, one between them tells its
+        error, which is of nearly second order, from that of the spacing."""
         spacing, marches, spent = fitting_spacing(self._equation, 2 * wanted) / 2, [], [self._spent]
-        for stride in (2, 1):
-            marches.append(self._march(stride * spacing, *self.meshes.at(spacing, stride)))
+        for own, stride in [(2, 2), *[(1, 2)] * len(self.meshes.region), (1, 1)]:
+            marches.append(self._march(own * spacing, *self.meshes.at(spacing, stride)))
             spent.append(self._spent)
-        (coarse, fine), works = marches, np.diff(spent)
         # The work grows ever more steeply, as the steps come to outweigh the rest.
-        self._power = min(math.log2(works[1] / works[0]) + 0.7, 2 + self.meshes.states)
-        error = float(np.max([self._error(name, coarse, fine) for name in fine.fields]))
+        self._power = min(math.log2((spent[-1] - spent[-2]) / (spent[1] - spent[0])) + 0.7, 2 + self.meshes.states)
+        error = float(np.max([self._error(name, marches) for name in marches[0].fields]))
         if not math.isfinite(error):
             raise FloatingPointError
-        self._search.record("march", self._size, error, error)
-        return fine._replace(error=error)
+        self._search.record("march", self._size, math.nan, error)
+        return marches[-1]._replace(error=error)
 
-    def _error(self, name: str, coarse: March, fine: March) -> float:
-        """Of first order, a lasting difference is the finer march's error. One that comes and goes, as an edge passes
-        points, is mostly the coarser's."""
-        sampled = coarse.fields[name]
-        gaps = (fine.fields[name].at(sampled.lines) - sampled.values)[:, self.meshes.judged(sampled)]
+    def _error(self, name: str, marches: list[March]) -> float:
+        """Beside a limit or a corner an edge is of first order, so a lasting difference is the finer march's error.
+        One that comes and goes, as an edge passes points, is mostly the coarser's."""
+        coarse = marches[0].fields[name]
+        changes = np.diff([each.fields[name].at(coarse.lines) for each in marches], axis=0)
+        gaps = (changes[0] + changes[1:].sum(axis=0) / 2) * self.meshes.judged(coarse)
         error = np.maximum(np.abs(threes(gaps).mean(axis=0)), 0.7 * np.abs(gaps)).max()
         return float(error) * (self._equation.sensitivity if name == VALUE else 1)
 
@@ -103,7 +105,7 @@ class Refiner:
                 values.append(sample_value(lattice, stepper.values))
                 found.append(sample_edges(lattice, stepper.window, stepper.edges, stepper.corners))
             # A median drops the lone misreadings of a corner, and leaves an edge that moves one way as it is.
-            edges.append(np.median(threes(np.array(found)), axis=0))
+            edges.append(np.median(threes(np.array(found)), axis=0) if len(names) > 2 else np.array(found))
         along, stacked = np.concatenate([times[1:] for times in spans]), np.concatenate(edges)
         fields = {
             VALUE: Sampled([along, *others, *value_lines(lattice)[len(others) :]], np.array(values), np.zeros(()))
@@ -117,7 +119,7 @@ class Refiner:
 
         def coefficients(time: float) -> Array:
             source, drift, covariance = self._equation.diffusion(time, corners)
-            return np.concatenate([each.ravel() for each in (source, *drift, *sum(covariance, []))])
+            return np.concatenate([each.ravel() for each in (source, *drift, *chain(*covariance))])
 
         middles = (coefficients((a + b) / 2) for a, b in pairwise(times[1:]))
         return all(np.array_equal(a, b) for a, b in pairwise(middles))
@@ -125,7 +127,7 @@ class Refiner:
     def _watch(self, reached: float, work: float) -> None:
         self._spent += work
         self.is_late = bool(self.best) and (self._search.interrupted or self._search.seconds_left < self._reserve)
-        # The first pair should be quick, and without it there is no answer.
+        # The first march should be quick, and without it there is no answer.
         if self.is_late or self._spent > _MOST_WORK / (1 if self.best else 8):
             raise ExhaustedError
         if time.monotonic() > self._noted + SECONDS_BETWEEN_NOTES:

@@ -11,8 +11,6 @@ from qpinn.solving.singular.lattice import Lattice, Window
 
 # Of the value, along each of one and of two controlled states. It is far smoother than the edges are exact.
 _VALUE_POINTS = (129, 33)
-# In spacings: how far a corner is sought from the lattice's best point, and over which an edge's slope is taken.
-_REACH = 6
 ON_TOTAL = 0.5
 
 
@@ -64,63 +62,23 @@ def sample_value(lattice: Lattice, values: Array) -> Array:
 def sample_edges(
     lattice: Lattice, window: Window, edges: list[Edge], known: Mapping[tuple[int, int], Array]
 ) -> list[tuple[Array, Array]]:
-    """Each edge on the `edge_lines`, and where it is pinned."""
-    equation, rounding = lattice.equation, 1e-3 * lattice.spacing
+    """Each edge on the `edge_lines`, and where the sum pins it."""
     if len(lattice.controlled) == 1:
-        return [(edge.places, _pinned(edge.places, *equation.limits[0], rounding)) for edge in edges]
-    curves = []
+        return [(edge.places, 0 * edge.places) for edge in edges]
+    found, equation, rounding = [], lattice.equation, 1e-3 * lattice.spacing
     for number, edge in enumerate(edges):
-        own = edge.is_own if edge.is_own.any() else np.ones_like(edge.is_own)
-        curves.append(_Curve(lattice.lines[1 - number // 2][window[1 - number // 2]][own], edge.places[own]))
-    corners = np.zeros((2, 2, 2))
-    for i, j in np.ndindex(2, 2):
-        corners[i, j] = known[i, j] if (i, j) in known else _corner(lattice, curves[i], curves[2 + j], j)
-    found = []
-    for number, curve in enumerate(curves):
         axis, side = divmod(number, 2)
-        # Past a corner the other state is pushed too, and both end on it.
-        (first, last), (low, high) = corners.take(side, axis), equation.limits[axis]
-        between = (curve.along > first[1 - axis] + rounding) & (curve.along < last[1 - axis] - rounding)
-        along = np.array([first[1 - axis], *curve.along[between], max(last[1 - axis], first[1 - axis])])
-        places = np.array([first[axis], *curve.places[between], last[axis]])
+        # Points (own, other) from one corner to the next. Past those the other state is pushed too, and both end there.
+        points = np.column_stack([edge.places, lattice.lines[1 - axis][window[1 - axis]]])[edge.own]
+        for other in (0, 1):
+            if (corner := known.get((other, side) if axis else (side, other))) is not None:
+                corner, way = corner[:: 1 - 2 * axis], 1 - 2 * other
+                points = np.vstack([corner, points[way * (points[:, 1] - corner[1]) > rounding][::way]])[::way]
+        places, along = points.T
         wanted, is_full = edge_lines(lattice)[0], (places + along > equation.total - rounding) & (side == 0)
         along = equation.invariant(axis, side, places, along)
         places, is_full = np.interp(wanted, along, places), np.interp(wanted, along, is_full) == 1
         # Nothing lies above a sum of 1, to be pushed down.
-        high = np.minimum(high, 1 - wanted / equation.invariant(axis, side, places, np.ones(1))) if side else high
-        pinned = _pinned(places, low, high, rounding)
-        found.append((np.minimum(places, high), np.where(pinned, pinned, ON_TOTAL * is_full)))
+        room = 1 - wanted / equation.invariant(axis, side, places, np.ones(1)) if side else np.inf
+        found.append((np.minimum(places, room), np.where(places >= room - rounding, 1, ON_TOTAL * is_full)))
     return found
-
-
-def _pinned(places: Array, low: float, high: Array | float, rounding: float) -> Array:
-    return np.where(places >= high - rounding, 1, -1 * (places <= low + rounding))
-
-
-class _Curve(NamedTuple):
-    """An edge's `places` on the lines at `along`, where no other state is pushed."""
-
-    along: Array
-    places: Array
-
-    def __call__(self, wanted: Array) -> Array:
-        """Continued in a straight line."""
-        found = np.interp(wanted, self.along, self.places)
-        if len(self.along) > 2:
-            for end, inner in ((0, min(_REACH, len(self.along) - 1)), (-1, -1 - min(_REACH, len(self.along) - 1))):
-                share = ((wanted - self.along[end]) / (self.along[inner] - self.along[end])).clip(max=0)
-                found += share * (self.places[inner] - self.places[end])
-        return np.asarray(found)
-
-
-def _corner(lattice: Lattice, first: _Curve, second: _Curve, second_side: int) -> Array:
-    """Halfway between the lattice's best point and where two edges cross. If they do so at a shallow angle, each is
-    off by a few spacings, for reasons of its own."""
-    limits, total = lattice.equation.limits, lattice.equation.total
-    best = np.array([first.places[-second_side], first.along[-second_side]])
-    tried = np.unique((best[1] + lattice.spacing * np.linspace(-_REACH, _REACH, 16 * _REACH + 1)).clip(*limits[1]))
-    places = first(tried).clip(*limits[0])
-    misses = np.abs(second(places).clip(*limits[1]) - tried) + np.abs(tried - best[1]) / 100
-    misses[places + tried > total + 1e-9] = np.inf
-    crossing = np.array([places, tried])[:, misses.argmin()]
-    return best if misses.min() > lattice.spacing / 4 else (best + crossing) / 2

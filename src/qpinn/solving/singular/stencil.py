@@ -9,6 +9,8 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.solving.singular.lattice import Lattice
 
+Direction = tuple[int, ...]
+
 
 class Stencil(NamedTuple):
     """dF/ds = `source` + the sum of `weights[k]` times F at the flat `offsets[k]`. Euler's steps are stable up to
@@ -26,8 +28,7 @@ def linearised(lattice: Lattice, time: float, values: Array) -> Stencil:
     equation, axes = lattice.equation, range(values.ndim)
     source, drift, covariance = equation.diffusion(time, lattice.mesh)
     slopes = [np.gradient(values, line, axis=axis) for axis, line in enumerate(lattice.lines)]
-    strides = [int(np.prod(lattice.shape[axis + 1 :])) for axis in axes]
-    weights: dict[int, Array] = defaultdict(lambda: np.zeros(lattice.shape))
+    weights: dict[Direction, Array] = defaultdict(lambda: np.zeros(lattice.shape))
     spacings, speed = [_spacings(each) for each in lattice.mesh], np.zeros(lattice.shape)
     for axis, (below, above, is_inside) in enumerate(spacings):
         tilt = equation.risk_sensitivity * sum(covariance[axis][other] * slopes[other] for other in axes)
@@ -38,22 +39,38 @@ def linearised(lattice: Lattice, time: float, values: Array) -> Stencil:
         # At an end the noise is dropped, and so is a drift that points outward.
         up = np.where(is_inside, (variance + own * below) / (below + above), own.clip(0) * (below == np.inf)) / above
         down = np.where(is_inside, (variance - own * above) / (below + above), (-own).clip(0) * (above == np.inf))
-        weights[strides[axis]] += up
-        weights[-strides[axis]] += down / below
+        weights[lattice.direction(axis, 0)] += up
+        weights[lattice.direction(axis, 1)] += down / below
         speed += up + down / below
     for first, second in combinations(axes, 2):
         mixed = covariance[first][second] * spacings[first][2] * spacings[second][2]
         for i, j in ((0, 0), (0, 1), (1, 0), (1, 1)):
-            along, across = (2 * i - 1) * strides[first], (2 * j - 1) * strides[second]
+            along, across = lattice.direction(first, 1 - i), lattice.direction(second, 1 - j)
             if (corner := (mixed if i == j else -mixed).clip(0) / (2 * spacings[first][i] * spacings[second][j])).any():
-                weights[along + across] += corner
+                weights[2 * i - 1, 2 * j - 1] += corner
                 weights[along] -= corner
                 weights[across] -= corner
-    weights[0] = -sum(weights.values(), np.zeros(lattice.shape))
-    allowed, offsets = lattice.is_allowed, sorted(weights)
-    rows = np.where(allowed, [weights[offset] for offset in offsets], 0).reshape(len(offsets), -1)
+    _reflect(lattice, weights)
+    weights[(0,) * len(axes)] = -sum(weights.values(), np.zeros(lattice.shape))
+    allowed, offsets = lattice.is_allowed, np.array(list(weights)) @ [*lattice.shape[1:], 1]
+    rows = np.where(allowed, list(weights.values()), 0).reshape(len(offsets), -1)
     noise = [covariance[axis][axis] / (2 * lattice.spacing**2) for axis in axes]
-    return Stencil(np.array(offsets), rows, np.where(allowed, source, 0).ravel(), speed, noise)
+    return Stencil(offsets, rows, np.where(allowed, source, 0).ravel(), speed, noise)
+
+
+def _reflect(lattice: Lattice, weights: dict[Direction, Array]) -> None:
+    """In place. A point past a limit holds the value of a forced push, which would put the limit half a step too far.
+
+    The bend that it makes is scaled to put the limit in its place; or dropped, if the states would not pass it anyway.
+    """
+    moves = []
+    for direction, own in weights.items():
+        last = np.nonzero(lattice.is_allowed & (lattice.room(direction) < 1))
+        room = np.broadcast_to(lattice.room(direction, forced=True), lattice.shape)[last]
+        moves.append((direction, last, own[last] * ((room < 1) / (0.5 + room) - 1)))
+    for direction, last, extra in moves:
+        weights[direction][last] += extra
+        weights[tuple(-each for each in direction)][last] += extra
 
 
 def _spacings(line: Array) -> tuple[Array, Array, Array]:

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.sparse import dia_array
 
 from qpinn.arrays import Array
-from qpinn.solving.singular.edges import Edge, LastStep, find_corners, find_edge
+from qpinn.solving.singular.diagonal import Sides, find_corners
+from qpinn.solving.singular.edges import Edge, LastStep, find_edge
 from qpinn.solving.singular.lattice import Costs, Lattice, push
 from qpinn.solving.singular.stencil import Stencil, linearised
 
@@ -36,7 +37,7 @@ class Stepper:
         for _ in range(3):
             self.values = push(np.where(lattice.is_allowed, 0, -np.inf), lattice.costs(self.values))
         self.edges: list[Edge] = []
-        self.corners: dict[tuple[int, int], Array] = {}
+        self.corners: dict[Sides, Array] = {}
 
     def march(self, times: Array, is_constant: bool) -> Iterator[None]:
         """Yields at each of the `times` after the first, with the `values` there and the `edges` on the `window`.
@@ -73,11 +74,7 @@ class Stepper:
             if (lattice.near(is_held, _MARGIN) <= is_stepped).all():
                 break
             margin *= 3
-        self.edges = [
-            find_edge(self._part, step, cost, axis, side)
-            for axis, sides in zip(lattice.controlled, own, strict=True)
-            for side, cost in enumerate(sides)
-        ]
+        self.edges = [find_edge(self._part, step, own, axis, side) for axis in lattice.controlled for side in (0, 1)]
         self.corners = find_corners(self._part, step, own) if len(own) > 1 else {}
         values = np.full(lattice.shape, -np.inf)
         values[window] = step.moved
@@ -106,8 +103,7 @@ class Stepper:
         matrix.data, source[~is_stepped.ravel()] = table[:-1], -np.inf
 
         def change(values: Array) -> Array:
-            """It overwrites the values just past a limit."""
-            flat = matrix @ lattice.reflect(values.ravel())
+            flat = matrix @ values.ravel()
             flat += source
             return flat.reshape(values.shape)
 
@@ -122,7 +118,7 @@ class Stepper:
         pushed = push(values.copy(), costs)
         is_held = pushed - values <= 8 * np.spacing(np.abs(pushed).max() + 1e-3)
         noise = [length * each for each in last.noise]
-        return LastStep(values, is_held, pushed, change, change(pushed.copy()), noise), last
+        return LastStep(values, is_held, pushed, change, change(pushed), noise), last
 
 
 def _table(stencil: Stencil, offsets: Array) -> Array:

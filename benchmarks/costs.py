@@ -101,6 +101,7 @@ def reliability() -> None:
 def approximation() -> None:
     markets = {
         "`trading-cost`": ("trading-cost", {}, 0),
+        "The same, with a volatility that reverts in 3 months": ("trading-cost", {}, 0),
         "`trading-cost-predictable`": ("trading-cost-predictable", {}, 0),
         "`trading-cost-pair`": ("trading-cost-pair", {}, 0),
         "The same, with no correlation": ("trading-cost-pair", {"correlations": []}, 0),
@@ -111,6 +112,9 @@ def approximation() -> None:
     for title, (name, changes, shift) in markets.items():
         keys = tomllib.loads(example(name))
         keys["market"] |= changes | {"rate": 0.02 + shift}
+        if "volatility" in title:
+            keys["assets"]["stock"]["volatility"] = "0.18*exp(y)"
+            keys["factors"] = {"y": {"drift": "-4*y", "volatility": 0.7, "range": [-0.5, 0.5]}}
         rows.append([title, *(gap(keys, cost) for cost in costs)])
     publish("benchmarks.md", "small-costs", table(["Market", *(f"{1e4 * cost:g} bp" for cost in costs)], rows))
 
@@ -118,7 +122,10 @@ def approximation() -> None:
 def gap(keys: dict, cost: float) -> str:
     """The largest in any weight after today's trade, and the widest reach of the exact region, in points."""
     problem = qpinn.Portfolio(**keys | {"assets": {n: own | {"cost": cost} for n, own in keys["assets"].items()}})
-    exact, free = qpinn.solve(problem, tol=problem.usual_tolerance), qpinn.solve(problem.free, tol=1e-4)
+    exact, free = (
+        qpinn.solve(problem, tol=1e-2 if problem.axes else problem.usual_tolerance),
+        qpinn.solve(problem.free, tol=1e-4),
+    )
     mandate = Mandate(keys["investor"]["risk_aversion"], keys["horizon"], False, 1, 1)
     band, today = approximate_band(problem.free, weights_of(free), mandate, cost), problem.typical_point
     held = np.random.default_rng(0).dirichlet(np.full(len(problem.assets) + 1, 0.5), 400)[:, :-1]

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from common import command, publish, setting, table
 
-from qpinn.studies import fair, paper
+from qpinn.studies import paper
+from qpinn.studies.jobs import named_study
 
 
 def main(folder: Path) -> None:
@@ -17,7 +18,7 @@ def main(folder: Path) -> None:
             publish(
                 "paper.md",
                 name,
-                *(table(t.header, t.rows) for t in fair.tables(run.result["problems"])),
+                *(table(t.header, t.rows) for t in named_study(name).tables(run.result)),
                 setting("jax"),
             )
         elif name == "polynomial":

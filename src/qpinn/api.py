@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from qpinn.arguments import FUNCTION, NAMES, NUMBER, PATH, TEXT, Kind, checked, instance
 from qpinn.catalogue import DEFAULT_EXAMPLE, build_problem, read_problem
-from qpinn.errors import InputError, choose, quoted, whole_number
+from qpinn.errors import InputError, quoted, whole_number
 from qpinn.limits import MAX_PATHS, MAX_RUNS
 from qpinn.problems.base import Problem
 from qpinn.solution.solution import Solution
@@ -20,12 +20,16 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 
-_STUDIES = {
-    "fixed-volatility": ("paper", "PaperStudy"),
-    "volatility-input": ("paper", "PaperStudy"),
-    "polynomial": ("polynomial", "PolynomialStudy"),
-    "fair": ("fair", "FairStudy"),
-}
+_REPORTED = Kind(
+    lambda each: isinstance(getattr(each, "solution", each), Solution), "a solution, an allocation or a plan"
+)
+
+
+class _Default(float):
+    """Told apart from the same number given by a caller."""
+
+
+_USUAL_TOLERANCE = _Default(1e-6)
 
 
 def as_problem(problem: Problem | PathLike) -> Problem:
@@ -36,15 +40,17 @@ def as_problem(problem: Problem | PathLike) -> Problem:
     return read_problem(problem)
 
 
+@checked(progress=FUNCTION, couplings=NAMES)
 def solve(
     problem: Problem | PathLike = DEFAULT_EXAMPLE,
     *,
-    tol: float = 1e-6,
+    tol: float = _USUAL_TOLERANCE,
     model: str = "inspired",
     rank: int | None = None,
     degree: int | Sequence[int] | None = None,
     init: str = "warm",
     couplings: Iterable[str] | None = None,
+    max_cnots: int | None = None,
     seed: int = 0,
     time_limit: float | None = None,
     progress: Callable[[Step], None] | None = None,
@@ -52,12 +58,15 @@ def solve(
     """Solve a problem, given as an object, a file's path or an example's name.
 
     Args:
-        tol: The error wanted over the problem's ranges: relative in the value, absolute in each weight.
+        tol: The error wanted over the problem's ranges: relative in the value, absolute in each weight. With an
+            income or trading costs, which give fewer digits, the default is from 1e-3 to 1e-2.
         model: 'inspired', 'qpinn', 'counterpart' or 'mlp'.
         rank: The number of product terms. By default, as many as `tol` needs.
         degree: The degree in every input, or one for each. By default, as high as `tol` needs.
         init: 'warm' turns solved coefficients into the model's parameters; 'random' trains them from scratch.
         couplings: For 'qpinn', the qubits that the entangling layer joins, as in ['t:y', 't.signal:z.selector'].
+        max_cnots: Gives the most accurate circuit found within so many, in the compact layout. It chooses the rank,
+            the degrees and, for 'qpinn', the couplings; any that are given are those to choose from.
         seed: Fixes every random choice.
         time_limit: Seconds after which training stops with its best result.
         progress: Called with each line of the history as it is made.
@@ -73,18 +82,20 @@ def solve(
 
     return solve_problem(
         problem,
-        tol=tol,
+        tol=problem.usual_tolerance or tol if tol is _USUAL_TOLERANCE else tol,
         model=model,
         rank=rank,
         degree=degree,
         init=init,
         couplings=couplings,
+        max_cnots=max_cnots,
         seed=seed,
         time_limit=time_limit,
         progress=progress,
     )
 
 
+@checked(variables=Kind(lambda each: NAMES.holds(each) and all(map(TEXT.holds, each)), "a list of names"), tol=NUMBER)
 def compile(
     polynomial: Any,
     *,
@@ -108,6 +119,7 @@ def compile(
     return compile_polynomial(polynomial, construction, variables, basis, tol)
 
 
+@checked(out=PATH, scheduler=TEXT, progress=FUNCTION)
 def study(
     name: str,
     out: PathLike,
@@ -116,23 +128,22 @@ def study(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
-    """Run 'fixed-volatility', 'volatility-input', 'polynomial' or 'fair', and return its summary.
+    """Run 'fixed-volatility', 'volatility-input', 'polynomial', 'fair', 'entanglement' or 'trainability', and return
+    its summary.
 
     Args:
         out: The folder for the runs, figures and report. Runs already in it are not repeated.
-        runs: Seeds for each model. By default the paper's number, or ten.
+        runs: Seeds for each model. By default the paper's number; or six for 'entanglement', or ten.
         scheduler: The address of a Dask scheduler to run on.
         progress: Called with the number of runs finished, and of runs in all.
     """
-    module, kind = _STUDIES[choose("study", name, _STUDIES)]
+    from qpinn.studies.jobs import named_study, run_study
+
     runs = None if runs is None else whole_number("runs", runs, 1, MAX_RUNS)
-    from qpinn.studies.jobs import run_study
-
-    return run_study(
-        getattr(import_module(f"qpinn.studies.{module}"), kind)(name, runs), Path(out), scheduler, progress
-    )
+    return run_study(named_study(name, runs), Path(out), scheduler, progress)
 
 
+@checked(out=PATH, scheduler=TEXT, progress=FUNCTION)
 def sweep(
     problem: Problem | PathLike,
     out: PathLike,
@@ -155,6 +166,7 @@ def sweep(
     return run_study(plan, Path(out), scheduler, progress)
 
 
+@checked(solution=instance(Solution, "a solution, such as qpinn.load reads"), progress=FUNCTION)
 def verify(
     solution: Solution,
     at: Mapping[str, float] | None = None,
@@ -173,6 +185,7 @@ def verify(
     return verify_solution(solution, point, paths, steps, seed, progress or (lambda _: None))
 
 
+@checked(solution=_REPORTED, path=PATH, verification=Kind(lambda each: hasattr(each, "verdict"), "one of verify"))
 def report(
     solution: "Solution | Allocation | Plan", path: PathLike, *, verification: "Verification | None" = None
 ) -> Path:
@@ -201,6 +214,7 @@ def report(
     )
 
 
+@checked(folder=PATH)
 def load(folder: PathLike) -> Solution:
     """Read back a saved solution, from its folder or its `solution.json`."""
     stored = read_solution(Path(folder))

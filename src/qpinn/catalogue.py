@@ -7,6 +7,7 @@ from importlib import import_module, resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from qpinn.arguments import PATH, checked
 from qpinn.errors import InputError, located, quoted, suggest
 from qpinn.files import read_text
 
@@ -46,6 +47,7 @@ def build_problem(kind: str, keys: Mapping[str, Any], source: object) -> "Proble
     return problem
 
 
+@checked(source=PATH)
 def read_problem(source: str | os.PathLike[str]) -> "Problem":
     """The problem in a TOML file, or the built-in example of that name."""
     path, known = Path(source), examples()

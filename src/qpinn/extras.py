@@ -5,7 +5,7 @@ from typing import Any
 
 from qpinn.errors import InputError
 
-_EXTRAS = {"distributed": "dask", "qiskit_aer": "qiskit", "pyarrow": "parquet"}
+_EXTRAS = {"distributed": "dask", "qiskit_aer": "qiskit", "qiskit_ibm_runtime": "devices", "pyarrow": "parquet"}
 
 
 def extra(module: str) -> Any:

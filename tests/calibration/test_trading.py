@@ -82,6 +82,18 @@ def test_with_a_factor_the_approximation_allows_for_the_moving_target():
     assert band({"sharpe": 0.35}, np.zeros(1))["band"]["stock"] == pytest.approx([0.360, 0.507], abs=0.01)
 
 
+def test_a_factor_too_fast_to_trade_on_is_averaged_over():
+    factor = {"drift": "-10*y", "volatility": 1.3, "range": [-1, 1]}
+    problem = edited(
+        "trading-cost", {"assets.stock.cost": 0, "assets.stock.volatility": "0.18*exp(y)", "factors.y": factor}
+    )
+    found = approximate(problem, 3, 0.02)({"y": 0.2}, np.zeros(1))
+    # The best fixed weight is the premium over the risk aversion and the mean variance.
+    fixed, (low, high) = 0.05 / (3 * 0.18**2 * np.exp(2 * 1.3**2 / 20)), found["band"]["stock"]
+    assert found["followed"]["y"] < 0.5
+    assert fixed - 0.15 < low < fixed < high < fixed + 0.15
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_the_approximate_trade_is_the_best_for_its_quadratic(seed):
     rng, mandate = np.random.default_rng(seed), Mandate(1, 10, seed % 4 == 0, 1, 0.4 if seed % 3 else np.inf)

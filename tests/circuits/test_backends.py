@@ -35,7 +35,7 @@ def test_parameter_shifts_equal_automatic_differentiation(couplings, normalised,
         model.parameters
     )
     np.testing.assert_allclose(
-        measurement.derivatives(model, GateByGate())[0], model(points, ORDERS), rtol=0, atol=1e-9
+        measurement.derivatives([model], GateByGate())[0], model(points, ORDERS), rtol=0, atol=1e-9
     )
     for name, slopes in measurement.gradients(model, GateByGate(), list(model.parameters)).items():
         np.testing.assert_allclose(np.moveaxis(slopes, (-2, -1), (0, 1)), expected[name], rtol=0, atol=1e-9)

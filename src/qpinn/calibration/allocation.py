@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from qpinn.arguments import BY_NAME, FLAG, NUMBER, PATH, checked
 from qpinn.calibration.backtest import Backtest, solved_policy, walk_forward, weights_of
 from qpinn.calibration.estimates import Estimates
 from qpinn.calibration.estimation import Method, estimate
@@ -35,6 +36,8 @@ from qpinn.solving.solver import solve_problem
 # The gap in any weight, cash included, from which the careful weights are recommended.
 _FAR_APART = 0.1
 _USUAL_COST = 0.001
+# With a factor or two assets. Estimation error dwarfs it.
+_BAND_TOLERANCE = 1e-2
 
 
 class Calibration:
@@ -61,6 +64,7 @@ class Calibration:
         """The annual estimates, as plain data. With a predictor, each drift is today's."""
         return self.estimates.summary() | {"careful": self.method.careful}
 
+    @checked(path=PATH)
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the problem as a TOML file to edit and solve."""
         import tomli_w
@@ -69,6 +73,7 @@ class Calibration:
         write_atomically(Path(path), comments + tomli_w.dumps(self.estimates.problem_keys(self.mandate)))
         return Path(path)
 
+    @checked(backtest=FLAG, holdings=BY_NAME, tol=NUMBER)
     def allocate(
         self,
         *,
@@ -118,7 +123,9 @@ class Calibration:
         method, note = EXACT, f"Each trade costs {1e4 * cost:g} basis points of its amount."
         if cost and not beyond:
             problem = with_costs(self.estimates, self.mandate, cost, held)
-            solution = solve_problem(problem, tol=tol or problem.usual_tolerance or 0, **options)
+            solution = solve_problem(
+                problem, tol=tol or (_BAND_TOLERANCE if len(problem.inputs) > 2 else 1e-3), **options
+            )
             answers = solution.evaluate(problem.typical_point)
             region = region_of(solution, list(held)) if len(held) == 2 else None
         else:
@@ -128,7 +135,13 @@ class Calibration:
             method = APPROXIMATE
             note += f" The band is the {method}, as none can be solved with {beyond}. The saved solution ignores costs."
         trading = Trading(method, note, held, free.weights, answers["band"], region, answers["trades"], answers["cost"])
-        return replace(free, solution=solution, weights=answers["allocation"], trading=trading)
+        warnings = free.warnings + [
+            f"'{name}' reverts too fast to be followed in full at this cost, so the band leans toward its average. The "
+            "approximation is rough there, and may be off by ten points or more."
+            for name, share in answers.get("followed", {}).items()
+            if share < 0.75
+        ]
+        return replace(free, solution=solution, weights=answers["allocation"], warnings=warnings, trading=trading)
 
     def _beside_careful(self, found: "Allocation") -> "Allocation":
         try:

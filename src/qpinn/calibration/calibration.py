@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from qpinn.arguments import BY_NAME, FLAG, NAMES, NUMBER, Kind, checked
 from qpinn.calibration.arguments import annual, number
 from qpinn.errors import InputError, choose, quoted
 from qpinn.market_data.account import summary
@@ -25,6 +26,7 @@ Names = str | Sequence[str] | None
 Values = str | Mapping[str, str] | None
 
 
+@checked(sheet=NAMES, exclude=NAMES)
 def inspect(
     source: Any,
     *,
@@ -41,6 +43,20 @@ def inspect(
     return summary(data)
 
 
+@checked(
+    assets=NAMES,
+    exclude=NAMES,
+    predictor=NAMES,
+    sheet=NAMES,
+    expect=BY_NAME,
+    careful=FLAG,
+    stochastic_volatility=FLAG,
+    allow_short=FLAG,
+    shrink_means=FLAG,
+    max_invested=Kind(lambda each: each is None or NUMBER.holds(each), "a number or None"),
+    max_weight=NUMBER,
+    shrink_covariance=NUMBER,
+)
 def calibrate(
     *sources: Any,
     risk_aversion: float = 5.0,
@@ -103,7 +119,9 @@ def calibrate(
         shrink_means=shrink_means,
         shrink_covariance=shrink_covariance,
         stochastic_volatility=stochastic_volatility,
-        expected={name: annual(f"expect {name}", drift, 1) for name, drift in (expect or {}).items()},
+        expected={
+            name: annual(f"expect {name}", drift, 1) for name, drift in ({} if expect is None else expect).items()
+        },
     )
     reading = _reading(date_order, decimal, values, sheet, exclude)
     files, cash = [_read(source, reading) for source in sources], _rate(rate, reading)

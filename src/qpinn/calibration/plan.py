@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from qpinn.arguments import FUNCTION, PATH, checked
 from qpinn.calibration.household import GAP_ALLOWANCE, Household
 from qpinn.calibration.real_market import real_market
 from qpinn.calibration.rules_of_thumb import Comparison, compare
@@ -78,6 +79,7 @@ class Plan:
         added = {"data_warnings": self.warnings, "gains": gains, "by_age": self.by_age(), "left_out": LEFT_OUT}
         return self.solution.summary() | own | added
 
+    @checked(path=PATH)
     def save_problem(self, path: str | os.PathLike[str]) -> Path | None:
         """Write the problem as a TOML file to edit and solve. If the file there has been edited, it is kept under
         another name, which is returned."""
@@ -100,6 +102,7 @@ def _is_as_written(text: bytes) -> bool:
     return text == _sealed(text.rpartition(_SEAL.encode())[0])
 
 
+@checked(progress=FUNCTION)
 def plan(
     *sources: Any,
     age: float,

@@ -21,7 +21,8 @@ from qpinn.solution.solution import Solution
 EXACT, APPROXIMATE = "exact", "small-cost approximation"
 
 Band = Callable[[dict[str, float], Array], dict[str, Any]]
-"""From the factors and the present weights to `allocation`, `cash`, `band`, `trades` and `cost`, as a solution has."""
+"""From the factors and the present weights to `allocation`, `cash`, `band`, `trades` and `cost`, as a solution has.
+An approximate one also gives the share of each factor that is `followed`."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,9 @@ class Trading:
 def read_holdings(given: Mapping[str, Any], assets: Sequence[str], mandate: Mandate) -> dict[str, float]:
     """With zero for each asset that is not named."""
     holdings = dict.fromkeys(assets, 0.0)
-    for name, value in dict(given).items():
+    for name, value in given.items():
+        if str(name).lower() == "cash" and name not in holdings:
+            raise InputError("holdings: cash is what the assets leave. Name the assets alone.")
         if (share := number(value)) is None or not math.isfinite(share):
             raise InputError(f"holdings: {quoted(value)} for {name} is not a share of wealth. Write 40% as 0.4.")
         if share < 0 and not mandate.allow_short:
@@ -88,6 +91,7 @@ def approximate_band(free: Portfolio, targets: Callable[[States], Array], mandat
         found, low, high = rule(state, held)
         columns = {"allocation": found.weights[0], "band": np.column_stack([low, high]), "trades": found.amounts[0]}
         answers = {key: dict(zip(assets, each.tolist(), strict=True)) for key, each in columns.items()}
+        answers["followed"] = dict(zip(free.dynamics.market.factors, rule.followed.tolist(), strict=True))
         return answers | {"cash": round(1 - float(found.weights.sum()), 14) + 0.0, "cost": 1 - float(found.wealth[0])}
 
     return band

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from qpinn.arguments import FLAG, NUMBER, checked
 from qpinn.arrays import Array
 from qpinn.circuits import drawing, export, statevector
 from qpinn.circuits.gates import DeferredGates, Gate, depth
@@ -31,6 +32,7 @@ class Cost:
     scale: float
     counted: bool = True
 
+    @checked(error=NUMBER)
     def shots(self, error: float) -> int:
         """Enough shots for a standard error of `error` in scale * <Z>, at any input."""
         if not 0 < error < math.inf:
@@ -57,6 +59,8 @@ class Circuit:
     """From the variables to the inputs u in [-1, 1], with an array library's functions. By default they are equal."""
     fast_path: Callable[[Array], Array] | None = None
     """<Z> for rows of input angles, computed without a state vector."""
+    weight: float | None = None
+    """If this is one of the circuits of a split layout, z is the sum of their weights times their <Z>."""
 
     @property
     def qubits(self) -> int:
@@ -74,6 +78,8 @@ class Circuit:
 
     def at(self, **values: float) -> Self:
         """The circuit with its variables fixed."""
+        if not all(map(NUMBER.holds, values.values())):
+            raise InputError(f"The point {quoted(values)} is not one of numbers. Give one for each variable.")
         with np.errstate(all="ignore"):
             inputs = np.array(self._inputs(values, np), float)
         if not (np.abs(inputs) <= 1 + 1e-12).all():
@@ -97,9 +103,10 @@ class Circuit:
         return tuple(change(self.gates))
 
     def with_input_names(self, names: Sequence[str]) -> Self:
-        renamed = dict(zip(self.variables, names, strict=True))
-        wires = tuple(" ".join(renamed.get(word, word) for word in wire.split()) for wire in self.wires)
-        return replace(self, variables=tuple(names), wires=wires)
+        return replace(self.with_wires_named(dict(zip(self.variables, names, strict=True))), variables=tuple(names))
+
+    def with_wires_named(self, names: Mapping[str, str]) -> Self:
+        return replace(self, wires=tuple(" ".join(names.get(w, w) for w in wire.split()) for wire in self.wires))
 
     def in_cnots(self) -> Self:
         """The same unitary from CNOTs and one-qubit gates."""
@@ -122,14 +129,23 @@ class Circuit:
         """The exact <Z> on qubit 0."""
         return float(self.at(**values).expectations(np.zeros((1, 0)))[0])
 
-    def to_qasm(self) -> str:
-        """OpenQASM 3, without the final measurement of qubit 0. Fix the variables first, with `at`."""
+    @checked(measure=FLAG)
+    def to_qasm(self, format: str = "qasm3", *, measure: bool = False) -> str:
+        """As 'qasm3', 'qasm2', or 'braket' for Amazon's OpenQASM 3. Fix the variables first, with `at`.
+
+        With `measure`, it ends by measuring qubit 0.
+        """
         if self.variables:
             raise InputError(f"QASM needs numbers for {', '.join(self.variables)}. Ask for the circuit at a point.")
-        return export.to_qasm(self.gates, self.qubits, self.readout or f"{self.scale!r}*z + {self.shift!r}")
+        meaning = "the expectation of Z on q[0]"
+        if self.weight is not None:
+            meaning = f"the sum over all circuits of a weight, here {self.weight!r}, times {meaning}"
+        comment = f"With z {meaning}, the result is {self.readout or f'{self.scale!r}*z + {self.shift!r}'}"
+        return export.to_qasm(self.gates, self.qubits, comment, format, bool(measure))
 
-    def to_qiskit(self) -> Any:
-        """A `QuantumCircuit` with a `Parameter` for each free variable. Qubit 0 is not yet measured."""
+    @checked(measure=FLAG)
+    def to_qiskit(self, *, measure: bool = False) -> Any:
+        """A `QuantumCircuit` with a `Parameter` for each free variable. With `measure`, qubit 0 is measured."""
         qiskit = extra("qiskit")
         try:
             angles = self.input_angles({name: qiskit.circuit.Parameter(name) for name in self.variables})
@@ -137,7 +153,7 @@ class Circuit:
             raise InputError(
                 "The circuit's inputs use a function, such as max, that Qiskit's parameters lack. Give a point."
             ) from None
-        return export.to_qiskit(self.gates, self.qubits, angles)
+        return export.to_qiskit(self.gates, self.qubits, angles, measure=measure)
 
     def to_pennylane(self) -> Callable[..., Any]:
         """A quantum function of the free variables, in order or by name, that returns the expectation of Z."""

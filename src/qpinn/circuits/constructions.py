@@ -1,21 +1,24 @@
 """The paper's circuits, from their phases. Each is a Hadamard test on qubit 0."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qpinn.arguments import LIST, Kind, checked
 from qpinn.arrays import Array, finite_array
 from qpinn.circuits.circuit import Circuit
 from qpinn.circuits.gates import Controls, DeferredGates, Gate, selecting, signal
 from qpinn.circuits.lowering import cnots_for
 from qpinn.errors import InputError, choose, quoted
 
-LAYOUTS = ("compact", "paper")
+LAYOUTS = ("compact", "paper", "fused", "split")
+WHOLE_LAYOUTS = LAYOUTS[:2]
+"""Those that run the chains themselves, and so can leave the inputs free."""
 # About a second's work.
 _CNOTS_BUILT_AT_ONCE = 100_000
-_TEST: Controls = ((0, 1),)
+TEST: Controls = ((0, 1),)
 
 
 class PauliRotation(NamedTuple):
@@ -29,16 +32,28 @@ class PauliRotation(NamedTuple):
     angle: float
 
 
+def _tuples(length: int, words: str) -> Kind:
+    """An iterator can be read only once, so it is taken on trust."""
+
+    def holds(given: Any) -> bool:
+        parts = () if isinstance(given, Iterator) else given
+        return LIST.holds(given) and all(isinstance(part, Sized) and len(part) == length for part in parts)
+
+    return Kind(holds, words)
+
+
 def chain(phases: Any) -> Circuit:
     """Re <+|U(x1)|+> for one chain: Rz(phases[0]), then S(x1) and Rz(phase) for each further phase."""
     return product_of_chains([phases])
 
 
+@checked(phases=LIST)
 def product_of_chains(phases: Sequence[Any]) -> Circuit:
     """Re prod_j <+|U_j(x_j)|+>, with one signal qubit for each input."""
     return sum_of_chain_products([1.0], [phases])
 
 
+@checked(phases=Kind(lambda terms: LIST.holds(terms) and all(map(LIST.holds, terms)), "a list of lists of chains"))
 def sum_of_chain_products(weights: Any, phases: Sequence[Sequence[Any]]) -> Circuit:
     """Re sum_i weights[i] prod_j <+|U_ij(x_j)|+>. With chains that give powers, this is the sum of monomials.
 
@@ -54,12 +69,13 @@ def sum_of_chain_products(weights: Any, phases: Sequence[Sequence[Any]]) -> Circ
         gate
         for number, (weight, term) in enumerate(zip(weights, terms, strict=True))
         for axis, each in enumerate(term)
-        for gate in _chain(_signed(each, weight, axis), index.stop + axis, axis, _TEST + selecting(index, number))
+        for gate in _chain(_signed(each, weight, axis), index.stop + axis, axis, TEST + selecting(index, number))
     ]
     wires = [f"x{axis + 1}" for axis in range(len(terms[0]))]
     return _hadamard_test(weights, body, wires, len(wires), sum(each.size for term in terms for each in term))
 
 
+@checked(registers=_tuples(2, "a list of pairs of phases"), layer=_tuples(3, "a list of PauliRotations"))
 def tensor_circuit(
     weights: Any, registers: Sequence[tuple[Any, Any]], *, layer: Iterable[Any] = (), layout: str = "compact"
 ) -> Circuit:
@@ -72,7 +88,7 @@ def tensor_circuit(
         layer: `PauliRotation`s that follow the chains, in time order.
         layout: 'paper' controls every gate of every chain. 'compact' shares each S among all chains of a register.
     """
-    choose("layout", layout, LAYOUTS)
+    choose("layout", layout, WHOLE_LAYOUTS)
     weights = finite_array(weights, "weights", 1)
     pairs = [(finite_array(short, "phases", 2), finite_array(long, "phases", 2)) for short, long in registers]
     if not pairs or any(len(s) != len(weights) or long.shape != (len(s), s.shape[1] + 1) for s, long in pairs):
@@ -80,7 +96,7 @@ def tensor_circuit(
             f"registers: give, for each input, phases of the shapes (R, L) and (R, L + 1), with R = {len(weights)}."
         )
     index = range(1, 1 + (len(weights) - 1).bit_length())
-    terms = [_TEST + selecting(index, number) for number in range(len(weights))]
+    terms = [TEST + selecting(index, number) for number in range(len(weights))]
     register = _compact_register if layout == "compact" else _paper_register
     body: list[Gate] = []
     for axis, (short, long) in enumerate(pairs):
@@ -149,7 +165,7 @@ def _compact_register(chains: list[Array], terms: list[Controls], selector: int,
             yield signal(qubit, axis)
         if step == degree:
             # The last S belongs to the long chain, and for an even degree to the idle branch too.
-            yield signal(qubit, axis, (*_TEST, (selector, int(unpaired))), inverse=not unpaired)
+            yield signal(qubit, axis, (*TEST, (selector, int(unpaired))), inverse=not unpaired)
         idle = 0.0 if step == 0 or unpaired else np.pi if step % 2 else -np.pi
         if idle:
             yield Gate("rz", (qubit,), idle)
@@ -167,10 +183,10 @@ def _layer_gate(rotation: PauliRotation, first: int, count: int) -> Gate:
             f"layer: {quoted(rotation)} needs a letter x, y or z for each of its distinct qubits, 0 to {count - 1}."
         )
     angle = float(finite_array(rotation.angle, "layer", 0))
-    return Gate("r" + word, tuple(first + qubit for qubit in qubits), angle, controls=_TEST)
+    return Gate("r" + word, tuple(first + qubit for qubit in qubits), angle, controls=TEST)
 
 
-def _preparation(weights: Array, index: range) -> Iterator[Gate]:
+def preparation(weights: Array, index: range) -> Iterator[Gate]:
     """Amplitudes sqrt(|weight|/sum), by splitting the probability one qubit at a time."""
     shares = np.pad(np.abs(weights), (0, 2 ** len(index) - len(weights)))
     for level, qubit in enumerate(index):
@@ -184,7 +200,7 @@ def _hadamard_test(weights: Array, body: list[Gate], wires: list[str], inputs: i
     index = range(1, 1 + (len(weights) - 1).bit_length())
     opening = [Gate("h", (qubit,)) for qubit in (0, *range(index.stop, index.stop + len(wires)))]
     return Circuit(
-        gates=(*opening, *_preparation(weights, index), *body, Gate("h", (0,))),
+        gates=(*opening, *preparation(weights, index), *body, Gate("h", (0,))),
         wires=("test", *(f"term {place}" for place in range(len(index))), *wires),
         variables=tuple(f"x{axis + 1}" for axis in range(inputs)),
         # A single weight is a classical factor, not a parameter of the circuit.

@@ -1,26 +1,37 @@
-"""A gate list as OpenQASM 3, as a Qiskit circuit, and as PennyLane operations."""
+"""A gate list as OpenQASM, as a Qiskit circuit, and as PennyLane operations."""
 
 from collections.abc import Sequence
 from typing import Any
 
 from qpinn.circuits.gates import Gate
 from qpinn.circuits.lowering import lowered
+from qpinn.errors import choose
 from qpinn.extras import extra
 
+FORMATS = ("qasm3", "qasm2", "braket")
 
-def to_qasm(gates: Sequence[Gate], qubits: int, readout: str) -> str:
-    """Only numbers reach the text, never a user's names."""
-    lines = [
-        "OPENQASM 3.0;",
-        'include "stdgates.inc";',
-        f"// With z the expectation of Z on q[0], the result is {readout}",
-    ]
+
+def to_qasm(gates: Sequence[Gate], qubits: int, comment: str, format: str, measure: bool) -> str:
+    """Only numbers reach the text, never a user's names. But for 'qasm3', the gates are CNOTs and one-qubit ones."""
+    lines = {
+        "qasm3": ["OPENQASM 3.0;", 'include "stdgates.inc";'],
+        "qasm2": ["OPENQASM 2.0;", 'include "qelib1.inc";'],
+        # Braket has the gates built in, and cannot find an included file.
+        "braket": ["OPENQASM 3.0;"],
+    }[choose("format", format, FORMATS)] + [f"// {comment}"]
+    gates = gates if format == "qasm3" else lowered(gates)
     for name in sorted({gate.name for gate in gates if len(gate.targets) > 1}):
         wires = [f"w{place}" for place in range(len(name) - 1)]
         body = [_statement(gate, wires) for gate in lowered([Gate(name, tuple(range(len(wires))), 1.0, 0)])]
         lines.append(f"gate pauli_{name[1:]}(theta) {', '.join(wires)} {{ {' '.join(body)} }}")
     wires = [f"q[{qubit}]" for qubit in range(qubits)]
-    return "\n".join([*lines, f"qubit[{qubits}] q;", *(_statement(gate, wires) for gate in gates), ""])
+    body = [_statement(gate, wires) for gate in gates]
+    body = [line.replace("cx ", "cnot ") for line in body] if format == "braket" else body
+    if format == "qasm2":
+        register, bit, reading = f"qreg q[{qubits}];", "creg c[1];", "measure q[0] -> c[0];"
+    else:
+        register, bit, reading = f"qubit[{qubits}] q;", "bit[1] c;", "c[0] = measure q[0];"
+    return "\n".join([*lines, register, *[bit] * measure, *body, *[reading] * measure, ""])
 
 
 def _statement(gate: Gate, wires: Sequence[str]) -> str:
@@ -31,12 +42,18 @@ def _statement(gate: Gate, wires: Sequence[str]) -> str:
     }
     modifiers = "".join(f"{word}({len(group)}) @ " for word, group in groups.items() if group)
     name = gate.name if len(gate.targets) == 1 else f"pauli_{gate.name[1:]}"
-    angle = f"({gate.angle!r})" if gate.input is None else "(theta)"
+    angle = f"({_number(gate.angle)})" if gate.input is None else "(theta)"
     operands = ", ".join(wires[qubit] for qubit in (*groups["ctrl"], *groups["negctrl"], *gate.targets))
     return f"{modifiers}{name}{angle if gate.is_rotation else ''} {operands};"
 
 
-def to_qiskit(gates: Sequence[Gate], qubits: int, input_angles: Sequence[Any]) -> Any:
+def _number(value: float) -> str:
+    """OpenQASM 2 needs a point before any exponent."""
+    text = repr(float(value))
+    return text if "." in text else text.replace("e", ".0e")
+
+
+def to_qiskit(gates: Sequence[Gate], qubits: int, input_angles: Sequence[Any], *, measure: bool = False) -> Any:
     """Rotations with several controls or targets become named blocks, each defined by its own CNOT circuit."""
     circuit = extra("qiskit").QuantumCircuit(qubits)
     for gate in gates:
@@ -53,6 +70,9 @@ def to_qiskit(gates: Sequence[Gate], qubits: int, input_angles: Sequence[Any]) -
             getattr(circuit, gate.name)(gate.angle_at(input_angles), *gate.targets)
         else:
             getattr(circuit, gate.label)(*gate.qubits)
+    if measure:
+        circuit.add_register(extra("qiskit").ClassicalRegister(1, "test"))
+        circuit.measure(0, 0)
     return circuit
 
 

@@ -16,12 +16,13 @@ Controls = tuple[tuple[int, int], ...]
 class Gate(NamedTuple):
     """'h', 'x', or 'r' and a Pauli word P, as in 'rz' or 'rzz', for the rotation exp(-i a P/2) on `targets`.
 
-    The rotation's a is `angle`; with an `input` j it is `angle` times phi_j = arccos(u_j).
+    The rotation's a is `angle`; with an `input` j it is `angle` times phi_j = arccos(u_j). For many circuits of one
+    shape, `angle` may be an array.
     """
 
     name: str
     targets: tuple[int, ...]
-    angle: float = 0.0
+    angle: Any = 0.0
     input: int | None = None
     controls: Controls = ()
 
@@ -42,7 +43,9 @@ class Gate(NamedTuple):
 
     def angle_at(self, input_angles: Any) -> Any:
         """The rotation's angle. Entry j of `input_angles` is phi_j, as a number, an array or a symbol."""
-        return self.angle if self.input is None else self.angle * input_angles[self.input]
+        if self.input is None:
+            return self.angle
+        return input_angles[self.input] if self.angle == 1 else self.angle * input_angles[self.input]
 
 
 class DeferredGates(Sequence[Gate]):

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from qpinn.cli.options import AsJson, At, Folder, Layout, parse_point
+from qpinn.cli.options import AsJson, At, Device, Folder, Layout, parse_point
 from qpinn.cli.terminal import show, show_json, show_table, warn_unless_converged
 from qpinn.errors import InputError, choose
 from qpinn.files import check_folder, write_atomically
@@ -16,7 +16,9 @@ from qpinn.files import check_folder, write_atomically
 def command(
     folder: Folder,
     at: At = None,
-    qasm: Annotated[Path | None, typer.Option(metavar="FILE", help="Write OpenQASM 3.")] = None,
+    qasm: Annotated[Path | None, typer.Option(metavar="FILE", help="Write OpenQASM; split, as FILE-1 and on.")] = None,
+    format: Annotated[str, typer.Option(help="qasm3, qasm2, or braket for Amazon's OpenQASM 3.")] = "qasm3",
+    measure: Annotated[bool, typer.Option("--measure", help="End the QASM by measuring q[0].")] = False,
     draw: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a diagram: .png, .svg, .pdf or .txt.")
     ] = None,
@@ -24,6 +26,7 @@ def command(
         str | None, typer.Option(help="cnot, or native multi-controlled rotations. [default: cnot; native in diagrams]")
     ] = None,
     layout: Layout = "compact",
+    device: Device = None,
     error: Annotated[
         float | None, typer.Option(help="Count the shots for this standard error in the value. [default: 0.1% of it]")
     ] = None,
@@ -35,24 +38,34 @@ def command(
         choose("--draw, the file's ending", draw.suffix.lower(), (".png", ".svg", ".pdf", ".txt"))
     if error is not None and not 1e-100 < error < math.inf:
         raise InputError(f"--error: {error} cannot be aimed at. Give a positive number.")
+    if choose("--format", format, ("qasm3", "qasm2", "braket")) != "qasm3" and gates == "native":
+        raise InputError(f"--format: {format} has no multi-controlled rotations. Leave --gates out, or use qasm3.")
+    if qasm is None and (measure or format != "qasm3"):
+        raise InputError("--format and --measure act on the file of --qasm. Add --qasm FILE.")
     for path in filter(None, (qasm, draw)):
         check_folder(path.parent)
     from qpinn import api
+    from qpinn.circuits.devices import routed_cost
     from qpinn.formulas.expressions import differentiate, evaluate
     from qpinn.formulas.parser import parse
 
     solution = api.load(folder)
     point = solution.problem.typical_point if at is None else {**solution.problem.defaults, **parse_point(at)}
-    circuit = solution.circuit(point, layout=layout, gates=gates or "cnot", field=field)
-    readout, z = parse(str(circuit.readout), {"z": "z"}, "readout"), circuit.expectation()
+    circuit, *others = circuits = solution.circuits(point, layout=layout, gates=gates or "cnot", field=field)
+    weights = [1.0 if each.weight is None else each.weight for each in circuits]
+    readout = parse(str(circuit.readout), {"z": "z"}, "readout")
+    # Split, z is the same sum as in the other layouts.
+    z = (solution.circuit(point, gates="native", field=field) if layout == "split" else circuit).expectation()
+    routed = routed_cost(circuit, device) if device else None
     value = solution.value(point) if field == "value" else float(evaluate(readout, {"z": z}))
     sensitivity = float(evaluate(differentiate(readout, "z"), {"z": z}))
     error = error or 1e-3 * (abs(value) if abs(value) > 1e-12 * abs(sensitivity) else 1.0) or 1e-3
-    shots = max(1, math.ceil(min(abs(sensitivity) / error, 1e150) ** 2 * (1 - z * z)))
+    shots = max(1, math.ceil(min(abs(sensitivity) / error, 1e150) ** 2 * (sum(map(abs, weights)) ** 2 - z * z)))
     if qasm is not None:
-        write_atomically(qasm, circuit.to_qasm())
+        for path, each in zip(_paths(qasm, len(circuits), layout), circuits, strict=True):
+            write_atomically(path, each.to_qasm(format, measure=measure))
     if draw is not None:
-        drawn = solution.circuit(point, layout=layout, gates=gates or "native", field=field)
+        drawn = solution.circuits(point, layout=layout, gates=gates or "native", field=field)[0]
         if draw.suffix.lower() == ".txt":
             write_atomically(draw, drawn.draw())
         else:
@@ -65,13 +78,29 @@ def command(
     cost.update(rank=shape.rank, pieces=len(solution.fields[field].pieces))
     facts = {"expectation": z, "readout": circuit.readout, "value": value, "error": error, "shots": shots}
     if as_json:
-        show_json({"at": point} | cost | facts)
+        parts = {"circuits": len(circuits)} | ({"weights": weights} if layout == "split" else {})
+        show_json({"at": point} | cost | facts | parts | ({"device": routed} if routed else {}))
         return
     show(f"At {', '.join(f'{name} = {number:g}' for name, number in point.items())}:")
     cost["gates"] = ", ".join(f"{count} {name}" for name, count in cost["gates"].items())
     if (pieces := cost.pop("pieces")) > 1:
         show(f"This is the circuit of one of {pieces} pieces.")
+    if others:
+        show(f"z is a weighted sum over {len(circuits)} circuits of this shape. The shots are those of all.")
+    if routed:
+        listed = ", ".join(f"{count} {name}" for name, count in routed["gates"].items())
+        show(f"On {routed['name']}: {routed['qubits']} qubits, depth {routed['depth']}, and {listed}.")
     if not cost.pop("counted"):
         show(f"With {shape.rank} terms the circuit is large, so its gates and depth are estimated, not counted.")
     facts["shots"] = f"{shots:.3g}, for a standard error of {facts.pop('error'):.3g} in the value"
     show_table(["", "circuit"], [[k, v if isinstance(v, str) else f"{v:.10g}"] for k, v in (cost | facts).items()])
+
+
+def _paths(path: Path, count: int, layout: str) -> list[Path]:
+    """Files of an earlier, longer sum would pass for part of this one."""
+    if layout != "split":
+        return [path]
+    *paths, beyond = (path.with_stem(f"{path.stem}-{number}") for number in range(1, count + 2))
+    if beyond.exists():
+        raise InputError(f"--qasm: this sum has {count} circuits, and {beyond} is of another. Choose another name.")
+    return paths

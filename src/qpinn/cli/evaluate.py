@@ -1,16 +1,21 @@
 """qpinn eval"""
 
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from qpinn.cli.options import AsJson, Decimal, Folder, Layout, Seed, parse_point
-from qpinn.cli.terminal import show_json, show_table, warn_unless_converged
+from qpinn.cli.options import AsJson, Decimal, Device, Folder, Layout, Seed, parse_point
+from qpinn.cli.terminal import say, show_json, show_table, warn_unless_converged
 from qpinn.errors import InputError, choose, located
+
+if TYPE_CHECKING:
+    from qpinn.circuits import Backend
 
 
 def command(
+    context: typer.Context,
     folder: Folder,
     at: Annotated[list[str] | None, typer.Option(metavar="t=0,x=1", help="A point; repeat for more.")] = None,
     points: Annotated[
@@ -18,9 +23,11 @@ def command(
     ] = None,
     decimal: Decimal = None,
     backend: Annotated[str, typer.Option(help="Where the circuit runs: exact, pennylane or qiskit.")] = "exact",
-    shots: Annotated[int | None, typer.Option(help="Measurements of each circuit; adds standard errors.")] = None,
+    shots: Annotated[int | None, typer.Option(help="Mean measurements of a circuit; adds standard errors.")] = None,
     noise: Annotated[float, typer.Option(help="For qiskit, the depolarising probability of each CNOT.")] = 0.0,
+    device: Device = None,
     layout: Layout = "compact",
+    mitigate: Annotated[bool, typer.Option("--mitigate", help="Correct scale and readout by references.")] = False,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -31,7 +38,6 @@ def command(
     import numpy as np
 
     from qpinn import api
-    from qpinn.circuits.backends import named_backend
     from qpinn.tables.points import read_points
 
     solution = api.load(folder)
@@ -45,15 +51,22 @@ def command(
         table = read_points(points, problem.ranges, decimal and choose("--decimal", decimal, (".", ",")))
     with located(points or "--at"):
         answers = solution.evaluate(table)
-    if backend != "exact" or shots is not None or noise:
-        answers = solution.measure(named_backend(backend, shots=shots, seed=seed, layout=layout, noise=noise), table)
+    usage = {}
+    if backend != "exact" or shots is not None or noise or device or mitigate or layout != "compact":
+        is_named = getattr(context.get_parameter_source("backend"), "name", "") != "DEFAULT"
+        options = {"shots": shots, "seed": seed, "layout": layout, "mitigate": mitigate}
+        runner = _backend(backend if is_named or not device else "qiskit", noise, device, options)
+        answers, usage = solution.measure(runner, table), asdict(runner.usage)
+        say(_in_words(**usage))
+        if noise or device:
+            say("Noise biases these answers, and no error bar covers that. Without --noise or --device, eval is exact.")
     count = len(answers["value"])
     where = {name: np.broadcast_to(table.get(name, problem.defaults.get(name, 0)), count) for name in problem.ranges}
     warn_unless_converged(solution)
     errors = answers.pop("standard_error", None)
     if as_json:
         bars = {} if errors is None else {"standard_error": errors["value"], "standard_errors": errors}
-        show_json({"status": solution.status, "points": _records({"at": where, **answers, **bars})})
+        show_json({"status": solution.status, "points": _records({"at": where, **answers, **bars})} | usage)
         return
     shown = _columns(answers)
     if errors is not None:
@@ -61,6 +74,22 @@ def command(
     assets = answers.get("band", ())
     shown = [*((f"{name} held" if name in assets else name, column) for name, column in where.items()), *shown]
     show_table([name for name, _ in shown], zip(*(column.tolist() for _, column in shown), strict=True))
+
+
+def _backend(name: str, noise: float, device: str | None, options: dict[str, Any]) -> "Backend":
+    from qpinn.circuits import ExactBackend, PennyLaneBackend, QiskitBackend
+
+    if choose("backend", name, ("exact", "pennylane", "qiskit")) == "qiskit":
+        return QiskitBackend(noise=noise, device=device, **options)
+    if noise or device:
+        option = "noise" if noise else "device"
+        raise InputError(f"{option}: the backend '{name}' has no noise model. Choose the backend 'qiskit'.")
+    return (ExactBackend if name == "exact" else PennyLaneBackend)(**options)
+
+
+def _in_words(circuits: int, shots: int, two_qubit_gates: int | None) -> str:
+    size = "" if two_qubit_gates is None else f" of up to {two_qubit_gates} two-qubit gates"
+    return f"Ran {circuits:,} circuits{size}{f', with {shots:,} shots in all' if shots else ''}."
 
 
 def _columns(answers: dict[str, Any]) -> list[tuple[str, Any]]:

@@ -27,6 +27,9 @@ def command(
         list[str] | None,
         typer.Option(metavar="A:B", help="For qpinn, inputs or qubits to entangle: t:y, or t.signal:y.selector."),
     ] = None,
+    max_cnots: Annotated[
+        int | None, typer.Option(metavar="N", help="The most accurate circuit within so many CNOTs.")
+    ] = None,
     seed: Seed = 0,
     time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop with the best result.")] = None,
     as_json: AsJson = False,
@@ -52,15 +55,19 @@ def command(
         degree=degrees[0] if degrees and len(degrees) == 1 else degrees,
         init=init,
         couplings=split_names(couple),
+        max_cnots=max_cnots,
         seed=seed,
         time_limit=time_limit,
         progress=Progress(),
     )
     files, error = write_results(solution, folder), exact_error(solution)
+    cnots = {} if max_cnots is None else {"cnots": solution.circuit().cost().gates["cx"]}
     if as_json:
-        show_json(solution.summary() | files | ({} if error is None else {"exact_error": error}))
+        show_json(solution.summary() | files | cnots | ({} if error is None else {"exact_error": error}))
     else:
         show_verdict(solution)
+        if cnots:
+            show(f"Its circuit has {cnots['cnots']} CNOTs.")
         today = question.typical_point
         answers = solution.evaluate(today)
         show(f"At {', '.join(f'{name} = {value:g}' for name, value in today.items())}: value {answers['value']:.8g}")

@@ -1,6 +1,6 @@
 """qpinn study"""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -9,28 +9,25 @@ from qpinn.cli.terminal import JobProgress, show, show_json, show_table
 
 
 def command(
-    name: Annotated[str, typer.Argument(help="fixed-volatility, volatility-input, polynomial or fair.")],
+    name: Annotated[
+        str, typer.Argument(help="fixed-volatility, volatility-input, polynomial, fair, entanglement or trainability.")
+    ],
     out: Out = None,
     runs: Runs = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run one of the paper's experiments, or the fair comparison. A stopped study resumes where it was."""
+    """Run one of the paper's experiments, or one on its open questions. A stopped study resumes where it was."""
     from qpinn import api
+    from qpinn.studies.jobs import named_study
 
     folder = out_folder(out, name)
     summary = api.study(name, folder, runs=runs, scheduler=scheduler, progress=JobProgress(folder))
     if as_json:
         show_json(summary)
         return
-    if name == "polynomial":
-        rows: dict[str, Any] = {"trained, best seed": summary, "compiled": summary["compiled"]}
-        show_table(
-            ["", "relative error", "largest error"], [[k, v["relative_error"], v["max_error"]] for k, v in rows.items()]
-        )
-    else:
-        from qpinn.studies import fair, paper
-
-        for table in fair.tables(summary["problems"]) if name == "fair" else [paper.table(summary["models"])]:
-            show_table(table.header, table.rows)
+    for table in named_study(name).tables(summary):
+        show_table(table.header, table.rows)
+    if "verdict" in summary:
+        show(summary["verdict"])
     show(f"Wrote {folder / 'report.html'}")

@@ -12,7 +12,9 @@ import numpy as np
 from qpinn.arrays import Array, Box, Orders, namespace, order_of
 from qpinn.circuits.chains import amplitude_gradients, amplitudes, lengthened
 from qpinn.circuits.circuit import Circuit
-from qpinn.circuits.constructions import LAYOUTS, PauliRotation, tensor_circuit
+from qpinn.circuits.constructions import WHOLE_LAYOUTS, PauliRotation, tensor_circuit
+from qpinn.circuits.fusion import Products, Split, fused_gates
+from qpinn.circuits.gates import Gate
 from qpinn.circuits.synthesis import register_phases
 from qpinn.errors import choose
 from qpinn.models.base import POINTS_PER_BLOCK, Function, Shape, Tables, TrainableModel, axis_tables
@@ -41,14 +43,35 @@ class CircuitFunction(Function):
     @abstractmethod
     def _construct(self, layout: str) -> Circuit: ...
 
+    @abstractmethod
+    def products(self) -> Products: ...
+
     @property
     def weights(self) -> Array:
         return self.parameters["weights"]
 
     def circuit(self, layout: str) -> Circuit:
         """The gates, as a function of the unit inputs u."""
-        circuit = self._construct(choose("layout", layout, LAYOUTS))
+        circuit = self._construct(choose("layout", layout, WHOLE_LAYOUTS))
         return replace(circuit, scale=self.scale * circuit.scale, shift=self.shift, fast_path=self._expectations)
+
+    def circuits_at(self, point: Array, layout: str) -> list[Circuit]:
+        """At one point of its box: the one of the layout 'fused', or those of 'split', the heaviest first."""
+        angles, total = np.arccos(self.box.to_unit(point).clip(-1, 1))[None], float(np.abs(self.weights).sum())
+
+        def circuit(gates: list[Gate], wires: list[str], place: int, **fields: Any) -> Circuit:
+            own = tuple(g._replace(angle=float(g.angle[place])) if np.ndim(g.angle) else g for g in gates)
+            names, scale = tuple(wires), self.scale * total
+            return Circuit(
+                gates=own, wires=names, variables=(), parameters=self.size, scale=scale, shift=self.shift, **fields
+            )
+
+        if layout == "fused":
+            exact = self._expectations(angles)[0]
+            return [circuit(*fused_gates(self.products(), angles), 0, fast_path=lambda rows: np.full(len(rows), exact))]
+        split = Split(self.products())
+        gates, wires, weights = *split.gates(angles), split.weights / (total or 1)
+        return [circuit(gates, wires, k, weight=float(weights[k])) for k in np.argsort(-np.abs(weights), kind="stable")]
 
     def _expectations(self, input_angles: Array) -> Array:
         # With all weights zero, the circuit runs its first term.
@@ -137,6 +160,10 @@ class InspiredModel(CircuitFunction, TrainableModel):
     def _construct(self, layout: str) -> Circuit:
         registers = [self.chains(axis) for axis in range(len(self.box))]
         return tensor_circuit(self.weights, registers, layer=self._layer, layout=layout)
+
+    def products(self) -> Products:
+        terms = np.repeat(np.arange(len(self.weights))[:, None], len(self.box), axis=1)
+        return Products(self.weights, [self.chains(axis) for axis in range(len(self.box))], terms, self._layer)
 
     @property
     def _layer(self) -> list[PauliRotation]:

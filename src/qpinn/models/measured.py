@@ -1,16 +1,18 @@
 """A circuit's values and derivatives from runs on a backend alone, by parameter shifts."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from scipy import sparse
 
 from qpinn.arrays import Array, Orders
 from qpinn.circuits.backends import Backend
 from qpinn.errors import InputError
 from qpinn.models.base import Function
 from qpinn.models.circuit import CircuitFunction, InspiredModel
+from qpinn.models.experiment import Experiment, Wanted
 from qpinn.polynomials.fourier import fourier_table, fourier_transform
 from qpinn.polynomials.tensor import row_products
 
@@ -49,13 +51,20 @@ class Measurement:
             rule = row_products([np.ones((len(unit), 1)), *rules])
             weights[:, starts[axes] : starts[axes] + rule.shape[1]] = rule
 
-    def derivatives(self, model: CircuitFunction, backend: Backend) -> tuple[Array, Array]:
-        """The derivatives (orders, N), and the covariance (N, orders, orders) that shots leave in them."""
-        circuit = model.circuit(backend.layout)
-        measured = backend.run(circuit, self._angles.reshape(-1, len(model.box))).reshape(self._angles.shape[:2])
-        shifts = np.array([[0.0 if any(order) else circuit.shift] for order in self._orders])
-        covariance = np.einsum("anr,nr,bnr->nab", self._weights, backend.variance(measured), self._weights)
-        return circuit.scale * (self._weights * measured).sum(axis=2) + shifts, circuit.scale**2 * covariance
+    def wanted(self, model: CircuitFunction, places: Array) -> Wanted:
+        """The derivatives, as the outputs of an experiment at these `places` (orders, N)."""
+        size, count, runs = self._weights.shape
+        columns = np.tile(np.arange(count * runs), size)
+        weights = sparse.csr_array((self._weights.ravel(), columns, runs * np.arange(size * count + 1)), copy=True)
+        weights.eliminate_zeros()
+        shifts = np.repeat([0.0 if any(order) else model.shift for order in self._orders], count)
+        return Wanted(model, self._angles.reshape(count * runs, -1), weights, places.ravel(), shifts)
+
+    def derivatives(self, models: Sequence[CircuitFunction], backend: Backend) -> Array:
+        """Shape (models, orders, N). They run together."""
+        places = np.arange(len(models) * self._weights[..., 0].size).reshape(len(models), *self._weights.shape[:2])
+        wanted = [self.wanted(model, own) for model, own in zip(models, places, strict=True)]
+        return Experiment(backend, wanted, places.size).run().reshape(places.shape)
 
     def gradients(self, model: InspiredModel, backend: Backend, groups: Collection[str]) -> dict[str, Array]:
         """The slope of `derivatives` in each parameter of these groups: the group's shape, then (orders, N).
@@ -64,17 +73,18 @@ class Measurement:
         therefore (f(a + pi) - f(a - pi))/4; the textbook rule, with shifts of pi/2, gives sqrt(2) times too much.
         The output is linear in the weights, so shifting one up and down by the same amount is exact too.
         """
-        result, given = {}, model
+        given, moved, divisors = model, [], []
         model = replace(given, normalised=False).with_parameters({"weights": given.weights})
         for name in groups:
             group = np.asarray(model.parameters[name])
             # A shift that dwarfs the other weights would only add shot noise, and a tiny one would amplify it.
             shift, divisor = (np.pi, 4.0) if name != "weights" else (size := np.abs(group).sum() or 1.0, 2 * size)
-            slopes = []
             for step in shift * np.eye(group.size).reshape(-1, *group.shape):
-                up, down = (
-                    self.derivatives(model.with_parameters({name: group + s}), backend)[0] for s in (step, -step)
-                )
-                slopes.append((up - down) / divisor)
-            result[name] = np.reshape(slopes, group.shape + slopes[0].shape)
+                moved += [model.with_parameters({name: group + each}) for each in (step, -step)]
+                divisors.append(divisor)
+        found = self.derivatives(moved, backend) if moved else np.zeros((0, 1, 1))
+        slopes, result = (found[::2] - found[1::2]) / np.reshape(divisors, (-1, 1, 1)), {}
+        for name in groups:
+            own, slopes = np.split(slopes, [model.parameters[name].size])
+            result[name] = own.reshape(model.parameters[name].shape + own.shape[1:])
         return {name: given.to_given_weights(s) if name == "weights" else s for name, s in result.items()}

@@ -9,6 +9,7 @@ from qpinn.arrays import Array, Box, Order, Orders
 from qpinn.circuits.chains import amplitudes
 from qpinn.circuits.circuit import Circuit
 from qpinn.circuits.constructions import sum_of_chain_products
+from qpinn.circuits.fusion import Products
 from qpinn.circuits.synthesis import chain_phases
 from qpinn.models.base import Shape, Tables
 from qpinn.models.circuit import CircuitFunction
@@ -47,8 +48,13 @@ class MonomialCircuit(CircuitFunction):
     def settings(self) -> dict[str, Any]:
         return {"exponents": self.exponents}
 
+    def products(self) -> Products:
+        powers, terms = np.unique(self.exponents, return_inverse=True)
+        chains = [[self.parameters[f"power_{n}"] for n in powers]]
+        return Products(self.weights, [chains] * len(self.box), terms.reshape(len(self.exponents), -1))
+
     def _construct(self, layout: str) -> Circuit:
-        """This construction has the paper's layout only."""
+        """This construction has no compact layout."""
         phases = [[self.parameters[f"power_{n}"] for n in exponents] for exponents in self.exponents]
         return sum_of_chain_products(self.weights, phases)
 

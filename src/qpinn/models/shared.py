@@ -15,6 +15,7 @@ import numpy as np
 from qpinn.arrays import Array, Box, Orders
 from qpinn.circuits.circuit import Circuit
 from qpinn.circuits.constructions import deferred_tensor_circuit
+from qpinn.circuits.fusion import Products
 from qpinn.circuits.synthesis import register_phases
 from qpinn.models.base import Function, Shape, Tables, axis_tables
 from qpinn.models.circuit import CircuitFunction, register_spectrum
@@ -98,6 +99,9 @@ class SharedCircuit(SharedFactors, CircuitFunction):
     @property
     def shape(self) -> Shape:
         return Shape(len(self.terms), tuple(short.shape[1] for short, _ in self._registers))
+
+    def products(self) -> Products:
+        return Products(self.weights, self._registers, self.terms)
 
     def _construct(self, layout: str) -> Circuit:
         return deferred_tensor_circuit(self.weights, self._registers, self.terms, layout)

@@ -32,7 +32,7 @@ class CostlyPortfolio(Portfolio, SingularProblem):
     def __init__(self, **keys: Any) -> None:
         super().__init__(**keys)
         spec, dynamics = self.spec, self.dynamics
-        self.assets = assets = dynamics.market.assets
+        self.assets = self.shares = assets = dynamics.market.assets
         if part := unsupported(spec):
             raise InputError(
                 f"assets.{assets[int(dynamics.costs.argmax())]}.cost: trading costs cannot be solved with {part}. They "

@@ -39,7 +39,8 @@ def read_costs(spec: PortfolioSpec, names: Mapping[str, Node]) -> Array:
 def check_cost(key: str, cost: Any) -> float:
     if not (isinstance(cost, Real) and 0 <= float(cost) < _MOST_COST):
         raise InputError(
-            f"{key}: {quoted(cost)} is not a share of the amount traded. Give, say, 0.001 for 10 basis points."
+            f"{key}: {quoted(cost)} is not a share of the amount traded, from 0 to below {_MOST_COST}. Give, say, "
+            "0.001 for 10 basis points."
         )
     return float(cost)
 

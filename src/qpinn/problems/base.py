@@ -137,11 +137,14 @@ class Problem(ABC):
     defaults: Mapping[str, float]
     """Values for the variables that a query may leave out."""
 
+    shares: tuple[str, ...] = ()
+    """The variables that are shares of a whole, and so have no wider range."""
+
     may_be_undetermined: ClassVar[bool] = False
     """Whether the solver should check that the equations single out one solution."""
 
     usual_tolerance: float | None = None
-    """What the command line aims at by default, if the usual 1e-6 is out of reach."""
+    """What a solve aims at by default, if the usual 1e-6 is out of reach."""
 
     quality: FitQuality | None = None
     """Once its constants are fitted."""

@@ -1,6 +1,6 @@
 """The figures of the studies."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -92,4 +92,18 @@ def interval_plot(groups: Mapping[str, Mapping[str, Any]], measures: Mapping[str
         panel.set_yticks(range(len(rows)), [literal(name) for name in rows])
         use_log_scale(panel, "x")
         panel.set(xlabel=f"{label}: {title}" if title else label, ylim=(len(rows) - 0.5, -0.5))
+    return figure
+
+
+def curves_plot(groups: Mapping[str, Mapping[str, Mapping[int, Any]]], sizes: Sequence[str], measure: str) -> Figure:
+    """A panel for each group, against its one of `sizes`. `groups[group][label][size]` is a centre and its two ends."""
+    figure, axes = panels(len(groups))
+    for panel, (title, curves), label in zip(axes, groups.items(), sizes, strict=True):
+        for curve in curves.values():
+            along, (centre, low, high) = sorted(curve), np.transpose([curve[size] for size in sorted(curve)])
+            (line,) = panel.plot(along, centre, "o-", markersize=4)
+            panel.fill_between(along, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+        panel.set(title=title, xlabel=label, ylabel=measure, xticks=along)
+        use_log_scale(panel)
+    legend(axes[0], list(next(iter(groups.values()))))
     return figure

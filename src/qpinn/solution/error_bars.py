@@ -4,8 +4,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from qpinn.arrays import Array
 from qpinn.circuits.backends import Backend
+from qpinn.models.experiment import Experiment
 from qpinn.models.measured import Measurement, require_circuit
 from qpinn.problems.base import Answers, Readout
 from qpinn.solution.fields import Field
@@ -24,18 +27,27 @@ def measure(readout: Readout[Answers], fields: Mapping[str, Field], backend: Bac
     """With shots, `standard_error` holds an entry for every other answer.
 
     It is the change in the answer over one deviation each way along each principal direction of the noise, summed
-    in squares. It covers shots only: a noisy device also biases the answers.
+    in squares. It covers shots, those of any references, and the sampling of circuits; not a noisy device's bias.
     """
-    count, size, first = len(readout.points), sum(len(orders) for _, _, orders in readout.parts), 0
-    derivatives, covariance = np.empty((size, count)), np.zeros((count, size, size))
+    count, size, first, wanted = len(readout.points), sum(len(orders) for _, _, orders in readout.parts), 0, []
+    places = np.arange(size * count).reshape(size, count)
     for name, points, orders in readout.parts:
-        own = slice(first, first := first + len(orders))
+        own = places[first : (first := first + len(orders))]
         for model, rows in fields[name].split(points):
             circuit = require_circuit(model)
-            measurement = Measurement(circuit, points[rows], orders)
-            derivatives[own, rows], covariance[rows, own, own] = measurement.derivatives(circuit, backend)
-    answers = readout.convert(derivatives)
-    if backend.shots is None:
+            wanted += [Measurement(circuit, points[rows], orders).wanted(circuit, own[:, rows])] if count else []
+    if not count:
+        answers = readout.convert(np.zeros((size, 0)))
+        return answers | ({} if backend.shots is None else {"standard_error": answers})
+    experiment = Experiment(backend, wanted, size * count)
+    if experiment.shares_shots:
+        # The classical answers only decide where the shots go.
+        exact = np.vstack([fields[name](points, orders) for name, points, orders in readout.parts])
+        derivatives = experiment.run(_sensitivities(readout, exact), exact.ravel()).reshape(size, count)
+    else:
+        derivatives = experiment.run().reshape(size, count)
+    answers, covariance = readout.convert(derivatives), experiment.covariance(size)
+    if backend.shots is None and not covariance.any():
         return answers
     variances, directions = np.linalg.eigh(covariance)
     changes = [
@@ -43,3 +55,24 @@ def measure(readout: Readout[Answers], fields: Mapping[str, Field], backend: Bac
         for step in (directions * np.sqrt(variances.clip(0))[:, None]).transpose(2, 1, 0)
     ]
     return answers | {"standard_error": each_array(lambda *parts: np.linalg.norm(parts, axis=0), *changes)}
+
+
+def _judged(answers: Answers) -> Array:
+    """What the shots are shared for (answers, points): a portfolio's weights and bands, and the logarithms of its
+    amounts; or else the value."""
+    if "allocation" not in answers:
+        return np.array([answers["value"]])
+    amounts = [np.log(np.abs(answers[key])) for key in ("certainty_equivalent", "consumption") if key in answers]
+    edges = [end for ends in answers.get("band", {}).values() for end in ends]
+    return np.array([*amounts, *answers["allocation"].values(), *edges])
+
+
+def _sensitivities(readout: Readout[Answers], exact: Array) -> sparse.csr_array:
+    """The slopes of those, at each point, in the derivatives there."""
+    steps = 1e-6 * (np.abs(exact).max(axis=1) + 1e-3 * np.abs(exact).max() + 1e-12)
+    slopes = [
+        (_judged(readout.convert(exact + step[:, None])) - _judged(readout.convert(exact - step[:, None]))) / (2 * size)
+        for step, size in zip(np.diag(steps), steps, strict=True)
+    ]
+    blocks = np.nan_to_num(slopes, posinf=0, neginf=0).swapaxes(0, 1)
+    return sparse.block_array([[sparse.diags_array(each) for each in row] for row in blocks], format="csr")

@@ -22,7 +22,9 @@ class Query:
         for name in given:
             if name not in problem.ranges:
                 raise InputError(f"The problem has no variable {quoted(name)}. {suggest(str(name), problem.ranges)}")
-        arrays = {name: _checked(name, given, *interval) for name, interval in problem.ranges.items()}
+        arrays = {
+            name: _checked(name, given, *interval, name in problem.shares) for name, interval in problem.ranges.items()
+        }
         try:
             self.shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
         except ValueError:
@@ -51,7 +53,7 @@ class Query:
         return answer.reshape(self.shape) if self.shape else float(answer[0])
 
 
-def _checked(name: str, given: Mapping[str, Any], low: float, high: float) -> Array:
+def _checked(name: str, given: Mapping[str, Any], low: float, high: float, is_share: bool) -> Array:
     allowed = f"above {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
     if name not in given:
         raise InputError(f"{name}: no value was given. Give one {allowed}.")
@@ -68,7 +70,7 @@ def _checked(name: str, given: Mapping[str, Any], low: float, high: float) -> Ar
     if not inside.all():
         raise InputError(
             f"{name} = {values[~inside].flat[0]:.10g} is outside the solved range. Give a value {allowed}"
-            f"{'' if high == np.inf else ', or solve again with a wider range'}."
+            f"{'' if high == np.inf or is_share else ', or solve again with a wider range'}."
         )
     return values.clip(low, high)
 

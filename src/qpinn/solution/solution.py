@@ -4,27 +4,29 @@ import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from qpinn.circuits.backends import Backend
+from qpinn.arguments import PATH, checked
+from qpinn.circuits.backends import Backend, require_backend
 from qpinn.circuits.circuit import Circuit
+from qpinn.circuits.constructions import LAYOUTS
 from qpinn.errors import InputError, choose
-from qpinn.formulas.expressions import add, evaluate, multiply, names_in, to_text
 from qpinn.limits import THREADS
 from qpinn.models.base import Function
 from qpinn.models.circuit import CircuitFunction
+from qpinn.models.experiment import points_at_once
 from qpinn.models.measured import require_circuit
 from qpinn.problems.base import VALUE, Answers, Problem, Readout
+from qpinn.solution.circuits import circuits_of
 from qpinn.solution.error_bars import each_array, measure
 from qpinn.solution.fields import Field
 from qpinn.solution.queries import Query
 from qpinn.solution.storage import Diagnostics, write_solution
 
-_POINTS_MEASURED_AT_ONCE = 256
 _POINTS_AT_ONCE = 16384
 
 
@@ -117,8 +119,9 @@ class Solution:
 
     def measure(self, backend: Backend, points: Any = None, /, **at: Any) -> dict[str, Any]:
         """As `evaluate`, from runs of the circuit on a backend. With shots, `standard_error` holds each error bar."""
-        query = Query(self.problem, points, at)
-        return self._answer(query, lambda readout: measure(readout, self.fields, backend), _POINTS_MEASURED_AT_ONCE)
+        query, largest = Query(self.problem, points, at), [each.largest for each in self.fields.values()]
+        at_once = min(points_at_once(require_circuit(model), require_backend(backend)) for model in largest)
+        return self._answer(query, lambda readout: measure(readout, self.fields, backend), at_once)
 
     def _answer(
         self, query: Query, read: Callable[[Readout[Answers]], Answers], at_once: int, threads: int = 1
@@ -140,34 +143,27 @@ class Solution:
         with the problem's variables left free.
 
         Args:
-            layout: 'compact', or 'paper' for the circuit as the paper draws it.
+            layout: 'compact'; 'paper' for the circuit as the paper draws it; or, at a point, 'fused'.
             gates: 'cnot' for CNOTs and one-qubit gates, or 'native' for multi-controlled rotations.
             field: One of `fields`, such as 'stock.low' for the lower edge of a band.
         """
+        if choose("layout", layout, LAYOUTS) == "split":
+            raise InputError("layout: 'split' makes several circuits. Ask for them with the method `circuits`.")
+        return self.circuits(point, layout=layout, gates=gates, field=field, **at)[0]
+
+    def circuits(
+        self, point: Any = None, /, *, layout: str = "split", gates: str = "cnot", field: Any = VALUE, **at: float
+    ) -> list[Circuit]:
+        """As `circuit`, for any layout. Split, the z of the `readout` is the sum of each one's `weight` times its
+        <Z>."""
         field, at = self._named_field(field, at)
-        problem, pieces = self.problem, len(self.fields[field].pieces)
+        choose("gates", gates, ("cnot", "native"))
         where = None if point is None and not at else self.point(point, **at)
-        if where is None and pieces > 1:
-            raise InputError(f"This solution has {pieces} pieces, each with its own circuit. Give a point.")
         model = self.fields[field].largest if where is None else self.model_at(where, field=field)
-        coordinates = problem.inputs_of(field)
-        circuit, box = require_circuit(model).circuit(layout), model.box
-        if choose("gates", gates, ("cnot", "native")) == "cnot":
-            circuit = circuit.in_cnots()
-        inputs = [
-            multiply(1 / float(radius), add(coordinate, -float(centre)))
-            for coordinate, centre, radius in zip(coordinates.values(), box.centre, box.radius, strict=True)
-        ]
-        used = set().union(*map(names_in, inputs))
-        circuit = replace(
-            circuit.with_input_names(tuple(coordinates)),
-            variables=tuple(name for name in problem.ranges if name in used),
-            encode=lambda values, xp: [evaluate(each, values, xp) for each in inputs],
-        )
-        if where is None:
-            return circuit
-        value = problem.field_formula(field, where, add(multiply(circuit.scale, "z"), circuit.shift))
-        return replace(circuit.at(**{name: where[name] for name in circuit.variables}), readout=to_text(value))
+        if where is None and (pieces := len(self.fields[field].pieces)) > 1:
+            raise InputError(f"This solution has {pieces} pieces, each with its own circuit. Give a point.")
+        found = circuits_of(self.problem, field, require_circuit(model), where, choose("layout", layout, LAYOUTS))
+        return [circuit.in_cnots() if gates == "cnot" else circuit for circuit in found]
 
     def model_at(self, point: Any = None, /, *, field: Any = VALUE, **at: float) -> Function:
         """That of the field's piece that holds a point."""
@@ -199,6 +195,7 @@ class Solution:
             raise InputError("Only a portfolio problem has an allocation. Ask for the value instead.")
         return answers["allocation"]
 
+    @checked(folder=PATH)
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write `solution.json` in the folder, atomically, and return its path."""
         return write_solution(Path(folder), self.problem, self.fields, self.diagnostics, self.seed)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 from qpinn.arrays import Box
 from qpinn.errors import InputError, choose, whole_number
-from qpinn.limits import MAX_DEGREE, MAX_RANK, MAX_TRAINED_PARAMETERS
-from qpinn.models import MODELS, CounterpartModel, EntangledModel, InspiredModel, MLPModel, TrainableModel
+from qpinn.limits import MAX_DEGREE, MAX_GATES, MAX_RANK, MAX_TRAINED_PARAMETERS
+from qpinn.models import MODELS, CounterpartModel, EntangledModel, InspiredModel, MLPModel, Shape, TrainableModel
 from qpinn.models.base import circuit_margins
 from qpinn.models.couplings import Coupling, parse_couplings
 from qpinn.polynomials.tensor import TensorPolynomial
 from qpinn.problems.base import Problem
+from qpinn.solving.shapes import compact_cnots
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,11 @@ class Request:
     degrees: tuple[int, ...] | None
     couplings: list[Coupling] | None
     random_start: bool
+    max_cnots: int | None = None
 
     @property
     def needs_training(self) -> bool:
-        return bool(self.rank or self.degrees or self.random_start)
+        return bool(self.rank or self.degrees or self.random_start or self.max_cnots)
 
     def coupled(self, model: TrainableModel) -> TrainableModel:
         """With the entangling layer, at zero, if the model has one."""
@@ -45,6 +47,7 @@ def check_request(
     degree: int | Sequence[int] | None,
     init: str,
     couplings: Iterable[str] | None,
+    max_cnots: int | None = None,
 ) -> Request:
     choose("init", init, ("warm", "random"))
     kind = MODELS[choose("model", model, MODELS)]
@@ -70,4 +73,17 @@ def check_request(
         couplings = [couplings]
     pairs = None if couplings is None else parse_couplings(couplings, problem.inputs)
     takes_products = issubclass(kind, InspiredModel | CounterpartModel)
-    return Request(kind, rank, degrees, pairs, random_start=init == "random" or not takes_products)
+    if max_cnots is not None:
+        max_cnots = whole_number("max cnots", max_cnots, 1, MAX_GATES)
+        if not issubclass(kind, InspiredModel):
+            raise InputError(f"max cnots: the model '{model}' is not a circuit. Choose 'inspired' or 'qpinn'.")
+        if rank or degrees or init == "random":
+            raise InputError("max cnots: it chooses the rank, the degrees and the start. Leave those out.")
+        if any(len(each.qubits) != 2 for each in pairs or ()):
+            raise InputError("max cnots: it chooses among couplings of two qubits. Name only such.")
+        if max_cnots < (least := compact_cnots(Shape(1, (1,) * len(problem.inputs)))):
+            raise InputError(
+                f"max cnots: the smallest circuit of {len(problem.inputs)} inputs has {least}. Allow that many, or run "
+                "any solution in the layout 'split', which needs one for each input."
+            )
+    return Request(kind, rank, degrees, pairs, init == "random" or not takes_products, max_cnots)

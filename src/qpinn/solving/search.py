@@ -139,10 +139,21 @@ class Search:
         turned.probes = problem.probes(np.random.default_rng(self.seed))
         return turned
 
-    def quiet(self, share: float = 1.0) -> Self:
-        """This search, for work that is no part of its record, with a share of the time that is left."""
+    def hurried(self, share: float) -> Self:
+        """This search, with a share of the time that is left."""
         other = copy.copy(self)
         other._deadline = time.monotonic() + share * self.seconds_left
+        return other
+
+    def resumed(self, whole: Self) -> Self:
+        """This search, with the time and the tolerance of another."""
+        other = copy.copy(self)
+        other._deadline, other.tolerance = whole._deadline, whole.tolerance
+        return other
+
+    def quiet(self, share: float = 1.0) -> Self:
+        """This search, for work that is no part of its record, with a share of the time that is left."""
+        other = self.hurried(share)
         other.history, other._progress = [], None
         return other
 

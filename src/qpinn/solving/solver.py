@@ -30,6 +30,7 @@ Start = WarmStart | Marched | OnElements
 
 # What is reported when two fits cannot be compared at all; infinity is not valid JSON.
 _UNKNOWN_ERROR = 1e9
+_BEYOND_SMALL_CIRCUITS = 1e-5
 
 
 def solve_problem(
@@ -41,6 +42,7 @@ def solve_problem(
     degree: int | Sequence[int] | None = None,
     init: str = "warm",
     couplings: Iterable[str] | None = None,
+    max_cnots: int | None = None,
     seed: int = 0,
     time_limit: float | None = None,
     progress: Callable[[Step], None] | None = None,
@@ -50,7 +52,7 @@ def solve_problem(
     check_tolerance(tol)
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) > 0):
         raise InputError(f"time limit: {quoted(time_limit)} is not a positive number of seconds. Give one.")
-    request = check_request(problem, model, rank, degree, init, couplings)
+    request = check_request(problem, model, rank, degree, init, couplings, max_cnots)
     with located(problem.source):
         problem.check_posed()
     time_left = None if time_limit is None else time_limit - (time.perf_counter() - began)
@@ -59,7 +61,7 @@ def solve_problem(
     with search.interruptible(), located(problem.source), np.errstate(all="ignore"):
         if isinstance(problem, SingularProblem):
             return _solve_singular(search, problem, request, began)
-        search, start, doubt, reason = find_start(search)
+        search, start, doubt, reason = find_start(search) if request.max_cnots is None else _finer_start(search)
         field, gap, residual = _build(search, start, request)
     error, init = start.error + gap, "random" if request.random_start else "warm"
     advice = _advice(search, start, request, error)
@@ -79,8 +81,8 @@ def _solve_singular(search: Search, problem: SingularProblem, request: Request, 
 
     if request.needs_training:
         raise InputError(
-            "A band's models are fitted, not trained. Leave out rank, degree and init, and choose the model "
-            "'inspired', 'qpinn' or 'counterpart'."
+            "A band's models are fitted, not trained. Leave out rank, degree, init and max cnots, and choose the "
+            "model 'inspired', 'qpinn' or 'counterpart'."
         )
     start = Banded(search, problem)
     fields, error = start.fields(request)
@@ -114,6 +116,13 @@ def find_start(search: Search, *, fit: bool = True) -> Found:
     return found
 
 
+def _finer_start(search: Search) -> Found:
+    """The most accurate circuit may beat the tolerance. Half of the time is kept for fitting it."""
+    tolerance = min(search.tolerance, search.problem.usual_tolerance or _BEYOND_SMALL_CIRCUITS)
+    found = find_start(search.hurried(0.5).about(search.problem, tolerance))
+    return found._replace(search=found.search.resumed(search))
+
+
 def _build(search: Search, start: Start, request: Request) -> tuple[Field, float, float]:
     """The field, its distance from the start, and its residual."""
     if not isinstance(start, WarmStart):
@@ -123,6 +132,11 @@ def _build(search: Search, start: Start, request: Request) -> tuple[Field, float
             if len(field.pieces) > 1 or not (isinstance(field.largest, EntangledModel) and field.size <= MOST_POLISHED):
                 return field, gap, start.residual
         start = start.warm_start()
+    if request.max_cnots:
+        from qpinn.solving.budgeted import BudgetFitter
+
+        fit, gap = BudgetFitter(search, start, request).run()
+        return Field.of(fit.model), gap, fit.residual
     fit = Fitter(search, start, request).run()
     return Field.of(fit.model), fit.distance(start.answers), fit.residual
 
@@ -164,6 +178,8 @@ def _advice(search: Search, start: "Start | Banded", request: Request, error: fl
         return "The time limit stopped the solve; allow more time or a larger tolerance."
     if start.error >= error / 2:
         return start.advice
+    if request.max_cnots:
+        return f"The budget of {request.max_cnots} CNOTs holds it back; raise that, or ask for a larger tolerance."
     if request.rank or request.degrees:
         return "The fixed rank or degree holds it back; raise them, or leave them out so that they grow."
     if request.random_start:

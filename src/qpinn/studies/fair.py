@@ -132,7 +132,7 @@ class FairStudy(NamedStudy):
         plot = Plot(
             interval_plot(intervals, dict(list(_MEASURES.items())[:2])), "Errors, with 95% confidence intervals."
         )
-        results, ratios = tables(problems)
+        results, ratios = _tables(problems)
         sections = [
             Section("Results", [words], tables=[results], plots=keep({"errors": plot}, folder)),
             Section(
@@ -146,6 +146,9 @@ class FairStudy(NamedStudy):
             "models": {name: summarise(group) for name, group in grouped(records, "model").items()},
             "problems": problems,
         }
+
+    def tables(self, summary: dict[str, Any]) -> list[Table]:
+        return list(_tables(summary["problems"]))
 
 
 def _compare(runs: dict[str, list[Record]]) -> dict[str, Any]:
@@ -165,7 +168,7 @@ def _compare(runs: dict[str, list[Record]]) -> dict[str, Any]:
     return {"models": models, "ratios": ratios}
 
 
-def tables(problems: dict[str, Any]) -> tuple[Table, Table]:
+def _tables(problems: dict[str, Any]) -> tuple[Table, Table]:
     results = [
         [
             f"{problem}, {name}",

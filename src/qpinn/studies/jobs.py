@@ -1,20 +1,31 @@
 """Runs as independent jobs: stored as they finish, resumed after a stop, and spread over a Dask cluster if asked."""
 
 import json
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from qpinn.errors import InputError, quoted
+from qpinn.errors import InputError, choose, quoted
 from qpinn.extras import extra
 from qpinn.files import check_folder, read_text, write_atomically, write_csv
+from qpinn.reports.page import Table
 
 FORMAT_VERSION = 1
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS, _CHECK_SECONDS, _IDLE_SECONDS = 10, 2, 600
+_STUDIES = {
+    "fixed-volatility": ("paper", "PaperStudy"),
+    "volatility-input": ("paper", "PaperStudy"),
+    "polynomial": ("polynomial", "PolynomialStudy"),
+    "fair": ("fair", "FairStudy"),
+    "entanglement": ("entanglement", "EntanglementStudy"),
+    "trainability": ("trainability", "TrainabilityStudy"),
+}
 
 Record = dict[str, Any]
 
@@ -53,12 +64,23 @@ class Study(ABC):
 class NamedStudy(Study):
     """A built-in study, which its name fixes. More seeds may be added to its folder later."""
 
+    usual_runs = 10
+
     def __init__(self, name: str, runs: int | None) -> None:
-        self.name, self.runs = name, runs or 10
+        self.name, self.runs = name, runs or self.usual_runs
+
+    @abstractmethod
+    def tables(self, summary: dict[str, Any]) -> list[Table]:
+        """Its main results."""
 
     @property
     def identity(self) -> dict[str, Any]:
         return {"study": self.name}
+
+
+def named_study(name: str, runs: int | None = None) -> NamedStudy:
+    module, kind = _STUDIES[choose("study", name, _STUDIES)]
+    return getattr(import_module(f"qpinn.studies.{module}"), kind)(name, runs)
 
 
 def run_study(
@@ -125,7 +147,7 @@ def _on_cluster(jobs: list[Job], address: str) -> Iterator[tuple[Job, Record]]:
         raise InputError(f"scheduler: no Dask scheduler answers at {quoted(address)}. Check the address.") from None
     with client:
         futures = {client.submit(job.run, pure=False): job for job in jobs}
-        for future in distributed.as_completed(list(futures), loop=client.loop):
+        for future in _as_finished(client, list(futures)):
             try:
                 record = future.result()
             except (distributed.KilledWorker, distributed.CancelledError, ImportError, OSError) as error:
@@ -134,3 +156,23 @@ def _on_cluster(jobs: list[Job], address: str) -> Iterator[tuple[Job, Record]]:
                     "its workers have this qpinn, then run the command again: finished runs are kept."
                 ) from None
             yield futures.pop(future), record
+
+
+def _as_finished(client: Any, futures: list[Any]) -> Iterator[Any]:
+    """A cluster may start its workers only once it has work, so their absence is first told, and later an error."""
+    distributed, waiting, idle = extra("distributed"), set(futures), 0
+    while waiting:
+        try:
+            finished, waiting = distributed.wait(list(waiting), _CHECK_SECONDS, "FIRST_COMPLETED")
+        except TimeoutError:
+            idle = 0 if client.nthreads() else idle + _CHECK_SECONDS
+            if idle == _CHECK_SECONDS:
+                logging.getLogger("qpinn").warning("The Dask scheduler has no workers. Waiting for one to start.")
+            if idle >= _IDLE_SECONDS:
+                raise InputError(
+                    f"scheduler: it has had no workers for {idle:.0f} s. Start some, then run the command again: "
+                    "finished runs are kept."
+                ) from None
+        else:
+            idle = 0
+            yield from finished

@@ -61,6 +61,9 @@ class PaperStudy(NamedStudy):
             for model in AUTHORS[self.name]
         ]
 
+    def tables(self, summary: dict[str, Any]) -> list[Table]:
+        return [table(summary["models"])]
+
     def conclude(self, records: list[Record], folder: Path) -> dict[str, Any]:
         runs = grouped(records, "model")
         models = {name: self._beside_authors(name, summarise(group)) for name, group in runs.items()}

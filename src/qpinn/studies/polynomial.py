@@ -57,6 +57,11 @@ class PolynomialStudy(NamedStudy):
     def jobs(self) -> list[Job]:
         return [Job(f"seed-{seed}", _run, {"seed": seed}) for seed in range(self.runs)]
 
+    def tables(self, summary: dict[str, Any]) -> list[Table]:
+        lines = {"trained, best seed": summary, "compiled": summary["compiled"]}
+        rows = [[name, f"{each['relative_error']:.1e}", f"{each['max_error']:.1e}"] for name, each in lines.items()]
+        return [Table(["", "relative error", "largest error"], rows)]
+
     def conclude(self, records: list[Record], folder: Path) -> dict[str, Any]:
         best = min(records, key=lambda record: record["relative_error"])
         compiled = compile_polynomial(POLYNOMIAL, "tensor", None, "monomial", None)

@@ -1,11 +1,15 @@
 """A user's own problem, solved over seeds, models and sizes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qpinn.catalogue import build_problem
+from qpinn.errors import InputError, quoted
 from qpinn.problems.base import Problem
 from qpinn.reports.page import Plot, Section, Table, write_page
 from qpinn.reports.studies import interval_plot, keep
@@ -18,6 +22,14 @@ def _run(problem: dict[str, Any], setting: str, **options: Any) -> Record:
     built = build_problem(problem["kind"], problem["keys"], "sweep")
     summary = solve_problem(built, **options).summary()
     return {key: summary[key] for key in ("status", "error_estimate", "parameters", "qubits", "seconds")}
+
+
+def _listed(option: str, given: Any) -> list[Any]:
+    """One value counts as a list of it. NumPy's numbers become Python's, which a run's record can hold."""
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not values or not all(each is None or isinstance(each, str | Real) for each in values):
+        raise InputError(f"{option}: {quoted(given)} is not a list of names or numbers. Give at least one.")
+    return [each.item() if isinstance(each, np.generic) else each for each in values]
 
 
 class Sweep(Study):
@@ -38,6 +50,7 @@ class Sweep(Study):
             "init": init,
         }
         self._runs = runs
+        models, ranks, degrees = map(_listed, ("models", "ranks", "degrees"), (models, ranks, degrees))
         # The network has no rank or degree, so it runs once whatever they are.
         self._settings = dict.fromkeys(
             (m, None, None) if m == "mlp" else (m, r, d) for m, r, d in product(models, ranks, degrees)

@@ -1,5 +1,7 @@
 """Three ways to advance a first-order optimiser: compiled, by the models' own Jacobians, and on a backend."""
 
+import math
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -7,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 
 from qpinn.arrays import Array
 from qpinn.circuits.backends import Backend
@@ -50,7 +53,9 @@ class Stepper:
         self._optimizer = optax.with_extra_args_support(optimizer)
         self.is_compiled = backend is None and all(term.traceable for term in terms)
         self._compiled_epochs = jax.jit(self._epochs)
-        self._compiled_update = jax.jit(self._update)
+        self._compiled_update = jax.jit(self._update_by_jacobians)
+        # The fixed groups and the batches of each run in progress, by its thread.
+        self._runs: dict[int, tuple[Parameters, list[Batch]]] = {}
 
     def start(self, model: Model, epochs: int, keep_best: bool) -> State:
         parameters = {name: np.asarray(model.parameters[name], float) for name in self._first_epochs}
@@ -65,11 +70,41 @@ class Stepper:
         """Run the epochs from `first` to before `stop`. `fixed` holds the groups that are never trained."""
         if self.is_compiled:
             return jax.device_get(self._compiled_epochs(state, fixed, batches, first, stop))
+        self._runs[run := threading.get_native_id()] = fixed, batches
         for epoch in range(first, stop):
-            with np.errstate(all="ignore"):
-                loss, gradient = self._gradient(self._model.with_parameters({**fixed, **state.parameters}), batches)
-            state = jax.device_get(self._compiled_update(state, epoch, loss, gradient))
+            loss, gradient = self._gradient_of(run, state.parameters)
+            state = jax.device_get(self._compiled_update(state, epoch, loss, gradient, np.uint32(run)))
+        del self._runs[run]
         return state
+
+    def _gradient_of(self, run: int, parameters: Parameters) -> tuple[float, Parameters]:
+        fixed, batches = self._runs[run]
+        with np.errstate(all="ignore"):
+            return self._gradient(self._model.with_parameters({**fixed, **parameters}), batches)
+
+    def _update_by_jacobians(self, state: State, epoch: Any, loss: Any, gradient: Any, run: Any) -> State:
+        """A line search asks for the loss elsewhere, from within compiled code, which then calls back."""
+        flat, _ = ravel_pytree(state.parameters)
+        shapes = {name: group.shape for name, group in sorted(state.parameters.items())}
+
+        def on_host(run: Any, words: Any) -> Array:
+            # The call may come in a thread that would round to single precision, so numbers travel as words.
+            values = np.split(np.array(words).view(float).ravel(), np.cumsum([math.prod(s) for s in shapes.values()]))
+            found, slopes = self._gradient_of(
+                int(run), {n: v.reshape(shapes[n]) for n, v in zip(shapes, values, strict=False)}
+            )
+            return np.concatenate([[found], *(slopes[name].ravel() for name in shapes)]).view(np.uint32).reshape(-1, 2)
+
+        def with_slopes(parameters: Parameters) -> tuple[Any, Any]:
+            own, rebuild = ravel_pytree(parameters)
+            shape = jax.ShapeDtypeStruct((1 + flat.size, 2), np.uint32)
+            words = jax.pure_callback(on_host, shape, run, jax.lax.bitcast_convert_type(own, np.uint32))
+            found = jax.lax.bitcast_convert_type(words, own.dtype)
+            return found[0], rebuild(found[1:])
+
+        value = jax.custom_vjp(lambda parameters: with_slopes(parameters)[0])
+        value.defvjp(with_slopes, lambda slopes, scale: (jax.tree.map(lambda each: scale * each, slopes),))
+        return self._update(state, epoch, loss, gradient, value_fn=value)
 
     def _update(self, state: State, epoch: Any, loss: Any, gradient: Any, **line_search: Any) -> State:
         def thawed(groups: Any) -> Any:
@@ -123,6 +158,6 @@ class Stepper:
         measurement = Measurement(model, batch.points, term.orders)
         shifted = measurement.gradients(model, backend, self._first_epochs)
         return (
-            measurement.derivatives(model, backend)[0],
+            measurement.derivatives([model], backend)[0],
             lambda slopes: {name: (group * slopes).sum(axis=(-2, -1)) for name, group in shifted.items()},
         )

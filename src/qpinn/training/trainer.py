@@ -7,14 +7,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from fnmatch import fnmatchcase
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import jax
 import numpy as np
 import optax
 
+from qpinn.arguments import FLAG, NUMBER, Kind, checked
 from qpinn.arrays import Array
-from qpinn.circuits.backends import Backend
+from qpinn.circuits.backends import Backend, require_backend
 from qpinn.errors import InputError, choose, quoted, suggest, whole_number
 from qpinn.models import MODELS, EntangledModel, Shape, TrainableModel
 from qpinn.models.base import circuit_margins
@@ -24,12 +26,13 @@ from qpinn.solution.fields import Field
 from qpinn.solution.solution import Solution
 from qpinn.solving.least_squares.views import tables_for
 from qpinn.solving.search import Search, distance
-from qpinn.solving.solver import conclude, find_start
+from qpinn.solving.solver import check_tolerance, conclude, find_start
 from qpinn.training.gradients import Batch, State, Stepper
 
 Callback = Callable[[int, float, TrainableModel], bool | None]
 
 
+@checked(learning_rate=Kind(lambda rate: callable(rate) or NUMBER.holds(rate), "a number or a schedule"), cap=NUMBER)
 def capped_lamb(learning_rate: optax.ScalarOrSchedule, *, cap: float = 10.0) -> optax.GradientTransformation:
     """LAMB with both betas zero, as the paper uses it. Unlike `optax.lamb`, it caps each group's norm."""
 
@@ -54,7 +57,7 @@ class Training:
 
     def solution(self, tol: float = 1e-6) -> Solution:
         """The model as a solution, with its error measured against an accurate solve of the same problem."""
-        search = Search(self.problem, tol, self.seed, None, None)
+        search = Search(self.problem, check_tolerance(tol), self.seed, None, None)
         with np.errstate(all="ignore"):
             _, start, doubt, _ = find_start(search, fit=False)
         fit = search.assess(self.model, self.problem.equations())
@@ -107,6 +110,18 @@ class Trainer:
             choose("model", self.model, MODELS)
         for name in ("rank", "degree", "epochs", "starts", "screening_epochs", "points", "callback_every"):
             whole_number(name, getattr(self, name), 1, 1000 if name in ("rank", "degree") else 10**7)
+        if not all(callable(getattr(self.optimizer, part, None)) for part in ("init", "update")):
+            raise InputError(f"optimizer: {quoted(self.optimizer)} is not one. Give one such as optax.adam(0.01).")
+        if not FLAG.holds(self.keep_best):
+            raise InputError(f"keep_best: {quoted(self.keep_best)} is not True or False. Give one.")
+        if self.backend is not None:
+            require_backend(self.backend)
+        for name in ("loss_weights", "frozen"):
+            given = getattr(self, name)
+            if not (isinstance(given, Mapping) and all(isinstance(each, Real) for each in given.values())):
+                raise InputError(f"{name}: {quoted(given)} is not a dict from names to numbers. Give one.")
+        if not (isinstance(self.callbacks, Sequence) and all(map(callable, self.callbacks))):
+            raise InputError(f"callbacks: {quoted(self.callbacks)} is not a list of functions. Give one.")
         for name, weight in self.loss_weights.items():
             choose("loss_weights", name, [term.name for term in self._equations.terms])
             if not 0 <= weight < math.inf:

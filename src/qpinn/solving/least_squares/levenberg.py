@@ -12,6 +12,7 @@ from scipy.linalg import cho_solve, solve_triangular
 from qpinn.arrays import Array
 from qpinn.models.base import Model
 from qpinn.solving.least_squares.collocation import Collocation
+from qpinn.solving.least_squares.matching import Match
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -79,7 +80,7 @@ class NormalEquations:
 class Descent(Generic[AnyModel]):
     """One run of the optimiser, whose best point so far is `model`."""
 
-    def __init__(self, model: AnyModel, collocation: Collocation, schedule: Schedule) -> None:
+    def __init__(self, model: AnyModel, collocation: Collocation | Match, schedule: Schedule) -> None:
         self.model = model
         self.collocation, self._schedule = collocation, schedule
         self._residual = collocation.residual(model)

@@ -1,0 +1,56 @@
+"""The kinds of a public function's arguments, checked before it runs."""
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
+from numbers import Real
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+from qpinn.errors import InputError, quoted
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+class Kind(NamedTuple):
+    holds: Callable[[Any], bool]
+    words: str
+
+
+def instance(kinds: Any, words: str) -> Kind:
+    return Kind(lambda value: isinstance(value, kinds), words)
+
+
+def _is_number(value: Any) -> bool:
+    """NumPy's and JAX's scalars count."""
+    return isinstance(value, Real) or getattr(value, "shape", None) == ()
+
+
+PATH = Kind(lambda value: isinstance(value, str | os.PathLike) and "\0" not in str(value), "a path")
+FUNCTION = Kind(callable, "a function")
+NUMBER = Kind(_is_number, "a number")
+FLAG = Kind(lambda value: value is None or _is_number(value), "True or False")
+TEXT = instance(str, "text")
+NAMES = instance(Iterable, "a name, or a list of them")
+LIST = Kind(lambda value: isinstance(value, Iterable) and not isinstance(value, str | Mapping), "a list")
+BY_NAME = Kind(lambda value: hasattr(value, "items"), "a dict by name")
+
+
+def checked(**kinds: Kind) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """A decorator. An argument whose default is None may be None too."""
+
+    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        signature = inspect.signature(function)
+
+        @wraps(function)
+        def call(*ordered: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
+            for name, value in signature.bind(*ordered, **named).arguments.items():
+                is_unset = value is None and signature.parameters[name].default is None
+                if name in kinds and not (is_unset or kinds[name].holds(value)):
+                    raise InputError(f"{name}: {quoted(value)} is not {kinds[name].words}. Give that.")
+            return function(*ordered, **named)
+
+        return call
+
+    return decorate

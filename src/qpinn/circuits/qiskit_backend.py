@@ -1,0 +1,103 @@
+"""Circuits on Qiskit: through a Sampler or an Estimator, or on Aer, with noise or a device's model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.circuits import aer, export
+from qpinn.circuits.backends import Backend, Estimates, Task, shot_variance
+from qpinn.circuits.circuit import Circuit
+from qpinn.circuits.devices import find_device, router, two_qubit_gates
+from qpinn.circuits.primitives import Primitive
+from qpinn.errors import InputError, quoted
+from qpinn.extras import extra
+
+
+class _Compiled(NamedTuple):
+    """`places` are those, among the rotations, of the program's parameters."""
+
+    program: Any
+    places: list[int]
+
+
+class QiskitBackend(Backend):
+    """By default on Aer, with shots drawn from the exact probability.
+
+    Args:
+        sampler: Any Sampler or Estimator (V2), such as a device's. A Sampler needs `shots`; an Estimator is asked for
+            a precision of 1/sqrt(shots).
+        estimator: Another name for it.
+        transpile: Turns a circuit of CNOTs and one-qubit gates into one that will run. It is called once for each
+            shape of circuit.
+        noise: For Aer, the depolarising probability of each two-qubit gate. One-qubit gates get a tenth of it.
+        device: For Aer, the name of one of IBM's device models, such as 'torino'. It needs no account.
+    """
+
+    def __init__(
+        self,
+        sampler: Any = None,
+        *,
+        estimator: Any = None,
+        transpile: Callable[[Any], Any] | None = None,
+        noise: float = 0.0,
+        device: str | None = None,
+        shots: int | None = None,
+        seed: int = 0,
+        layout: str = "compact",
+        mitigate: bool = False,
+    ) -> None:
+        super().__init__(shots=shots, seed=seed, layout=layout, mitigate=mitigate)
+        if not (isinstance(noise, int | float | np.number) and 0 <= noise <= 1):
+            raise InputError(f"noise: {quoted(noise)} is not a probability. Give one from 0 to 1.")
+        given = {"sampler": sampler, "estimator": estimator, "noise": noise or None, "device": device}
+        if len(named := [name for name, each in given.items() if each is not None]) > 1:
+            raise InputError(f"{' and '.join(named)}: each brings its own noise. Give one of them.")
+        if not (transpile is None or callable(transpile)):
+            raise InputError(f"transpile: {quoted(transpile)} is not a function. Give one, such as pass_manager.run.")
+        self._qiskit, primitive = extra("qiskit"), estimator if sampler is None else sampler
+        self._primitive = None if primitive is None else Primitive(primitive, seed)
+        if self._primitive and not self._primitive.is_estimator and shots is None:
+            raise InputError("sampler: it needs shots. Give them.")
+        self._noise, self._device = float(noise), None if device is None else find_device(device)
+        self._transpile = transpile or (router(self._device) if self._device else None)
+        self._compiled: dict[Any, _Compiled] = {}
+
+    def run(self, circuit: Circuit, input_angles: Array) -> Array:
+        shots = None if self.shots is None else np.full(len(input_angles), self.shots)
+        return self._run_together([Task(circuit, input_angles, shots)])[0][0]
+
+    def run_all(self, tasks: Sequence[Task]) -> list[Estimates]:
+        # A subclass's own `run` must see every circuit.
+        return self._run_together(tasks) if type(self).run is QiskitBackend.run else super().run_all(tasks)
+
+    def _run_together(self, tasks: Sequence[Task]) -> list[Estimates]:
+        programs = [(*self._program(circuit, rows), shots) for circuit, rows, shots in tasks]
+        if self._primitive:
+            return self._primitive.run(programs)
+        found = []
+        for program, values, shots in programs:
+            means = self._drawn(aer.expectations(program, values, self._noise, self._device), shots)
+            found.append((means, shot_variance(means, shots)))
+        return found
+
+    def _program(self, circuit: Circuit, rows: Array) -> tuple[Any, Array]:
+        """With every rotation's angle a parameter, so that circuits of one shape share it; and their values."""
+        gates = circuit.in_cnots().gates
+        rotations = [gate for gate in gates if gate.is_rotation]
+        if (shape := (circuit.qubits, *((gate.name, gate.qubits) for gate in gates))) not in self._compiled:
+            numbers, angles = iter(range(len(rotations))), self._qiskit.circuit.ParameterVector("a", len(rotations))
+            free = [gate._replace(angle=1.0, input=next(numbers)) if gate.is_rotation else gate for gate in gates]
+            is_measured = not (self._primitive and self._primitive.is_estimator)
+            program = export.to_qiskit(free, circuit.qubits, angles, measure=is_measured)
+            program = self._transpile(program) if self._transpile else program
+            if not isinstance(program, self._qiskit.QuantumCircuit):
+                raise InputError(f"transpile: it returned {quoted(program)}. It must return the circuit.")
+            self._compiled[shape] = _Compiled(program, [each.index for each in program.parameters])
+            self.usage.two_qubit_gates = max(self.usage.two_qubit_gates or 0, two_qubit_gates(program))
+        program, places = self._compiled[shape]
+        values = np.empty((len(rows), len(places)))
+        for column, place in enumerate(places):
+            values[:, column] = rotations[place].angle_at(rows.T)
+        return program, values

@@ -1,0 +1,172 @@
+"""All the runs on a backend that some derivatives need. Each distinct circuit is sent once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qpinn.arrays import Array
+from qpinn.circuits.backends import Backend, ExactBackend, Task
+from qpinn.circuits.fusion import MOST_SUMMED, Split, fused_gates
+from qpinn.circuits.runs import Runs, distinct_rows
+from qpinn.errors import InputError
+from qpinn.models.circuit import CircuitFunction
+
+# With shots, a split layout of more circuits than this is sampled.
+_MOST_WITH_SHOTS = 4096
+_ANGLES_AT_ONCE = 4_000_000
+_LEAST_SHOTS = 32
+
+
+class Wanted(NamedTuple):
+    """Some outputs are their `shifts`, plus `weights` (outputs, runs) times the model's scaled core at `angles` (runs,
+    inputs). `places` are theirs among all outputs."""
+
+    model: CircuitFunction
+    angles: Array
+    weights: sparse.csr_array
+    places: Array
+    shifts: Array
+
+
+def points_at_once(model: CircuitFunction, backend: Backend) -> int:
+    """So that their circuits' angles fit in memory."""
+    rank, degrees = model.shape.rank, model.shape.degrees
+    size = len(degrees) * (1 + sum(2 * degree + 1 for degree in degrees))
+    if backend.layout == "split":
+        size *= 3 * min(rank << len(degrees), MOST_SUMMED)
+    elif backend.layout == "fused" or backend.mitigate:
+        size *= 8 * rank * (3 if backend.layout == "fused" else 1 + max(degrees))
+    return max(_ANGLES_AT_ONCE // size, 1)
+
+
+class _Batch:
+    """One model's distinct runs. `matrix` turns their <Z> into outputs."""
+
+    def __init__(self, model: CircuitFunction, wanted: Sequence[Wanted], outputs: int, backend: Backend) -> None:
+        angles, places = distinct_rows(np.concatenate([each.angles for each in wanted]))
+        rule = sparse.block_diag([each.weights for each in wanted], "coo")
+        rows = np.concatenate([each.places for each in wanted])[rule.row]
+        self._rule = sparse.csr_array((model.scale * rule.data, (rows, places[rule.col])), (outputs, len(angles)))
+        runs, self._weights, self._is_sampled = _expanded(model, angles, backend)
+        distinct, self._places = distinct_rows(runs.rows)
+        of_angles = np.repeat(np.arange(len(angles)), len(self._weights))
+        sums = sparse.csr_array((np.tile(self._weights, len(angles)), (of_angles, self._places)))
+        self.matrix, self.circuit = self._rule @ sums, runs.circuit
+        self.rows = np.vstack([distinct, runs.references]) if backend.mitigate else distinct
+        self._is_mitigated = backend.mitigate
+
+    def slopes(self, outputs: Array) -> sparse.csr_array:
+        """Of the outputs, which this batch makes about so large, in each run's error. References come last."""
+        if not self._is_mitigated:
+            return self.matrix
+        ends = -(self.matrix.sum(axis=1)[:, None] + outputs[:, None] * [1, -1]) / 2
+        return sparse.hstack([self.matrix, ends], "csr")
+
+    def read(self, means: Array, variances: Array) -> Array:
+        """Its part of the outputs. `variances` then holds those of the runs, as corrected."""
+        self.variances = variances
+        if self._is_mitigated:
+            scale, offset = (means[-2] - means[-1]) / 2, (means[-2] + means[-1]) / 2
+            if not scale > max(2 * np.sqrt(variances[-2:].sum()), 1e-6):
+                raise InputError(
+                    f"mitigate: the reference circuits keep {max(scale, 0):.1%} of their signal, too little to tell "
+                    "from noise. Give more shots, or choose the layout 'split'."
+                )
+            means, self.variances = (means[:-2] - offset) / scale, variances / scale**2
+        self._means = means
+        return np.asarray(self.matrix @ means)
+
+    def draws(self) -> Array | None:
+        """If circuits were sampled: each one's departure (outputs, draws) from their mean part in the outputs."""
+        if not self._is_sampled:
+            return None
+        parts = self._rule @ (self._means[self._places].reshape(-1, len(self._weights)) * self._weights)
+        return np.asarray(parts - parts.mean(axis=1, keepdims=True))
+
+
+def _expanded(model: CircuitFunction, angles: Array, backend: Backend) -> tuple[Runs, Array, bool]:
+    """The runs for rows of input angles; the weights with which each row's add up to the core; and if they are
+    drawn."""
+    if backend.layout == "split":
+        is_exact = backend.shots is None
+        split = Split(model.products()) if is_exact else Split(model.products(), _MOST_WITH_SHOTS, backend._rng)
+        runs = Runs.of(*split.gates(angles))
+        if len(runs.circuit.gates) == 3 * runs.circuit.qubits:
+            # With no layer, this is only a product of cosines.
+            runs = runs._replace(circuit=replace(runs.circuit, fast_path=lambda rows: np.cos(rows).prod(axis=1)))
+        return runs, split.weights, split.is_sampled
+    total = np.abs(model.weights).sum(keepdims=True)
+    # Without noise, fusing changes nothing, and the chains need no state vector.
+    if backend.layout == "fused" and (backend.mitigate or type(backend) is not ExactBackend):
+        return Runs.of(*fused_gates(model.products(), angles)), total, False
+    circuit = model.circuit("paper" if backend.layout == "paper" else "compact")
+    return Runs.whole(circuit, angles) if backend.mitigate else Runs(circuit, angles), total, False
+
+
+class Experiment:
+    """It gives so many `outputs`."""
+
+    def __init__(self, backend: Backend, wanted: Sequence[Wanted], outputs: int) -> None:
+        self._backend, self._shifts = backend, np.zeros(outputs)
+        by_model: dict[int, list[Wanted]] = {}
+        for each in wanted:
+            by_model.setdefault(id(each.model), []).append(each)
+            self._shifts[each.places] = each.shifts
+        self._batches = [_Batch(own[0].model, own, outputs, backend) for own in by_model.values()]
+
+    @property
+    def shares_shots(self) -> bool:
+        backend = self._backend
+        return backend.shots is not None and (backend.mitigate or backend.layout in ("fused", "split"))
+
+    def run(self, sensitivities: sparse.csr_array | None = None, expected: Array | None = None) -> Array:
+        """The outputs. To share the shots, it takes the slopes (answers, outputs) of what matters in them, and about
+        what they will be."""
+        backend, batches = self._backend, self._batches
+        counts = np.cumsum([len(batch.rows) for batch in batches])
+        shots = None if backend.shots is None else np.full(counts[-1], backend.shots)
+        if self.shares_shots:
+            cores = np.zeros_like(self._shifts) if expected is None else expected - self._shifts
+            slopes = sparse.hstack([b.slopes(cores * (abs(b.matrix).sum(axis=1) > 0)) for b in batches], "csr")
+            slopes = slopes if sensitivities is None else sensitivities @ slopes
+            shots = share_shots(np.sqrt(slopes.power(2).sum(axis=0)), backend.shots or 0, backend.most_shots)
+        each = [None] * len(batches) if shots is None else np.split(shots, counts[:-1])
+        found = backend.run_all([Task(b.circuit, b.rows, own) for b, own in zip(batches, each, strict=True)])
+        backend.usage.circuits += int(counts[-1])
+        backend.usage.shots += 0 if shots is None else sum(shots.tolist())
+        self._parts = [batch.read(*own) for batch, own in zip(batches, found, strict=True)]
+        return np.asarray(self._shifts + sum(self._parts))
+
+    def covariance(self, size: int) -> Array:
+        """After a run, of outputs that are `size` groups of one for each point: shape (points, size, size)."""
+        count, batches = len(self._shifts) // size, self._batches
+        slopes = sparse.hstack([batch.slopes(part) for batch, part in zip(batches, self._parts, strict=True)], "csr")
+        variances, groups = np.concatenate([b.variances for b in batches]), np.arange(size * count).reshape(size, -1)
+        rows, covariance = [slopes[each] for each in groups], np.zeros((count, size, size))
+        for i, j in zip(*np.triu_indices(size), strict=True):
+            covariance[:, i, j] = covariance[:, j, i] = rows[i].multiply(rows[j]) @ variances
+        for draws in (each.reshape(size, count, -1) for batch in batches if (each := batch.draws()) is not None):
+            covariance += np.einsum("inm,jnm->nij", draws, draws)
+        return covariance
+
+
+def share_shots(influences: Array, mean: int, most: int) -> Array:
+    """In proportion to each run's influence, which makes the sum of the answers' variances least.
+
+    Counts are the mean times a power of two, as the runs of one job must share theirs. That costs about 2% of the
+    error.
+    """
+    influences, least = np.nan_to_num(influences, posinf=0), min(mean, _LEAST_SHOTS)
+    if not influences.any():
+        return np.full(len(influences), mean)
+    levels = np.log2((influences / influences.mean()).clip(1e-3))
+
+    def counts(lift: float) -> Array:
+        return np.floor(mean * np.exp2(np.floor(levels + lift))).clip(least, most)
+
+    # The highest that keeps to the budget.
+    lift = next(each for each in (*np.linspace(1, -1, 33), -np.inf) if counts(each).sum() <= mean * len(levels))
+    return counts(lift).astype(np.int64)

@@ -12,9 +12,11 @@ from qpinn.circuits import Circuit, ExactBackend, QiskitBackend
 from qpinn.studies.protocols import POLYNOMIAL
 
 LAYOUTS = ("paper", "compact")
+DEVICES = ("torino", "fez", "marrakesh")
 # The same polynomial in the four terms that the paper writes. Each factor is half a Chebyshev polynomial.
 FACTORS = {"weights": [0.35, 0.25, 0.25, 0.15], "factors": [np.eye(4)[[2, 3, 0, 1]] / 2, np.eye(4)[[3, 1, 2, 3]] / 2]}
 POINT = {"t": 0, "x": 1, "sharpe": 0.3}
+_SHOTS, _REPEATS = 20_000_000, 20
 
 
 def counts(circuit: Circuit) -> list[str]:
@@ -56,47 +58,57 @@ def costs() -> None:
     header = ["Qubits", "Parameters", "Native depth", "CNOTs", "CNOT depth", "Scale"]
     publish("circuits.md", "example", table(["The paper's polynomial", *header], rows))
     rows = [
-        [f"{tol:g}, {layout}", *counts(qpinn.solve("predictable", tol=tol).circuit(layout=layout, gates="native"))]
+        [
+            f"{tol:g}, {layout}",
+            *counts(qpinn.solve("predictable", tol=tol).circuits(POINT, layout=layout, gates="native")[0]),
+        ]
         for tol in (1e-2, 1e-8)
-        for layout in LAYOUTS
+        for layout in (*LAYOUTS, "fused", "split")
     ]
     publish("circuits.md", "solved", table(["`predictable`: tolerance, layout", *header], rows))
 
 
-def errors(measured: dict, exact: dict) -> str:
-    value = np.sqrt(np.mean((measured["value"] / exact["value"] - 1) ** 2))
-    weight = np.sqrt(np.mean((measured["allocation"]["stock"] - exact["allocation"]["stock"]) ** 2))
-    return f"{value:.1e}, {weight:.1e}"
+def errors(runs: list[dict], exact: dict) -> list[str]:
+    """Root mean squares: in the weight, and in the certainty equivalent."""
+    weights = [each["allocation"]["stock"] - exact["allocation"]["stock"] for each in runs]
+    amounts = [each["certainty_equivalent"] / exact["certainty_equivalent"] - 1 for each in runs]
+    return [f"{np.sqrt(np.mean(np.square(weights))):.4f}", f"{np.sqrt(np.mean(np.square(amounts))):.2%}"]
 
 
-def noise_and_shots() -> None:
-    solution = qpinn.solve("predictable", tol=1e-2)
-    exact = solution.evaluate(POINT)
-    rows = [
-        [
-            f"{noise:g}",
-            *(errors(solution.measure(QiskitBackend(noise=noise, layout=each), POINT), exact) for each in LAYOUTS),
-        ]
-        for noise in (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
-    ]
-    publish("circuits.md", "noise", table(["CNOT error", "Paper: value, weight", "Compact: value, weight"], rows))
-    repeated = POINT | {"t": np.zeros(30)}
-    rows = [
-        [
-            f"{shots:,}",
-            *(
-                errors(solution.measure(QiskitBackend(shots=shots, layout=each, seed=seed), repeated), exact)
-                for seed, each in enumerate(LAYOUTS)
-            ),
-        ]
-        for shots in (100, 1000, 10_000)
-    ]
-    rows += [
-        [f"{shots:,} (`exact`)", *[errors(solution.measure(ExactBackend(shots=shots), repeated), exact)] * 2]
-        for shots in (10**6, 10**8)
-    ]
-    header = ["Shots a circuit", "Paper: value, weight", "Compact: value, weight"]
-    publish("circuits.md", "shots", table(header, rows), setting("qiskit", "qiskit-aer"))
+class Remembering(QiskitBackend):
+    """Simulates each circuit once, however often its shots are drawn."""
+
+    def __init__(self, **options: object) -> None:
+        super().__init__(**options)
+        self._exact, self._known = QiskitBackend(device=options["device"]), {}
+
+    def run(self, circuit: Circuit, input_angles: np.ndarray) -> np.ndarray:
+        if (key := input_angles.tobytes()) not in self._known:
+            self._known[key] = self._exact.run(circuit, input_angles)
+        self.usage.two_qubit_gates = self._exact.usage.two_qubit_gates
+        return self._drawn(self._known[key], self.shots)
+
+
+def on_devices() -> None:
+    solution, rows = qpinn.solve("predictable", tol=1e-6), []
+    small = qpinn.solve("predictable", model="qpinn", max_cnots=40, tol=1e-2)
+    cases = [(layout, solution, layout) for layout in ("paper", "compact", "fused", "split")]
+    for title, own, layout in [*cases, ("compact, within 40 CNOTs", small, "compact")]:
+        for device in DEVICES:
+            row = [title, device.title()]
+            for mitigate in (False, True):
+                own.measure(counting := ExactBackend(layout=layout, mitigate=mitigate), POINT)
+                shots = min(_SHOTS // counting.usage.circuits, QiskitBackend.most_shots)
+                backend = Remembering(device=device, layout=layout, mitigate=mitigate, shots=shots)
+                try:
+                    found = errors([own.measure(backend, POINT) for _ in range(_REPEATS)], solution.evaluate(POINT))
+                except qpinn.InputError:
+                    found = ["no signal"] * 2
+                row += [counting.usage.circuits, backend.usage.two_qubit_gates] * (not mitigate) + found
+            rows.append(row)
+    header = ["Layout", "Device", "Circuits", "CZ in each", "Weight", "Certainty equivalent", "Mitigated: weight"]
+    footer = setting("qiskit", "qiskit-aer", "qiskit-ibm-runtime")
+    publish("circuits.md", "devices", table([*header, "Certainty equivalent"], rows), footer)
 
 
 def training_with_shots() -> None:
@@ -126,5 +138,5 @@ def training_with_shots() -> None:
 
 if __name__ == "__main__":
     costs()
-    noise_and_shots()
+    on_devices()
     training_with_shots()

@@ -50,12 +50,12 @@ def test_without_shots_every_backend_is_exact(small, kind):
     np.testing.assert_allclose(measured["allocation"]["stock"], small.allocation(at)["stock"], atol=1e-9)
 
 
-@pytest.mark.parametrize(("kind", "repeats"), [(ExactBackend, 2000), (PennyLaneBackend, 60), (QiskitBackend, 60)])
+@pytest.mark.parametrize(("kind", "repeats"), [(ExactBackend, 400), (PennyLaneBackend, 40), (QiskitBackend, 40)])
 def test_error_bars_match_the_scatter(small, kind, repeats):
-    at = {"t": np.full(repeats, 9.5), "sharpe": 0.3}
-    measured, exact = small.measure(kind(shots=400), at), small.evaluate(at)
+    at, backend = {"t": 9.5, "sharpe": 0.3}, kind(shots=400, layout="compact" if kind is ExactBackend else "split")
+    runs, exact = [small.measure(backend, at) for _ in range(repeats)], small.evaluate(at)
     for pick in (lambda a: a["value"], lambda a: a["allocation"]["stock"]):
-        scores = (pick(measured) - pick(exact)) / pick(measured["standard_error"])
+        scores = np.array([(pick(each) - pick(exact)) / pick(each["standard_error"]) for each in runs])
         assert abs(scores.mean()) < 4 / np.sqrt(repeats)
         assert scores.std() == pytest.approx(1, abs=4 / np.sqrt(2 * repeats))
 

@@ -7,7 +7,7 @@ import jax
 import pennylane as qml
 import pytest
 from helpers import random_circuit_model
-from qiskit import qasm3
+from qiskit import qasm2, qasm3
 from qiskit.quantum_info import Statevector
 
 import qpinn
@@ -82,3 +82,47 @@ def test_a_missing_extra_is_named(run, monkeypatch, backend):
     assert result.status == 2
     assert re.search(rf'pip install "\.\[{backend}\]"', result.err)
     assert run("circuit", "out", "--qasm", "c.qasm").status == 0
+
+
+def state_in_cirq(text):
+    import cirq
+    from cirq.contrib.qasm_import import circuit_from_qasm
+
+    program = circuit_from_qasm(text)
+    assert [key.name for key in program.all_measurement_key_objs()] == ["c_0"]
+    order = sorted(program.all_qubits())
+    return cirq.drop_terminal_measurements(program).final_state_vector(qubit_order=order, dtype=complex)
+
+
+def state_in_pytket(text):
+    from pytket import Circuit, OpType
+    from pytket.qasm import circuit_from_qasm_str
+
+    program = circuit_from_qasm_str(text)
+    assert program.n_gates_of_type(OpType.Measure) == 1
+    unitary = Circuit(program.n_qubits)
+    for command in program.get_commands():
+        if command.op.type != OpType.Measure:
+            unitary.add_gate(command.op, command.args)
+    return unitary.get_statevector()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("state_of", [state_in_cirq, state_in_pytket])
+@pytest.mark.parametrize("layout", ["compact", "fused", "split"])
+def test_qasm_2_runs_in_other_tools(run, state_of, layout):
+    qpinn.compile("x^2*y - y/2 + 0.00001*x").save("out")
+    options = ["--layout", layout, "--format", "qasm2", "--measure", "--json"]
+    described = run("circuit", "out", "--at", "x=0.5,y=1", "--qasm", "c.qasm", *options).json
+    names = [f"c-{k + 1}.qasm" for k in range(described["circuits"])] if layout == "split" else ["c.qasm"]
+    texts = [Path(name).read_text() for name in names]
+    each = [(abs(state_of(text).reshape(2, -1)) ** 2).sum(axis=1) @ [1, -1] for text in texts]
+    z = sum(weight * own for weight, own in zip(described.get("weights", [1]), each, strict=True))
+    assert eval(described["readout"], {"z": z}) == pytest.approx(-0.249995, abs=1e-9)
+    assert qasm2.loads(texts[0], strict=True).num_clbits == 1
+
+
+def test_brakets_form_has_no_include_and_its_own_name_for_a_cnot():
+    text = qpinn.compile("x^2").circuit(x=0.5, gates="native").to_qasm("braket", measure=True)
+    statements = {re.match(r"\w+", line)[0] for line in text.splitlines() if not line.startswith("//")}
+    assert statements == {"OPENQASM", "qubit", "bit", "h", "rx", "rz", "cnot", "c"}

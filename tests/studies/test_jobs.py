@@ -65,3 +65,15 @@ def test_a_folder_holds_one_study(run):
     assert "another study" in run("sweep", "merton-volatility", "--out", "out").err
     assert "Did you mean 'fair'" in run("study", "fiar").err
     assert json.loads(Path("out/summary.json").read_text()) == summary
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_a_cluster_with_no_workers_says_so_and_in_the_end_gives_up(tmp_path, monkeypatch, caplog):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("qpinn.studies.jobs._CHECK_SECONDS", 0.1)
+    monkeypatch.setattr("qpinn.studies.jobs._IDLE_SECONDS", 0.3)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "protocol": "tcp://"}
+    with LocalCluster(n_workers=0, **options) as cluster, pytest.raises(qpinn.InputError, match="no workers"):
+        qpinn.sweep("merton", tmp_path, runs=1, scheduler=cluster.scheduler_address)
+    assert "Waiting for one" in caplog.text

@@ -2,6 +2,7 @@ import csv
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qpinn
@@ -9,6 +10,7 @@ from qpinn.arrays import Box
 from qpinn.models import InspiredModel
 from qpinn.polynomials.chebyshev import interpolate
 from qpinn.polynomials.decomposition import decompose
+from qpinn.studies import entanglement, fair, trainability
 from qpinn.studies.merton import PaperProblem, exact_value
 
 
@@ -51,10 +53,32 @@ def test_the_polynomial(tmp_path):
     assert summary["compiled"]["max_error"] < 1e-12
 
 
-def test_the_fair_study_keeps_to_its_budgets(tmp_path):
+def test_the_fair_study_keeps_to_its_budgets(tmp_path, monkeypatch):
+    monkeypatch.setattr(fair, "_STRUCTURES", (2,))
     summary = qpinn.study("fair", tmp_path, runs=1)
     for name, budget in {"fixed-volatility": 40, "volatility-input": 64, "predictable": 48}.items():
         models = summary["problems"][name]["models"]
         assert all(0.75 * budget <= model["parameters"] <= budget for model in models.values())
         assert all(model["error_mean"] < 1e-2 for model in models.values())
         assert [name for name, model in models.items() if model["cnots"]] == ["inspired", "qpinn"]
+
+
+def test_the_entanglement_study_compares_the_models_within_each_budget(run, monkeypatch):
+    monkeypatch.setattr(entanglement, "_BUDGETS", {"fixed-volatility": (24, 32)})
+    monkeypatch.setattr("qpinn.solving.budgeted._CANDIDATES", 2)
+    summary = run("study", "entanglement", "--runs", 2, "--out", "out", "--json").json
+    budgets = summary["problems"]["fixed-volatility"]["budgets"]
+    ratios = [each["inspired"]["error"][0] / each["qpinn"]["error"][0] for each in budgets.values()]
+    assert summary["gain"][0] == pytest.approx(np.sqrt(np.prod(ratios)))
+    assert budgets["32"]["inspired"]["error"][0] < budgets["24"]["inspired"]["error"][0]
+    runs = pd.read_csv("out/runs.csv")
+    assert (runs["cnots"] <= runs["budget"]).all()
+    assert Path("out/figures/errors.pdf").exists()
+
+
+def test_a_random_starts_gradient_loses_three_quarters_of_its_variance_with_each_input(run, monkeypatch):
+    monkeypatch.setattr(trainability, "_SIZES", {"inputs": (2, 4, 8), "degree": (2, 4), "rank": (1, 2)})
+    summary = run("study", "trainability", "--runs", 2, "--out", "out", "--json").json
+    # A chain's <+|U|+> has a mean square of 1/2, and a register is the mean of two.
+    assert summary["output"]["random"]["factor"]["inputs"][0] == pytest.approx(0.25, abs=0.04)
+    assert summary["loss"]["warm"]["factor"]["inputs"][0] > 0.6

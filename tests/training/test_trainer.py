@@ -94,3 +94,10 @@ def test_an_optimiser_with_a_line_search(paper):
 def test_mistakes_are_named(paper, change, message):
     with pytest.raises(qpinn.InputError, match=message):
         replace(paper, **change).run()
+
+
+def test_a_line_search_works_where_the_equation_cannot_be_compiled():
+    trainer = qpinn.Trainer(qpinn.read_problem("predictable"), rank=1, degree=2, points=32, epochs=25)
+    losses = replace(trainer, optimizer=optax.lbfgs()).run().losses
+    assert (np.diff(losses) < 0).all()
+    assert losses[-1] < losses[0] / 100

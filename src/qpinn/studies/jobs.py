@@ -163,7 +163,8 @@ def _as_finished(client: Any, futures: list[Any]) -> Iterator[Any]:
     distributed, waiting, idle = extra("distributed"), set(futures), 0
     while waiting:
         try:
-            finished, waiting = distributed.wait(list(waiting), _CHECK_SECONDS, "FIRST_COMPLETED")
+            with client.as_current():
+                finished, waiting = distributed.wait(list(waiting), _CHECK_SECONDS, "FIRST_COMPLETED")
         except TimeoutError:
             idle = 0 if client.nthreads() else idle + _CHECK_SECONDS
             if idle == _CHECK_SECONDS:

@@ -4,15 +4,13 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Self, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from qpinn.arrays import Array
 from qpinn.models.base import Model
-from qpinn.solving.least_squares.collocation import Collocation
-from qpinn.solving.least_squares.matching import Match
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -24,6 +22,13 @@ _PROBE = 0.1
 _MOST_ACCELERATION = 0.75
 # Below this share of the residual, a step's departure from its linear prediction is ignored.
 _LINEAR_ENOUGH = 0.1
+
+
+class Residual(Protocol):
+    def residual(self, model: Model) -> Array: ...
+
+    def jacobian(self, model: Model) -> Array:
+        """Shape (parameters, points)."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,7 @@ class NormalEquations:
 class Descent(Generic[AnyModel]):
     """One run of the optimiser, whose best point so far is `model`."""
 
-    def __init__(self, model: AnyModel, collocation: Collocation | Match, schedule: Schedule) -> None:
+    def __init__(self, model: AnyModel, collocation: Residual, schedule: Schedule) -> None:
         self.model = model
         self.collocation, self._schedule = collocation, schedule
         self._residual = collocation.residual(model)

@@ -4,6 +4,7 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.models.series import SeriesModel
+from qpinn.solving.least_squares.collocation import Collocation
 from qpinn.solving.least_squares.levenberg import Descent
 
 _SHORTLIST = 1500
@@ -76,6 +77,7 @@ def _correlate(
         against = system.remainder(np.random.default_rng(0).normal(size=(_SKETCH, len(residual))))
     overlaps, (gradient, lengths, spreads) = np.zeros((len(against), len(rows))), np.zeros((3, len(rows)))
     gram = np.zeros((len(rows),) * 2 if pairwise else 0)
+    assert isinstance(descent.collocation, Collocation)
     for points, jacobian in descent.collocation.jacobian_blocks(descent.model, larger):
         new = jacobian[rows]
         overlaps += against[:, points] @ new.T

@@ -1,5 +1,6 @@
 """Array types shared by every layer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -83,3 +84,10 @@ class Box:
 
     def scaled(self, factors: Array) -> "Box":
         return Box.of(self.centre - factors * self.radius, self.centre + factors * self.radius)
+
+
+def central_slopes(function: Callable[[Array], Array], at: Array) -> Array:
+    """The slopes in each row of `at` (rows, points), for a function that treats each point alone."""
+    steps = 1e-6 * (np.abs(at).max(axis=1) + 1e-3 * np.abs(at).max() + 1e-12)
+    shifts = np.diag(steps)[:, :, None]
+    return np.array([(function(at + shift) - function(at - shift)) / (2 * shift.sum()) for shift in shifts])

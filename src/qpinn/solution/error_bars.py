@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qpinn.arrays import Array
+from qpinn.arrays import Array, central_slopes
 from qpinn.circuits.backends import Backend
 from qpinn.models.experiment import Experiment
 from qpinn.models.measured import Measurement, require_circuit
@@ -69,10 +69,6 @@ def _judged(answers: Answers) -> Array:
 
 def _sensitivities(readout: Readout[Answers], exact: Array) -> sparse.csr_array:
     """The slopes of those, at each point, in the derivatives there."""
-    steps = 1e-6 * (np.abs(exact).max(axis=1) + 1e-3 * np.abs(exact).max() + 1e-12)
-    slopes = [
-        (_judged(readout.convert(exact + step[:, None])) - _judged(readout.convert(exact - step[:, None]))) / (2 * size)
-        for step, size in zip(np.diag(steps), steps, strict=True)
-    ]
+    slopes = central_slopes(lambda derivatives: _judged(readout.convert(derivatives)), exact)
     blocks = np.nan_to_num(slopes, posinf=0, neginf=0).swapaxes(0, 1)
     return sparse.block_array([[sparse.diags_array(each) for each in row] for row in blocks], format="csr")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpinn.arrays import Array, Orders
+from qpinn.arrays import Array, Orders, central_slopes
 from qpinn.models.base import Model
 from qpinn.problems.base import Problem
 
@@ -23,15 +23,8 @@ class Answers(NamedTuple):
         """All that the problem's probes have, in a random order and in the units of its error."""
         probes = problem.probes(rng)
         exact = np.vstack([accurate(points, orders) for _, points, orders in probes.parts])
-        steps, unit = 1e-6 * (np.abs(exact).max(axis=1) + 1e-3 * np.abs(exact).max() + 1e-12), probes.convert(exact)
-        slopes = np.array(
-            [
-                (probes.convert(exact + step[:, None]) - probes.convert(exact - step[:, None])).reshape(
-                    len(exact.T), -1
-                )
-                for step in np.diag(steps)
-            ]
-        ) / (2 * steps[:, None, None] * problem.error_unit(unit))
+        slopes = central_slopes(lambda derivatives: probes.convert(derivatives).reshape(len(exact.T), -1), exact)
+        slopes = slopes / problem.error_unit(probes.convert(exact))
         rows, columns = rng.permutation(np.argwhere(np.isfinite(slopes).all(axis=0) & slopes.any(axis=0))).T
         slopes, first, parts = slopes[:, rows, columns], 0, []
         for _, points, orders in probes.parts:

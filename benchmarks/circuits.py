@@ -102,7 +102,9 @@ def on_devices() -> None:
                 backend = Remembering(device=device, layout=layout, mitigate=mitigate, shots=shots)
                 try:
                     found = errors([own.measure(backend, POINT) for _ in range(_REPEATS)], solution.evaluate(POINT))
-                except qpinn.InputError:
+                except qpinn.InputError as error:
+                    if not str(error).startswith("mitigate"):
+                        raise
                     found = ["no signal"] * 2
                 row += [counting.usage.circuits, backend.usage.two_qubit_gates] * (not mitigate) + found
             rows.append(row)

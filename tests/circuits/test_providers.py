@@ -10,8 +10,8 @@ from qiskit.primitives import StatevectorEstimator, StatevectorSampler
 from qiskit_aer.primitives import SamplerV2
 
 import qpinn
-from qpinn.circuits import ExactBackend, PennyLaneBackend, QiskitBackend, primitives
-from qpinn.circuits.devices import find_device, router
+from qpinn.circuits import ExactBackend, PennyLaneBackend, QiskitBackend, aer, primitives
+from qpinn.circuits.devices import find_device, routed_cost, router, with_free_angles
 
 TODAY = {"t": 0, "x": 1, "sharpe": 0.3}
 LINE = generate_preset_pass_manager(
@@ -102,6 +102,30 @@ def test_the_command_line_runs_on_a_device_and_counts_its_gates(run, rough):
     assert found.json["two_qubit_gates"] == 2
     assert "Noise biases" in found.err
     described = run("circuit", "out", "--device", "fez", "--json").json
-    assert described["device"]["two_qubit_gates"] == described["device"]["gates"]["cz"] >= described["gates"]["cx"] - 4
+    assert described["device"]["two_qubit_gates"] == described["device"]["gates"]["cz"] >= described["gates"]["cx"]
     assert "Did you mean 'torino'" in run("circuit", "out", "--device", "turino").err
     assert "no noise model" in run("eval", "out", "--at", "sharpe=0", "--device", "fez", "--backend", "exact").err
+
+
+@pytest.mark.parametrize("device", ["torino", "fez"])
+def test_routing_keeps_to_as_many_qubits_as_the_circuit_has(device):
+    circuit = qpinn.solve("predictable", tol=1e-6).circuit(TODAY)
+    assert routed_cost(circuit, device)["qubits"] == circuit.qubits == 7
+
+
+def test_a_circuit_routed_within_a_patch_computes_the_same():
+    circuit = qpinn.solve("predictable", tol=1e-2).circuit(TODAY)
+    program = router(find_device("torino"))(with_free_angles(circuit.gates, circuit.qubits, measure=True))
+    angles = np.array([gate.angle for gate in circuit.gates if gate.is_rotation])
+    found = aer.expectations(program, angles[None, [each.index for each in program.parameters]], 0.0, None)
+    assert found[0] == pytest.approx(circuit.expectation(), abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_devices_sampler_or_transpiler_that_cannot_take_the_circuit_says_what_to_do(rough):
+    from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
+
+    with pytest.raises(qpinn.InputError, match="give transpile="):
+        rough.measure(QiskitBackend(RuntimeSampler(find_device("manila")), shots=10, layout="split"), TODAY)
+    with pytest.raises(qpinn.InputError, match="transpile: it failed"):
+        rough.measure(QiskitBackend(transpile=LINE.run), TODAY)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from qpinn.arrays import Array
+from qpinn.circuits.devices import used_qubits
 from qpinn.circuits.statevector import refuse_too_wide
 from qpinn.errors import InputError
 from qpinn.extras import extra
@@ -14,8 +15,7 @@ _RUNS_AT_ONCE = 2048
 
 def expectations(program: Any, values: Array, noise: float, device: Any) -> Array:
     """For each row of the parameters' values. The program may be as wide as a device, with most qubits idle."""
-    gates = [each for each in program.data if each.name != "barrier"]
-    used = sorted({program.find_bit(qubit).index for each in gates for qubit in each.qubits})
+    gates, used = [each for each in program.data if each.name != "barrier"], used_qubits(program)
     is_noisy = bool(noise or device)
     refuse_too_wide(len(used), noisy=is_noisy)
     narrow, measured = extra("qiskit").QuantumCircuit(len(used)), []

@@ -42,7 +42,8 @@ class Cost:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Circuit:
-    """`scale * <Z> + shift` is the function that the circuit computes.
+    """`scale * <Z> + shift` is the function that the circuit computes. For a solution that is its model, in the
+    solver's units; `readout` gives the problem's value.
 
     Its `variables` are free until `at` gives them values. `wires` names the qubits.
     """

@@ -1,12 +1,16 @@
 """IBM's models of its devices, which qiskit-ibm-runtime holds locally, and what a circuit becomes on one."""
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
+from qpinn.circuits import export
 from qpinn.circuits.circuit import Circuit
+from qpinn.circuits.gates import Gate
 from qpinn.errors import InputError, choose
 from qpinn.extras import extra
+
+_RECENT = ("torino", "fez", "marrakesh")
 
 
 def find_device(name: str) -> Any:
@@ -18,7 +22,8 @@ def find_device(name: str) -> Any:
         if each.startswith("Fake") and "Backend" not in each
     }
     short = name.lower().removeprefix("ibm_").removeprefix("fake_") if isinstance(name, str) else name
-    return _built(classes[choose("device", short, classes)])
+    # A list of names is cut short, so these come first.
+    return _built(classes[choose("device", short, sorted(classes, key=lambda each: each not in _RECENT))])
 
 
 @cache
@@ -27,8 +32,9 @@ def _built(kind: type) -> Any:
 
 
 def router(device: Any) -> Callable[[Any], Any]:
-    """Transpiles for the device, onto the qubits that its calibration favours."""
-    manager = extra("qiskit").generate_preset_pass_manager(3, device, seed_transpiler=0)
+    """Transpiles for the device, onto the qubits that its calibration favours, and onto no more than it must."""
+    preset = partial(extra("qiskit").generate_preset_pass_manager, 3, seed_transpiler=0)
+    manager = preset(device)
 
     def route(program: Any) -> Any:
         if program.num_qubits > device.num_qubits:
@@ -36,9 +42,31 @@ def router(device: Any) -> Callable[[Any], Any]:
                 f"device: it has {device.num_qubits} qubits, and the circuit needs {program.num_qubits}. Choose "
                 "another."
             )
-        return manager.run(program)
+        if len(used := used_qubits(routed := manager.run(program))) <= program.num_qubits:
+            return routed
+        # Each qubit that a swap strays onto would make a simulation with noise four times as large.
+        links = device.coupling_map.graph.to_undirected()
+        patch = [max(used, key=lambda qubit: len({*links.neighbors(qubit)} & {*used}))]
+        for qubit in patch:
+            patch += sorted({*links.neighbors(qubit)} - {*patch})[: program.num_qubits - len(patch)]
+        edges = [
+            [a, b] for a, first in enumerate(patch) for b, second in enumerate(patch) if links.has_edge(first, second)
+        ]
+        return manager.run(preset(coupling_map=edges, basis_gates=["cx", "rz", "sx"]).run(program))
 
     return route
+
+
+def used_qubits(program: Any) -> list[int]:
+    return sorted({program.find_bit(q).index for each in program.data if each.name != "barrier" for q in each.qubits})
+
+
+def with_free_angles(gates: Sequence[Gate], qubits: int, *, measure: bool) -> Any:
+    """In Qiskit, with a parameter for every rotation, so that circuits of one shape share one transpilation."""
+    count = sum(gate.is_rotation for gate in gates)
+    numbers, angles = iter(range(count)), extra("qiskit").circuit.ParameterVector("a", count)
+    free = [gate._replace(angle=1.0, input=next(numbers)) if gate.is_rotation else gate for gate in gates]
+    return export.to_qiskit(free, qubits, angles, measure=measure)
 
 
 def two_qubit_gates(program: Any) -> int:
@@ -46,13 +74,12 @@ def two_qubit_gates(program: Any) -> int:
 
 
 def routed_cost(circuit: Circuit, name: str) -> dict[str, Any]:
-    """Of a circuit at a point, with its measurement."""
+    """As a backend runs it: for any angles, and with its measurement."""
     device = find_device(name)
-    program = router(device)(circuit.in_cnots().to_qiskit(measure=True))
-    used = {program.find_bit(qubit).index for each in program.data for qubit in each.qubits}
+    program = router(device)(with_free_angles(circuit.in_cnots().gates, circuit.qubits, measure=True))
     return {
         "name": device.name.removeprefix("fake_"),
-        "qubits": len(used),
+        "qubits": len(used_qubits(program)),
         "two_qubit_gates": two_qubit_gates(program),
         "depth": program.depth(),
         "gates": dict(sorted(program.count_ops().items())),

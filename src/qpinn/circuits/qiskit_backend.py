@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.circuits import aer, export
+from qpinn.circuits import aer
 from qpinn.circuits.backends import Backend, Estimates, Task, shot_variance
 from qpinn.circuits.circuit import Circuit
-from qpinn.circuits.devices import find_device, router, two_qubit_gates
+from qpinn.circuits.devices import find_device, router, two_qubit_gates, with_free_angles
 from qpinn.circuits.primitives import Primitive
 from qpinn.errors import InputError, quoted
 from qpinn.extras import extra
@@ -53,7 +53,7 @@ class QiskitBackend(Backend):
             raise InputError(f"noise: {quoted(noise)} is not a probability. Give one from 0 to 1.")
         given = {"sampler": sampler, "estimator": estimator, "noise": noise or None, "device": device}
         if len(named := [name for name, each in given.items() if each is not None]) > 1:
-            raise InputError(f"{' and '.join(named)}: each brings its own noise. Give one of them.")
+            raise InputError(f"{' and '.join(named)}: only one can run the circuits. Give one of them.")
         if not (transpile is None or callable(transpile)):
             raise InputError(f"transpile: {quoted(transpile)} is not a function. Give one, such as pass_manager.run.")
         self._qiskit, primitive = extra("qiskit"), estimator if sampler is None else sampler
@@ -75,7 +75,13 @@ class QiskitBackend(Backend):
     def _run_together(self, tasks: Sequence[Task]) -> list[Estimates]:
         programs = [(*self._program(circuit, rows), shots) for circuit, rows, shots in tasks]
         if self._primitive:
-            return self._primitive.run(programs)
+            try:
+                return self._primitive.run(programs)
+            except self._qiskit.exceptions.QiskitError as error:
+                raise InputError(
+                    f"sampler: it could not run the circuits, and said {quoted(error.message)}. A device needs its own "
+                    "gates: give transpile=generate_preset_pass_manager(3, device).run."
+                ) from error
         found = []
         for program, values, shots in programs:
             means = self._drawn(aer.expectations(program, values, self._noise, self._device), shots)
@@ -83,15 +89,16 @@ class QiskitBackend(Backend):
         return found
 
     def _program(self, circuit: Circuit, rows: Array) -> tuple[Any, Array]:
-        """With every rotation's angle a parameter, so that circuits of one shape share it; and their values."""
+        """That of its shape, and the values of its parameters."""
         gates = circuit.in_cnots().gates
         rotations = [gate for gate in gates if gate.is_rotation]
         if (shape := (circuit.qubits, *((gate.name, gate.qubits) for gate in gates))) not in self._compiled:
-            numbers, angles = iter(range(len(rotations))), self._qiskit.circuit.ParameterVector("a", len(rotations))
-            free = [gate._replace(angle=1.0, input=next(numbers)) if gate.is_rotation else gate for gate in gates]
             is_measured = not (self._primitive and self._primitive.is_estimator)
-            program = export.to_qiskit(free, circuit.qubits, angles, measure=is_measured)
-            program = self._transpile(program) if self._transpile else program
+            program = with_free_angles(gates, circuit.qubits, measure=is_measured)
+            try:
+                program = self._transpile(program) if self._transpile else program
+            except self._qiskit.transpiler.TranspilerError as error:
+                raise InputError(f"transpile: it failed, with {quoted(error.message)}. Check its target.") from None
             if not isinstance(program, self._qiskit.QuantumCircuit):
                 raise InputError(f"transpile: it returned {quoted(program)}. It must return the circuit.")
             self._compiled[shape] = _Compiled(program, [each.index for each in program.parameters])

@@ -73,7 +73,7 @@ class _Batch:
             if not scale > max(2 * np.sqrt(variances[-2:].sum()), 1e-6):
                 raise InputError(
                     f"mitigate: the reference circuits keep {max(scale, 0):.1%} of their signal, too little to tell "
-                    "from noise. Give more shots, or choose the layout 'split'."
+                    "from noise. Give more shots, less noise, or a shorter layout."
                 )
             means, self.variances = (means[:-2] - offset) / scale, variances / scale**2
         self._means = means

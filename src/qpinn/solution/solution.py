@@ -155,7 +155,7 @@ class Solution:
         self, point: Any = None, /, *, layout: str = "split", gates: str = "cnot", field: Any = VALUE, **at: float
     ) -> list[Circuit]:
         """As `circuit`, for any layout. Split, the z of the `readout` is the sum of each one's `weight` times its
-        <Z>."""
+        <Z>. The other layouts give one circuit, with no weight."""
         field, at = self._named_field(field, at)
         choose("gates", gates, ("cnot", "native"))
         where = None if point is None and not at else self.point(point, **at)

@@ -68,13 +68,13 @@ def random_problem(kind: int, seed: int) -> qpinn.Portfolio:
     return qpinn.Portfolio(**keys)
 
 
-def trial(kind: int, seed: int) -> tuple[bool, float, float, float]:
-    """Whether it converged, its seconds, and its largest errors at all times and today, over the tolerance."""
+def trial(kind: int, seed: int) -> tuple[bool, float, float]:
+    """Whether it converged, and its largest errors at all times and today, over the tolerance."""
     problem, rng = random_problem(kind, seed), np.random.default_rng(seed)
     tol = problem.usual_tolerance
     solution, finer = (qpinn.solve(problem, tol=each, model="counterpart") for each in (tol, tol / 3))
     if solution.status != "converged" or finer.error_estimate > 0.7 * solution.error_estimate:
-        return solution.status == "converged", solution.seconds, np.nan, np.nan
+        return solution.status == "converged", np.nan, np.nan
     left = np.concatenate([np.ones(2000), np.geomspace(1e-5, 1, 20_000)])
     held = rng.dirichlet(np.full(len(problem.assets) + 1, 0.5), len(left))
     points = {"t": problem.ranges["t"][1] * (1 - left)} | dict(zip(problem.assets, held.T, strict=False))
@@ -82,7 +82,7 @@ def trial(kind: int, seed: int) -> tuple[bool, float, float, float]:
     ours, theirs = (each.evaluate(points) for each in (solution, finer))
     errors = [ours["allocation"][name] - theirs["allocation"][name] for name in problem.assets]
     errors.append(problem.equation.sensitivity * np.log(ours["certainty_equivalent"] / theirs["certainty_equivalent"]))
-    return True, solution.seconds, np.abs(errors).max() / tol, np.abs(errors)[:, :2000].max() / tol
+    return True, np.abs(errors).max() / tol, np.abs(errors)[:, :2000].max() / tol
 
 
 def reliability() -> None:
@@ -90,11 +90,10 @@ def reliability() -> None:
     with ProcessPoolExecutor(2) as pool:
         for kind, title in enumerate(KINDS):
             found = np.array(list(pool.map(trial, [kind] * EACH, range(FIRST_SEED, FIRST_SEED + EACH))))
-            converged, seconds, errors, todays = found.T
-            times = f"{np.median(seconds):.1f}, {seconds.max():.0f}"
+            converged, errors, todays = found.T
             worst = (f"{np.nanmax(each):.2f}" for each in (errors, todays))
-            rows.append([title, f"{converged.sum():.0f} of {EACH}", times, np.isfinite(errors).sum(), *worst])
-    header = ["Market", "Converged", "Seconds: median, most", "Compared", "Worst error / tolerance", "The same, today"]
+            rows.append([title, f"{converged.sum():.0f} of {EACH}", np.isfinite(errors).sum(), *worst])
+    header = ["Market", "Converged", "Compared", "Worst error / tolerance", "The same, today"]
     publish("benchmarks.md", "random-bands", table(header, rows))
 
 

@@ -30,7 +30,7 @@ def command(
     error: Annotated[
         float | None, typer.Option(help="Count the shots for this standard error in the value. [default: 0.1% of it]")
     ] = None,
-    field: Annotated[str, typer.Option(help="value, or a band's edge such as stock.low.")] = "value",
+    field: Annotated[str, typer.Option(help="value, an unknown of a system, or a band's edge: stock.low.")] = "value",
     as_json: AsJson = False,
 ) -> None:
     """A solution's circuit at a point, and what it costs."""
@@ -75,7 +75,7 @@ def command(
     warn_unless_converged(solution)
     shape = solution.model_at(point, field=field).shape
     cost = asdict(circuit.cost())
-    cost.update(rank=shape.rank, pieces=len(solution.fields[field].pieces))
+    cost.update(rank=shape.rank, pieces=len(solution.fields.get(field, solution.field).pieces))
     facts = {"expectation": z, "readout": circuit.readout, "value": value, "error": error, "shots": shots}
     if as_json:
         parts = {"circuits": len(circuits)} | ({"weights": weights} if layout == "split" else {})

@@ -101,7 +101,7 @@ def _columns(answers: dict[str, Any]) -> list[tuple[str, Any]]:
             ]
         elif name == "trades":
             columns += [(f"buy {asset}", amounts) for asset, amounts in answer.items()]
-        elif name not in ("myopic", "hedging"):
+        elif name not in ("myopic", "hedging") and not (name == "value" and "values" in answers):
             columns += answer.items() if isinstance(answer, dict) else [(name.replace("_", " "), answer)]
     return columns
 

@@ -61,16 +61,18 @@ def command(
         progress=Progress(),
     )
     files, error = write_results(solution, folder), exact_error(solution)
-    cnots = {} if max_cnots is None else {"cnots": solution.circuit().cost().gates["cx"]}
+    counts = [solution.circuit(field=name).cost().gates["cx"] for name in solution.fields if max_cnots]
+    cnots = {"cnots": max(counts)} if counts else {}
     if as_json:
         show_json(solution.summary() | files | cnots | ({} if error is None else {"exact_error": error}))
     else:
         show_verdict(solution)
         if cnots:
-            show(f"Its circuit has {cnots['cnots']} CNOTs.")
+            show(f"Its {'largest ' * (len(counts) > 1)}circuit has {cnots['cnots']} CNOTs.")
         today = question.typical_point
         answers = solution.evaluate(today)
-        show(f"At {', '.join(f'{name} = {value:g}' for name, value in today.items())}: value {answers['value']:.8g}")
+        values = ", ".join(f"{k} {v:.8g}" for k, v in answers.get("values", {"value": answers["value"]}).items())
+        show(f"At {', '.join(f'{name} = {value:g}' for name, value in today.items())}: {values}")
         if "band" in answers:
             from qpinn.reports.trades import trades_table
 

@@ -1,4 +1,4 @@
-"""A PDE's terms as an equation with conditions, for the solver to march or to collocate."""
+"""A PDE's terms as equations with conditions, for the solver to march or to collocate."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -13,12 +13,13 @@ from qpinn.formulas.expressions import Node, evaluate, names_in, substitute, wal
 from qpinn.pde.features import LEVELLING, corners_along, narrow_features, sampled_features
 from qpinn.pde.operators import FormulaOperator, Operator, orders_in
 from qpinn.pde.terms import Frame, OperatorTerm
-from qpinn.problems.boundary import Arguments, BoundaryProblem, Condition, Relation
+from qpinn.problems.boundary import Arguments, BoundaryProblem, Condition, Constraint, Relation
 
 
 class _InModelUnits(Relation):
     def __init__(self, operator: Operator, frame: Frame) -> None:
-        self._operator, self._frame, self.orders = operator, frame, operator.orders
+        self._operator, self._frame, self._sizes = operator, frame, frame.sizes_in(operator)
+        self.orders, self.unknowns = operator.orders, operator.unknowns
         nodes = walk(operator.tree) if isinstance(operator, FormulaOperator) else ()
         own = [node for node in nodes if isinstance(node, tuple) and orders_in(node)]
         self._arguments = (
@@ -40,13 +41,13 @@ class _InModelUnits(Relation):
     def arguments(self, points: Array, derivatives: Array) -> Arguments:
         assert isinstance(self._operator, FormulaOperator)
         frame = self._frame
-        known = self._operator.named(frame.variables(points) | dict(frame.constants), frame.size * derivatives)
+        known = self._operator.named(frame.variables(points) | dict(frame.constants), self._sizes * derivatives)
         return Arguments(*([evaluate(each, known) for each in kind] for kind in self._arguments))
 
     def __call__(self, points: Array, derivatives: Array) -> tuple[Array, Array]:
         frame = self._frame
-        residual, slopes = self._operator(frame.variables(points) | dict(frame.constants), frame.size * derivatives)
-        return np.broadcast_to(residual, len(points)), frame.size * slopes
+        residual, slopes = self._operator(frame.variables(points) | dict(frame.constants), self._sizes * derivatives)
+        return np.broadcast_to(residual, len(points)), self._sizes * slopes
 
 
 def _source(relation: Relation, point: Array, axis: int, line: Array) -> Array:
@@ -63,25 +64,25 @@ def formulas_of(terms: Sequence[OperatorTerm], frame: Frame) -> list[Node]:
     for term in terms:
         if isinstance(term.operator, FormulaOperator):
             fixed: dict[str, Node] = dict(frame.constants)
-            if term.face:
-                axis = frame.axes[term.face[0]]
-                fixed[axis.name] = float(axis.value(frame.place(term.face)))
+            for face in term.faces:
+                fixed[frame.axes[face[0]].name] = float(frame.axes[face[0]].value(frame.place(face)))
             found.append(substitute(term.operator.tree, fixed))
     return found
 
 
-def boundary_problem(terms: Sequence[OperatorTerm], frame: Frame, judged: Box) -> BoundaryProblem:
-    """The first term is the equation."""
-    equation, formulas = terms[0].operator, formulas_of(terms, frame)
+def boundary_problem(terms: Sequence[OperatorTerm], frame: Frame, judged: Box, names: Sequence[str]) -> BoundaryProblem:
+    equations = [term.operator for term in terms if term.is_equation]
+    # A wall's normal has corners of its own, which are no corners of the solution's data.
+    formulas = formulas_of([term for term in terms if term.wall is None], frame)
     corners = tuple(corners_along(formulas, axis) for axis in frame.axes)
     conditions = [
         Condition(term.face[0], frame.place(term.face), _InModelUnits(term.operator, frame))
         for term in terms
         if term.face and term.period is None
     ]
-    for axis, flux, jumps in equation.fluxes:
+    for axis, flux, jumps in (flux for equation in equations for flux in equation.fluxes):
         jumps = [substitute(jump, dict(frame.constants)) for jump in jumps]
-        name, survey = frame.axes[axis].name, frame.variables(frame.points_on(None, 1024, np.random.default_rng(0)))
+        name, survey = frame.axes[axis].name, frame.variables(frame.points_on((), 1024, np.random.default_rng(0)))
         for jump in (jump for jump in jumps if names_in(jump) != {name}):
             if not names_in(jump) <= survey.keys() or np.ptp(np.sign(evaluate(jump, survey))):
                 raise InputError(
@@ -92,21 +93,30 @@ def boundary_problem(terms: Sequence[OperatorTerm], frame: Frame, judged: Box) -
         conditions += [Condition(axis, place, _InModelUnits(flux, frame), is_interface=True) for place in places]
     found = list(narrow_features(formulas, frame.axes))
     for term in (term for term in terms if not isinstance(term.operator, FormulaOperator)):
-        for point, axis in product(frame.points_on(term.face, 3, np.random.default_rng(0)), range(len(frame.axes))):
-            if not term.face or term.face[0] != axis:
+        for point, axis in product(frame.points_on(term.faces, 3, np.random.default_rng(0)), range(len(frame.axes))):
+            if term.wall is None and axis not in dict(term.faces):
                 source = partial(_source, _InModelUnits(term.operator, frame), point, axis)
                 found += [(axis, feature) for feature in sampled_features(source, frame.axes[axis])]
     return BoundaryProblem(
         axes=tuple(frame.axes),
-        equation=_InModelUnits(equation, frame),
+        equations=tuple(_InModelUnits(equation, frame) for equation in equations),
         conditions=tuple(conditions),
         periodic=frozenset(term.face[0] for term in terms if term.face and term.period is not None),
         corners=corners,
         features=tuple(tuple(sorted({each for own, each in found if own == axis})) for axis in range(len(frame.axes))),
-        densities=equation.densities,
+        densities=frozenset().union(*(equation.densities for equation in equations)),
         judged=judged,
         is_smooth=all(
             names_in(switch) <= {a.name for a in frame.axes} and len(names_in(switch)) <= 1
             for switch in switches(formulas)
+        ),
+        names=tuple(names),
+        geometry=frame.geometry,
+        constraints=tuple(
+            Constraint(
+                _InModelUnits(term.operator, frame), term.wall, tuple((f[0], frame.place(f)) for f in term.faces)
+            )
+            for term in terms
+            if not (term.is_equation or term.face)
         ),
     )

@@ -6,15 +6,17 @@ from itertools import combinations
 import numpy as np
 
 from qpinn.arrays import Array
+from qpinn.errors import InputError
 from qpinn.formulas.expressions import evaluate
 from qpinn.pde.terms import OperatorTerm
+from qpinn.problems.boundary import BoundaryProblem
 
 _POINTS = 256
 _MISMATCH = 1e-6
 
 
 def _survey(term: OperatorTerm) -> Array:
-    return term.frame.points_on(term.face, _POINTS, np.random.default_rng(0))
+    return term.frame.points_on(term.faces, _POINTS, np.random.default_rng(0), term.wall)
 
 
 def _at_zero(term: OperatorTerm, points: Array) -> tuple[Array, Array]:
@@ -22,11 +24,42 @@ def _at_zero(term: OperatorTerm, points: Array) -> tuple[Array, Array]:
         return term.linearize(term.prepare(points), np.zeros((len(term.orders), len(points))))
 
 
-def likely_size(terms: Sequence[OperatorTerm]) -> float:
-    """The size of the unknown that the sources and the conditions imply; 1 if they imply none."""
-    sizes = [np.abs(_at_zero(term, _survey(term))[0]) * term.frame.size / term.weight for term in terms]
-    typical = [np.quantile(size[np.isfinite(size)], 0.9) for size in sizes if np.isfinite(size).any()]
-    return float(max(typical, default=0.0)) or 1.0
+def _typical(sizes: Array) -> float:
+    return float(np.quantile(sizes[np.isfinite(sizes)], 0.9)) if np.isfinite(sizes).any() else 0.0
+
+
+def likely_sizes(terms: Sequence[OperatorTerm], measured: Sequence[float]) -> tuple[float, ...]:
+    """Of each unknown: as measured, or as its sources and conditions imply, or as balances the others; or else 1."""
+    found, scaled = np.array(measured, float), []
+    for term in terms:
+        points, own = _survey(term), np.array(term.operator.unknowns)
+        source = np.abs(_at_zero(term, points)[0]) / term.weight
+        if len(set(own)) == 1 and not measured[own[0]]:
+            found[own[0]] = max(found[own[0]], _typical(source * term.frame.sizes[own[0]]))
+        if len(set(own)) > 1:
+            changes = np.nan_to_num([each for _, each in term.trials(points)], posinf=0).max(axis=0) / term.strength(
+                points
+            )
+            scaled.append((term.frame.sizes, source, {k: changes[own == k].sum(axis=0) for k in set(own.tolist())}))
+    for _ in range(len(found) * bool(scaled)):
+        balances: dict[int, list[float]] = {}
+        for sizes, source, parts in scaled:
+            known = np.nan_to_num(source, posinf=0) + sum(part * found[k] / sizes[k] for k, part in parts.items())
+            for k in (k for k in parts if not found[k]):
+                with np.errstate(all="ignore"):
+                    balances.setdefault(k, []).append(_typical(known / parts[k] * sizes[k]))
+        for k, each in balances.items():
+            found[k] = min(filter(None, each), default=0.0)
+    return tuple(each or 1.0 for each in found.tolist())
+
+
+def refuse_undefined(term: OperatorTerm) -> None:
+    points = _survey(term)
+    if not (finite := np.isfinite([residual for residual, _ in term.trials(points)]).any(axis=0)).all():
+        raise InputError(
+            f"{term.name}: it is not a finite number at {term.describe(points[finite.argmin()])}. "
+            "Look for a division by zero, or a root or logarithm of a negative number."
+        )
 
 
 def has_kink(term: OperatorTerm) -> bool:
@@ -35,31 +68,38 @@ def has_kink(term: OperatorTerm) -> bool:
 
 
 def contradictions(conditions: Sequence[OperatorTerm]) -> Iterator[tuple[OperatorTerm, OperatorTerm, str]]:
-    """Pairs of conditions that give the same derivative different values where their faces meet, and the place."""
+    """Pairs of conditions that give the same derivative different values where their places meet, and the place."""
     plain = {term: _survey(term)[:16] for term in conditions if len(term.orders) == 1 and term.period is None}
     for first, second in combinations(plain, 2):
-        assert first.face is not None
-        assert second.face is not None
-        if first.orders != second.orders or (first.face[0] == second.face[0] and first.face != second.face):
+        frame, faces = first.frame, tuple(dict.fromkeys(first.faces + second.faces))
+        walls = {first.wall, second.wall} - {None}
+        is_alike = (first.orders, first.operator.unknowns) == (second.orders, second.operator.unknowns)
+        if not is_alike or len(dict(faces)) < len(faces) or len(walls) > 1:
             continue
-        points = plain[first].copy()
-        points[:, second.face[0]] = first.frame.place(second.face)
-        values, zero = first.frame.variables(points) | dict(first.frame.constants), np.zeros((1, len(points)))
+        if frame.geometry.walls:
+            points = frame.points_on(faces, 16, np.random.default_rng(0), next(iter(walls), None))
+        else:
+            points = plain[first].copy()
+            points[:, [face[0] for face in second.faces]] = [frame.place(face) for face in second.faces]
+        if not len(points):
+            continue
+        values, zero = frame.variables(points) | dict(frame.constants), np.zeros((1, len(points)))
         with np.errstate(all="ignore"):
             gaps = (term.operator(values, zero) for term in (first, second))
-            wanted = [-residual / slopes[0] / first.frame.size for residual, slopes in gaps]
+            wanted = [-residual / slopes[0] / frame.sizes_in(first.operator)[0] for residual, slopes in gaps]
             gap = np.nan_to_num(np.abs(wanted[0] - wanted[1]), nan=0, posinf=0)
         if gap.max() > _MISMATCH * max(1, np.nanmax(np.abs(wanted[0]), initial=0)):
             yield first, second, first.describe(points[gap.argmax()])
 
 
-def shortfalls(equation: OperatorTerm, conditions: Sequence[OperatorTerm]) -> Iterator[str]:
-    """In a problem that does not evolve, the axes with fewer conditions than the equation's order along them."""
-    for axis, order in enumerate(np.max(equation.orders, axis=0)):
+def shortfalls(problem: BoundaryProblem, conditions: Sequence[OperatorTerm]) -> Iterator[str]:
+    """In a problem that does not evolve, the axes with fewer conditions than the equations' order along them."""
+    for axis, variable in enumerate(problem.axes):
         count = sum(term.face is not None and term.face[0] == axis for term in conditions)
-        if count < order:
-            name = equation.frame.axes[axis].name
+        if count < (order := problem.total_order(axis)):
             yield (
-                f"The equation has order {order} in {name} but {count} condition{'s' * (count != 1)} there, so the "
-                "solution may be undetermined. If so, the smoothest one is found."
+                f"The {'system' if problem.is_system else 'equation'} has order {order} in {variable.name} but {count} "
+                f"condition{'s' * (count != 1)} there, so the solution may be undetermined."
+                + " If so, the smoothest one is found."
+                * (not problem.is_system)
             )

@@ -1,10 +1,11 @@
-"""Equations in an unknown function and its derivatives, from a formula or from a JAX function.
+"""Equations in unknown functions and their derivatives, from a formula or from a JAX function.
 
 Inside a tree, a derivative in the model's coordinates is a name that no formula can spell.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,57 +22,62 @@ _MARK = "d:"
 _TRACED_POINTS = 1024
 
 
-def _name_of(order: Order) -> str:
-    return _MARK + ",".join(map(str, order))
+def _name_of(order: Order, unknown: int) -> str:
+    return _MARK + ",".join(map(str, (unknown, *order)))
+
+
+def derivatives_in(node: Node) -> tuple[Orders, tuple[int, ...]]:
+    """Their orders, and the number of the unknown of each."""
+    found = sorted(tuple(map(int, name[len(_MARK) :].split(","))) for name in names_in(node) if name.startswith(_MARK))
+    return tuple(each[1:] for each in found), tuple(each[0] for each in found)
 
 
 def orders_in(node: Node) -> Orders:
-    return tuple(
-        sorted(tuple(map(int, name[len(_MARK) :].split(","))) for name in names_in(node) if name.startswith(_MARK))
-    )
+    return derivatives_in(node)[0]
 
 
 class Calculus:
-    """The names that an equation may use. `normal` is the axis and side of the face on which it holds, if any."""
+    """The names that an equation may use. `normal` is the outward unit vector where it holds, if that has one."""
 
     def __init__(
         self,
-        unknown: str,
+        unknowns: Sequence[str],
         axes: Sequence[Axis],
         inputs: int,
         names: Mapping[str, Node],
-        normal: tuple[int, float] | None = None,
+        normal: Sequence[Node] | None = None,
     ) -> None:
-        self.unknown, self.axes, self.names, self._normal = unknown, axes, names, normal
-        self.value = _name_of(order_of(inputs))
+        self.axes, self.names, self._normal = axes, names, normal
+        self.values: dict[str, Node] = {name: _name_of(order_of(inputs), k) for k, name in enumerate(unknowns)}
 
     def derivative(self, node: Node, axis: int) -> Node:
         """The total derivative along a variable of the domain."""
         variable = self.axes[axis]
         per_coordinate = 1.0 if variable.origin is None else power(variable.name, -1.0)
         terms = [differentiate(node, variable.name)]
-        for order in orders_in(node):
+        for order, unknown in zip(*derivatives_in(node), strict=True):
             if sum(order) == MAX_DERIVATIVE_ORDER:
                 raise InputError(f"a derivative is past the limit of order {MAX_DERIVATIVE_ORDER}. Lower it.")
             higher = tuple(count + (place == axis) for place, count in enumerate(order))
-            terms.append(multiply(differentiate(node, _name_of(order)), per_coordinate, _name_of(higher)))
+            slope = differentiate(node, _name_of(order, unknown))
+            terms.append(multiply(slope, per_coordinate, _name_of(higher, unknown)))
         return add(*terms)
 
     def lookup(self, name: str) -> Node | None:
-        """The tree for u, u_xx or u_n; None for any other name."""
-        if name == self.unknown:
-            return self.value
-        stem, suffix = name[: len(self.unknown) + 1], name[len(self.unknown) + 1 :]
-        if stem != f"{self.unknown}_" or not suffix:
-            return None
-        if (axes := self._spell(suffix)) is not None:
-            node: Node = self.value
-            for axis in axes:
-                node = self.derivative(node, axis)
-            return node
-        if suffix == "n" and self._normal is not None and self._normal[1] in (0, 1):
-            return multiply(2.0 * self._normal[1] - 1, self.derivative(self.value, self._normal[0]))
-        return None
+        """The tree for u, u_xx, u_n or n_x; None for any other name."""
+        if name in self.values:
+            return self.values[name]
+        for stem in self.stems(name):
+            node, suffix = self.values[stem], name[len(stem) + 1 :]
+            if (axes := self._spell(suffix)) is not None:
+                return reduce(self.derivative, axes, node)
+            if suffix == "n" and self._normal:
+                return add(*(multiply(by, self.derivative(node, a)) for a, by in enumerate(self._normal) if by != 0))
+        return dict(zip((f"n_{axis.name}" for axis in self.axes), self._normal or (), strict=False)).get(name)
+
+    def stems(self, name: str) -> list[str]:
+        """The unknowns of which it looks like a derivative, the longest first."""
+        return sorted((each for each in self.values if name[:-1].startswith(f"{each}_")), key=len, reverse=True)
 
     def _spell(self, suffix: str, depth: int = 0) -> list[int] | None:
         if not suffix or depth > MAX_DERIVATIVE_ORDER:
@@ -103,7 +109,7 @@ class _EquationParser(Parser):
             found = None if name in self._calculus.names else self._calculus.lookup(name)
         except InputError as error:
             self.refuse(str(error))
-        if found is None and name not in self._calculus.names and name.startswith(f"{self._calculus.unknown}_"):
+        if found is None and name not in self._calculus.names and self._calculus.stems(name):
             self.refuse(f"{quoted(name)} is no derivative along a variable of the domain. Check the letters.")
         return super().name(name) if found is None else found
 
@@ -181,6 +187,7 @@ class Operator(ABC):
     """The left side less the right side of an equation."""
 
     orders: Orders
+    unknowns: tuple[int, ...]
     traceable = False
     fluxes: tuple[Flux, ...] = ()
     densities: frozenset[int] = frozenset()
@@ -203,21 +210,20 @@ def operator_of(equation: str | Callable[..., Any], calculus: Calculus, key: str
     if not all(flux.operator.orders for flux in operator.fluxes):
         raise InputError(f"{key}: the derivative of a jump is a point source. Write a narrow bump in its place.")
     if not operator.orders:
-        raise InputError(f"{key}: it does not involve the unknown '{calculus.unknown}'. Correct it, or pde.unknown.")
+        named = " or ".join(f"'{name}'" for name in calculus.values)
+        raise InputError(f"{key}: it does not involve the unknown {named}. Correct it, or pde.unknown.")
     return operator
 
 
-def periodic_operator(calculus: Calculus, axis: int, count: int) -> Operator:
-    node: Node = calculus.value
-    for _ in range(count):
-        node = calculus.derivative(node, axis)
-    return FormulaOperator(node)
+def periodic_operator(calculus: Calculus, unknown: str, axis: int, count: int) -> Operator:
+    return FormulaOperator(reduce(calculus.derivative, [axis] * count, calculus.values[unknown]))
 
 
 class FormulaOperator(Operator):
     def __init__(self, tree: Node) -> None:
-        self.tree, self.orders = tree, orders_in(tree)
-        self._slopes = [differentiate(tree, _name_of(order)) for order in self.orders]
+        self.tree, (self.orders, self.unknowns) = tree, derivatives_in(tree)
+        self._names = list(map(_name_of, self.orders, self.unknowns))
+        self._slopes = [differentiate(tree, name) for name in self._names]
         self.traceable = not any(isinstance(node, tuple) and node[0] in ("erf", "erfc") for node in walk(tree))
 
     def __call__(self, values: Mapping[str, Any], derivatives: Array) -> tuple[Array, Array]:
@@ -227,7 +233,7 @@ class FormulaOperator(Operator):
 
     def named(self, values: Mapping[str, Any], derivatives: Array) -> dict[str, Any]:
         """What its tree is evaluated on."""
-        return {**values, **dict(zip(map(_name_of, self.orders), derivatives, strict=True))}
+        return {**values, **dict(zip(self._names, derivatives, strict=True))}
 
     def switches(self) -> list[Node]:
         return [node for node in switches([self.tree]) if not orders_in(node)]
@@ -254,12 +260,12 @@ class _FunctionOperator(Operator):
             return jax.numpy.ones(())
 
         def residual(derivatives: Any, values: dict[str, Any]) -> Any:
-            known = values | dict(zip(map(_name_of, self.orders), derivatives, strict=True))
+            known = values | dict(zip(map(_name_of, self.orders, self.unknowns), derivatives, strict=True))
             point = {name: evaluate(node, values, jax.numpy) for name, node in calculus.names.items()}
             return function(point, _Lookup(lambda name: evaluate(trees[name], known, jax.numpy)))
 
         function(dict.fromkeys(calculus.names, jax.numpy.ones(())), _Lookup(note))
-        self.orders = orders_in(("+", *trees.values()))
+        self.orders, self.unknowns = derivatives_in(("+", *trees.values()))
         self._compiled, self._float64 = jax.jit(jax.vmap(jax.value_and_grad(residual))), jax.enable_x64
 
     def __call__(self, values: Mapping[str, Any], derivatives: Array) -> tuple[Array, Array]:

@@ -1,8 +1,8 @@
-"""Any scalar PDE on a box."""
+"""Any PDE, or system of them, on a box or on the part of it that walls leave."""
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,16 +10,17 @@ from typing import Any, Self
 import numpy as np
 
 from qpinn.arrays import Array, Box, order_of
-from qpinn.errors import InputError, choose, quoted
+from qpinn.errors import InputError, choose, located, quoted
 from qpinn.formulas.expressions import Node, evaluate, multiply
 from qpinn.formulas.parser import parse
 from qpinn.limits import MAX_INPUTS
 from qpinn.pde.boundary import boundary_problem
-from qpinn.pde.checks import contradictions, has_kink, likely_size, shortfalls
-from qpinn.pde.operators import Calculus, operator_of, periodic_operator
-from qpinn.pde.specification import PYTHON_FUNCTION, ConditionSpec, PDESpec
-from qpinn.pde.terms import DataTerm, Face, Flatness, Frame, OperatorTerm
-from qpinn.problems.base import Answers, Data, Equations, FitQuality, Problem, Readout, Term
+from qpinn.pde.checks import contradictions, has_kink, likely_sizes, refuse_undefined, shortfalls
+from qpinn.pde.reading import check_unknowns, read_terms
+from qpinn.pde.specification import PYTHON_FUNCTION, PDESpec, listed
+from qpinn.pde.terms import DataTerm, Flatness, Frame, OperatorTerm
+from qpinn.pde.walls import Walls
+from qpinn.problems.base import VALUE, Answers, Data, Equations, FitQuality, Problem, Readout, Term
 from qpinn.problems.boundary import BoundaryProblem
 from qpinn.problems.domain import Axis, box_of, probe_points
 from qpinn.problems.schema import declare, declare_parameters, with_constant_ends
@@ -50,17 +51,19 @@ class PDE(Problem):
         if hasattr(keys.get("data"), "items"):
             keys["data"] = dict(keys["data"].items())
         self.spec = spec = PDESpec.check(with_constant_ends(keys, "domain.*", "domain.*.range", "conditions.*.at.*"))
-        self._names: dict[str, Node] = {}
+        names: dict[str, Node] = {}
         for name in spec.domain:
-            declare(self._names, name, name, f"domain.{name}")
+            declare(names, name, name, f"domain.{name}")
         self._domain = [
             Axis(name, a["range"][0], a["range"][1], 0.0 if a["scale"] == "log" else None)
             for name, a in spec.domain.items()
         ]
-        axes = self._domain + declare_parameters(self._names, spec.parameters)
+        axes = self._domain + declare_parameters(names, spec.parameters)
         for name in spec.unknowns:
-            declare(self._names, name, name, f"unknowns.{name}")
-        declare(dict(self._names), spec.pde.unknown, 0.0, "pde.unknown")
+            declare(names, name, name, f"unknowns.{name}")
+        check_unknowns(spec, names, self._domain)
+        self.unknowns: tuple[str, ...] = tuple(listed(spec.pde.unknown))
+        self.fields = self.unknowns if len(self.unknowns) > 1 else (VALUE,)
         if len(axes) > MAX_INPUTS:
             raise InputError(
                 f"domain: with the ranged parameters there are more than {MAX_INPUTS} inputs. Remove some."
@@ -70,11 +73,17 @@ class PDE(Problem):
         self.inputs = tuple(axis.name for axis in axes)
         self.coordinates = tuple(axis.formula for axis in axes)
         self.ranges, self.defaults = {axis.name: (axis.low, axis.high) for axis in axes}, {}
-        self.exact = None if spec.pde.exact is None else parse(spec.pde.exact, self._names, "pde.exact")
-        self._frame = Frame(axes, 1.0, spec.unknowns, spec.unknowns)
+        exact = [] if spec.pde.exact is None else listed(spec.pde.exact)
+        if len(exact) not in (0, len(self.unknowns)):
+            raise InputError(f"pde.exact: give one formula for each unknown ({', '.join(self.unknowns)}).")
+        self._exact = [parse(each, names, "pde.exact") for each in exact]
+        self.exact = self._exact[0] if exact else None
+        self.walls = Walls(spec, names, axes)
+        self._frame = Frame(axes, self.walls.geometry, (1.0,) * len(self.unknowns), spec.unknowns, spec.unknowns)
         self._check_data()
-        self.has_equations = PYTHON_FUNCTION not in [spec.pde.equation, *(each.equation for each in spec.conditions)]
-        self._unscaled = list(self._read_terms()) if self.has_equations else []
+        written = [*listed(spec.pde.equation), *(each.equation for each in spec.conditions)]
+        self.has_equations = PYTHON_FUNCTION not in written
+        self._unscaled = read_terms(spec, names, self._frame, self.walls) if self.has_equations else []
         for name, weight in spec.weights.items():
             if self.has_equations:
                 choose(
@@ -82,124 +91,90 @@ class PDE(Problem):
                 )
             if weight <= 0:
                 raise InputError(f"weights.{name}: {weight:g} is not a weight. Give a positive number.")
-        measured = float(np.abs(spec.data.get(spec.pde.unknown, 0.0)).max())
+        measured = [float(np.abs(spec.data.get(name, 0.0)).max()) for name in self.unknowns]
         for _ in range(3):
-            self._frame = replace(
-                self._frame, size=measured or likely_size([replace(t, frame=self._frame) for t in self._unscaled])
-            )
-
-    def _calculus(self, face: Face | None = None) -> Calculus:
-        return Calculus(self.spec.pde.unknown, self._domain, len(self.inputs), self._names, face)
-
-    def _read_terms(self) -> Iterator[OperatorTerm]:
-        equation = operator_of(self.spec.pde.equation, self._calculus(), "pde.equation")
-        yield OperatorTerm("equation", equation, self._frame)
-        for number, condition in enumerate(self.spec.conditions, 1):
-            key = f"conditions[{number}]"
-            name, faces = condition.name or key, self._faces(condition, key)
-            if not condition.periodic:
-                for face in faces:
-                    yield OperatorTerm(
-                        name,
-                        operator_of(condition.equation, self._calculus(face), f"{key}.equation"),
-                        self._frame,
-                        face,
-                    )
-                continue
-            for axis in dict.fromkeys(axis for axis, _ in faces):
-                if (axis, 0) not in faces or (axis, 1) not in faces or self._domain[axis].origin is not None:
-                    raise InputError(
-                        f"{key}.at: a periodic condition joins both ends of a linear axis. Write {{ x = [low, high] }}."
-                    )
-                period = 2 * self._frame.box.radius * np.eye(len(self.inputs))[axis]
-                for count in range(max(1, *(order[axis] for order in equation.orders))):
-                    yield OperatorTerm(
-                        name, periodic_operator(self._calculus(), axis, count), self._frame, (axis, 0), period=period
-                    )
-
-    def _faces(self, condition: ConditionSpec, key: str) -> list[Face]:
-        if condition.at == "boundary":
-            return [(axis, side) for axis in range(len(self._domain)) for side in (0, 1)]
-        ((name, values),) = condition.at.items()
-        axis = self.inputs.index(choose(f"{key}.at", name, list(self.spec.domain)))
-        low, high = self.ranges[name]
-        own, faces = self._domain[axis], []
-        for value in values:
-            if min(abs(value - low), abs(value - high)) <= 1e-9 * (high - low):
-                faces.append((axis, float(value > (low + high) / 2)))
-            elif len(self._domain) == 1 and low < value < high and not condition.periodic:
-                first, place, last = own.coordinate(np.array([low, value, high])).tolist()
-                faces.append((axis, (place - first) / (last - first)))
-            else:
-                raise InputError(f"{key}.at: {name} = {value:g} is not an end of the domain. Give {low:g} or {high:g}.")
-        return list(dict.fromkeys(faces))
+            sizes = likely_sizes([replace(term, frame=self._frame) for term in self._unscaled], measured)
+            self._frame = replace(self._frame, sizes=sizes)
 
     def _check_data(self) -> None:
-        data, wanted = self.spec.data, [*self.inputs, self.spec.pde.unknown]
-        if data and (set(data) != set(wanted) or len({len(column) for column in data.values()}) > 1):
+        if not (data := self.spec.data):
+            return
+        lengths, others = {len(column) for column in data.values()}, set(data) - set(self.inputs)
+        if not (set(self.inputs) < set(data) and others <= set(self.unknowns) and len(lengths) == 1):
+            measured = f"one or more of {', '.join(self.unknowns)}" if len(self.unknowns) > 1 else self.unknowns[0]
             raise InputError(
-                f"data: it has the columns {quoted(list(data))}. Give {', '.join(wanted)}, all of one length."
+                f"data: it has the columns {quoted(list(data))}. Give {', '.join(self.inputs)}, {measured}, all of one "
+                "length."
             )
-        for name, (low, high) in self.ranges.items() if data else ():
+        for name, (low, high) in self.ranges.items():
             if not low <= min(data[name]) <= max(data[name]) <= high:
                 raise InputError(f"data.{name}: a value lies outside the domain. Keep those from {low:g} to {high:g}.")
+        with located("data"):
+            self.walls.refuse_outside(self.model_points({name: np.array(data[name]) for name in self.inputs}))
+
+    @property
+    def _conditions(self) -> list[OperatorTerm]:
+        return self._unscaled[len(self.unknowns) :]
 
     @cached_property
     def _rough(self) -> list[OperatorTerm]:
         """The conditions with a kink, and an initial one that a side condition contradicts."""
-        conditions = [replace(term, frame=self._frame) for term in self._unscaled[1:]]
+        conditions = [replace(term, frame=self._frame) for term in self._conditions]
         time = self._layout(self._frame.box).time if conditions else None
         met = [
             pair for *pair, _ in contradictions(conditions) if time and [each.face for each in pair].count(time) == 1
         ]
         return [
             term
-            for term, own in zip(self._unscaled[1:], conditions, strict=True)
-            if has_kink(own) or (own.face == time and any(own in pair for pair in met))
+            for term, own in zip(self._conditions, conditions, strict=True)
+            if own.face and (has_kink(own) or (own.face == time and any(own in pair for pair in met)))
         ]
 
     def _layout(self, judged: Box) -> BoundaryProblem:
-        return boundary_problem(self._unscaled, self._frame, judged)
+        return boundary_problem(self._unscaled, self._frame, judged, self.unknowns)
 
     def boundary_problem(self) -> BoundaryProblem | None:
-        """Unless data are to settle what the conditions leave open, or to bend the solution."""
-        self._terms()
+        """Unless, for one unknown on a box, data are to settle what the conditions leave open or to bend it."""
+        self.terms()
         problem = self._layout(box_of(self.judged_ranges()))
-        return (
-            None
-            if self.spec.data and ((problem.open_sides and not self.constants) or "data" in self.spec.weights)
-            else problem
-        )
+        uses_data = self.spec.data and ((problem.open_sides and not self.constants) or "data" in self.spec.weights)
+        return None if uses_data and problem.is_on_box and not problem.is_system else problem
+
+    def check_posed(self) -> None:
+        for term in self.terms() if len(self.unknowns) > 1 or self.spec.walls else ():
+            refuse_undefined(term)
 
     def widened_equations(self, box: Box, weight: Callable[[Array], Array]) -> Equations:
         widened = copy.copy(self)
         widened._frame = replace(self._frame, widened=(box, weight))
         return widened.equations()
 
-    def _terms(self) -> list[OperatorTerm]:
+    def terms(self) -> list[OperatorTerm]:
+        """The equations, and then the conditions."""
         if not self.has_equations:
             raise InputError(
                 "The equation was a Python function, which a solution does not keep. Build the problem again."
             )
         inputs, faces = len(self.inputs), [term.face for term in self._rough if term.face]
-        share = {1: 0.0, 2: 0.15}.get(inputs, max(0.12, 0.8 / max(len(self._unscaled) - 1, 1)))
+        share = {1: 0.0, 2: 0.15}.get(inputs, max(0.12, 0.8 / max(len(self._conditions), 1)))
         return [
             replace(
                 term,
                 frame=self._frame,
                 weight=math.sqrt(self.spec.weights.get(term.name, _ROUGH_WEIGHT**2 if term in self._rough else 1.0)),
-                share=1.0 if term.face is None or term in self._rough else share,
+                share=1.0 if term.is_equation or term in self._rough else share,
                 vanishes=term not in self._rough,
-                rough_faces=faces if term.face is None else (),
+                rough_faces=faces if term.is_equation else (),
             )
             for term in self._unscaled
         ]
 
     def equations(self) -> Equations:
-        terms: list[Term] = [*self._terms()]
-        if data := {name: np.array(column) for name, column in self.spec.data.items()}:
-            weight = math.sqrt(self.spec.weights.get("data", _DATA_WEIGHT**2))
-            terms.append(DataTerm(self._frame, self.model_points(data), data[self.spec.pde.unknown], weight))
+        if len(self.unknowns) > 1:
+            raise InputError("A system has a model for each unknown, and this trains one. Solve it instead.")
+        terms: list[Term] = [*self.terms()]
+        if data := self.data():
+            terms.append(DataTerm(data.points, data.values, data.weight or _DATA_WEIGHT))
         flat = [Flatness(self._frame, axis) for axis in range(len(self._domain))]
         return Equations(self._frame.box, tuple(terms), start=(*terms[1:], *flat))
 
@@ -213,7 +188,7 @@ class PDE(Problem):
         return axes
 
     def warnings(self) -> list[str]:
-        equation, *conditions = self._terms()
+        conditions = self.terms()[len(self.unknowns) :]
         found = [f"'{a.name}' and '{b.name}' contradict each other at {at}." for a, b, at in contradictions(conditions)]
         problem = self.boundary_problem()
         if problem and problem.time:
@@ -224,8 +199,8 @@ class PDE(Problem):
                 f"With no condition, these sides are open: {', '.join(sides)}. The equation holds past them, "
                 "as far as it is defined."
             ] * bool(sides)
-        elif not self.spec.data:
-            found += shortfalls(equation, conditions)
+        elif problem and problem.is_on_box and not self.spec.data and (len(self._domain) == 1 or not problem.is_system):
+            found += shortfalls(problem, conditions)
         narrowed = [
             f"{a.name} from {a.low:.4g} to {a.high:.4g}"
             for a in self.judged_ranges()
@@ -249,33 +224,44 @@ class PDE(Problem):
 
     def frame(self) -> dict[str, Any]:
         return {
-            "size": self._frame.size,
+            "size": self._frame.sizes[0],
+            **({"sizes": list(self._frame.sizes)} if len(self.unknowns) > 1 else {}),
             "constants": dict(self.constants),
             **({"fit": self.quality._asdict()} if self.quality else {}),
         }
 
     def adopt_frame(self, frame: Mapping[str, Any]) -> None:
-        self._frame = replace(self._frame, size=frame["size"], constants=frame["constants"])
+        self._frame = replace(
+            self._frame, sizes=tuple(frame.get("sizes", [frame["size"]])), constants=frame["constants"]
+        )
         self.quality = FitQuality(**frame["fit"]) if "fit" in frame else None
 
-    def data(self) -> Data:
-        data, problem = (
-            {name: np.array(column) for name, column in self.spec.data.items()},
-            self._layout(self._frame.box),
-        )
-        points, (axis, side) = self.model_points(data), problem.time or (0, 0)
-        size = self._frame.size
-        return Data(points, data[self.spec.pde.unknown] / size, size, (1 - 2 * side) * points[:, axis])
+    def data(self) -> Data | None:
+        if not (data := {name: np.array(column) for name, column in self.spec.data.items()}):
+            return None
+        measured = [number for number, name in enumerate(self.unknowns) if name in data]
+        points, (axis, side) = self.model_points(data), self._layout(self._frame.box).time or (0, 0)
+        unknowns, points = np.repeat(measured, len(points)), np.tile(points, (len(measured), 1))
+        sizes, weight = np.array(self._frame.sizes)[unknowns], self.spec.weights.get("data")
+        values = np.concatenate([data[self.unknowns[number]] for number in measured]) / sizes
+        return Data(points, values, unknowns, sizes, (1 - 2 * side) * points[:, axis], weight and math.sqrt(weight))
 
     def to_dict(self) -> dict[str, Any]:
         keys = self.spec.model_dump(exclude_defaults=True)
         for part in (keys["pde"], *keys.get("conditions", ())):
-            if callable(part.get("equation")):
-                part["equation"] = PYTHON_FUNCTION
+            if "equation" in part:
+                texts = [PYTHON_FUNCTION if callable(each) else each for each in listed(part["equation"])]
+                part["equation"] = texts if isinstance(part["equation"], list) else texts[0]
         return keys
 
+    def judged_points(self, count: int, rng: np.random.Generator) -> Array:
+        """Points at which to look for the largest error, with many on the boundary."""
+        box = box_of(self.judged_ranges())
+        return self.walls.probes(box, count, rng) if self.spec.walls else probe_points(box, count, rng)
+
     def probes(self, rng: np.random.Generator) -> Readout[Array]:
-        points = probe_points(replace(self._frame, axes=self.judged_ranges()).box, _PROBES, rng)
+        """Those of any one unknown."""
+        points = self.judged_points(_PROBES, rng)
         return Readout(points, (order_of(len(self.inputs)),), lambda model: model[0])
 
     def error_unit(self, answers: Array) -> float:
@@ -283,17 +269,29 @@ class PDE(Problem):
         largest = float(np.abs(answers).max())
         return largest if largest > 1e-6 else 1.0
 
+    @property
+    def typical_point(self) -> dict[str, float]:
+        return self.walls.well_inside(super().typical_point)
+
     def value_formula(self, point: Mapping[str, float], output: Node) -> Node:
-        return multiply(self._frame.size, output)
+        return self.field_formula(self.fields[0], point, output)
+
+    def field_formula(self, field: str, point: Mapping[str, float], output: Node) -> Node:
+        return multiply(self._frame.sizes[self.fields.index(field)], output)
 
     def readout(self, at: Mapping[str, Array]) -> Readout[Answers]:
-        return Readout(
-            self.model_points(at), (order_of(len(self.inputs)),), lambda model: {"value": self._frame.size * model[0]}
-        )
+        def answers(models: Array) -> Answers:
+            values = {
+                name: size * own for name, size, own in zip(self.unknowns, self._frame.sizes, models, strict=True)
+            }
+            return {"value": values[self.unknowns[0]]} | ({"values": values} if is_listed else {})
 
-    def exact_value(self, at: Mapping[str, Any]) -> Array:
+        points, is_listed = self.model_points(at), isinstance(self.spec.pde.unknown, list)
+        self.walls.refuse_outside(points)
+        others = dict.fromkeys(self.fields[1:], points)
+        return Readout(points, (order_of(len(self.inputs)),), answers, others=others, first=self.fields[0])
+
+    def exact_value(self, at: Mapping[str, Any], unknown: int = 0) -> Array:
         """For reports only: the solver never calls it."""
-        assert self.exact is not None
-        return np.broadcast_to(
-            evaluate(self.exact, {**at, **self.constants}), np.broadcast_shapes(*map(np.shape, at.values()))
-        )
+        shape = np.broadcast_shapes(*map(np.shape, at.values()))
+        return np.broadcast_to(evaluate(self._exact[unknown], {**at, **self.constants}), shape)

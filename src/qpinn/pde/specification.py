@@ -1,13 +1,14 @@
 """The keys of a PDE problem."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, StrictBool, model_validator
 
 from qpinn.arrays import finite_array
 from qpinn.errors import choose, quoted
-from qpinn.problems.schema import FormulaText, Number, Parameter, Section, as_interval
+from qpinn.limits import MAX_UNKNOWNS
+from qpinn.problems.schema import FormulaText, Number, Parameter, Section, as_formula, as_interval
 
 PYTHON_FUNCTION = "(a Python function)"
 """What a saved solution holds in place of an equation that was code."""
@@ -30,21 +31,43 @@ def _as_axis(value: Any) -> dict[str, Any]:
 
 
 def _as_place(value: Any) -> Any:
-    if isinstance(value, Mapping) and len(value) == 1:
-        ((name, ends),) = value.items()
-        return {name: finite_array(ends, name, 1).tolist()}
-    if value != "boundary":
-        raise ValueError(f'{quoted(value)} is not a face. Write {{ x = 0 }}, {{ x = [0, 1] }} or "boundary".')
+    if isinstance(value, Mapping) and value:
+        return {name: finite_array(ends, name, 1).tolist() for name, ends in value.items()}
+    if not isinstance(value, str):
+        raise ValueError(
+            f'{quoted(value)} is not a face. Write {{ x = 0 }}, {{ x = [0, 1] }}, "boundary" or the name of a wall.'
+        )
     return value
+
+
+def _as_name(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f"{quoted(value)} is not text. Write it in quotes.")
+    return value
+
+
+def _one_or_more(check: Callable[[Any], Any]) -> PlainValidator:
+    def checked(value: Any) -> Any:
+        if not isinstance(value, list | tuple):
+            return check(value)
+        if not 0 < len(value) <= MAX_UNKNOWNS:
+            raise ValueError(f"it has {len(value)} entries. Give from 1 to {MAX_UNKNOWNS}.")
+        return [check(each) for each in value]
+
+    return PlainValidator(checked)
+
+
+def listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 Equation = Annotated[Any, PlainValidator(_as_equation)]
 
 
 class EquationSpec(Section):
-    unknown: str = "u"
-    equation: Equation
-    exact: FormulaText = None
+    unknown: Annotated[Any, _one_or_more(_as_name)] = "u"
+    equation: Annotated[Any, _one_or_more(_as_equation)]
+    exact: Annotated[Any, _one_or_more(lambda value: value if value is None else as_formula(value))] = None
 
 
 class ConditionSpec(Section):
@@ -65,6 +88,7 @@ class PDESpec(Section):
     unknowns: dict[str, Number] = Field(default_factory=dict)
     pde: EquationSpec
     domain: dict[str, Annotated[Any, PlainValidator(_as_axis)]] = Field(min_length=1)
+    walls: dict[str, FormulaText] = Field(default_factory=dict)
     conditions: list[ConditionSpec] = Field(default_factory=list)
     data: dict[str, Annotated[Any, PlainValidator(lambda values: finite_array(values, "values", 1).tolist())]] = Field(
         default_factory=dict

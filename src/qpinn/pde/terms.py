@@ -1,6 +1,6 @@
-"""A PDE's equation, conditions and data, as scaled residuals."""
+"""A PDE's equations, conditions and data, as scaled residuals."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from qpinn.arrays import Array, Box, Orders, order_of
 from qpinn.pde.operators import Operator
 from qpinn.problems.base import Term
 from qpinn.problems.domain import Axis, box_of, describe_point, hammersley, toward_ends
+from qpinn.problems.geometry import Geometry, flattened
 
 Face = tuple[int, float]
 """An axis, and 0 for its low end, 1 for its high one, or the share of the way between them."""
@@ -21,10 +22,11 @@ _TRIALS = np.random.default_rng(0).uniform(0.5, 1.5, (3, 64)) * np.array([[1] * 
 
 @dataclass(frozen=True)
 class Frame:
-    """The unknown is `size` times the model. `constants` are as fitted; their `guesses` set the scales."""
+    """Each unknown is its entry of `sizes` times its model. `constants` are as fitted; their `guesses` set the scales."""
 
     axes: Sequence[Axis]
-    size: float
+    geometry: Geometry
+    sizes: tuple[float, ...]
     constants: Mapping[str, float]
     guesses: Mapping[str, float]
     widened: tuple[Box, Callable[[Array], Array]] | None = None
@@ -41,25 +43,36 @@ class Frame:
         axis, share = face
         return self.box.low[axis] * (1 - share) + self.box.high[axis] * share
 
-    def points_on(self, face: Face | None, count: int, rng: np.random.Generator) -> Array:
-        unit = toward_ends(hammersley(count, len(self.axes) - (face is not None), rng).clip(1e-4, 1 - 1e-4))
-        if face is not None:
-            unit = np.insert(unit, face[0], 2 * face[1] - 1, axis=1)
+    def sizes_in(self, operator: Operator) -> Array:
+        """Those of the unknown of each of its derivatives, as a column."""
+        return np.array(self.sizes)[list(operator.unknowns), None]
+
+    def points_on(self, faces: Sequence[Face], count: int, rng: np.random.Generator, wall: int | None = None) -> Array:
+        """Where these faces, and the wall if any, all meet. With walls, that may be nowhere."""
+        places = [(face[0], self.place(face)) for face in faces]
+        if self.geometry.walls:
+            return self.geometry.draw(flattened(self.box, places), wall, count, rng)
+        unit, free = np.zeros((count, len(self.axes))), [a for a in range(len(self.axes)) if a not in dict(faces)]
+        unit[:, free] = toward_ends(hammersley(count, len(free), rng).clip(1e-4, 1 - 1e-4))
         points = self.box.from_unit(unit)
-        if face is not None:
-            points[:, face[0]] = self.place(face)
+        for axis, place in places:
+            points[:, axis] = place
         return points
 
 
 @dataclass(eq=False)
 class OperatorTerm(Term):
     """At each point the operator is divided by how much a change of the solution's own size, spread over the box,
-    would alter it. So no choice of units, and no factor on an equation, changes the residual."""
+    would alter it. So no choice of units, and no factor on an equation, changes the residual.
+
+    It holds where `faces` meet, or on the `wall` with that number. With neither it is an equation.
+    """
 
     name: str
     operator: Operator
     frame: Frame
-    face: Face | None = None
+    faces: tuple[Face, ...] = ()
+    wall: int | None = None
     weight: float = 1.0
     share: float = 1.0
     period: Array | None = None
@@ -70,8 +83,17 @@ class OperatorTerm(Term):
     def __post_init__(self) -> None:
         self.orders, self.traceable = self.operator.orders, self.operator.traceable
 
+    @property
+    def is_equation(self) -> bool:
+        return not self.faces and self.wall is None
+
+    @property
+    def face(self) -> Face | None:
+        """That of a condition on a whole face."""
+        return self.faces[0] if len(self.faces) == 1 else None
+
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        points = self.frame.points_on(self.face, count, rng)
+        points = self.frame.points_on(self.faces, count, rng, self.wall)
         weights = self.frame.widened[1](points) if self.frame.widened else np.ones(count)
         for axis, side in self.rough_faces:
             # No polynomial follows a kink as it is smoothed out, and trying spoils the rest.
@@ -79,14 +101,23 @@ class OperatorTerm(Term):
             weights *= np.minimum(1, 0.02 + 5 * distance)
         return points, weights
 
-    def strength(self, points: Array) -> Array:
-        """The operator's change for a change of `frame.size` in the unknown."""
-        typical = self.frame.size / np.prod(self.frame.box.radius ** np.array(self.orders), axis=1, keepdims=True)
-        values, strengths = self.frame.variables(points) | dict(self.frame.guesses), []
+    def trials(self, points: Array) -> Iterator[tuple[Array, Array]]:
+        """The operator's value at some typical derivatives, and its change (orders, N) for a typical change in each."""
+        lengths = np.prod(self.frame.box.radius ** np.array(self.orders), axis=1, keepdims=True)
+        typical, values = (
+            self.frame.sizes_in(self.operator) / lengths,
+            self.frame.variables(points) | dict(self.frame.guesses),
+        )
         for trial in _TRIALS:
             derivatives = np.resize(trial, (len(typical), 1)) * typical * np.ones(len(points))
             with np.errstate(all="ignore"):
-                strengths.append((np.abs(self.operator(values, derivatives)[1]) * typical).sum(axis=0))
+                residual, slopes = self.operator(values, derivatives)
+                changes = np.abs(slopes) * typical
+            yield np.broadcast_to(residual, len(points)), changes
+
+    def strength(self, points: Array) -> Array:
+        """The operator's change for a change of their own size in the unknowns."""
+        strengths = [changes.sum(axis=0) for _, changes in self.trials(points)]
         strength = np.nan_to_num(strengths, nan=0, posinf=0).max(axis=0)
         return np.where(strength > 0, strength, strength.max() or 1.0)
 
@@ -94,9 +125,9 @@ class OperatorTerm(Term):
         return self.frame.variables(points) | dict(self.frame.constants), self.weight / self.strength(points)
 
     def linearize(self, prepared: Any, derivatives: Array) -> tuple[Array, Array]:
-        values, scale = prepared
-        residual, slopes = self.operator(values, self.frame.size * derivatives)
-        return scale * residual, (self.frame.size * scale)[None] * slopes
+        (values, scale), sizes = prepared, self.frame.sizes_in(self.operator)
+        residual, slopes = self.operator(values, sizes * derivatives)
+        return scale * residual, sizes * scale[None] * slopes
 
     def describe(self, point: Array) -> str:
         return describe_point(self.frame.variables(point[None]), 0)
@@ -109,11 +140,11 @@ class DataTerm(Term):
     traceable = True
     vanishes = False
 
-    def __init__(self, frame: Frame, points: Array, measured: Array, weight: float) -> None:
-        self._points, self._weight, self.orders = points, weight, (order_of(len(frame.axes)),)
+    def __init__(self, points: Array, measured: Array, weight: float) -> None:
+        self._points, self._weight, self.orders = points, weight, (order_of(points.shape[1]),)
         # Repeated measurements of one point act as their mean does.
         repeats: dict[bytes, list[float]] = {}
-        for point, value in zip(points, measured / frame.size, strict=True):
+        for point, value in zip(points, measured, strict=True):
             repeats.setdefault(point.tobytes(), []).append(value)
         self._targets = {key: np.mean(values) for key, values in repeats.items()}
 
@@ -137,7 +168,7 @@ class Flatness(Term):
         self._weight = 0.03 * frame.box.radius[axis]
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        return self._frame.points_on(None, count, rng), np.ones(count)
+        return self._frame.points_on((), count, rng), np.ones(count)
 
     def prepare(self, points: Array) -> None:
         return None

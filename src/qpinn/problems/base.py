@@ -87,14 +87,16 @@ class Readout(Generic[Result]):
     """Further points for each of `points`. The model's values there follow its derivatives."""
     others: Mapping[str, Array] = field(default_factory=dict)
     """Points of other fields, by name. Their values come last."""
+    first: str = VALUE
+    """The field of `points` and `landings`."""
 
     @property
     def parts(self) -> list[tuple[str, Array, Orders]]:
-        further = [*((VALUE, points) for points in self.landings), *self.others.items()]
-        return [(VALUE, self.points, self.orders), *((n, each, (order_of(each.shape[1]),)) for n, each in further)]
+        further = [*((self.first, points) for points in self.landings), *self.others.items()]
+        return [(self.first, self.points, self.orders), *((n, at, (order_of(at.shape[1]),)) for n, at in further)]
 
     def __call__(self, model: Model) -> Result:
-        return self.of({VALUE: model})
+        return self.of({self.first: model})
 
     def of(self, fields: Mapping[str, Model]) -> Result:
         found = [fields[name](points, orders) for name, points, orders in self.parts]
@@ -102,12 +104,17 @@ class Readout(Generic[Result]):
 
 
 class Data(NamedTuple):
-    """Measurements in the model's coordinates and units, of which one is `size`. They come in the order of `along`."""
+    """Measurements of the `unknowns` with these numbers, in the models' coordinates and units, which have the `sizes`.
+
+    They come in the order of `along`. `weight` is their residual's, if the user has chosen one.
+    """
 
     points: Array
     values: Array
-    size: float
+    unknowns: Array
+    sizes: Array
     along: Array
+    weight: float | None
 
 
 class FitQuality(NamedTuple):
@@ -137,6 +144,9 @@ class Problem(ABC):
     defaults: Mapping[str, float]
     """Values for the variables that a query may leave out."""
 
+    fields: tuple[str, ...] = (VALUE,)
+    """The names of its unknown functions. The first gives the value."""
+
     shares: tuple[str, ...] = ()
     """The variables that are shares of a whole, and so have no wider range."""
 
@@ -154,9 +164,9 @@ class Problem(ABC):
         changed.quality = quality
         return changed
 
-    def data(self) -> Data:
-        """To which the constants are fitted."""
-        raise NotImplementedError
+    def data(self) -> Data | None:
+        """To which the constants are fitted, and which settle what the conditions leave open."""
+        return None
 
     @property
     def constants(self) -> Mapping[str, float]:
@@ -183,7 +193,7 @@ class Problem(ABC):
         """Raise `InputError` if there is no solution. It may take a moment, so only a solve calls it."""
 
     def boundary_problem(self) -> BoundaryProblem | None:
-        """The problem as one equation with conditions, if it is that. The solver then need not use least squares."""
+        """The problem as equations with conditions, if it is that. The solver then need not use least squares."""
         return None
 
     def widened_equations(self, box: Box, weight: Callable[[Array], Array]) -> Equations:

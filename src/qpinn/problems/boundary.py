@@ -1,6 +1,7 @@
-"""An equation with conditions on the sides of a box, and what the conditions say about its kind."""
+"""Equations with conditions on the sides of a box or on walls, and what the conditions say about their kind."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from qpinn.arrays import Array, Box, Orders
 from qpinn.problems.domain import Axis, box_of
+from qpinn.problems.geometry import Geometry
 
 
 class Arguments(NamedTuple):
@@ -21,9 +23,10 @@ class Arguments(NamedTuple):
 
 
 class Relation(ABC):
-    """Between a model's derivatives at a point."""
+    """Between derivatives at a point. `unknowns` has the number of the unknown of which each is taken."""
 
     orders: Orders
+    unknowns: tuple[int, ...]
     has_arguments = False
 
     def arguments(self, points: Array, derivatives: Array) -> Arguments:
@@ -37,20 +40,32 @@ class Relation(ABC):
 class Derivative(Relation):
     """One derivative is zero."""
 
-    def __init__(self, order: tuple[int, ...]) -> None:
-        self.orders = (order,)
+    def __init__(self, order: tuple[int, ...], unknown: int = 0) -> None:
+        self.orders, self.unknowns = (order,), (unknown,)
 
     def __call__(self, points: Array, derivatives: Array) -> tuple[Array, Array]:
         return derivatives[0], np.ones_like(derivatives)
 
 
 class Condition(NamedTuple):
-    """It holds where `axis` has the coordinate `place`. On an interface, it is equal on both sides instead."""
+    """It holds where `axis` has the coordinate `place`. On an interface, it is equal on both sides instead.
+
+    In a march, its rows stand among those of the equation for this `unknown`.
+    """
 
     axis: int
     place: float
     relation: Relation
     is_interface: bool = False
+    unknown: int = 0
+
+
+class Constraint(NamedTuple):
+    """A condition on a wall, or where several axes have given `places`."""
+
+    relation: Relation
+    wall: int | None
+    places: tuple[tuple[int, float], ...] = ()
 
 
 class Feature(NamedTuple):
@@ -65,7 +80,8 @@ class BoundaryProblem:
     """All numbers are in the coordinates of `axes`, whose ranges say where answers are wanted."""
 
     axes: tuple[Axis, ...]
-    equation: Relation
+    equations: tuple[Relation, ...]
+    """One for each unknown, in no particular order."""
     conditions: tuple[Condition, ...]
     periodic: frozenset[int]
     corners: tuple[tuple[float, ...], ...]
@@ -77,15 +93,41 @@ class BoundaryProblem:
     """The error counts here. It leaves out a strip beside a condition with a kink."""
     is_smooth: bool
     """False if the equation has an obstacle, or if a corner lies along no axis."""
+    names: tuple[str, ...]
+    """Of the unknowns."""
+    geometry: Geometry
+    constraints: tuple[Constraint, ...]
+
+    @property
+    def is_system(self) -> bool:
+        return len(self.equations) > 1
+
+    @property
+    def is_on_box(self) -> bool:
+        """Whether the domain is the whole box, and all conditions hold on whole faces."""
+        return not (self.geometry.walls or self.constraints)
 
     @cached_property
     def box(self) -> Box:
         return box_of(list(self.axes))
 
     @cached_property
+    def own_orders(self) -> Array:
+        """The highest of each unknown along each axis, in any equation."""
+        found = np.zeros((len(self.equations), len(self.axes)), int)
+        for equation in self.equations:
+            np.maximum.at(found, list(equation.unknowns), equation.orders)
+        return found
+
+    @cached_property
     def orders(self) -> list[int]:
-        """The equation's, along each axis."""
-        return [int(order) for order in np.max(self.equation.orders, axis=0)]
+        """The highest along each axis."""
+        return [int(order) for order in self.own_orders.max(axis=0)]
+
+    def total_order(self, axis: int) -> int:
+        """The number of conditions that the equations call for along an axis."""
+        table = signature(self.equations, np.eye(len(self.axes))[axis])
+        return int(table[np.arange(len(table)), best_pairing(table)].sum())
 
     def on_side(self, axis: int, side: int) -> list[Condition]:
         end = (self.box.low, self.box.high)[side][axis]
@@ -97,14 +139,20 @@ class BoundaryProblem:
         return low, high, sum(each.axis == axis and not each.is_interface for each in self.conditions) - low - high
 
     def _is_initial(self, axis: int) -> bool:
-        """Whether one side gives the unknown and all its derivatives below the equation's order."""
-        order, own = self.orders[axis], [each for each in self.conditions if each.axis == axis]
+        """Whether one side gives the unknowns and all their derivatives below the equations' orders."""
+        orders, own = self.own_orders[:, axis], [each for each in self.conditions if each.axis == axis]
+        *sides, between = self._counts(axis)
+        # An unknown with no derivative along the axis needs no condition, but may have one.
         return (
             axis not in self.periodic
-            and order > 0
-            and self._counts(axis) in ((order, 0, 0), (0, order, 0))
-            and any(each[axis] == sum(each) == order for each in self.equation.orders)
-            and all(not c.is_interface and each[axis] == sum(each) < order for c in own for each in c.relation.orders)
+            and not between + min(sides)
+            and 0 < self.total_order(axis) <= max(sides) <= orders.clip(1).sum()
+            and any(each[axis] == sum(each) == max(orders) for equation in self.equations for each in equation.orders)
+            and all(
+                not c.is_interface and each[axis] == sum(each) < max(orders[unknown], 1)
+                for c in own
+                for each, unknown in zip(c.relation.orders, c.relation.unknowns, strict=True)
+            )
         )
 
     def _is_closed(self, axis: int, *, or_open: bool) -> bool:
@@ -121,7 +169,8 @@ class BoundaryProblem:
         """The axis along which it evolves, whatever its name, and the side from which it starts."""
         axes = range(len(self.axes))
         for axis in filter(self._is_initial, axes):
-            if all(self._is_closed(other, or_open=True) for other in axes if other != axis):
+            is_plain = self.is_on_box and not self.is_system
+            if not is_plain or all(self._is_closed(other, or_open=True) for other in axes if other != axis):
                 return axis, int(not self.on_side(axis, 0))
         return None
 
@@ -142,4 +191,21 @@ class BoundaryProblem:
     def open_sides(self) -> list[tuple[int, int]]:
         """In a problem that evolves, the sides with no condition that the equation could need one on."""
         axes = [axis for axis in self.space if self.time and self.orders[axis] and axis not in self.periodic]
-        return [(axis, side) for axis in axes for side in (0, 1) if not self.on_side(axis, side)]
+        return [(axis, side) for axis in axes for side in (0, 1) if self.is_on_box and not self.on_side(axis, side)]
+
+
+def signature(equations: Sequence[Relation], weights: Array) -> Array:
+    """For each equation and unknown, the highest order, in which each axis counts with its weight; -inf if absent."""
+    table = np.full((len(equations), len(equations)), -np.inf)
+    for row, equation in zip(table, equations, strict=True):
+        np.maximum.at(row, list(equation.unknowns), np.array(equation.orders) @ weights)
+    return table
+
+
+def best_pairing(table: Array) -> Array:
+    """A different column for each row, with the largest sum. It holds -inf only if every pairing does."""
+    if table.shape == (1, 1):
+        return np.zeros(1, int)
+    from scipy.optimize import linear_sum_assignment
+
+    return np.asarray(linear_sum_assignment(table.clip(-1e9), maximize=True)[1])

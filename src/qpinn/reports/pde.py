@@ -1,45 +1,67 @@
 """The sections of a PDE's report."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.pde.problem import PDE
-from qpinn.problems.domain import box_of, probe_points
+from qpinn.pde.specification import listed
+from qpinn.pde.terms import OperatorTerm
 from qpinn.reports.function import slices
 from qpinn.reports.page import Section, Table
 from qpinn.solution.solution import Solution
 
+_MOST_PLOTTED = 8
+
 
 def exact_error(solution: Solution) -> float | None:
-    """The largest distance from a PDE's `exact` formula, relative to its size, where the error is judged."""
-    problem = solution.problem
+    """The largest distance of an unknown from its `exact` formula, relative to its size, where the error is judged."""
+    problem, errors = solution.problem, []
     if not isinstance(problem, PDE) or problem.exact is None:
         return None
-    axes = problem.judged_ranges()
-    points = probe_points(box_of(axes), 4096, np.random.default_rng(1))
-    at = {axis.name: axis.value(column) for axis, column in zip(axes, points.T, strict=True)}
-    exact = problem.exact_value(at)
-    known = np.isfinite(exact)
-    return (
-        float(np.abs(solution.value(at) - exact)[known].max() / (np.abs(exact[known]).max() or 1))
-        if known.any()
-        else None
-    )
+    points = problem.judged_points(4096, np.random.default_rng(1))
+    at = {axis.name: axis.value(column) for axis, column in zip(problem.judged_ranges(), points.T, strict=True)}
+    for unknown in range(len(problem.unknowns)):
+        if (known := np.isfinite(exact := problem.exact_value(at, unknown))).any():
+            apart = np.abs(_values(solution, problem, unknown, at) - exact)[known].max()
+            errors.append(float(apart / (np.abs(exact[known]).max() or 1)))
+    return max(errors, default=None)
+
+
+def _values(solution: Solution, problem: PDE, unknown: int, at: dict[str, Any]) -> Array:
+    answers = solution.evaluate(at)
+    return np.asarray(answers["values"][problem.unknowns[unknown]] if unknown else answers["value"])
+
+
+def _errors(solution: Solution, problem: PDE, unknown: int, at: dict[str, Any]) -> Array:
+    return np.asarray(_values(solution, problem, unknown, at) - problem.exact_value(at, unknown))
+
+
+def _residuals(solution: Solution, problem: PDE, equation: OperatorTerm, at: dict[str, Any]) -> Array:
+    grids = dict(zip(at, np.broadcast_arrays(*at.values()), strict=True))
+    with np.errstate(all="ignore"):
+        points = problem.model_points({name: grid.ravel() for name, grid in grids.items()})
+        derivatives, unknowns = np.empty((len(equation.orders), len(points))), np.array(equation.operator.unknowns)
+        for unknown in np.unique(unknowns):
+            orders = tuple(order for order, own in zip(equation.orders, unknowns, strict=True) if own == unknown)
+            derivatives[unknowns == unknown] = solution.fields[problem.fields[unknown]](points, orders)
+        flat = equation.linearize(equation.prepare(points), derivatives)[0]
+    return flat.reshape(next(iter(grids.values())).shape)
+
+
+def _place(at: Any) -> str:
+    if isinstance(at, str):
+        return "the boundary" if at == "boundary" else f"the wall {at}"
+    return ", ".join(f"{name} = {' and '.join(f'{each:g}' for each in ends)}" for name, ends in at.items())
 
 
 def pde_sections(solution: Solution, problem: PDE) -> list[Section]:
-    keys = problem.to_dict()
-    rows = [["Equation", keys["pde"]["equation"]]]
-    for condition in keys.get("conditions", ()):
-        place = condition["at"]
-        where = (
-            "the boundary"
-            if place == "boundary"
-            else "".join(f"{k} = {' and '.join(f'{e:g}' for e in v)}" for k, v in place.items())
-        )
-        rows.append([f"At {where}", condition.get("equation", "periodic")])
+    keys, count = problem.to_dict(), len(problem.unknowns)
+    rows = [["Equation", each] for each in listed(keys["pde"]["equation"])]
+    rows += [[f"Wall {name}", f"{formula} < 0"] for name, formula in keys.get("walls", {}).items()]
+    rows += [[f"At {_place(each['at'])}", each.get("equation", "periodic")] for each in keys.get("conditions", ())]
     rows += [[name, f"from {low:g} to {high:g}"] for name, (low, high) in problem.ranges.items()]
     rows += [[name, f"{value:g}"] for name, value in problem.spec.parameters.items() if isinstance(value, float)]
     rows += [[name, f"{value:.6g}, fitted to the data"] for name, value in problem.constants.items()]
@@ -48,31 +70,33 @@ def pde_sections(solution: Solution, problem: PDE) -> list[Section]:
             [f"Standard error of {name}", f"{error:.2g}"] for name, error in problem.quality.standard_errors.items()
         ]
         rows.append(["Misfit to the data", f"{problem.quality.misfit:.2g}, as a root mean square"])
+    plot, names = partial(slices, problem, walls=problem.walls), list(enumerate(problem.unknowns[:_MOST_PLOTTED]))
+    header, of = [f"Unknown{'s' * (count > 1)}", ", ".join(problem.unknowns)], " for {}" * (count > 1)
     sections = [
-        Section("The problem", tables=[Table(["Unknown", problem.spec.pde.unknown], rows, numeric=False)]),
-        Section("Solution", plots=[slices(problem, solution.value, "The solution")]),
+        Section("The problem", tables=[Table(header, rows, numeric=False)]),
+        Section(
+            "Solution",
+            [f"These are the first {_MOST_PLOTTED} unknowns."] * (count > _MOST_PLOTTED),
+            plots=[
+                plot(partial(_values, solution, problem, k), f"The solution{of}".format(n), title=n) for k, n in names
+            ],
+        ),
     ]
     if problem.has_equations:
-        equation = problem.equations().terms[0]
-
-        def residual(at: dict[str, Any]) -> Array:
-            grids = dict(zip(at, np.broadcast_arrays(*at.values()), strict=True))
-            with np.errstate(all="ignore"):
-                points = problem.model_points({name: grid.ravel() for name, grid in grids.items()})
-                flat = equation.linearize(equation.prepare(points), solution.field(points, equation.orders))[0]
-            return flat.reshape(next(iter(grids.values())).shape)
-
-        sections.append(
-            Section(
-                "Residual",
-                plots=[slices(problem, residual, "The equation's scaled residual, on points that training never saw")],
+        plots = [
+            plot(
+                partial(_residuals, solution, problem, equation),
+                f"The scaled residual of {f'equation {k}' if count > 1 else 'the equation'}, on points that training never saw",
             )
-        )
+            for k, equation in enumerate(problem.terms()[: len(names)], 1)
+        ]
+        sections.append(Section("Residual", plots=plots))
     if (error := exact_error(solution)) is not None:
-        plot = slices(
-            problem, lambda at: solution.value(at) - problem.exact_value(at), "The solution less the exact one"
-        )
+        plots = [
+            plot(partial(_errors, solution, problem, k), f"The solution{of} less the exact one".format(n))
+            for k, n in names
+        ]
         sections.append(
-            Section("Error", [f"The largest error is {error:.1e} of the exact solution's size."], plots=[plot])
+            Section("Error", [f"The largest error is {error:.1e} of the exact solution's size."], plots=plots)
         )
     return sections

@@ -59,9 +59,9 @@ def measure(readout: Readout[Answers], fields: Mapping[str, Field], backend: Bac
 
 def _judged(answers: Answers) -> Array:
     """What the shots are shared for (answers, points): a portfolio's weights and bands, and the logarithms of its
-    amounts; or else the value."""
+    amounts; or else the values."""
     if "allocation" not in answers:
-        return np.array([answers["value"]])
+        return np.array(list(answers.get("values", {"": answers["value"]}).values()))
     amounts = [np.log(np.abs(answers[key])) for key in ("certainty_equivalent", "consumption") if key in answers]
     edges = [end for ends in answers.get("band", {}).values() for end in ends]
     return np.array([*amounts, *answers["allocation"].values(), *edges])

@@ -50,7 +50,7 @@ class Solution:
 
     def __post_init__(self) -> None:
         if not (self.fields and self.field.largest is self.model):
-            object.__setattr__(self, "fields", {VALUE: Field.of(self.model)})
+            object.__setattr__(self, "fields", {self.problem.fields[0]: Field.of(self.model)})
 
     @classmethod
     def of(
@@ -61,12 +61,12 @@ class Solution:
         seed: int,
         seconds: float | None = None,
     ) -> Self:
-        return cls(problem, fields[VALUE].largest, diagnostics, seed, seconds, fields)
+        return cls(problem, fields[problem.fields[0]].largest, diagnostics, seed, seconds, fields)
 
     @property
     def field(self) -> Field:
         """The one that gives the value."""
-        return self.fields[VALUE]
+        return self.fields[self.problem.fields[0]]
 
     @property
     def status(self) -> str:
@@ -145,7 +145,7 @@ class Solution:
         Args:
             layout: 'compact'; 'paper' for the circuit as the paper draws it; or, at a point, 'fused'.
             gates: 'cnot' for CNOTs and one-qubit gates, or 'native' for multi-controlled rotations.
-            field: One of `fields`, such as 'stock.low' for the lower edge of a band.
+            field: One of `fields`, such as an unknown of a system, or 'stock.low' for the lower edge of a band.
         """
         if choose("layout", layout, LAYOUTS) == "split":
             raise InputError("layout: 'split' makes several circuits. Ask for them with the method `circuits`.")
@@ -174,8 +174,9 @@ class Solution:
     def _named_field(self, field: Any, at: dict[str, float]) -> tuple[str, dict[str, float]]:
         """A problem may have a variable that is itself called `field`."""
         if not isinstance(field, str) and "field" in self.problem.ranges:
-            return VALUE, at | {"field": field}
-        return choose("field", field, self.fields), at
+            field, at = VALUE, at | {"field": field}
+        is_first = isinstance(field, str) and field == VALUE
+        return self.problem.fields[0] if is_first else choose("field", field, self.fields), at
 
     def point(self, point: Any = None, /, **at: float) -> dict[str, float]:
         """One point at which the solution has an answer, with its defaults filled in."""

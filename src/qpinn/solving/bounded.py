@@ -1,4 +1,4 @@
-"""The solution of a problem with side conditions: on elements where they fit, and else by least squares."""
+"""The solution for one unknown with conditions on a box: on elements where they fit, and else by least squares."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,12 +16,13 @@ from qpinn.solving.conversion import convert
 from qpinn.solving.elements.attempts import Attempt
 from qpinn.solving.elements.pieces import Cutter
 from qpinn.solving.elements.refiner import NO_ROOT, Refiner
-from qpinn.solving.elements.sides import OpenAxis
+from qpinn.solving.elements.sides import OpenAxis, Opening
 from qpinn.solving.elements.start import Start
 from qpinn.solving.least_squares.collocation import fresh_residual
 from qpinn.solving.least_squares.refinement import Refinement
 from qpinn.solving.least_squares.views import residual_at
 from qpinn.solving.least_squares.warm_start import find_warm_start
+from qpinn.solving.likeness import likeness
 from qpinn.solving.request import Request
 from qpinn.solving.search import Fit, Search, WarmStart, distance
 
@@ -45,16 +46,19 @@ _ILL_POSED = (
 class OnElements:
     """The `answers` at the probes have an estimated `error`. `refiner` can solve nearby problems too."""
 
-    def __init__(self, search: Search, problem: BoundaryProblem, refiner: Refiner, attempt: Attempt) -> None:
-        self.search, self.refiner = search, refiner
-        self.answers = search.answers(lambda points, _: attempt.function(points)[None])
+    def __init__(
+        self, search: Search, problem: BoundaryProblem, refiner: Refiner, attempt: Attempt, unknown: int = 0
+    ) -> None:
+        self.search, self.refiner, function = search, refiner, attempt.function.parts[unknown]
+        self._likeness = likeness(problem.geometry, function) if problem.is_system else None
+        self.answers = search.answers(lambda points, _: function(points)[None])
         self.error, self.residual, self.advice = attempt.error, attempt.level, refiner.advice(attempt)
         self._unit = search.problem.error_unit(self.answers)
         allowance = max(search.tolerance - self.error, min(self.error, 1e-2) / 2)
         # Pieces need not follow the ripples that the elements leave.
         self._allowance = self._unit * max(allowance, 1e-13)
         self._most_pieces = _MOST_PIECES + sum(map(len, (*problem.corners, *problem.features)))
-        self._cutter = Cutter(problem, attempt.function, self._allowance, self._unit)
+        self._cutter = Cutter(problem, function, self._allowance, self._unit)
 
     def field(self, request: Request) -> tuple[Field, float]:
         """In as many pieces as it needs, with its distance from the answers."""
@@ -68,21 +72,24 @@ class OnElements:
 
     def warm_start(self) -> WarmStart:
         """One sum of products from which to train, and against whose answers to measure the result."""
-        equations, whole = self.search.problem.equations(), self._cutter.whole()
+        equations, whole = self._likeness or self.search.problem.equations(), self._cutter.whole()
         model = CounterpartModel.from_polynomial(whole.box, whole.terms(self._allowance).products.leading(MAX_RANK))
         residual = fresh_residual(equations, model, np.random.default_rng([self.search.seed, 1]))
         return WarmStart(Fit(model, equations, residual, self.answers, self._unit), self.error, self.advice)
 
 
-def solve_bounded(search: Search) -> OnElements | WarmStart:
-    problem = search.problem.boundary_problem()
+def fits_elements(problem: BoundaryProblem) -> bool:
+    return sum(problem.orders[axis] > 0 for axis in problem.space) <= _MOST_MOVING and len(problem.space) <= _MOST_AXES
+
+
+def solve_bounded(search: Search, problem: BoundaryProblem | None) -> OnElements | WarmStart:
     if problem is None:
         return find_warm_start(search)
-    if problem.time and (fault := _fault(Start(problem))):
+    if problem.time and (fault := fault_at_start(problem)):
         rough = find_warm_start(search.about(search.problem, max(search.tolerance, 1e-4)))
         return replace(rough, doubt=np.inf, advice=fault)
     moving = sum(problem.orders[axis] > 0 for axis in problem.space)
-    if moving > _MOST_MOVING or len(problem.space) > _MOST_AXES or not (problem.time or problem.is_steady):
+    if not (fits_elements(problem) and (problem.time or problem.is_steady)):
         return _by_least_squares(search, problem)
     guess = _first_guess(search)
     refiner = Refiner(search, problem, None if problem.time else guess)
@@ -104,22 +111,23 @@ def solve_bounded(search: Search) -> OnElements | WarmStart:
     return found
 
 
-def _fault(start: Start) -> str:
-    if start.is_ambiguous():
+def fault_at_start(problem: BoundaryProblem) -> str:
+    starts = [start for k in range(len(problem.equations)) if (start := Start(problem, k)).order]
+    if starts[0].is_ambiguous():
         return (
             "The solution is undetermined: its initial conditions have more than one solution. Give the one you mean."
         )
-    if start.is_singular():
+    if any(start.is_singular() for start in starts):
         return _SINGULAR
-    for axis in dict(start.problem.open_sides):
-        opened = OpenAxis(start, axis)
+    for axis in dict(problem.open_sides):
+        opened = Opening(problem, axis)
         opened.closures(opened.ends(20.0, 1.1), False)
-        if opened.is_unbounded:
+        if any(part.is_unbounded for part in opened.parts):
             return (
                 f"The solution is undetermined: a density that keeps its mass is infinite where the diffusion of "
-                f"{start.problem.axes[axis].name} ends. Give that side a condition, a little inside."
+                f"{problem.axes[axis].name} ends. Give that side a condition, a little inside."
             )
-    return _ILL_POSED * start.is_ill_posed()
+    return _ILL_POSED * any(start.is_ill_posed() for start in starts)
 
 
 def _by_least_squares(search: Search, problem: BoundaryProblem) -> WarmStart:

@@ -7,10 +7,11 @@ import numpy as np
 from qpinn.arrays import Array, order_of
 from qpinn.problems.base import Data, FitQuality, Problem
 from qpinn.problems.domain import hammersley
-from qpinn.solving.bounded import OnElements, solve_bounded
+from qpinn.solving.bounded import OnElements
 from qpinn.solving.least_squares.collocation import Collocation
 from qpinn.solving.least_squares.levenberg import Descent, Schedule
 from qpinn.solving.search import Search, WarmStart
+from qpinn.solving.systems import Unknowns, solve_conditions
 
 _ROUNDS = 4
 _SOLVE = Schedule(steps=30, damping=1e-14, patience=2, gain=1e-6)
@@ -22,12 +23,13 @@ Prediction = Callable[[Array], Array]
 """From the constants to the model's values at the data."""
 
 
-def solve_with_constants(search: Search) -> tuple[Search, OnElements | WarmStart, float, str]:
+def solve_with_constants(search: Search) -> tuple[Search, OnElements | WarmStart | Unknowns, float, str]:
     """The search about the fitted problem, its solution, and an error that the fit may add, with the reason.
 
     The points that suit the first guess may not suit the result, so they are found afresh until it stops moving.
     """
     problem, data = search.problem, search.problem.data()
+    assert data
     guesses = constants = np.array(list(problem.constants.values()))
     units, quiet = np.where(guesses == 0, 1.0, np.abs(guesses)), search.quiet(0.7)
     for number in range(_ROUNDS):
@@ -40,10 +42,11 @@ def solve_with_constants(search: Search) -> tuple[Search, OnElements | WarmStart
             break
     misfit, errors = fitter.misfit(constants), fitter.standard_errors(constants)
     quality = FitQuality(
-        misfit * data.size, dict(zip(problem.constants, np.nan_to_num(errors, posinf=1e300).tolist(), strict=True))
+        fitter.misfit(constants, data.sizes),
+        dict(zip(problem.constants, np.nan_to_num(errors, posinf=1e300).tolist(), strict=True)),
     )
     search = search.about(_with(problem, constants).with_quality(quality), search.tolerance)
-    start = solve_bounded(search)
+    start = solve_conditions(search)
     if not quiet.has_time():
         return search, start, 1.0, "The time limit stopped the fit of the constants; allow more time."
     if fitter.is_unexplained(constants):
@@ -67,10 +70,14 @@ def _with(problem: Problem, constants: Array) -> Problem:
 
 def _prediction(search: Search, data: Data) -> Prediction:
     """By the method, and on the points, that solve the search's own problem. Where a solve fails it is NaN."""
-    problem, start = search.problem, solve_bounded(search)
+    problem, start = search.problem, solve_conditions(search)
 
     def predict(constants: Array) -> Array:
         moved = _with(problem, constants)
+        if isinstance(start, Unknowns):
+            own = moved.boundary_problem()
+            assert own
+            return np.asarray(start.again(own, data.points)[data.unknowns, np.arange(len(data.points))])
         if isinstance(start, OnElements):
             own = moved.boundary_problem()
             function = own and start.refiner.again(own)
@@ -104,8 +111,8 @@ class _Fitter:
             / _STEP
         )
 
-    def misfit(self, constants: Array) -> float:
-        return float(np.sqrt(np.mean(self._residuals(constants) ** 2)))
+    def misfit(self, constants: Array, sizes: Array | float = 1.0) -> float:
+        return float(np.sqrt(np.mean((sizes * self._residuals(constants)) ** 2)))
 
     def descend(self, constants: Array, rows: Array | slice = slice(None), steps: int = 25) -> Array:
         """Short first steps keep a constant such as a diffusion from jumping through zero."""
@@ -132,7 +139,8 @@ class _Fitter:
             return False
         if len(points) < 3 or misfit > 0.7 * np.sqrt(np.mean(self._data.values**2)):
             return True
-        unit = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+        # Measurements of different unknowns are never neighbours.
+        unit = np.column_stack([points / np.maximum(np.ptp(points, axis=0), 1e-300), 100 * self._data.unknowns])
         nearest = KDTree(unit).query(unit, 2)[1]
         others = np.where(nearest[:, 0] == np.arange(len(unit)), nearest[:, 1], nearest[:, 0])
         likeness = 1 - np.mean((residuals - residuals[others]) ** 2) / 2 / misfit**2

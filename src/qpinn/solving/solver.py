@@ -9,24 +9,26 @@ import numpy as np
 
 from qpinn.errors import InputError, located, quoted, whole_number
 from qpinn.models import EntangledModel
-from qpinn.problems.base import VALUE, Problem
+from qpinn.problems.base import Problem
 from qpinn.problems.evolution import EvolvingProblem
 from qpinn.problems.singular import SingularProblem
 from qpinn.solution.fields import Field
 from qpinn.solution.solution import Solution
 from qpinn.solution.storage import Diagnostics, Step
-from qpinn.solving.bounded import OnElements, solve_bounded
+from qpinn.solving.bounded import OnElements
+from qpinn.solving.cells.solution import OnCells
 from qpinn.solving.constants import solve_with_constants
 from qpinn.solving.evolving import solve_evolution
 from qpinn.solving.fitting import MOST_POLISHED, Fitter
 from qpinn.solving.marched import Marched
 from qpinn.solving.request import Request, check_request
 from qpinn.solving.search import ROUNDING_ERROR, Search, WarmStart
+from qpinn.solving.systems import Unknowns, solve_conditions
 
 if TYPE_CHECKING:
     from qpinn.solving.singular.banded import Banded
 
-Start = WarmStart | Marched | OnElements
+Start = WarmStart | Marched | OnElements | OnCells
 
 # What is reported when two fits cannot be compared at all; infinity is not valid JSON.
 _UNKNOWN_ERROR = 1e9
@@ -61,14 +63,20 @@ def solve_problem(
     with search.interruptible(), located(problem.source), np.errstate(all="ignore"):
         if isinstance(problem, SingularProblem):
             return _solve_singular(search, problem, request, began)
-        search, start, doubt, reason = find_start(search) if request.max_cnots is None else _finer_start(search)
-        field, gap, residual = _build(search, start, request)
-    error, init = start.error + gap, "random" if request.random_start else "warm"
-    advice = _advice(search, start, request, error)
+        found = find_start(search) if request.max_cnots is None else _finer_start(search)
+        search, doubt, reason, starts = found.search, found.doubt, found.reason, [found.start, *found.others]
+        fields, gaps, residuals = zip(*(_build(search, start, request) for start in starts), strict=True)
+    worst = int(np.argmax(gaps))
+    error, init = starts[worst].error + gaps[worst], "random" if request.random_start else "warm"
+    advice = _advice(search, starts[worst], request, error)
     if doubt > error or doubt > search.tolerance:
         error, advice = max(doubt, error), reason
-    solution = conclude(search, {VALUE: field}, residual, error, init, advice, time.perf_counter() - began)
-    if request.model is EntangledModel and not all(isinstance(each.model, EntangledModel) for each in field.pieces):
+    named, seconds = dict(zip(search.problem.fields, fields, strict=True)), time.perf_counter() - began
+    solution, models = (
+        conclude(search, named, max(residuals), error, init, advice, seconds),
+        (p.model for f in fields for p in f.pieces),
+    )
+    if request.model is EntangledModel and not all(isinstance(each, EntangledModel) for each in models):
         solution.diagnostics.warnings.append(
             "The solution has no low rank, so its circuit is the general one of the model 'inspired', with no "
             "entangling layer. Fix the rank to train one."
@@ -93,27 +101,31 @@ def _solve_singular(search: Search, problem: SingularProblem, request: Request, 
 class Found(NamedTuple):
     """An accurate solution that is not yet a model, and the search about the problem in the form that it solves.
 
-    `doubt` is an error that the problem itself may add, for the `reason` given.
+    `doubt` is an error that the problem itself may add, for the `reason` given. A system has `others`, one for each further
+    unknown.
     """
 
     search: Search
     start: Start
     doubt: float = 0.0
     reason: str = ""
+    others: Sequence[Start] = ()
 
 
 def find_start(search: Search, *, fit: bool = True) -> Found:
     """Without `fit`, unknown constants keep their guesses."""
     if isinstance(search.problem, EvolvingProblem):
         return Found(*solve_evolution(search, search.problem))
-    found = (
-        Found(*solve_with_constants(search))
-        if fit and search.problem.constants
-        else Found(search, solve_bounded(search))
+    is_fitted = fit and search.problem.constants
+    search, start, doubt, reason = (
+        solve_with_constants(search) if is_fitted else (search, solve_conditions(search), 0.0, "")
     )
-    if isinstance(found.start, WarmStart) and found.start.doubt > found.doubt:
-        return found._replace(doubt=found.start.doubt, reason=found.start.advice)
-    return found
+    if isinstance(start, Unknowns):
+        doubt, reason = max((doubt, reason), (start.doubt, start.reason))
+        return Found(search, start.starts[0], doubt, reason, start.starts[1:])
+    if isinstance(start, WarmStart) and start.doubt > doubt:
+        doubt, reason = start.doubt, start.advice
+    return Found(search, start, doubt, reason)
 
 
 def _finer_start(search: Search) -> Found:
@@ -129,7 +141,8 @@ def _build(search: Search, start: Start, request: Request) -> tuple[Field, float
         if not request.needs_training:
             field, gap = start.field(request)
             # An entangling layer starts at zero, and only training gives it a part.
-            if len(field.pieces) > 1 or not (isinstance(field.largest, EntangledModel) and field.size <= MOST_POLISHED):
+            is_polished = len(field.pieces) == 1 == len(search.problem.fields) and not isinstance(start, OnCells)
+            if not (is_polished and isinstance(field.largest, EntangledModel) and field.size <= MOST_POLISHED):
                 return field, gap, start.residual
         start = start.warm_start()
     if request.max_cnots:

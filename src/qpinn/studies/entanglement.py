@@ -35,7 +35,7 @@ def _solved(name: str) -> tuple[Problem, WarmStart]:
     problem = (
         PaperProblem(volatility_input=name == "volatility-input", well_scaled=True) if is_papers else read_problem(name)
     )
-    search, start, _, _ = find_start(Search(problem, _TOLERANCE, 0, None, None))
+    search, start, *_ = find_start(Search(problem, _TOLERANCE, 0, None, None))
     return search.problem, start if isinstance(start, WarmStart) else start.warm_start()
 
 

@@ -59,7 +59,7 @@ class Training:
         """The model as a solution, with its error measured against an accurate solve of the same problem."""
         search = Search(self.problem, check_tolerance(tol), self.seed, None, None)
         with np.errstate(all="ignore"):
-            _, start, doubt, _ = find_start(search, fit=False)
+            _, start, doubt, *_ = find_start(search, fit=False)
         fit = search.assess(self.model, self.problem.equations())
         error = max(start.error, doubt) + distance(fit.answers, start.answers) / fit.unit
         search.record("first-order training", self.model.size, fit.residual, error)

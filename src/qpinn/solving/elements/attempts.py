@@ -15,7 +15,7 @@ from qpinn.solving.elements.basis import SplineBasis
 from qpinn.solving.elements.function import ElementFunction, element_errors, size_of
 from qpinn.solving.elements.mesh import AxisMesh
 from qpinn.solving.elements.monitor import Monitor
-from qpinn.solving.elements.sides import OpenAxis
+from qpinn.solving.elements.sides import Opening
 from qpinn.solving.elements.start import Start
 from qpinn.solving.elements.steady import solve_steady
 from qpinn.solving.elements.stepper import Stepper
@@ -59,15 +59,18 @@ class Attempt:
 
 
 class Discretisation:
-    """The meshes and the work of one solve. Errors are relative to `unit`, the answers' size, once it is known."""
+    """The meshes and the work of one solve. Errors are relative to `unit`, the answers' size, once it is known.
+
+    In a system that is the largest unknown's, and each of them has its share of it in `units`.
+    """
 
     def __init__(self, search: Search, problem: BoundaryProblem) -> None:
         self._search, self.work, self.most_work, self.unit = search, 0.0, float(MOST_WORK), math.inf
         self._noted, self._reached, self._size = time.monotonic(), 0.0, 0
         # Shares of a march, and the logarithm of how much a disturbance may grow after each.
         self._growth = np.zeros(1), np.zeros(1)
-        axes, start = len(problem.space), Start(problem) if problem.time else None
-        self._opened = opened = {axis: OpenAxis(start, axis) for axis in dict(problem.open_sides) if start}
+        axes, self.units = len(problem.space), np.ones(len(problem.equations))
+        self._opened = opened = {axis: Opening(problem, axis) for axis in dict(problem.open_sides)}
         # Few elements of a high degree make small systems, if the solution is smooth enough to need many digits.
         count = (
             int(np.clip(2 - math.log10(search.tolerance), *_POINTS[axes])) if problem.is_smooth else _POINTS_AT_KINKS
@@ -97,16 +100,18 @@ class Discretisation:
         for axis, mesh in self.meshes.items():
             bases[axis], own = mesh.discretise(problem, 2 - math.log(min(tolerance, self._search.tolerance)), number)
             conditions += own
-        if math.prod(basis.size * max(basis.width, 3) for basis in bases.values()) > _MOST_ENTRIES:
+        blocks = sum(len(set(equation.unknowns)) for equation in problem.equations)
+        if blocks * math.prod(basis.size * max(basis.width, 3) for basis in bases.values()) > _MOST_ENTRIES:
             raise ExhaustedError
-        system = System(problem.equation, conditions, bases, problem.time[0] if problem.time else None)
-        self._size, rows = system.size, system.parts[0]
-        slowness = np.prod([mesh.slowness(bases[a], rows.points[:, a]) for a, mesh in self.meshes.items()], axis=0)
-        rows.slowness = slowness if np.any(slowness != 1) else None
+        system = System(problem.equations, conditions, bases, problem.time[0] if problem.time else None)
+        self._size = system.size
+        for rows in system.equations:
+            slowness = np.prod([mesh.slowness(bases[a], rows.points[:, a]) for a, mesh in self.meshes.items()], axis=0)
+            rows.slowness = slowness if np.any(slowness != 1) else None
         return system, conditions
 
     def _errors(self, system: System, coefficients: Array, weights: dict[int, Array]) -> dict[int, Array]:
-        errors = element_errors(system.bases, coefficients, weights)
+        errors = element_errors(system.bases, coefficients.reshape(len(self.units), -1) / self.units[:, None], weights)
         return {axis: self.meshes[axis].weighted(system.bases[axis], each) for axis, each in errors.items()}
 
     def _weight(self, axis: int, places: Array) -> Array:
@@ -155,9 +160,9 @@ class Discretisation:
     def march(self, problem: BoundaryProblem, tolerance: float, number: int, too_large: float) -> Attempt:
         """With steps whose highest term is below `tolerance`. It is given up once an element's is `too_large`."""
         start, (system, conditions) = Start(problem), self._system(problem, tolerance, number)
-        stepper = Stepper(start, system, conditions, _stages(problem, tolerance), self._weight, self._watch)
+        stepper = Stepper(start, system, conditions, _stages(problem, tolerance), self._weight, self.units, self._watch)
         errors_of = partial(self._errors, system, weights=self._weights(system))
-        state = system.project(start.values, len(problem.axes))
+        state = np.vstack(np.hsplit(system.project(start.values, len(problem.axes)), len(problem.equations)))
         initial = state[:, :1]
         monitor = Monitor(start, initial, stepper.size, errors_of, tolerance, self.unit, self._growth)
         function = ElementFunction(system.bases, np.nan_to_num(initial)[None], start.axis, start.ends)
@@ -180,7 +185,7 @@ class Discretisation:
         if monitor.reached == 1:
             self._growth = monitor.growth()
             for each in self._opened.values():
-                each.growth = max(each.growth, float(self._growth[1][0]))
+                each.allow_for(float(self._growth[1][0]))
         # The last steps before a breakdown would swamp the rest.
         if steps := [step for step in monitor.steps if not is_unstable or step.end < 0.9 * monitor.reached]:
             times = start.first + start.duration * np.array([0, *(step.end for step in steps)])

@@ -1,7 +1,8 @@
 """A solution on elements: splines in space and, if it evolves, a Legendre series on each step of time."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -14,12 +15,20 @@ _NUMBERS_AT_ONCE = 4_000_000
 
 @dataclass(frozen=True, eq=False)
 class ElementFunction:
-    """`series` has the shape (steps, coefficients, terms). `times` are the ends of the steps, in the order marched."""
+    """`series` has the shape (steps, coefficients, terms). `times` are the ends of the steps, in the order marched.
+
+    A system has the coefficients of one unknown after another, and is read through its `parts`.
+    """
 
     bases: Mapping[int, SplineBasis]
     series: Array
     time: int | None = None
     times: Array | None = None
+
+    @property
+    def parts(self) -> list["ElementFunction"]:
+        count = self.series.shape[1] // math.prod(basis.size for basis in self.bases.values())
+        return [replace(self, series=each) for each in np.split(self.series, count, axis=1)]
 
     def breaks(self, axis: int) -> Array:
         return self.bases[axis].breaks if self.times is None or axis != self.time else np.sort(self.times)
@@ -75,8 +84,8 @@ def element_errors(
     bases: Mapping[int, SplineBasis], coefficients: Array, weights: Mapping[int, Array]
 ) -> dict[int, Array]:
     """Along each axis, the size of each element's highest term, where errors count with these weights."""
-    tensor, errors = coefficients.reshape([basis.size for basis in bases.values()]), {}
-    for place, (axis, basis) in enumerate(bases.items()):
+    tensor, errors = coefficients.reshape([-1, *(basis.size for basis in bases.values())]), {}
+    for place, (axis, basis) in enumerate(bases.items(), 1):
         sizes = np.abs(along(basis.tails, tensor, place))
         for other_place, other in enumerate(bases):
             if other != axis:

@@ -8,7 +8,8 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.problems.boundary import BoundaryProblem, Condition
 from qpinn.solving.elements.basis import NodalBasis, SplineBasis
-from qpinn.solving.elements.sides import OpenAxis
+from qpinn.solving.elements.pairing import completed
+from qpinn.solving.elements.sides import Opening
 
 # No element is narrower, as a share of its axis, so that rounding leaves its Gauss points apart.
 _NARROWEST = 1e-9
@@ -17,9 +18,7 @@ _NARROWEST = 1e-9
 class AxisMesh:
     """Each element has `count` Gauss points. The range starts with `elements` of them."""
 
-    def __init__(
-        self, problem: BoundaryProblem, axis: int, opening: OpenAxis | None, count: int, elements: int
-    ) -> None:
+    def __init__(self, problem: BoundaryProblem, axis: int, opening: Opening | None, count: int, elements: int) -> None:
         self._axis, self._opening, self._count, self._elements = axis, opening, count, elements
         # Around a circle, a spline of an odd order can vanish at every Gauss point, unless their number is odd.
         self._is_odd = axis in problem.periodic and problem.orders[axis] % 2 == 1
@@ -52,7 +51,11 @@ class AxisMesh:
             np.clip([*ends, *problem.corners[axis], *(each.place for each in conditions)], ends[0], ends[1])
         )
         is_periodic = axis in problem.periodic
-        order = problem.orders[axis] if is_periodic else len(conditions) - interfaces.total()
+        if problem.is_system and not is_periodic:
+            conditions = completed(problem, axis, conditions, ends)
+        order = (
+            problem.orders[axis] if is_periodic else (len(conditions) - interfaces.total()) // len(problem.equations)
+        )
         if not order:
             return NodalBasis(self._breaks(problem, fixed), self._count), conditions
         return SplineBasis(self._breaks(problem, fixed), self._count, order, is_periodic, interfaces), conditions

@@ -116,22 +116,28 @@ class Refiner:
         self._number += 1
         self._refine(attempt, max(self._aim, 1e-13), 1.1 if self._is_settled else 1.3)
 
-    def _distance(self, first: ElementFunction, second: ElementFunction) -> tuple[float, float]:
-        """The largest difference where the error is judged, and the size of the first there."""
+    def _distance(self, first: ElementFunction, second: ElementFunction) -> tuple[Array, Array]:
+        """For each unknown, the largest difference where the error is judged, and the size of the first there."""
         lines = first.lines(self._problem.judged.low, self._problem.judged.high, _COMPARED[len(self._problem.axes)])
-        values = first.on_grid(lines)
-        return float(np.nan_to_num(np.abs(values - second.on_grid(lines)).max(), nan=np.inf)), size_of(values)
+        found = []
+        for own, other in zip(first.parts, second.parts, strict=True):
+            values = own.on_grid(lines)
+            found.append([np.nan_to_num(np.abs(values - other.on_grid(lines)).max(), nan=np.inf), size_of(values)])
+        apart, sizes = np.transpose(found)
+        return apart, sizes
 
     def _set_errors(self, attempt: Attempt) -> None:
         """The move since the last attempt, with those that are likely to follow; and the attempt's own evidence."""
         earlier, unit = list(self._finished), self._distance(attempt.function, attempt.function)[1]
         self._finished.append(attempt)
-        self._discretisation.unit = unit
+        self._discretisation.unit = float(unit.max())
+        # What is smaller than the terms left out may be no more than their noise.
+        self._discretisation.units = (unit / unit.max()).clip(min(attempt.level, 1))
         if not earlier:
             return
         last, distances = (
             earlier[-1],
-            [self._distance(attempt.function, each.function)[0] / unit for each in earlier[-3:]],
+            [float((self._distance(attempt.function, each.function)[0] / unit).max()) for each in earlier[-3:]],
         )
         attempt.move, gain = distances[-1], attempt.level / (last.level + 1e-300)
         # To trust that errors fall as the terms left out do saves an attempt, which matters only if that is slow.
@@ -143,7 +149,7 @@ class Refiner:
         attempt.error = attempt.error if attempt.is_solved else max(attempt.error, 1)
         if attempt.response and last.response:
             apart, size = self._distance(attempt.response, last.response)
-            self._is_settled = apart <= _SETTLED * size
+            self._is_settled = bool((apart <= _SETTLED * size).all())
             attempt.error = attempt.error if self._is_settled else max(attempt.error, 1)
         # A later attempt can show that an earlier one stood still by chance.
         for each, apart in zip(earlier[-3:], distances, strict=True):

@@ -1,12 +1,12 @@
 """Open sides: how far past its range a state must be followed, and what closes the equation there."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from qpinn.arrays import Array, order_of
-from qpinn.problems.boundary import Condition, Derivative, Relation
+from qpinn.problems.boundary import BoundaryProblem, Condition, Derivative, Relation
 from qpinn.problems.evolution import State
 from qpinn.solving.elements.start import Start
 from qpinn.solving.marching.region import LINES, Extent, extent_of
@@ -24,11 +24,11 @@ class _Dynamics(NamedTuple):
 
 
 class OpenAxis:
-    """An axis with one or two open sides. Its `extent` says how rarely an error at each place reaches the range."""
+    """An axis with one or two open sides, as one unknown sees it. Its `extent` says how rarely an error at each place reaches the range."""
 
     def __init__(self, start: Start, axis: int) -> None:
         self._start, self._problem, self._axis = start, start.problem, axis
-        self._others, self._order = start.sample(LINES), start.problem.orders[axis]
+        self._others, self._order = start.sample(LINES), int(start.problem.own_orders[start.unknown, axis])
         self.growth = 0.0
         """The logarithm of how much a disturbance grows, which makes up for that much rarity: a front can invade."""
         self.is_unbounded = False
@@ -124,17 +124,19 @@ class OpenAxis:
 
     def closures(self, ends: list[float], turn: bool) -> list[Condition]:
         """The conditions at the open ends. Where nothing settles one, it changes with `turn`, to show its effect."""
-        found = [Condition(self._axis, ends[side], each) for side in self.sides for each in self._at(ends, side, turn)]
+        at = partial(Condition, self._axis, unknown=self._start.unknown)
+        found = [at(ends[side], each) for side in self.sides for each in self._at(ends, side, turn)]
         if self._order > 1 or found or len(self.sides) < 2:
             return found
         # Everything flows outward, from the place where the speed is zero.
         places = np.linspace(ends[0], ends[1], 1001)[1:-1]
         source = places[np.nan_to_num(np.abs(self._dynamics(places).highest).max(axis=0), nan=np.inf).argmin()]
-        return [Condition(self._axis, float(source), self._problem.equation)]
+        return [at(float(source), self._start.equation)]
 
     def _derivative(self, count: int, *, frozen: bool) -> Relation:
         """This derivative along the axis keeps its first value, or else is zero."""
-        return Derivative(order_of(len(self._problem.axes), *[self._start.axis] * frozen, *[self._axis] * count))
+        order = order_of(len(self._problem.axes), *[self._start.axis] * frozen, *[self._axis] * count)
+        return Derivative(order, self._start.unknown)
 
     def _at(self, ends: list[float], side: int, turn: bool) -> list[Relation]:
         inward, near = 1 - 2 * side, 1e-6 * (ends[1] - ends[0])
@@ -158,5 +160,29 @@ class OpenAxis:
             if exponent > 1e-3:
                 return [self._derivative(0, frozen=False)]
         if (drift > 0.9 * diffusion).all() or (dies and (drift > -diffusion - 1e-5 * near**2).all()):
-            return [self._problem.equation]
+            return [self._start.equation]
         return [self._derivative(int(not turn), frozen=True)]
+
+
+class Opening:
+    """An open axis, which must suit every unknown that moves along it."""
+
+    def __init__(self, problem: BoundaryProblem, axis: int) -> None:
+        self.parts = [OpenAxis(Start(problem, int(k)), axis) for k in np.flatnonzero(problem.own_orders[:, axis])]
+
+    def allow_for(self, growth: float) -> None:
+        for part in self.parts:
+            part.growth = max(part.growth, growth)
+
+    def weight(self, places: Array) -> Array:
+        return np.asarray(np.max([part.weight(places) for part in self.parts], axis=0))
+
+    def slowness(self, ends: list[float], places: Array) -> Array:
+        return np.asarray(np.min([part.slowness(ends, places) for part in self.parts], axis=0))
+
+    def ends(self, rarity: float, widening: float) -> list[float]:
+        lows, highs = zip(*(part.ends(rarity, widening) for part in self.parts), strict=True)
+        return [min(lows), max(highs)]
+
+    def closures(self, ends: list[float], turn: bool) -> list[Condition]:
+        return [each for part in self.parts for each in part.closures(ends, turn)]

@@ -5,60 +5,94 @@ from functools import reduce
 import numpy as np
 
 from qpinn.arrays import Array, Order, order_of
-from qpinn.problems.boundary import BoundaryProblem
+from qpinn.problems.boundary import BoundaryProblem, Relation
 from qpinn.problems.domain import hammersley
 
 _NEWTON_ITERATIONS = 30
 
 
 class Start:
-    """Time is the input `axis`, and runs from `first` for the signed `duration`. The equation has an `order` in it."""
+    """Time is the input `axis`, and runs from `first` for the signed `duration`. The `equation` for one `unknown`
+    has an `order` in it. The equations of a system must be paired with its unknowns."""
 
-    def __init__(self, problem: BoundaryProblem) -> None:
+    def __init__(self, problem: BoundaryProblem, unknown: int = 0) -> None:
         assert problem.time
-        self.problem, (self.axis, side) = problem, problem.time
+        self.problem, (self.axis, side), self.unknown = problem, problem.time, unknown
+        self.equation, self.orders = problem.equations[unknown], problem.own_orders[:, self.axis].tolist()
         ends = problem.box.low[self.axis], problem.box.high[self.axis]
-        self.first, self.duration, self.order = ends[side], ends[1 - side] - ends[side], problem.orders[self.axis]
+        self.first, self.duration, self.order = ends[side], ends[1 - side] - ends[side], self.orders[unknown]
         self.ends = np.array([ends[side], ends[1 - side]])
         self._conditions = [each.relation for each in problem.on_side(self.axis, side)]
+        self.given = {k for each in self._conditions for k in each.unknowns if not self.orders[k]}
+        """The unknowns that need no initial condition, but have one."""
+        is_algebraic = [
+            not order and not np.any(each.orders) for order, each in zip(self.orders, problem.equations, strict=True)
+        ]
+        solved = {k for k, algebraic in enumerate(is_algebraic) if algebraic} - self.given
+        self._conditions += [problem.equations[k] for k in sorted(solved)]
+        counts = [max(order, k in self.given | solved) for k, order in enumerate(self.orders)]
+        self._slots = [(k, each) for k, count in enumerate(counts) for each in range(count)]
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether there is one condition for each initial value."""
+        used = {slot for each in self._conditions for slot in self._slots_in(each)}
+        return len(self._conditions) == len(self._slots) and used == set(self._slots)
+
+    def _slots_in(self, relation: Relation) -> list[tuple[int, int]]:
+        return [(unknown, order[self.axis]) for unknown, order in zip(relation.unknowns, relation.orders, strict=True)]
 
     def values(self, points: Array, guess: float = 1.0) -> Array:
-        """The unknown and its lower time derivatives (points, order), by Newton's method on the initial conditions."""
-        points, values = points.copy(), np.full((len(points), self.order), guess)
+        """The unknowns and their lower time derivatives (points, unknowns, order). One that is not given is zero."""
+        found = np.zeros((len(points), len(self.orders), max(self.orders)))
+        found[:, *np.transpose(self._slots)] = self._solved(points, guess)
+        return found
+
+    def _solved(self, points: Array, guess: float) -> Array:
+        points, values = points.copy(), np.full((len(points), len(self._slots)), guess)
         points[:, self.axis] = self.first
         for _ in range(_NEWTON_ITERATIONS):
-            residuals, matrix = np.empty_like(values), np.zeros((*values.shape, self.order))
+            residuals, matrix = np.empty_like(values), np.zeros((*values.shape, len(self._slots)))
             for row, relation in enumerate(self._conditions):
-                counts = [order[self.axis] for order in relation.orders]
+                counts = [self._slots.index(slot) for slot in self._slots_in(relation)]
                 residuals[:, row], slopes = relation(points, values.T[counts])
                 matrix[:, row, counts] = slopes.T
-            is_regular = np.abs(np.linalg.det(matrix)) > 0
-            matrix[~is_regular], residuals[~is_regular] = np.eye(self.order), np.nan
+            is_regular = np.linalg.slogdet(matrix)[1] > -np.inf
+            matrix[~is_regular], residuals[~is_regular] = np.eye(len(self._slots)), np.nan
             values -= (change := np.linalg.solve(matrix, residuals[..., None])[..., 0])
             if not (np.abs(change) > 1e-14 * np.abs(values)).any():
                 return values
         return np.where(np.abs(change) > 1e-10 * np.abs(values).max(), np.nan, values)
 
-    def _derivative(self, points: Array, order: Order) -> Array:
+    def derivatives(self, points: Array, relation: Relation) -> Array:
+        return np.array(
+            [self._derivative(points, *each) for each in zip(relation.orders, relation.unknowns, strict=True)]
+        )
+
+    def _derivative(self, points: Array, order: Order, unknown: int) -> Array:
         """By central differences. Only a nonlinear equation's coefficients depend on it, and only roughly."""
-        if order[self.axis] == self.order:
+        if (unknown, order[self.axis]) not in self._slots:
             return np.zeros(len(points))
         steps, stencil = self.problem.box.radius * 10 ** (-4 / max(sum(order), 1)) / 10, [(1.0, np.zeros(len(order)))]
         for axis in np.repeat(self.problem.space, [order[each] for each in self.problem.space]).astype(int):
             move = steps[axis] * np.eye(len(order))[axis]
             stencil = [(sign * by / (2 * steps[axis]), at + sign * move) for by, at in stencil for sign in (1, -1)]
-        values = self.values(np.concatenate([points + at for _, at in stencil]))[:, order[self.axis]]
+        values = self.values(np.concatenate([points + at for _, at in stencil]))[:, unknown, order[self.axis]]
         total = np.array([by for by, _ in stencil]) @ values.reshape(len(stencil), -1)
         return total if len(stencil) == 1 else np.nan_to_num(total, posinf=0, neginf=0)
+
+    @property
+    def _top(self) -> int:
+        """The place of the unknown's highest time derivative in its equation."""
+        wanted = order_of(len(self.problem.axes), *[self.axis] * self.order), self.unknown
+        return list(zip(self.equation.orders, self.equation.unknowns, strict=True)).index(wanted)
 
     def coefficients(self, points: Array) -> dict[Order, Array]:
         """Of the linearised equation, solved for its highest time derivative, with the whole duration as time's unit.
 
-        They are NaN where it is not defined.
+        Other unknowns are held still. They are NaN where it is not defined.
         """
-        equation, inputs = self.problem.equation, points.shape[1]
-        top = equation.orders.index(order_of(inputs, *[self.axis] * self.order))
-        derivatives = np.array([self._derivative(points, order) for order in equation.orders])
+        equation, top, derivatives = self.equation, self._top, self.derivatives(points, self.equation)
         for _ in range(3):
             residual, slopes = equation(points, derivatives)
             derivatives[top] -= np.nan_to_num(residual / slopes[top], posinf=0, neginf=0)
@@ -68,10 +102,11 @@ class Start:
             if (is_flat := slopes[top] == 0).any():
                 derivatives[top] = sign * 1e6 / abs(self.duration) ** self.order
                 slopes = np.where(is_flat, equation(points, derivatives)[1], slopes)
-        scaled = -slopes / slopes[top] + 0 * (residual + self.values(points).sum(axis=1))
+        scaled = -slopes / slopes[top] + 0 * (residual + self.values(points).sum(axis=(1, 2)))
         return {
             order: scaled[place] * self.duration ** (self.order - order[self.axis])
             for place, order in enumerate(equation.orders)
+            if equation.unknowns[place] == self.unknown
         }
 
     def sample(self, count: int) -> Array:
@@ -86,9 +121,8 @@ class Start:
 
     def is_singular(self) -> bool:
         """Whether the highest time derivative drops out on the way, or solutions branch off at the very start."""
-        points, equation = self.sample(257), self.problem.equation
+        points, equation, top = self.sample(257), self.equation, self._top
         points[:, self.problem.space] = points[0, self.problem.space]
-        top = equation.orders.index(order_of(points.shape[1], *[self.axis] * self.order))
         first, second = (equation(points, np.full((len(equation.orders), 257), each))[1][top] for each in (0.3, 0.7))
         if np.array_equal(first, second) and first.min() < 0 < first.max():
             return True
@@ -102,12 +136,11 @@ class Start:
 
     def _may_leave_rest(self, top: int) -> bool:
         """Whether an ODE starts at rest where it is not Lipschitz, and nearby solutions leave: it may wait any time."""
-        equation, points = self.problem.equation, np.full((5, 1), self.first)
-        lower = np.append(self.values(points[:1])[0], 0)
-        derivatives = np.outer([lower[order[0]] for order in equation.orders], np.ones(5))
-        if (0,) not in equation.orders or lower[1:].any():
+        equation, points = self.equation, np.full((5, 1), self.first)
+        lower, derivatives = self.values(points[:1])[0, self.unknown], self.derivatives(points, equation)
+        if (self.unknown, 0) not in self._slots_in(equation) or lower[1:].any():
             return False
-        own = equation.orders.index((0,))
+        own = self._slots_in(equation).index((self.unknown, 0))
         derivatives[own] += (1 + abs(lower[0])) * np.array([0, 1e-14, -1e-14, 1e-8, -1e-8])
         residuals, slopes = equation(points, derivatives)
         growth = -slopes[own] / slopes[top] * np.sign(self.duration) ** self.order
@@ -116,7 +149,10 @@ class Start:
     def is_ill_posed(self) -> bool:
         """Hadamard's test: whether ever shorter waves grow ever faster on a fair part of the box."""
         space = [axis for axis in self.problem.space if self.problem.orders[axis]]
-        if not space:
+        # With derivatives of other unknowns, its own terms do not decide it.
+        if not space or any(
+            sum(o) for o, k in zip(self.equation.orders, self.equation.unknowns, strict=True) if k != self.unknown
+        ):
             return False
         coefficients, radius = self.coefficients(self.sample(64)), self.problem.box.radius
         directions = np.vstack([np.eye(len(space)), np.random.default_rng(0).normal(size=(8, len(space)))])

@@ -1,4 +1,4 @@
-"""Radau steps for an implicit equation of any order in time, whose conditions hold at every stage."""
+"""Radau steps for implicit equations of any order in time, whose conditions hold at every stage."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from qpinn.arrays import Array, order_of
-from qpinn.problems.boundary import Condition, Derivative
-from qpinn.solving.elements.start import Start, polynomial_roots
-from qpinn.solving.elements.system import Solver, System
+from qpinn.arrays import Array
+from qpinn.problems.boundary import Condition
+from qpinn.solving.elements.consistency import consistent
+from qpinn.solving.elements.growth import GrowthRate
+from qpinn.solving.elements.start import Start
+from qpinn.solving.elements.system import Rows, Solver, System
 from qpinn.solving.marching.gmres import gmres
 from qpinn.solving.marching.radau import FORCING, NEAR_A_DATE, StepSizeController, UnstableError, tableau
 
@@ -35,7 +37,8 @@ class Step(NamedTuple):
 
 
 class Stepper:
-    """`weight` says how much an error counts at places along an axis. `watch` is told of all work, and may raise."""
+    """`weight` says how much an error counts at places along an axis, and `units` what it is divided by in each
+    unknown. `watch` is told of all work, and may raise."""
 
     def __init__(
         self,
@@ -44,12 +47,16 @@ class Stepper:
         conditions: Sequence[Condition],
         stages: int,
         weight: Callable[[int, Array], Array],
+        units: Array,
         watch: Callable[[float], None],
     ) -> None:
         self._start, self._system, self._conditions, self._watch = start, system, conditions, watch
         self._method, self._is_smooth, bases = tableau(stages), start.problem.is_smooth, system.bases.items()
-        self._weights = system.product({axis: weight(axis, basis.centres) for axis, basis in bases})[:, None]
-        self._at_gauss = system.product({axis: weight(axis, basis.gauss) for axis, basis in bases})[:, None]
+        self._weights = system.product({axis: weight(axis, basis.centres) for axis, basis in bases}).clip(1e-4)
+        self._at_gauss = system.product({axis: weight(axis, basis.gauss) for axis, basis in bases})
+        self._weights, self._at_gauss = (np.outer(1 / units, w).reshape(-1, 1) for w in (self._weights, self._at_gauss))
+        self._is_algebraic = np.repeat(np.equal(start.orders, 0), system.size // len(units))
+        self._growth_rate = GrowthRate(start, system)
         self._is_coupled = system.entries * stages**2 <= _COUPLED_ENTRIES[self._is_smooth]
         self._rounding = 1e-13 if system.bases else 2e-15
         self._factors: tuple[float, list[Solver]] | None = None
@@ -57,30 +64,6 @@ class Stepper:
 
     def _time(self, shares: Array) -> Array:
         return self._start.first + self._start.duration * shares
-
-    def _consistent(self, coefficients: Array, now: float) -> Array:
-        """With the same values at the Gauss points, and with the conditions met. Else they would jump in a step."""
-        time, inputs, kept = self._start.axis, len(self._start.problem.axes), list[Condition]()
-        value = Derivative(order_of(inputs))
-        for each in self._conditions:
-            is_equation = each.relation is self._start.problem.equation
-            if is_equation or any(order[time] for order in each.relation.orders):
-                own = Derivative(order_of(inputs, *[each.axis] * sum(other[:2] == each[:2] for other in kept)))
-                each = each._replace(relation=value if is_equation else own)
-            kept.append(each)
-        if all(isinstance(each.relation, Derivative) for each in kept):
-            return coefficients
-        system, times = System(value, kept, self._system.bases, time), self._time(np.array([now + NEAR_A_DATE]))
-        target, slopes = system.linearise(times, [coefficients])
-        for part in system.parts:
-            target[part.rows] *= isinstance(part.relation, Derivative)
-        for _ in range(_NEWTON_ITERATIONS[True]):
-            residual, slopes = system.linearise(times, [coefficients])
-            change = system.factorise(slopes, np.ones((1, 1, 1)))(residual - target)
-            coefficients = coefficients - change
-            if all(map(np.array_equal, slopes, system.linearise(times, [coefficients])[1])):
-                break
-        return coefficients
 
     def march(
         self, initial: Array, allowed: Callable[[float, float], float], length: float, stops: list[float]
@@ -93,9 +76,11 @@ class Stepper:
         slope, controller = np.zeros_like(state[0]), StepSizeController(length, stops, len(method.times))
         while controller.is_running:
             now = controller.now
+            may_jump = self._is_algebraic | (self._start.problem.is_system and (not now or now in stops))
             try:
                 if controller.is_at_stop:
-                    state[0] = self._consistent(state[0], now)
+                    time = self._time(np.array([now + NEAR_A_DATE]))
+                    state[0] = consistent(self._start, self._system, self._conditions, state[0], time)
                 length = controller.propose(len(method.times) / 3 / (self._growth + 1e-9))
                 found = self._step(now, length, state, slope, lambda size, end=now + length: allowed(end, size))  # type: ignore[misc]
             except np.linalg.LinAlgError:
@@ -104,25 +89,36 @@ class Stepper:
                 self._factors = None
                 controller.fail()
                 continue
-            series, error, limit = found
-            if self._start.problem.equation.has_arguments and self._skips_a_feature(now, length, series, limit):
+            series, limit = found
+            own, highest = self._legendre(state[0], series[0], may_jump)
+            if any(self._skips_a_feature(rows, now, length, series, limit) for rows in self._system.equations):
                 controller.fail()
-            elif controller.judge(error, limit):
-                changes = series[0] - state[0]
-                own = changes @ method.to_legendre
-                own[:, :1] += state[0]
-                state, slope = [each[:, -1:] for each in series[:-1]], changes[:, -1:] / length
+            elif controller.judge(self.size(highest), limit):
+                state = [each[:, -1:] for each in series[:-1]]
+                slope = 2 * own[:, 1::2].sum(axis=1, keepdims=True) / length
                 yield Step(controller.now, own, self._growth)
         if controller.now < 1:
             raise UnstableError(controller.now)
+
+    def _legendre(self, first: Array, stages: Array, may_jump: Array) -> tuple[Array, Array]:
+        """A step's series, and its highest term. Where the equations may not keep the first value, it is left out."""
+        method = self._method
+        own = (stages - first) @ method.to_legendre
+        own[:, :1] += first
+        highest = own[:, -1:].copy()
+        if may_jump.any():
+            # This multiple of a polynomial that is zero at every stage cancels the highest term.
+            own[may_jump, -2:] += highest[may_jump] * [1, -1]
+            highest[may_jump] = own[may_jump, -2:-1]
+        return own, highest
 
     def size(self, coefficients: Array) -> float:
         return float(np.abs(self._at_gauss * self._system.values(coefficients)).max())
 
     def _step(
         self, now: float, length: float, state: list[Array], slope: Array, allowed: Callable[[float], float]
-    ) -> tuple[list[Array], float, float] | None:
-        """The unknown and its time derivatives at the stages, the step's error, and the error allowed."""
+    ) -> tuple[list[Array], float] | None:
+        """The unknowns and their time derivatives at the stages, and the error allowed."""
         method, system = self._method, self._system
         shares = now + length * method.times
         # The last stage must see the coefficients from before a date on which they jump.
@@ -156,14 +152,16 @@ class Stepper:
                 or size <= limit / 10
                 or size <= self._rounding * largest
             ):
-                self._growth = self._growth_rate(slopes[0][..., -1])
-                return in_time(changes), self.size(changes @ method.to_legendre[:, -1:]), limit
+                self._growth = self._growth_rate(slopes)
+                return in_time(changes), limit
             last = size
         return None
 
-    def _skips_a_feature(self, now: float, length: float, series: list[Array], limit: float) -> bool:
+    def _skips_a_feature(self, rows: Rows, now: float, length: float, series: list[Array], limit: float) -> bool:
         """Whether the unknown may pass, between the stages, a value at which the equation changes abruptly."""
-        rows, shares = self._system.parts[0], np.linspace(0, 1, _LOOKS)
+        if not rows.relation.has_arguments:
+            return False
+        shares = np.linspace(0, 1, _LOOKS)
         table = legendre.legvander(2 * np.append(self._method.times, shares) - 1, len(self._method.times) - 1)
         between = np.linalg.solve(table[:-_LOOKS].T, table[-_LOOKS:].T)
         derivatives, points = rows.derivatives([each @ between for each in series]), np.repeat(rows.points, _LOOKS, 0)
@@ -176,7 +174,7 @@ class Stepper:
             return np.abs(argument), np.maximum(change[:, 1:], change[:, :-1])
 
         # Across many points a switch is always turning somewhere, and the points themselves show it.
-        moves = self.size(series[0] - series[0][:, :1]) > 10 * limit and self._system.size == 1
+        moves = self.size(series[0] - series[0][:, :1]) > 10 * limit and not self._system.bases
         return (
             any(
                 ((size - change < 10) & (change > 1)).any() for size, change in map(nearest_and_change, found.levelling)
@@ -196,7 +194,7 @@ class Stepper:
             middle = [each[..., len(method.times) // 2, None] for each in slopes]
             shifts = (method.shifts[:, None] / duration) ** np.arange(len(powers))
             self._factors = duration, [system.factorise(middle, each[:, None, None]) for each in shifts]
-        solvers, weights, passes = self._factors[1], self._weights.clip(1e-4), count()
+        solvers, weights, passes = self._factors[1], self._weights, count()
 
         def solved(target: Array) -> Array:
             columns = (target @ method.split).view(complex).T
@@ -212,10 +210,3 @@ class Stepper:
         if next(passes) > _PASSES_OF_FRESH_FACTORS:
             self._factors = None
         return vector.reshape(residual.shape) / weights, left
-
-    def _growth_rate(self, slopes: Array) -> float:
-        """The mean rate at which a uniform disturbance grows. A long implicit step would damp it instead."""
-        rows, stride = self._system.parts[0], 1 + slopes.shape[1] // 200
-        polynomial = np.zeros((len(slopes[0, ::stride]), self._start.order + 1))
-        polynomial[:, rows.in_time[~rows.is_spatial]] = slopes[~rows.is_spatial, ::stride].T
-        return float((polynomial_roots(polynomial) * self._start.duration).real.max(axis=1).clip(0).mean())

@@ -1,7 +1,8 @@
-"""The equation and its conditions, collocated on a product of splines: one row for each coefficient.
+"""The equations and their conditions, collocated on a product of splines: one row for each coefficient.
 
 Along each axis the sites are the Gauss points, and one more for each condition. A row is a product of sites. It holds
-the condition of the first axis whose site has one, and otherwise the equation.
+the condition of the first axis whose site has one, and otherwise the equation. Each unknown has the same splines, and a
+block of such rows.
 """
 
 import math
@@ -35,6 +36,10 @@ class Rows:
             count, table = len(self.columns) * len(columns), table[orders[:, axis]].swapaxes(0, 1)
             self.columns = (self.columns[:, None, :, None] * basis.size + columns[:, None]).reshape(count, -1)
             self.tables = (self.tables[:, None, :, :, None] * table[:, :, None]).reshape(count, len(orders), -1)
+        if any(relation.unknowns):
+            unknowns, block = np.array(relation.unknowns), math.prod(basis.size for basis in bases.values())
+            self.columns = np.hstack([self.columns + block * each for each in np.unique(unknowns)])
+            self.tables = np.dstack([self.tables * (unknowns == each)[:, None] for each in np.unique(unknowns)])
         self.rows = slice(start, start + len(self.columns))
         self.points = np.zeros((len(self.columns), orders.shape[1]))
         for axis, grid in zip(bases, np.meshgrid(*(places[axis] for axis in bases), indexing="ij"), strict=True):
@@ -58,11 +63,12 @@ class Rows:
         """From coefficients (size, stages) of the unknown and its time derivatives: shape (orders, rows, stages)."""
         result = np.empty((len(self.in_time), len(self.columns), series[0].shape[1]))
         if self._matrices:
-            shape = [*(basis.size for basis in self._bases.values()), -1]
-            known = {(count,): series[count].reshape(shape) for count in self.in_time}
-            for row, (count, order) in enumerate(zip(self.in_time, self._in_space, strict=True)):
+            shape = [-1, *(basis.size for basis in self._bases.values()), series[0].shape[1]]
+            known: dict[tuple[int, ...], Array] = {}
+            for row, source in enumerate(zip(self.in_time, self.relation.unknowns, strict=True)):
+                known[source], order = series[source[0]].reshape(shape)[source[1]], self._in_space[row]
                 for place, matrices in enumerate(self._matrices):
-                    if (key := (count, *order[: place + 1])) not in known:
+                    if (key := (*source, *order[: place + 1])) not in known:
                         known[key] = along(matrices[order[place]], known[key[:-1]], place)
                 result[row] = known[key].reshape(result.shape[1:])
             return result
@@ -72,39 +78,52 @@ class Rows:
 
 
 class System:
-    """`time` is the axis that has no basis, if any. A condition whose relation is the equation adds a site for it."""
+    """`time` is the axis that has no basis, if any. A condition whose relation is an equation adds a site for it."""
 
     def __init__(
-        self, equation: Relation, conditions: Sequence[Condition], bases: Mapping[int, SplineBasis], time: int | None
+        self,
+        equations: Sequence[Relation],
+        conditions: Sequence[Condition],
+        bases: Mapping[int, SplineBasis],
+        time: int | None,
     ) -> None:
         self.bases, self._time = bases, time
         self.shape = tuple(basis.size for basis in bases.values())
-        self.size, self.sites, inner = math.prod(self.shape), {}, {}
+        self.size, self.parts, places = len(equations) * math.prod(self.shape), list[Rows](), []
+        for unknown, equation in enumerate(equations):
+            own = [each for each in conditions if each.unknown == unknown]
+            places.append(unknown * math.prod(self.shape) + self._add_block(equation, own))
+        self.equations = [part for part in self.parts if part.relation in equations]
+        self._places = np.concatenate(places)
+        self.entries = sum(part.columns.size for part in self.parts)
+        self._patterns: dict[int, tuple[Array, Array]] = {}
+
+    def _add_block(self, equation: Relation, conditions: Sequence[Condition]) -> Array:
+        """The place of each of its rows."""
+        bases, sites, inner = self.bases, {}, {}
         for axis, basis in bases.items():
             own = [each for each in conditions if each.axis == axis]
             extra, is_inner = _extra_sites(basis, own), np.array([each.relation is equation for each in own], bool)
-            self.sites[axis], inner[axis] = np.append(basis.gauss, extra), np.append(basis.gauss, extra[is_inner])
-        self.parts = [Rows(equation, bases, inner, 0, 1)]
-        for axis, place, relation, is_interface in (each for each in conditions if each.relation is not equation):
-            places = {other: (inner if other < axis else self.sites)[other] for other in bases}
+            sites[axis], inner[axis] = np.append(basis.gauss, extra), np.append(basis.gauss, extra[is_inner])
+        self.parts.append(Rows(equation, bases, inner, self.parts[-1].rows.stop if self.parts else 0, 1))
+        for axis, place, relation, is_interface, _ in (each for each in conditions if each.relation is not equation):
+            places = {other: (inner if other < axis else sites)[other] for other in bases}
             start, beside = self.parts[-1].rows.stop, _BESIDE * np.ptp(bases[axis].breaks) * is_interface
             for sign in (1, -1)[: 1 + is_interface]:
                 self.parts.append(
                     Rows(relation, bases, places | {axis: np.array([place + sign * beside])}, start, sign)
                 )
         # With the rows in the order of their sites, the diagonal holds good pivots and the pattern is near symmetric.
-        ranks = {axis: np.argsort(np.argsort(sites)) for axis, sites in self.sites.items()}
+        ranks = {axis: np.argsort(np.argsort(each)) for axis, each in sites.items()}
         own_ranks, taken = {axis: list(each[len(bases[axis].gauss) :]) for axis, each in ranks.items()}, []
-        inner_ranks = {axis: ranks[axis][np.isin(self.sites[axis], inner[axis])] for axis in bases}
+        inner_ranks = {axis: ranks[axis][np.isin(sites[axis], inner[axis])] for axis in bases}
         taken.append(self._flat(inner_ranks))
         for each in conditions:
             rank = own_ranks[each.axis].pop(0)
             if each.relation is not equation:
                 others = {other: (inner_ranks if other < each.axis else ranks)[other] for other in bases}
                 taken.append(self._flat(others | {each.axis: np.array([rank])}))
-        self._places = np.concatenate(taken)
-        self.entries = sum(part.columns.size for part in self.parts)
-        self._patterns: dict[int, tuple[Array, Array]] = {}
+        return np.concatenate(taken)
 
     def _flat(self, ranks: Mapping[int, Array]) -> Array:
         return reduce(
@@ -162,7 +181,7 @@ class System:
         return lambda target: solve(scales * target[order].ravel()).reshape(target.shape)
 
     def project(self, function: Callable[[Array], Array], inputs: int) -> Array:
-        """The coefficients (size, K) nearest to K functions, from their values (points, K)."""
+        """The coefficients of one block (size, K) nearest to K functions, from their values (points, K)."""
         grids = np.meshgrid(*(basis.nodes for basis in self.bases.values()), indexing="ij")
         points = np.zeros((grids[0].size if grids else 1, inputs))
         for axis, grid in zip(self.bases, grids, strict=True):
@@ -171,12 +190,12 @@ class System:
         for place, basis in enumerate(self.bases.values()):
             moved = np.moveaxis(values, place, 0)
             values = np.moveaxis(basis.project(moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, place)
-        return values.reshape(self.size, -1)
+        return values.reshape(math.prod(self.shape), -1)
 
     def values(self, coefficients: Array) -> Array:
         """At the Gauss points: shape (points, K). Coefficients make short waves look far larger than they are."""
-        values = coefficients.reshape(*self.shape, -1)
-        for place, basis in enumerate(self.bases.values()):
+        values = coefficients.reshape(-1, *self.shape, coefficients.shape[1])
+        for place, basis in enumerate(self.bases.values(), 1):
             values = along(basis.at_gauss, values, place)
         return values.reshape(-1, coefficients.shape[1])
 
@@ -188,7 +207,7 @@ class System:
 def _extra_sites(basis: SplineBasis, conditions: Sequence[Condition]) -> Array:
     """Each condition's own place. Those that share one are spread toward the nearest Gauss point."""
     counts, seen, sites = Counter(each.place for each in conditions), Counter[float](), []
-    for _, place, _, _ in conditions:
+    for _, place, *_ in conditions:
         nearest = basis.gauss[np.abs(basis.gauss - place).argmin()]
         if basis.breaks[0] < place < basis.breaks[-1] and seen[place] % 2:
             nearest = min(basis.gauss[(basis.gauss - place) * (nearest - place) < 0], key=lambda x: abs(x - place))

@@ -1,0 +1,1 @@
+"""Least squares on cells: boxes that walls may cut, each with a polynomial for every unknown."""

@@ -1,0 +1,107 @@
+"""One cell: its part of the domain, its polynomials, and the points at which they are fitted."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from qpinn.arrays import Array, Box, Order, Orders
+from qpinn.polynomials.chebyshev import cosine_table
+from qpinn.problems.geometry import Geometry, Sample, within
+
+# Points for each coefficient: on a line, and in more variables, where they are spread less evenly.
+_OVERSAMPLING = (1.5, 3.0)
+
+
+def indices_of(degrees: tuple[int, ...]) -> Array:
+    """Those whose shares of the degrees sum to at most 1. With equal degrees, that is a total degree."""
+    found, used = np.zeros((1, 0), int), np.zeros(1)
+    for degree in degrees:
+        rows, own = np.nonzero(used[:, None] + np.arange(degree + 1) / degree <= 1 + 1e-9)
+        found, used = np.column_stack([found[rows], own]), used[rows] + own / degree
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Tiles fill the whole box. The domain's part of a `tile` spans `extent`, and its polynomials live on `box`.
+
+    `reach` is half of the width that it has beside its neighbours, even where a wall leaves only a sliver.
+    """
+
+    geometry: Geometry
+    tile: Box
+    box: Box
+    extent: Box
+    reach: Array
+    degrees: tuple[int, ...]
+    expected: float = math.inf
+    """Its residual if the solution is smooth there, from the one before it was last refined."""
+    stubborn: tuple[float, int] = (math.inf, 0)
+    """The residual that its ancestors last halved, and the splits since."""
+    known: dict[Box, Sample] = field(default_factory=dict)
+
+    @cached_property
+    def indices(self) -> Array:
+        return indices_of(self.degrees)
+
+    @property
+    def size(self) -> int:
+        return len(self.indices)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Of the degree along each axis, for each index."""
+        return self.indices / np.array(self.degrees)
+
+    def tables(self, points: Array, orders: Orders) -> dict[Order, Array]:
+        """Each derivative of its functions at the points (N, size)."""
+        along = [
+            cosine_table(unit, degree, count) / radius ** np.arange(count + 1)[:, None, None]
+            for unit, degree, count, radius in zip(
+                self.box.to_unit(points).T, self.degrees, np.max(orders, axis=0), self.box.radius, strict=True
+            )
+        ]
+        return {
+            order: math.prod(
+                table[count][own] for table, count, own in zip(along, order, self.indices.T, strict=True)
+            ).T  # type: ignore[attr-defined]
+            for order in set(orders)
+        }
+
+    def values(self, points: Array) -> Array:
+        return self.tables(points, (zero := (0,) * len(self.box),))[zero]
+
+    def sample(self, box: Box) -> Sample:
+        """Enough points for its polynomials on a part of its box, which may be flat."""
+        if box not in self.known:
+            free, rng = box.radius > 0, np.random.default_rng(self.size)
+            own = self.indices[~self.indices[:, ~free].any(axis=1)]
+            wanted = _OVERSAMPLING[bool(free.sum() > 1)] * len(own) + 2 if free.any() else 1
+            lines = 2 * int((own[:, free] == 0).sum(axis=0).max()) + 4 if free.sum() > 1 else 1
+            found = self.geometry.sample(box, lines, each := math.ceil(wanted / lines / max(free.sum(), 1)), rng)
+            if free.sum() > 1 and len(found.inside) < 0.8 * wanted:
+                found = self.geometry.sample(
+                    box, math.ceil(lines * min(wanted / (len(found.inside) + 1), 8)), each, rng
+                )
+            self.known[box] = found
+        return self.known[box]
+
+    @cached_property
+    def inside(self) -> Array:
+        points, survey = self.sample(self.box).inside, self.geometry.survey
+        return (
+            points if len(points) >= self.size else np.vstack([points, survey.inside[within(self.box, survey.inside)]])
+        )
+
+    def on_wall(self, wall: int) -> Array:
+        """A hole can be too small for its own lines to meet."""
+        points, known = self.sample(self.box).on(wall), self.geometry.survey.on(wall)
+        known, wanted = known[within(self.box, known)], int((self.indices == 0).sum(axis=0).max())
+        return points if len(points) >= 2 * wanted else np.vstack([points, known[:: 1 + len(known) // (2 * wanted)]])
+
+    @cached_property
+    def checks(self) -> Array:
+        """Where errors are looked for: inside, and all along its outline."""
+        return np.vstack([self.inside, self.sample(self.box).ends, self.geometry.outline(self.box, 17).ends])

@@ -1,0 +1,144 @@
+"""The cells: where they start out, which of them meet, and whether one is split or gets higher degrees."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qpinn.arrays import Array, Box
+from qpinn.problems.boundary import BoundaryProblem
+from qpinn.problems.geometry import Geometry, within
+from qpinn.solving.cells.cell import Cell, indices_of
+
+# For one input, two, three and more: the first degree; and the most coefficients of an uncut solution and of a cell.
+_FIRST, _WHOLE, _PART = (10, 8, 6, 4), (80, 1100, 1400, 1800), (24, 190, 460, 700)
+_MOST_COLUMNS, _MOST_FIRST_CELLS = 2400, 200
+# Each raise of the degrees adds about this share of coefficients.
+_GROWTH = 1.5
+# A smooth solution's residual falls at least this fast with each degree, and by its square root with each split.
+_DECAY = 0.7
+# As shares of the box: the narrowest cell, and the narrowest that is split when this many splits have not helped.
+_NARROWEST, _NARROW, _FRUITLESS = 1e-10, 1e-3, 6
+
+
+class Joint(NamedTuple):
+    """The cells with these numbers meet on a flat box. The second sees it moved by `shift`, around a period."""
+
+    first: int
+    second: int
+    axis: int
+    box: Box
+    shift: Array
+
+
+def _pick(table: tuple[int, ...], inputs: int) -> int:
+    return table[min(inputs, len(table)) - 1]
+
+
+def _cell(geometry: Geometry, tile: Box, searched: Box, reach: Array, degrees: tuple[int, ...]) -> Cell | None:
+    """Shrunk to the domain's part of `searched`, if there is one."""
+    ends = np.array([searched.low, searched.high])
+    if geometry.walls:
+        known = np.vstack([geometry.survey.inside, geometry.survey.ends])
+        ends = np.vstack([geometry.outline(searched).ends, known[within(searched, known)]])
+    if not len(ends):
+        return None
+    extent = Box.of(ends.min(axis=0), ends.max(axis=0))
+    # The margin holds what lies between the lines of the outline.
+    box = Box.of(np.maximum(extent.low - reach / 16, searched.low), np.minimum(extent.high + reach / 16, searched.high))
+    return Cell(geometry, tile, box, extent, reach, degrees)
+
+
+def _halves(cell: Cell, axis: int, edge: float) -> list[Cell]:
+    found = []
+    for tile, box in zip(cell.tile.cut(axis, edge), cell.box.cut(axis, edge), strict=True):
+        reach = np.where(np.arange(len(box)) == axis, box.radius, np.maximum(cell.box.radius, cell.reach / 2))
+        if part := _cell(cell.geometry, tile, box, reach, cell.degrees):
+            found.append(part)
+    return found if len(found) == 2 else [cell]
+
+
+def first_cells(problem: BoundaryProblem) -> list[Cell]:
+    """Cut at every corner of a formula, and graded toward each narrow feature."""
+    geometry, box = problem.geometry, problem.box
+    degree = max(_pick(_FIRST, len(box)) - 2 * (len(box) > 7), max(problem.orders) + (len(box) < 8))
+    whole = _cell(geometry, box, box, box.radius, (degree,) * len(box))
+    assert whole
+    # A domain may be far smaller than its box.
+    pending, cells = [_cell(geometry, box, whole.box, whole.box.radius, whole.degrees) or whole], list[Cell]()
+    while pending:
+        cut = _first_cut(problem, cell := pending.pop(0)) if len(pending) + len(cells) < _MOST_FIRST_CELLS else None
+        parts = _halves(cell, *cut) if cut else [cell]
+        (pending if len(parts) > 1 else cells).extend(parts)
+    return cells
+
+
+def _first_cut(problem: BoundaryProblem, cell: Cell) -> tuple[int, float] | None:
+    for axis, (middle, radius) in enumerate(zip(cell.extent.centre, cell.extent.radius, strict=True)):
+        if corners := [each for each in problem.corners[axis] if abs(each - middle) < radius * (1 - 1e-6)]:
+            return axis, corners[len(corners) // 2]
+        for centre, width in problem.features[axis]:
+            if radius > 4 * width and abs(centre - middle) < radius + 4 * width:
+                return axis, float(middle)
+    return None
+
+
+def is_complete(problem: BoundaryProblem, cells: Sequence[Cell]) -> bool:
+    """Whether the cells follow every corner and narrow feature."""
+    return len(cells) < _MOST_FIRST_CELLS or not any(_first_cut(problem, cell) for cell in cells)
+
+
+def joints(problem: BoundaryProblem, cells: Sequence[Cell]) -> Iterator[Joint]:
+    lows, highs = np.array([cell.box.low for cell in cells]), np.array([cell.box.high for cell in cells])
+    low, high = np.maximum(lows[:, None], lows), np.minimum(highs[:, None], highs)
+    for axis in range(len(problem.axes)):
+        overlap = np.delete(low < high, axis, axis=2).all(axis=2)
+        ends, along = (problem.box.low[axis], problem.box.high[axis]), np.arange(len(problem.axes)) == axis
+        around = (highs[:, None, axis] == ends[1]) & (lows[:, axis] == ends[0]) & (axis in problem.periodic)
+        for meet, shift in ((highs[:, None, axis] == lows[:, axis], 0), (around, ends[0] - ends[1])):
+            for first, second in np.argwhere(overlap & meet).tolist():
+                box = Box.of(*(np.where(along, highs[first], each[first, second]) for each in (low, high)))
+                yield Joint(first, second, axis, box, shift * along)
+
+
+def raised(cell: Cell, emphasis: Array | None = None) -> Cell:
+    """By two at least, to pass the zeros of an odd or even function; and by more along the axes of `emphasis`."""
+    emphasis = np.ones(len(cell.degrees), bool) if emphasis is None else emphasis
+    steps = np.maximum(np.round(np.array(cell.degrees) * (_GROWTH ** (1 / emphasis.sum()) - 1) * emphasis), 2)
+    return replace(cell, degrees=tuple(int(each) for each in cell.degrees + steps), known={})
+
+
+def is_singular(problem: BoundaryProblem, cell: Cell) -> bool:
+    """Whether splitting it is given up. In one input, a layer of any width costs few cells."""
+    width = float((cell.reach / problem.box.radius).min())
+    return width < _NARROWEST or (width < _NARROW and cell.stubborn[1] >= _FRUITLESS and len(cell.reach) > 1)
+
+
+def refined(problem: BoundaryProblem, cell: Cell, coefficients: Array, residual: float, is_alone: bool) -> list[Cell]:
+    """Higher degrees while they pay as they should for a smooth solution, and otherwise a split (Melenk and Wohlmuth).
+
+    The highest terms of its `coefficients` (unknowns, size) show along which axes.
+    """
+    inputs, highest = len(cell.degrees), cell.shares.sum(axis=1) > 1 - 2 / min(cell.degrees) + 1e-9
+    tails = np.sqrt((coefficients[:, highest] ** 2).sum(axis=0) @ cell.shares[highest] ** 2)
+    higher, most = raised(cell, ~(tails < 0.6 * tails.max())), _pick(_WHOLE if is_alone else _PART, inputs)
+    # One polynomial makes one circuit, so it gets time to reach the degree at which its errors start to fall.
+    is_smooth = residual < cell.expected or (is_alone and cell.size < most / 4)
+    if is_smooth and higher.size <= min(most, _MOST_COLUMNS / len(coefficients)):
+        return [replace(higher, expected=residual * _DECAY ** max(np.subtract(higher.degrees, cell.degrees)))]
+    parts, is_wide = [cell], cell.extent.radius > cell.reach / 8
+    for axis in np.argsort(-tails * is_wide)[:3]:
+        if is_wide[axis] and not tails[axis] < 0.3 * (tails * is_wide).max():
+            parts = [half for part in parts for half in _halves(part, axis, part.extent.centre[axis])]
+    if len(parts) == 1:
+        return [replace(cell, reach=np.maximum(cell.extent.radius, cell.reach / 4))]
+    degrees = cell.degrees
+    while len(indices_of(degrees)) > _pick(_PART, inputs) / (1.2 if is_smooth else 3) and max(degrees) > 4:
+        degrees = tuple(max(math.floor(0.9 * each), min(each, max(problem.orders) + 2)) for each in degrees)
+        if max(degrees) <= max(problem.orders) + 2:
+            break
+    stubborn = (residual, 0) if residual < cell.stubborn[0] / 2 else (cell.stubborn[0], cell.stubborn[1] + 1)
+    expected = residual * _DECAY ** (min(degrees) / 2) if cell.size <= 2 * len(indices_of(degrees)) else math.inf
+    return [replace(part, degrees=degrees, expected=expected, stubborn=stubborn, known={}) for part in parts]

@@ -1,0 +1,109 @@
+"""The solution of a system, or of a problem with walls: by a march where one suits, and else on cells."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.problems.boundary import BoundaryProblem
+from qpinn.solving.bounded import OnElements, fault_at_start, fits_elements, solve_bounded
+from qpinn.solving.cells.refiner import CellRefiner
+from qpinn.solving.cells.solution import OnCells
+from qpinn.solving.elements.attempts import Attempt
+from qpinn.solving.elements.pairing import paired
+from qpinn.solving.elements.refiner import Refiner
+from qpinn.solving.elements.start import Start
+from qpinn.solving.lacking import lacking_conditions
+from qpinn.solving.search import Search, WarmStart
+
+# Enough for a picture of a solution that cannot be trusted.
+_ROUGH = 1e-2
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """A start for each. `doubt` is an error that the problem itself may add, for the `reason` given.
+
+    `again` gives the values (unknowns, N) at points of a nearby problem's solution, or NaN if it finds none.
+    """
+
+    starts: Sequence[OnElements | OnCells]
+    again: Callable[[BoundaryProblem, Array], Array]
+    doubt: float = 0.0
+    reason: str = ""
+
+
+def solve_conditions(search: Search) -> OnElements | WarmStart | Unknowns:
+    """Any problem that is not marched as a portfolio is."""
+    problem = search.problem.boundary_problem()
+    if problem and (problem.is_system or not problem.is_on_box):
+        return _solve_system(search, problem)
+    return solve_bounded(search, problem)
+
+
+def _solve_system(search: Search, problem: BoundaryProblem) -> Unknowns:
+    data = search.problem.data()
+    marched = paired(problem) if problem.is_system and fits_elements(problem) else None
+    if marched is None or (data and (data.weight or (problem.open_sides and not search.problem.constants))):
+        return _on_cells(search, problem)
+    start = Start(marched)
+    if lacking_conditions(marched, start.derivatives, marched.open_sides):
+        return _on_cells(search, problem)
+    if fault := fault_at_start(marched):
+        return _on_cells(search, problem, fault)
+    refiner = Refiner(search, marched)
+    attempt = refiner.run()
+    if not attempt or (not attempt.reached and search.has_time()):
+        return _on_cells(search, problem)
+
+    def again(nearby: BoundaryProblem, points: Array) -> Array:
+        function = refiner.again(paired(nearby) or marched)
+        return np.array([part(points) for part in function.parts]) if function else _nothing(problem, points)
+
+    starts = [OnElements(search, marched, refiner, attempt, k) for k in range(len(problem.equations))]
+    return Unknowns(starts, again, *_contradiction(start, attempt))
+
+
+def _nothing(problem: BoundaryProblem, points: Array) -> Array:
+    return np.full((len(problem.equations), len(points)), np.nan)
+
+
+def _contradiction(start: Start, attempt: Attempt) -> tuple[float, str]:
+    """How far an unknown starts from an initial condition that it did not need."""
+    points = start.sample(64)
+    points[:, start.axis] = start.first
+    for unknown in start.given if start.problem.judged == start.problem.box else ():
+        given, found = start.values(points)[:, unknown, 0], attempt.function.parts[unknown](points)
+        if (apart := float(np.abs(given - found).max() / max(np.abs(given).max(), 1))) > 3 * attempt.error:
+            name = start.problem.names[unknown]
+            return apart, f"There is no solution: the equations contradict the initial value of '{name}'. Remove it."
+    return 0.0, ""
+
+
+def _on_cells(search: Search, problem: BoundaryProblem, fault: str = "") -> Unknowns:
+    """Data are left out unless the conditions leave something open, or the user has given them a weight."""
+    data = search.problem.data()
+    refiner = CellRefiner(search, problem, data if data and data.weight else None)
+    lacking = lacking_conditions(problem, refiner.last.function.derivatives)
+    if data and not data.weight and (lacking or refiner.last.is_undetermined):
+        refiner = CellRefiner(search, problem, data)
+    fault = fault or _fault(problem, "" if data else lacking)
+    refiner.goal = max(refiner.goal, _ROUGH * bool(fault))
+    solved = refiner.run()
+
+    def again(nearby: BoundaryProblem, points: Array) -> Array:
+        function = refiner.again(nearby)
+        return function(points) if function else _nothing(problem, points)
+
+    equations, advice = None if problem.is_system else search.problem.equations, refiner.advice()
+    starts = [OnCells(search, solved, k, advice, equations) for k in range(len(problem.equations))]
+    return Unknowns(starts, again, np.inf if fault else 0.0, fault)
+
+
+def _fault(problem: BoundaryProblem, lacking: str) -> str:
+    if any(each.is_interface for each in problem.conditions):
+        return "A coefficient jumps inside diff. That is followed only for one unknown on a box; smooth it out."
+    if lacking and problem.time and (problem.open_sides or not problem.is_on_box):
+        return f"{lacking} A side may be open only with no walls, and where each unknown diffuses or drifts by itself."
+    return lacking

@@ -92,7 +92,7 @@ def solve_bounded(search: Search, problem: BoundaryProblem | None) -> OnElements
     if not (fits_elements(problem) and (problem.time or problem.is_steady)):
         return _by_least_squares(search, problem)
     guess = _first_guess(search)
-    refiner = Refiner(search, problem, None if problem.time else guess)
+    refiner = Refiner(search, problem, () if problem.time else [guess])
     attempt = refiner.run()
     if not attempt or (not attempt.reached and search.has_time()):
         start = _by_least_squares(search, problem)

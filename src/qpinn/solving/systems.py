@@ -1,4 +1,4 @@
-"""The solution of a system, or of a problem with walls: by a march where one suits, and else on cells."""
+"""The solution of a system, or of a problem with walls: on elements where they suit, and else on cells."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,6 +8,8 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.problems.boundary import BoundaryProblem
 from qpinn.solving.bounded import OnElements, fault_at_start, fits_elements, solve_bounded
+from qpinn.solving.cells.discretisation import Discretisation
+from qpinn.solving.cells.mesh import first_cells
 from qpinn.solving.cells.refiner import CellRefiner
 from qpinn.solving.cells.solution import OnCells
 from qpinn.solving.elements.attempts import Attempt
@@ -44,25 +46,31 @@ def solve_conditions(search: Search) -> OnElements | WarmStart | Unknowns:
 
 def _solve_system(search: Search, problem: BoundaryProblem) -> Unknowns:
     data = search.problem.data()
-    marched = paired(problem) if problem.is_system and fits_elements(problem) else None
-    if marched is None or (data and (data.weight or (problem.open_sides and not search.problem.constants))):
+    own = paired(problem) if problem.is_system and fits_elements(problem) else None
+    if own is None or (data and (data.weight or (problem.open_sides and not search.problem.constants))):
         return _on_cells(search, problem)
-    start = Start(marched)
-    if lacking_conditions(marched, start.derivatives, marched.open_sides):
+    if own.time and lacking_conditions(own, Start(own).derivatives, own.open_sides):
         return _on_cells(search, problem)
-    if fault := fault_at_start(marched):
+    if own.time and (fault := fault_at_start(own)):
         return _on_cells(search, problem, fault)
-    refiner = Refiner(search, marched)
+    refiner = Refiner(search, own, () if own.time else _guesses(search, problem))
     attempt = refiner.run()
     if not attempt or (not attempt.reached and search.has_time()):
         return _on_cells(search, problem)
 
     def again(nearby: BoundaryProblem, points: Array) -> Array:
-        function = refiner.again(paired(nearby) or marched)
-        return np.array([part(points) for part in function.parts]) if function else _nothing(problem, points)
+        function = refiner.again(paired(nearby) or own)
+        return function.of_all(points).T if function else _nothing(problem, points)
 
-    starts = [OnElements(search, marched, refiner, attempt, k) for k in range(len(problem.equations))]
-    return Unknowns(starts, again, *_contradiction(start, attempt))
+    starts = [OnElements(search, own, refiner, attempt, k) for k in range(len(problem.equations))]
+    return Unknowns(starts, again, *(_contradiction(Start(own), attempt) if own.time else (0.0, "")))
+
+
+def _guesses(search: Search, problem: BoundaryProblem) -> list[Callable[[Array], Array]]:
+    """For Newton's method on elements: a short series that fits the equations, and those from which that started."""
+    discretisation, cells = Discretisation(search, problem, None), first_cells(problem)
+    functions = [discretisation.first(cells).function, *discretisation.guesses(cells)]
+    return [lambda points, own=own: own(points).T for own in functions]  # type: ignore[misc]
 
 
 def _nothing(problem: BoundaryProblem, points: Array) -> Array:

@@ -36,8 +36,8 @@ class Cell:
     extent: Box
     reach: Array
     degrees: tuple[int, ...]
-    expected: float = math.inf
-    """Its residual if the solution is smooth there, from the one before it was last refined."""
+    before: tuple[float, float] = (math.inf, 1)
+    """Its residual before it was last refined, and the number of degrees that this was worth."""
     stubborn: tuple[float, int] = (math.inf, 0)
     """The residual that its ancestors last halved, and the splits since."""
     known: dict[Box, Sample] = field(default_factory=dict)

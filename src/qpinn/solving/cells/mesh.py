@@ -13,12 +13,12 @@ from qpinn.problems.geometry import Geometry, within
 from qpinn.solving.cells.cell import Cell, indices_of
 
 # For one input, two, three and more: the first degree; and the most coefficients of an uncut solution and of a cell.
-_FIRST, _WHOLE, _PART = (10, 8, 6, 4), (80, 1100, 1400, 1800), (24, 190, 460, 700)
+_FIRST, _WHOLE, _PART = (10, 8, 6, 4), (80, 1900, 1800, 1800), (36, 190, 460, 700)
 _MOST_COLUMNS, _MOST_FIRST_CELLS = 2400, 200
 # Each raise of the degrees adds about this share of coefficients.
 _GROWTH = 1.5
-# A smooth solution's residual falls at least this fast with each degree, and by its square root with each split.
-_DECAY = 0.7
+# A smooth solution's residual falls at least this fast with each degree.
+_DECAY = 0.8
 # As shares of the box: the narrowest cell, and the narrowest that is split when this many splits have not helped.
 _NARROWEST, _NARROW, _FRUITLESS = 1e-10, 1e-3, 6
 
@@ -116,29 +116,39 @@ def is_singular(problem: BoundaryProblem, cell: Cell) -> bool:
     return width < _NARROWEST or (width < _NARROW and cell.stubborn[1] >= _FRUITLESS and len(cell.reach) > 1)
 
 
-def refined(problem: BoundaryProblem, cell: Cell, coefficients: Array, residual: float, is_alone: bool) -> list[Cell]:
+def refined(
+    problem: BoundaryProblem, cell: Cell, coefficients: Array, residual: float, aim: float | None
+) -> list[Cell]:
     """Higher degrees while they pay as they should for a smooth solution, and otherwise a split (Melenk and Wohlmuth).
 
-    The highest terms of its `coefficients` (unknowns, size) show along which axes.
+    The highest terms of its `coefficients` (unknowns, size) show along which axes. A cell that is alone has an `aim`.
     """
     inputs, highest = len(cell.degrees), cell.shares.sum(axis=1) > 1 - 2 / min(cell.degrees) + 1e-9
     tails = np.sqrt((coefficients[:, highest] ** 2).sum(axis=0) @ cell.shares[highest] ** 2)
-    higher, most = raised(cell, ~(tails < 0.6 * tails.max())), _pick(_WHOLE if is_alone else _PART, inputs)
-    # One polynomial makes one circuit, so it gets time to reach the degree at which its errors start to fall.
-    is_smooth = residual < cell.expected or (is_alone and cell.size < most / 4)
-    if is_smooth and higher.size <= min(most, _MOST_COLUMNS / len(coefficients)):
-        return [replace(higher, expected=residual * _DECAY ** max(np.subtract(higher.degrees, cell.degrees)))]
-    parts, is_wide = [cell], cell.extent.radius > cell.reach / 8
-    for axis in np.argsort(-tails * is_wide)[:3]:
-        if is_wide[axis] and not tails[axis] < 0.3 * (tails * is_wide).max():
+    higher, decay = raised(cell, ~(tails < 0.6 * tails.max())), (residual / cell.before[0]) ** (1 / cell.before[1])
+    most = min(_pick(_WHOLE if aim else _PART, inputs), _MOST_COLUMNS / len(coefficients))
+    pays = decay < _DECAY
+    if aim:
+        # One polynomial makes one circuit, so it gets time to reach the degree at which its errors start to fall.
+        room = max(cell.degrees) * ((most / cell.size) ** (1 / inputs) - 1)
+        pays = cell.size < most / 2.5 or residual * min(decay, 1) ** max(room, 0) < 10 * aim
+    if pays and higher.size <= most:
+        return [replace(higher, before=(residual, max(np.subtract(higher.degrees, cell.degrees))))]
+    parts, tails = [cell], np.nan_to_num(tails + 1e-300, nan=1) * (cell.extent.radius > cell.reach / 8)
+    for axis in np.argsort(-tails)[:3]:
+        if tails[axis] > 0.3 * tails.max():
             parts = [half for part in parts for half in _halves(part, axis, part.extent.centre[axis])]
     if len(parts) == 1:
         return [replace(cell, reach=np.maximum(cell.extent.radius, cell.reach / 4))]
-    degrees = cell.degrees
-    while len(indices_of(degrees)) > _pick(_PART, inputs) / (1.2 if is_smooth else 3) and max(degrees) > 4:
-        degrees = tuple(max(math.floor(0.9 * each), min(each, max(problem.orders) + 2)) for each in degrees)
-        if max(degrees) <= max(problem.orders) + 2:
-            break
+    degrees = _lowered(cell.degrees, min(most, _pick(_PART, inputs)) / (1.2 if decay < _DECAY else 4), problem.orders)
     stubborn = (residual, 0) if residual < cell.stubborn[0] / 2 else (cell.stubborn[0], cell.stubborn[1] + 1)
-    expected = residual * _DECAY ** (min(degrees) / 2) if cell.size <= 2 * len(indices_of(degrees)) else math.inf
-    return [replace(part, degrees=degrees, expected=expected, stubborn=stubborn, known={}) for part in parts]
+    # At a corner a split gains less than a factor of four, and where the solution is smooth far more.
+    before = (residual if cell.size <= 2 * len(indices_of(degrees)) else math.inf, math.log(4) / -math.log(_DECAY))
+    return [replace(part, degrees=degrees, before=before, stubborn=stubborn, known={}) for part in parts]
+
+
+def _lowered(degrees: tuple[int, ...], size: float, orders: Sequence[int]) -> tuple[int, ...]:
+    least = np.minimum(degrees, np.add(orders, 3).clip(_pick(_FIRST, len(degrees))))
+    while len(indices_of(degrees)) > size and (degrees > least).any():
+        degrees = tuple(np.maximum(np.multiply(degrees, 0.9).astype(int), least).tolist())
+    return degrees

@@ -8,11 +8,13 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.problems.boundary import BoundaryProblem
-from qpinn.solving.cells.frontal import FrontalQR
+from qpinn.solving.cells.factors import BlockFactors
 from qpinn.solving.cells.function import CellFunction
 from qpinn.solving.cells.rows import Coefficients, Rows
 
-_ITERATIONS, _HALVINGS = 40, 10
+_HALVINGS = 10
+# A mode with a smaller residual is one that rounding hides.
+_SINGULAR = 1e-10
 # The operations that a pass over one set of rows is worth, however few they are.
 _OVERHEAD = 2e6
 
@@ -32,12 +34,21 @@ class Solved:
     error: float = math.inf
     moves: Array | None = None
     """Since the solve with lower degrees, at each point that is checked."""
-    is_stuck: bool = False
-    """Whether those degrees left as small a residual."""
+    ratio: float = 0.0
+    """Of its residual to that solve's."""
 
     @property
     def level(self) -> float:
         return float(self.residuals.max())
+
+    @property
+    def norm(self) -> float:
+        return float(np.linalg.norm(self.residuals))
+
+    @property
+    def bound(self) -> float:
+        """The error if all of the residual were in the weakest mode."""
+        return self.amplification * self.norm
 
 
 class GaussNewton:
@@ -47,7 +58,7 @@ class GaussNewton:
         self,
         guess: CellFunction,
         rows: list[Rows],
-        ridge: list[Rows],
+        ridge: Sequence[Rows],
         data: list[Rows],
         units: Array,
         watch: Callable[[float], None],
@@ -63,7 +74,7 @@ class GaussNewton:
 
     def _factorise(self) -> None:
         self._blocks = [each.linearise(self.coefficients) for each in self._all]
-        self._factors = FrontalQR([each.size for each in self.coefficients], self._blocks, self._watch)
+        self._factors = BlockFactors(len(self._cells), self._blocks, self._watch)
 
     def _largest(self, vector: Sequence[Array]) -> float:
         """Of the values, over the units."""
@@ -73,16 +84,14 @@ class GaussNewton:
         )
         return max(float(np.abs(each).max(initial=0)) for each in values)
 
-    def run(self, share: float = 0.03) -> bool:
+    def run(self, share: float = 1e-3, steps: int = 40) -> bool:
         """Until a step is below this share of the residual; false if that is not finite. Factors are kept while steps
         shrink fast."""
         self._factorise()
         (residuals, norm), last, is_fresh = self._residuals(self.coefficients), math.inf, True
-        for _ in range(_ITERATIONS * (norm < math.inf)):
-            step = self._factors.solve(residuals)
-            if (size := self._largest(step)) <= max(share * min(norm, 1e-2), 2e-15):
-                break
-            has_moved = False
+        norms = [norm]
+        for _ in range(steps * (norm < math.inf)):
+            size, has_moved = self._largest(step := self._factors.solve(residuals)), False
             for halving in range(_HALVINGS if is_fresh else int(size < last / 3)):
                 moved = [
                     own - each.reshape(own.shape) / 2**halving
@@ -91,12 +100,15 @@ class GaussNewton:
                 if has_moved := (found := self._residuals(moved))[1] < norm:
                     self.coefficients, (residuals, norm) = moved, found
                     break
-            if (is_fresh and not has_moved) or (not has_moved and size < 1e-11):
+            if size <= max(share * min(norm, 1e-2), 2e-15) or (not has_moved and (is_fresh or size < 1e-11)):
                 break
             is_fresh, last = not has_moved or halving > 0, size
             if is_fresh:
                 self._factorise()
                 residuals, norm = self._residuals(self.coefficients)
+                # Scales change with each linearisation, so the steps can circle around a minimum that is not zero.
+                if len(norms := [*norms, norm]) > 4 and min(norms[-3:]) > 0.99 * min(norms[:-3]):
+                    break
         return norm < math.inf
 
     def assessed(self, problem: BoundaryProblem) -> Solved:
@@ -126,7 +138,9 @@ class GaussNewton:
             mode = [each / size for each in mode]
         squares = [np.sum(sum(entries @ mode[cell] for cell, entries in block.items()) ** 2) for block in self._blocks]
         of_ridge = sum(squares[len(self._rows) :][: len(self._ridge)])
-        return float(np.nan_to_num(sum(squares) ** -0.5, nan=1e16)), not of_ridge < sum(squares) / 2
+        return float(np.nan_to_num(sum(squares) ** -0.5, nan=1e16)), not (
+            of_ridge < sum(squares) / 2 and sum(squares) > _SINGULAR**2
+        )
 
 
 def _emphasis(problem: BoundaryProblem, points: Array) -> Array:

@@ -15,12 +15,14 @@ from qpinn.problems.base import Data
 from qpinn.problems.boundary import BoundaryProblem, Constraint, Relation
 from qpinn.problems.geometry import flattened, within
 from qpinn.solving.cells.cell import Cell
-from qpinn.solving.cells.frontal import Block
+from qpinn.solving.cells.factors import Block
+from qpinn.solving.cells.function import CellFunction
 from qpinn.solving.cells.mesh import Joint, joints
 
-# What a cell leaves out has about this many radians in its reach.
-_WAVES = 8.0
-LEAST_RIDGE = 1e-12
+# Derivatives are weighed for the longest wave in a cell, with this many radians in its reach. Weighed for shorter ones,
+# an equation would be given up to meet the conditions.
+_WAVES = 1.0
+_LEAST_RIDGE = 1e-12
 
 Coefficients = Sequence[Array]
 """For each cell, shape (unknowns, size)."""
@@ -63,11 +65,20 @@ class OfRelation(Rows):
     """Its scale is that of the last linearisation."""
 
     def __init__(
-        self, relation: Relation, number: int, points: Array, tables: dict[Order, Array], reach: Array, units: Array
+        self,
+        relation: Relation,
+        number: int,
+        points: Array,
+        tables: dict[Order, Array],
+        reach: Array,
+        units: Array,
+        weight: float = 1.0,
     ) -> None:
         self._relation, self.cells, self.points, self._tables = relation, (number,), points, tables
         self.is_value, self._count = not np.any(relation.orders), len(units)
-        self._typical = units[list(relation.unknowns)] * np.prod((_WAVES / reach) ** np.array(relation.orders), axis=1)
+        self._typical = (
+            units[list(relation.unknowns)] / weight * np.prod((_WAVES / reach) ** np.array(relation.orders), axis=1)
+        )
         self._weights = np.ones(len(points))
 
     def _at(self, coefficients: Coefficients) -> tuple[Array, Array]:
@@ -92,11 +103,15 @@ def _of_unknown(table: Array, unknown: int, units: Array) -> Array:
     return np.kron(np.arange(len(units)) == unknown, table / units[unknown])
 
 
-def equation_rows(relations: Sequence[Relation], cells: Sequence[Cell], units: Array) -> Iterator[Rows]:
-    for number, cell in enumerate(cells):
+def equation_rows(
+    relations: Sequence[Relation], cells: Sequence[Cell], units: Array, weight: float = 1.0
+) -> Iterator[Rows]:
+    for number, cell in enumerate(cells if relations else ()):
         tables = cell.tables(cell.inside, tuple(order for each in relations for order in each.orders))
         yield from (
-            OfRelation(each, number, cell.inside, tables, cell.reach, units) for each in relations if len(cell.inside)
+            OfRelation(each, number, cell.inside, tables, cell.reach, units, weight)
+            for each in relations
+            if len(cell.inside)
         )
 
 
@@ -141,8 +156,14 @@ def _joint_rows(problem: BoundaryProblem, cells: Sequence[Cell], joint: Joint, u
 def ridge_rows(cells: Sequence[Cell], units: Array, ridge: float) -> Iterator[Rows]:
     """They keep a cut cell's polynomial small beyond its wall, as a circuit's scale is its largest value."""
     for number, cell in enumerate(cells):
-        weights = np.outer(1 / units, LEAST_RIDGE + ridge * cell.shares.sum(axis=1) ** 2)
+        weights = np.outer(1 / units, _LEAST_RIDGE + ridge * cell.shares.sum(axis=1) ** 2)
         yield Linear({number: np.diag(weights.ravel())}, cell.box.centre[None])
+
+
+def nearness_rows(function: CellFunction, units: Array, weight: float) -> Iterator[Rows]:
+    for number, (cell, own) in enumerate(zip(function.cells, function.coefficients, strict=True)):
+        weights = np.repeat(weight / units, cell.size)
+        yield Linear({number: np.diag(weights)}, cell.box.centre[None], weights * own.ravel())
 
 
 def data_rows(data: Data, weight: float, cells: Sequence[Cell], units: Array) -> Iterator[Rows]:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -125,14 +125,17 @@ class Discretisation:
         problem: BoundaryProblem,
         tolerance: float,
         guess: ElementFunction | None,
-        first: Callable[[Array], Array] | None,
+        firsts: Sequence[Callable[[Array], Array]],
     ) -> Attempt | None:
-        """From the last solution, or from the `first` guess. None if Newton's method fails."""
+        """From the last solution, or from one of the first guesses, which give (points, unknowns). None if Newton's method fails."""
         system, inputs = self._system(problem, tolerance, 0)[0], len(problem.axes)
-        for start in filter(None, (guess, first)):
-            if found := solve_steady(problem, system, system.project(start, inputs), self._watch):  # type: ignore[arg-type]
+        found = None
+        for start in (*([guess.of_all] if guess else ()), *firsts):
+            own = solve_steady(problem, system, system.project(start, inputs).T.reshape(-1, 1), self._watch)
+            found = own if not found or (own and own.is_solved) else found
+            if found and found.is_solved:
                 break
-        else:
+        if not found:
             return None
         function, response = (ElementFunction(system.bases, each[None]) for each in found[:2])
         weights, unit = self._weights(system), size_of(found.coefficients)

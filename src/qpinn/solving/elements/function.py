@@ -30,6 +30,10 @@ class ElementFunction:
         count = self.series.shape[1] // math.prod(basis.size for basis in self.bases.values())
         return [replace(self, series=each) for each in np.split(self.series, count, axis=1)]
 
+    def of_all(self, points: Array) -> Array:
+        """Shape (points, unknowns)."""
+        return np.column_stack([part(points) for part in self.parts])
+
     def breaks(self, axis: int) -> Array:
         return self.bases[axis].breaks if self.times is None or axis != self.time else np.sort(self.times)
 

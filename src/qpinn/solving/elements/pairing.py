@@ -1,4 +1,4 @@
-"""A system in the form that a march needs: an equation for each unknown, and its share of the conditions."""
+"""A system in the form that elements need: an equation for each unknown, and its share of the conditions."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,11 +10,14 @@ from qpinn.solving.elements.start import Start
 
 
 def paired(problem: BoundaryProblem) -> BoundaryProblem | None:
-    """None if it cannot be marched: as with a constraint that lacks its own unknown, such as incompressibility."""
+    """None unless it can be marched, or is steady along one axis. A constraint that lacks its own unknown, as
+    incompressibility does, cannot be marched."""
     if not problem.is_system:
         return problem
-    if not (problem.time and problem.is_on_box) or any(each.is_interface for each in problem.conditions):
+    if not problem.is_on_box or any(each.is_interface for each in problem.conditions):
         return None
+    if not problem.time:
+        return _steady(problem)
     time, count = problem.time[0], len(problem.equations)
     can_pair = np.array([[_leads(problem, equation, k) for k in range(count)] for equation in problem.equations])
     table = np.where(can_pair, signature(problem.equations, np.ones(len(problem.axes))), -np.inf).T
@@ -31,6 +34,22 @@ def paired(problem: BoundaryProblem) -> BoundaryProblem | None:
         return None
     initial = [each for each in problem.conditions if each.axis == time]
     return replace(problem, conditions=(*initial, *(each for own in shared for each in own or ())))
+
+
+def _steady(problem: BoundaryProblem) -> BoundaryProblem | None:
+    """Each equation gets as many conditions as its order, wherever they stand."""
+    if len(moving := np.flatnonzero(problem.orders)) != 1:
+        return None
+    table = signature(problem.equations, np.eye(len(problem.axes))[moving[0]]).T
+    rows = best_pairing(table)
+    orders = table[np.arange(len(rows)), rows].astype(int)
+    # Those on a first side and a last one alternate, so that an equation gets some of both.
+    places = sorted(problem.conditions, key=lambda c: [o for o in problem.conditions if o.place == c.place].index(c))
+    owners = np.repeat(np.arange(len(rows)), orders * (moving[0] not in problem.periodic)).tolist()
+    if len(owners) != len(places) or any(each.axis != moving[0] for each in places):
+        return None
+    conditions = tuple(each._replace(unknown=owner) for each, owner in zip(places, owners, strict=True))
+    return replace(problem, equations=tuple(problem.equations[row] for row in rows), conditions=conditions)
 
 
 def _leads(problem: BoundaryProblem, equation: Relation, unknown: int) -> bool:

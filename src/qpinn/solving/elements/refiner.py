@@ -1,7 +1,7 @@
 """Solve again and again, with finer elements, shorter steps and a wider domain, until the answers stand still."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -28,10 +28,12 @@ NO_ROOT = "Newton's method finds no solution, and there may be none, as past a f
 
 
 class Refiner:
-    """After `run`, `advice` says why the error is no smaller. `guess` is a first one for a steady problem."""
+    """After `run`, `advice` says why the error is no smaller. `guesses` are first ones for a steady problem."""
 
-    def __init__(self, search: Search, problem: BoundaryProblem, guess: Callable[[Array], Array] | None = None) -> None:
-        self._search, self._problem, self._guess, self._goal = search, problem, guess, _SHARE * search.tolerance
+    def __init__(
+        self, search: Search, problem: BoundaryProblem, guesses: Sequence[Callable[[Array], Array]] = ()
+    ) -> None:
+        self._search, self._problem, self._guesses, self._goal = search, problem, guesses, _SHARE * search.tolerance
         self._discretisation = Discretisation(search, problem)
         self._finished: list[Attempt] = []
         self._failed: list[Attempt] = []
@@ -87,7 +89,7 @@ class Refiner:
         if problem.time:
             return self._discretisation.march(problem, self._aim, self._number, too_large)
         last = self._finished[-1].function if self._finished else None
-        return self._discretisation.steady(problem, self._aim, last, self._guess)
+        return self._discretisation.steady(problem, self._aim, last, self._guesses)
 
     def _refine(self, attempt: Attempt, aim: float, least: float) -> None:
         most = 6 if len(attempt.errors) == 1 else 3

@@ -89,8 +89,9 @@ def _rounding(system: System, slopes: list[Array], solve: Solver, size: float) -
 
 def _source(problem: BoundaryProblem, system: System, slopes: list[Array]) -> Array:
     """With no symmetry, so that it excites every mode."""
-    rows, box = system.parts[0], problem.box
-    typical = 1 / np.prod(box.radius ** np.array(rows.relation.orders), axis=1)
-    source = np.zeros((system.size, 1))
-    source[rows.rows, 0] = typical @ np.abs(slopes[0][..., 0]) * np.exp(0.7 * box.to_unit(rows.points)).prod(axis=1)
+    box, source = problem.box, np.zeros((system.size, 1))
+    for number, rows in enumerate(system.equations):
+        typical = 1 / np.prod(box.radius ** np.array(rows.relation.orders), axis=1)
+        shape = np.exp((0.7 + number / 7) * box.to_unit(rows.points)).prod(axis=1)
+        source[rows.rows, 0] = typical @ np.abs(slopes[system.parts.index(rows)][..., 0]) * shape
     return source

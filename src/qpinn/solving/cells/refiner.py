@@ -27,6 +27,8 @@ _MOST_COLUMNS = 25_000
 _PATIENCE = 5
 # Errors are taken to fall at least this fast with higher degrees; an amplification that grows more is unsettled.
 _SLOWEST, _UNSETTLED = 0.9, 4.0
+# An unknown counts as zero once it is this many times below the tolerance.
+_ZERO = 30
 
 
 class CellRefiner:
@@ -38,7 +40,7 @@ class CellRefiner:
         self._is_complete, self._is_exhausted = is_complete(problem, cells), False
         self.last = self._best = self._discretisation.first(cells)
         # The error for each unit of residual. Most of an equation's residual is short waves, which it damps.
-        self._gain = 0.05
+        self._gain, self._is_noise = 0.05, np.zeros(len(problem.equations), bool)
 
     def run(self) -> Solved:
         """The solution with the least error, as far as that is known."""
@@ -82,9 +84,27 @@ class CellRefiner:
             return solved
         raise ExhaustedError
 
-    def _sizes(self, function: CellFunction) -> Array:
+    def _largest(self, function: CellFunction) -> Array:
+        """Of each unknown, where the error is judged."""
         points, values = function.checked
-        return np.array([size_of(each) for each in values[:, within(self._problem.judged, points)]])
+        return np.asarray(np.abs(values[:, within(self._problem.judged, points)]).max(axis=1))
+
+    def _sizes(self, function: CellFunction) -> Array:
+        return np.where(self._is_noise, 1, [size_of(each) for each in self._largest(function)])
+
+    def _noise(self, coarse: Solved) -> float:
+        """The error of the unknowns that are not yet told from zero: they are small, and shrink as the degrees rise.
+
+        Their own size cannot be their unit. They count as zero once they are well within the tolerance.
+        """
+        sizes, before = self._largest(self.last.function), self._largest(coarse.function)
+        self._is_noise = (sizes < np.minimum(before / 2, 0.1)) | (self._is_noise & (sizes < 2 * self._moved(coarse)))
+        self._is_noise &= self._problem.is_system
+        return float(sizes[self._is_noise].max(initial=0)) * min(_ZERO, self.goal / 1e-6)
+
+    def _moved(self, coarse: Solved) -> Array:
+        points, values = self.last.function.checked
+        return np.asarray(np.abs(values - coarse.function(points)).max(axis=1))
 
     def _singular(self) -> Array:
         return np.array([is_singular(self._problem, cell) for cell in self.last.function.cells])
@@ -113,12 +133,12 @@ class CellRefiner:
 
     def _set_error(self, coarse: Solved) -> None:
         """If errors fall as residuals do, by a ratio q, what is left is q/(1 - q) times the move."""
-        fine = self.last
+        fine, noise = self.last, self._noise(coarse)
         fine.moves, fine.ratio = self._moves(coarse, fine), min(fine.norm / (coarse.norm + 1e-300), 1)
         share = max((ratio := min(fine.ratio, _SLOWEST)) / (1 - ratio), 0.3)
         # The less a residual falls with the degree, the more of it is in long waves, which the equations amplify.
         hidden = min(fine.bound * max(fine.ratio**4, 1e-4), 1)
-        fine.error = max(share * float(fine.moves.max()), 1.5 * fine.peak, hidden, ROUNDING_ERROR)
+        fine.error = max(share * float(fine.moves.max()), 1.5 * fine.peak, hidden, noise, ROUNDING_ERROR)
         self._gain = max(self._gain / 3, min(fine.error / (coarse.level + 1e-300), 1e3))
         # Where an unknown follows from derivatives of the others, its sensitivity grows as a power of the degree.
         growth = (fine.function.size / coarse.function.size) ** (6 / len(self._problem.axes))
@@ -142,4 +162,12 @@ class CellRefiner:
         """After `run`, why the error is no smaller."""
         if not self._is_complete:
             return "Its formulas have more corners or narrow features than cells can follow; smooth or widen them."
+        if (
+            self._is_noise.any()
+            and self._best.error < 1
+            and not self._best.is_undetermined
+            and self._best.error > 10 * self._best.peak
+        ):
+            name = self._problem.names[self._is_noise.argmax()]
+            return f"'{name}' is too small to be told from zero; ask for a larger tolerance, or leave it out if it is zero."
         return advice_on(self._problem, self._best, self._is_exhausted)

@@ -44,6 +44,32 @@ def pde(equation, domain, conditions, exact=None, **keys):
     )
 
 
+def posed(equations, domain, conditions, exact=None, walls=None, unknowns="uvp", **keys):
+    """A system if the equations are a list. Each condition is a place, and an equation or None for periodic."""
+    names = list(unknowns)[: len(equations)] if isinstance(equations, list) else "u"
+    return qpinn.PDE(
+        pde={"unknown": names, "equation": equations} | ({"exact": exact} if exact else {}),
+        domain=domain,
+        conditions=[{"at": at} | ({"equation": own} if own else {"periodic": True}) for at, own in conditions],
+        walls=walls or {},
+        **{"unknowns" if key == "fitted" else key: value for key, value in keys.items()},
+    )
+
+
+def manufactured(rng, variables):
+    """A smooth function with no symmetry, as a formula."""
+    first, second = (" + ".join(f"{rng.uniform(-1.5, 1.5):.3f}*{name}" for name in variables) for _ in range(2))
+    return f"({rng.uniform(0.5, 1):.3f}*sin({first} + {rng.uniform(0, 6):.3f}) + exp(({second})/2))"
+
+
+def with_source(operator, exact):
+    """The equation that these formulas solve. The operator has a capital for each unknown, and diff for derivatives."""
+    left, right = operator, operator
+    for name, formula in exact.items():
+        left, right = left.replace(name.upper(), name), right.replace(name.upper(), formula)
+    return f"{left} = {right}"
+
+
 def prices_from(returns, freq="ME", start="1950-01-31"):
     levels = 100 * np.exp(np.vstack([0 * returns[:1], returns.cumsum(axis=0)]))
     return pd.DataFrame(

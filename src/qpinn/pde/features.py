@@ -106,6 +106,7 @@ def _narrow(function: Callable[[Array], Array], centres: Array, ends: tuple[floa
         # Too near an end, the function has no room to make its change.
         has_room = (np.abs(lines[:, -len(_DISTANCES) // 4] - np.mean(ends)) <= length / 2) & (changes.max(axis=1) > 0)
         found = _DISTANCES[(changes >= changes.max(axis=1, keepdims=True) / 2).argmax(axis=1)]
+        has_room &= 3 * length * found < np.abs(ends[side > 0] - centres)
         widths = np.minimum(widths, np.where(has_room, found, 1))
     kept = (_DISTANCES[1] < widths) & (widths < _NARROW)
     return [Feature(*each) for each in zip(centres[kept].tolist(), (length * widths[kept]).tolist(), strict=True)]

@@ -22,7 +22,7 @@ _TRIALS = np.random.default_rng(0).uniform(0.5, 1.5, (3, 64)) * np.array([[1] * 
 
 @dataclass(frozen=True)
 class Frame:
-    """Each unknown is its entry of `sizes` times its model. `constants` are as fitted; their `guesses` set the scales."""
+    """Each unknown is its entry of `sizes` times its model. `constants` are as fitted; `guesses` set scales."""
 
     axes: Sequence[Axis]
     geometry: Geometry

@@ -96,7 +96,7 @@ class Walls:
             row = int(beyond.any(axis=0).argmax())
             raise InputError(
                 f"{describe_point(self._at(points), row)} is outside the domain, past the wall "
-                f"'{self.geometry.names[beyond[:, row].argmax()]}'. Give a point at which every wall is negative or zero."
+                f"'{self.geometry.names[int(beyond[:, row].argmax())]}'. Give a point at which no wall is positive."
             )
 
     def probes(self, box: Box, count: int, rng: np.random.Generator) -> Array:

@@ -86,7 +86,7 @@ def pde_sections(solution: Solution, problem: PDE) -> list[Section]:
         plots = [
             plot(
                 partial(_residuals, solution, problem, equation),
-                f"The scaled residual of {f'equation {k}' if count > 1 else 'the equation'}, on points that training never saw",
+                f"The scaled residual of {f'equation {k}' if count > 1 else 'the equation'}, on unseen points",
             )
             for k, equation in enumerate(problem.terms()[: len(names)], 1)
         ]

@@ -41,8 +41,8 @@ def lacking_conditions(
             ]
         if counts and (needed := sorted(counts)[-min(2, len(counts))]) > given:
             return (
-                f"There are too few conditions, so the solution is undetermined: {name} has {given or 'none'}, and needs "
-                f"{needed}. Add {'one' if needed == given + 1 else 'them'}."
+                f"There are too few conditions, so the solution is undetermined: {name} has {given or 'none'}, and "
+                f"needs {needed}. Add {'one' if needed == given + 1 else 'them'}."
             )
     return ""
 
@@ -92,13 +92,9 @@ def _decaying(problem: BoundaryProblem, moving: list[int], inward: Array, slopes
     degrees = np.where(symbol != 0, np.arange(degree + 1)[:, None, None], -np.inf).max(axis=0)
     total = int(max(degrees[np.arange(count), best_pairing(degrees)].sum(), 0))
     companion, mass = np.eye(degree * count, k=count, dtype=complex), np.eye(degree * count, dtype=complex)
-    companion[-count:], mass[-count:, -count:] = -np.hstack(symbol[:-1]), symbol[-1]
+    companion[-count:], mass[-count:, -count:] = -np.hstack(list(symbol[:-1])), symbol[-1]
     roots = waves * eigvals(companion, mass)
     roots = roots[np.argsort(np.abs(roots))[:total]]
-    return int(
-        (
-            (roots.real < -0.3 * np.abs(roots))
-            & (_INSIDE * 10 < np.abs(roots) / waves)
-            & (np.abs(roots) < 0.1 / _INSIDE)
-        ).sum()
-    )
+    # A root as small as the distance is, like one as large as its inverse, that of a coefficient that ends there.
+    is_regular = (np.abs(roots) > 10 * _INSIDE * waves) & (np.abs(roots) < 0.1 / _INSIDE)
+    return int((is_regular & (roots.real < -0.3 * np.abs(roots))).sum())

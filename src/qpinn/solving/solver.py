@@ -101,8 +101,8 @@ def _solve_singular(search: Search, problem: SingularProblem, request: Request, 
 class Found(NamedTuple):
     """An accurate solution that is not yet a model, and the search about the problem in the form that it solves.
 
-    `doubt` is an error that the problem itself may add, for the `reason` given. A system has `others`, one for each further
-    unknown.
+    `doubt` is an error that the problem itself may add, for the `reason` given. A system has `others`, one for each
+    further unknown.
     """
 
     search: Search

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -63,12 +63,8 @@ class Cell:
                 self.box.to_unit(points).T, self.degrees, np.max(orders, axis=0), self.box.radius, strict=True
             )
         ]
-        return {
-            order: math.prod(
-                table[count][own] for table, count, own in zip(along, order, self.indices.T, strict=True)
-            ).T  # type: ignore[attr-defined]
-            for order in set(orders)
-        }
+        factors = {order: zip(along, order, self.indices.T, strict=True) for order in orders}
+        return {o: reduce(np.multiply, (table[k][own] for table, k, own in each)).T for o, each in factors.items()}
 
     def values(self, points: Array) -> Array:
         return self.tables(points, (zero := (0,) * len(self.box),))[zero]

@@ -122,7 +122,7 @@ class GaussNewton:
         return Solved(CellFunction(self._cells, self.coefficients), np.sqrt(squares) * emphasis, peak, *self._weakest())
 
     def _weakest(self) -> tuple[float, bool]:
-        """By inverse iteration: the most error in a unit of residual, and whether only the ridge holds that in check."""
+        """By inverse iteration: the most error in a unit of residual, and whether only the ridge limits that."""
         rng = np.random.default_rng(0)
         mode = [(self._units * rng.normal(size=each.shape)).ravel() for each in self.coefficients]
         for _ in range(3):

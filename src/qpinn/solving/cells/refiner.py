@@ -169,5 +169,5 @@ class CellRefiner:
             and self._best.error > 10 * self._best.peak
         ):
             name = self._problem.names[self._is_noise.argmax()]
-            return f"'{name}' is too small to be told from zero; ask for a larger tolerance, or leave it out if it is zero."
+            return f"'{name}' is too small to be told from zero; ask for a larger tolerance, or leave it out."
         return advice_on(self._problem, self._best, self._is_exhausted)

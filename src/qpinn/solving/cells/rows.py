@@ -146,7 +146,7 @@ def _joint_rows(problem: BoundaryProblem, cells: Sequence[Cell], joint: Joint, u
     ]
     for count, order in enumerate(orders):
         weight = (max(first.reach[axis], second.reach[axis]) / _WAVES) ** count / len(points) ** 0.5
-        for unknown in np.flatnonzero(counts > count):
+        for unknown in np.flatnonzero(counts > count).tolist():
             block: Block = {}
             for number, sign, tables in sides:
                 block[number] = block.get(number, 0) + _of_unknown(sign * weight * tables[order], unknown, units)

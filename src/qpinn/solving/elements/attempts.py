@@ -127,7 +127,7 @@ class Discretisation:
         guess: ElementFunction | None,
         firsts: Sequence[Callable[[Array], Array]],
     ) -> Attempt | None:
-        """From the last solution, or from one of the first guesses, which give (points, unknowns). None if Newton's method fails."""
+        """From the last solution, or from first guesses that give (points, unknowns). None if Newton's method fails."""
         system, inputs = self._system(problem, tolerance, 0)[0], len(problem.axes)
         found = None
         for start in (*([guess.of_all] if guess else ()), *firsts):

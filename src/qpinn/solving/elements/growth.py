@@ -25,7 +25,7 @@ class GrowthRate:
             for axis, basis in system.bases.items():
                 shared &= np.isin(rows.points[:, axis], basis.gauss)
             points = np.flatnonzero(shared)[:: 1 + shared.sum() * len(self._lower) ** 2 // _ROOTS]
-            own = zip(rows.relation.unknowns, rows.in_time, rows.is_spatial, strict=True)
+            own = zip(rows.relation.unknowns, rows.in_time, np.ravel(rows.is_spatial), strict=True)
             spread = np.array([[(k, count) == slot and not spatial for slot in slots] for k, count, spatial in own])
             self._parts.append((system.parts.index(rows), points, spread))
         self._tops = [self._lower.index((k, start.orders[k] - 1)) for k in moving]

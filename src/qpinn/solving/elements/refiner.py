@@ -150,8 +150,8 @@ class Refiner:
         attempt.error = max(left, attempt.of_elements / 10, attempt.tolerance / 10, attempt.rounding, ROUNDING_ERROR)
         attempt.error = attempt.error if attempt.is_solved else max(attempt.error, 1)
         if attempt.response and last.response:
-            apart, size = self._distance(attempt.response, last.response)
-            self._is_settled = bool((apart <= _SETTLED * size).all())
+            moves, sizes = self._distance(attempt.response, last.response)
+            self._is_settled = bool(moves.max() <= _SETTLED * sizes.max())
             attempt.error = attempt.error if self._is_settled else max(attempt.error, 1)
         # A later attempt can show that an earlier one stood still by chance.
         for each, apart in zip(earlier[-3:], distances, strict=True):

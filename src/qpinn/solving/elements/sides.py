@@ -24,7 +24,10 @@ class _Dynamics(NamedTuple):
 
 
 class OpenAxis:
-    """An axis with one or two open sides, as one unknown sees it. Its `extent` says how rarely an error at each place reaches the range."""
+    """An axis with one or two open sides, as one unknown sees it.
+
+    Its `extent` says how rarely an error at each place reaches the range.
+    """
 
     def __init__(self, start: Start, axis: int) -> None:
         self._start, self._problem, self._axis = start, start.problem, axis

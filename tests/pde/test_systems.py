@@ -108,6 +108,16 @@ def test_each_unknown_is_accurate_for_its_own_size(name):
     assert (np.abs(found - truth).max(axis=1) <= 1e-6 * np.abs(truth).max(axis=1)).all()
 
 
+def test_an_unknown_that_falls_far_below_the_others_and_returns_is_kept():
+    problem = posed(["u_t = v*u", "v_t = 1"], {"t": [0, 20]}, [(START, "u = 1"), (START, "v = -10")])
+    assert qpinn.solve(problem).value(t=20) == pytest.approx(1, rel=1e-6)
+
+
+def test_an_unknown_that_counts_as_zero_is_named():
+    problem = posed(["u_t = -u", "v_t = u*step(t - 20)"], {"t": [0, 30]}, [(START, "u = 1"), (START, "v = 0")])
+    assert any("'v' is only" in each for each in qpinn.solve(problem).summary()["warnings"])
+
+
 def test_blasius_shear_at_the_wall():
     conditions = [({"x": 0}, "u = 0"), ({"x": 0}, "v = 0"), ({"x": 12}, "v = 1")]
     solution = qpinn.solve(posed(["u_x = v", "v_xx + u*v_x/2 = 0"], {"x": [0, 12]}, conditions), tol=1e-9)
@@ -170,6 +180,7 @@ def test_from_a_system_to_the_circuit_of_each_unknown(run):
     [
         (["u_t = v", "v_t = -u"], TIME, [(START, "u = 1")], "undetermined"),
         (["u_t = -v", "v = 2*u"], TIME, [(START, "u = 1"), (START, "v = 1")], "initial value of 'v'"),
+        (["u_t = u_xx/999 + v_x", "v_t = v_xx/999 + u_x"], STRIP, [(START, "u = x"), (START, "v = 1")], "may be open"),
         (["u_t = -v", "v^2 = u"], TIME, [(START, "u = 1")], "more than one solution"),
         (
             ["u_t = u_xx + v", "v_t = v_xx"],

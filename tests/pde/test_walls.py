@@ -74,6 +74,18 @@ def test_a_re_entrant_corner_has_an_honest_estimate():
     assert np.abs(solution.value(at) - problem.exact_value(at)).max() / 2 ** (1 / 3) < solution.error_estimate
 
 
+def test_a_narrow_spot_on_a_wall_is_found():
+    problem = posed(LAPLACE, BOX, [("rim", "u = 1 + exp(-((x - 0.6)^2 + (y - 0.8)^2)/0.002^2)")], walls=DISK)
+    solution = qpinn.solve(problem, tol=3e-2, model="counterpart")
+    assert solution.value(x=0.6, y=0.8) == pytest.approx(2, abs=0.06)
+    assert solution.value(x=0, y=0) - 1 == pytest.approx(0.002 * np.pi**0.5 / (2 * np.pi), rel=0.2)
+
+
+def test_a_side_that_a_small_far_disk_only_touches_needs_no_condition():
+    box, walls = {"x": [4.9999, 5.0001], "y": [-1e-4, 1e-4]}, {"rim": "(x - 5)^2 + y^2 - 1e-8"}
+    assert qpinn.solve(posed(LAPLACE, box, [("rim", "u = x*y")], walls=walls)).status == "converged"
+
+
 def test_a_constant_is_fitted_on_a_shape(rng):
     x, y = rng.uniform(-0.7, 0.7, (2, 50))
     data = {"x": x, "y": y, "u": (1 - x**2 - y**2) / 4 / 0.5 + rng.normal(0, 0.003, 50)}
@@ -107,6 +119,12 @@ def test_from_a_shape_to_a_circuit(run):
         (LAPLACE, {"slope": "x + y"}, [("slope", "u = x"), ({"x": -1}, "u = x")], "the side y = -1 has none"),
         ("u_xxxx + 2*u_xxyy + u_yyyy = 1", DISK, [("rim", "u = 0")], "'rim' has 1, and needs 2"),
         (LAPLACE, DISK, [("rim", "u_n = x")], "undetermined"),
+        (
+            LAPLACE,
+            {"gap": "0.04 - x^2"},
+            [({"x": -1}, "u = 1"), *((at, "u_n = 0") for at in ("gap", {"x": 1}, {"y": [-1, 1]}))],
+            "undetermined",
+        ),
         ("u_xx + u_yy + 2.404825557695773^2*u = 1", DISK, [("rim", "u = 0")], "undetermined"),
     ],
 )

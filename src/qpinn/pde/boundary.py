@@ -62,18 +62,17 @@ def formulas_of(terms: Sequence[OperatorTerm], frame: Frame) -> list[Node]:
     """With the constants as fitted, and each condition on its own face."""
     found = []
     for term in terms:
-        if isinstance(term.operator, FormulaOperator):
+        if isinstance(operator := term.without_normal or term.operator, FormulaOperator):
             fixed: dict[str, Node] = dict(frame.constants)
             for face in term.faces:
                 fixed[frame.axes[face[0]].name] = float(frame.axes[face[0]].value(frame.place(face)))
-            found.append(substitute(term.operator.tree, fixed))
+            found.append(substitute(operator.tree, fixed))
     return found
 
 
 def boundary_problem(terms: Sequence[OperatorTerm], frame: Frame, judged: Box, names: Sequence[str]) -> BoundaryProblem:
     equations = [term.operator for term in terms if term.is_equation]
-    # A wall's normal has corners of its own, which are no corners of the solution's data.
-    formulas = formulas_of([term for term in terms if term.wall is None], frame)
+    formulas = formulas_of(terms, frame)
     corners = tuple(corners_along(formulas, axis) for axis in frame.axes)
     conditions = [
         Condition(term.face[0], frame.place(term.face), _InModelUnits(term.operator, frame))
@@ -96,14 +95,14 @@ def boundary_problem(terms: Sequence[OperatorTerm], frame: Frame, judged: Box, n
         for point, axis in product(frame.points_on(term.faces, 3, np.random.default_rng(0)), range(len(frame.axes))):
             if term.wall is None and axis not in dict(term.faces):
                 source = partial(_source, _InModelUnits(term.operator, frame), point, axis)
-                found += [(axis, feature) for feature in sampled_features(source, frame.axes[axis])]
+                found += [{axis: feature} for feature in sampled_features(source, frame.axes[axis])]
     return BoundaryProblem(
         axes=tuple(frame.axes),
         equations=tuple(_InModelUnits(equation, frame) for equation in equations),
         conditions=tuple(conditions),
         periodic=frozenset(term.face[0] for term in terms if term.face and term.period is not None),
         corners=corners,
-        features=tuple(tuple(sorted({each for own, each in found if own == axis})) for axis in range(len(frame.axes))),
+        spots=tuple(map(dict, dict.fromkeys(tuple(each.items()) for each in found))),
         densities=frozenset().union(*(equation.densities for equation in equations)),
         judged=judged,
         is_smooth=all(

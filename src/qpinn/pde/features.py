@@ -34,21 +34,23 @@ def corners_along(formulas: Iterable[Node], axis: Axis) -> tuple[float, ...]:
     return tuple(found[np.minimum(np.abs(found - low), np.abs(found - high)) > 1e-9 * (high - low)].tolist())
 
 
-def narrow_features(formulas: Iterable[Node], axes: Sequence[Axis]) -> Iterator[tuple[int, Feature]]:
-    """The peaks and fronts of the parts in the variables alone, along each axis.
+def narrow_features(formulas: Iterable[Node], axes: Sequence[Axis]) -> Iterator[dict[int, Feature]]:
+    """The peaks and fronts of the parts in the variables alone, each along the axes in which it is narrow.
 
     The argument of a narrow function is itself wide, so a search along one axis after another finds where it is least.
     """
     places = {axis.name: place for place, axis in enumerate(axes)}
     for node in {id(node): node for formula in formulas for node in walk(formula) if isinstance(node, tuple)}.values():
         if (names := names_in(node)) and names <= places.keys() and (argument := _argument(node)) is not None:
-            own = {place: axes[place] for place in sorted(map(places.__getitem__, names))}
+            own, found = {place: axes[place] for place in sorted(map(places.__getitem__, names))}, {}
             with np.errstate(all="ignore"):
                 point = _least(argument, own)
                 for place, axis in own.items():
                     size, value = (partial(_along, each, own, point, place) for each in (("abs", argument), node))
                     centres = np.append(local_minima(size, np.linspace(*_ends(axis), _SCANNED)), point[place])
-                    yield from ((place, feature) for feature in _narrow(value, centres, _ends(axis)))
+                    found[place] = _narrow(value, centres, _ends(axis))
+            nearest = {k: min(some, key=lambda each: abs(each.centre - point[k])) for k, some in found.items() if some}
+            yield from (nearest | {place: feature} for place, some in found.items() for feature in some)
 
 
 def sampled_features(function: Callable[[Array], Array], axis: Axis) -> list[Feature]:

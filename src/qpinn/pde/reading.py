@@ -15,6 +15,7 @@ from qpinn.pde.walls import Walls
 from qpinn.problems.base import VALUE
 from qpinn.problems.boundary import best_pairing
 from qpinn.problems.domain import Axis
+from qpinn.problems.geometry import flattened
 from qpinn.problems.schema import declare
 
 
@@ -59,9 +60,15 @@ class _Reader:
             if condition.periodic:
                 yield from self._periodic(name, self._places(condition, key), equations, key)
             elif isinstance(condition.at, str) and condition.at in self._spec.walls:
-                calculus = self._calculus(self._walls.normal(condition.at, self._time))
-                operator = operator_of(condition.equation, calculus, f"{key}.equation")
-                yield OperatorTerm(name, operator, self._frame, wall=list(self._spec.walls).index(condition.at))
+                operator, plain = (
+                    operator_of(condition.equation, self._calculus(normal), f"{key}.equation")
+                    for normal in (
+                        self._walls.normal(condition.at, self._time),
+                        np.sqrt(np.arange(len(self._domain)) + 2).tolist(),
+                    )
+                )
+                wall = list(self._spec.walls).index(condition.at)
+                yield OperatorTerm(name, operator, self._frame, wall=wall, without_normal=plain)
             else:
                 for faces in self._places(condition, key):
                     operator = operator_of(condition.equation, self._calculus(self._normal(faces)), f"{key}.equation")
@@ -132,9 +139,7 @@ class _Reader:
             return True
         if len(faces) == len(self._frame.axes):
             return not self._frame.geometry.past(np.array([[self._frame.place(face) for face in sorted(faces)]])).any()
-        points = self._frame.points_on(faces, 256, np.random.default_rng(0))
-        # Rounding can leave a speck of a face that a wall only touches.
-        return bool(len(points) and (np.ptp(points, axis=0) > 1e-6 * self._frame.box.radius).any())
+        return self._frame.geometry.leaves(flattened(self._frame.box, [(f[0], self._frame.place(f)) for f in faces]))
 
     def _faces(self, condition: ConditionSpec, name: str, key: str) -> list[Face]:
         axis = list(self._spec.domain).index(choose(f"{key}.at", name, list(self._spec.domain)))

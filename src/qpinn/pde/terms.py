@@ -78,6 +78,8 @@ class OperatorTerm(Term):
     period: Array | None = None
     vanishes: bool = True
     rough_faces: Sequence[Face] = ()
+    without_normal: Operator | None = None
+    """On a wall, with a constant for the normal, whose poles and corners lie elsewhere and are no part of the data."""
     orders: Orders = field(init=False)
 
     def __post_init__(self) -> None:

@@ -86,7 +86,8 @@ class BoundaryProblem:
     periodic: frozenset[int]
     corners: tuple[tuple[float, ...], ...]
     """Along each axis, where a formula has a kink or a jump."""
-    features: tuple[tuple[Feature, ...], ...]
+    spots: tuple[dict[int, Feature], ...]
+    """Where a formula changes fast, each along the axes in which it is narrow."""
     densities: frozenset[int]
     """The axes along which the unknown is written as a density, whose mass an edge must keep."""
     judged: Box
@@ -110,6 +111,11 @@ class BoundaryProblem:
     @cached_property
     def box(self) -> Box:
         return box_of(list(self.axes))
+
+    @cached_property
+    def features(self) -> list[list[Feature]]:
+        """Along each axis."""
+        return [sorted({spot[axis] for spot in self.spots if axis in spot}) for axis in range(len(self.axes))]
 
     @cached_property
     def own_orders(self) -> Array:

@@ -14,6 +14,7 @@ from qpinn.problems.domain import hammersley, toward_ends
 _SCANNED = 49
 # The lines of a survey along each axis, and the places scanned on each.
 _SURVEYED = 385
+_LATTICE = (4097, 385, 65)
 # As a share of the box: how far past a wall a point may lie by rounding, and the step of a level's differences.
 _SLACK, _STEP = 1e-9, 1e-7
 
@@ -108,6 +109,28 @@ class Geometry:
             known = self.survey.inside if wall is None else self.survey.on(wall)
             points = np.vstack([points, known[within(box, known)]])
         return points[np.resize(rng.permutation(len(points)), count)] if len(points) else points
+
+    def leaves(self, face: Box) -> bool:
+        """Whether the walls leave a part of a flat box. Rounding can leave a speck of one that they only touch."""
+        if not self.walls:
+            return True
+        points = self.draw(face, None, 256, np.random.default_rng(0))
+        return bool(len(points) and (np.ptp(points, axis=0) > 1e-3 * np.ptp(self.survey.ends, axis=0)).any())
+
+    @cached_property
+    def parts(self) -> list[Array]:
+        """Points in each of the domain's separate parts, as a lattice shows them in up to three inputs."""
+        from scipy.ndimage import label
+
+        if not self.walls or (inputs := len(self.box)) > len(_LATTICE):
+            return []
+        lines = np.linspace(self.survey.ends.min(axis=0), self.survey.ends.max(axis=0), _LATTICE[inputs - 1]).T
+        points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+        inside = self.is_inside(points.reshape(-1, inputs)).reshape(points.shape[:-1])
+        labels = label(inside, np.ones((3,) * inputs))[0]
+        counts = np.bincount(labels[inside])
+        # A lattice breaks the tip of a sharp corner into specks.
+        return [points[labels == each] for each in np.flatnonzero(counts > 4**inputs / 2)]
 
     def _along(self, starts: Array, stops: Array, scanned: int, each: int, rng: np.random.Generator) -> Sample:
         def at(lines: Array, shares: Array) -> Array:

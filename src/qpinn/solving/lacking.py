@@ -59,8 +59,8 @@ def _boundaries(
     for axis in (axis for axis in moving if axis not in problem.periodic):
         for side in (side for side in (0, 1) if (axis, side) not in skipped):
             variable, place = problem.axes[axis], (box.low, box.high)[side][axis]
-            points = geometry.draw(flattened(box, [(axis, place)]), None, _POINTS, rng)
-            if len(points) and (np.ptp(points, axis=0) > 1e-6 * box.radius).any():
+            if geometry.leaves(face := flattened(box, [(axis, place)])):
+                points = geometry.draw(face, None, _POINTS, rng)
                 name = f"the side {variable.name} = {(variable.low, variable.high)[side]:g}"
                 inward = np.tile((1 - 2 * side) * np.eye(len(box))[axis], (len(points), 1))
                 yield name, points, inward, len(problem.on_side(axis, side))

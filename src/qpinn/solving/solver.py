@@ -23,7 +23,7 @@ from qpinn.solving.fitting import MOST_POLISHED, Fitter
 from qpinn.solving.marched import Marched
 from qpinn.solving.request import Request, check_request
 from qpinn.solving.search import ROUNDING_ERROR, Search, WarmStart
-from qpinn.solving.systems import Unknowns, solve_conditions
+from qpinn.solving.systems import Unknowns, near_zero, solve_conditions
 
 if TYPE_CHECKING:
     from qpinn.solving.singular.banded import Banded
@@ -76,6 +76,7 @@ def solve_problem(
         conclude(search, named, max(residuals), error, init, advice, seconds),
         (p.model for f in fields for p in f.pieces),
     )
+    solution.diagnostics.warnings.extend(near_zero(search, [start.answers for start in starts]))
     if request.model is EntangledModel and not all(isinstance(each, EntangledModel) for each in models):
         solution.diagnostics.warnings.append(
             "The solution has no low rank, so its circuit is the general one of the model 'inspired', with no "

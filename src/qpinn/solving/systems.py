@@ -1,6 +1,6 @@
 """The solution of a system, or of a problem with walls: on elements where they suit, and else on cells."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from qpinn.problems.boundary import BoundaryProblem
 from qpinn.solving.bounded import OnElements, fault_at_start, fits_elements, solve_bounded
 from qpinn.solving.cells.discretisation import Discretisation
 from qpinn.solving.cells.mesh import first_cells
-from qpinn.solving.cells.refiner import CellRefiner
+from qpinn.solving.cells.refiner import ZERO, CellRefiner
 from qpinn.solving.cells.solution import OnCells
 from qpinn.solving.elements.attempts import Attempt
 from qpinn.solving.elements.pairing import paired
@@ -68,9 +68,19 @@ def _solve_system(search: Search, problem: BoundaryProblem) -> Unknowns:
 
 def _guesses(search: Search, problem: BoundaryProblem) -> list[Callable[[Array], Array]]:
     """For Newton's method on elements: a short series that fits the equations, and those from which that started."""
-    discretisation, cells = Discretisation(search, problem, None), first_cells(problem)
+    discretisation, cells = Discretisation(search, problem, None), first_cells(problem)[0]
     functions = [discretisation.first(cells).function, *discretisation.guesses(cells)]
     return [lambda points, own=own: own(points).T for own in functions]  # type: ignore[misc]
+
+
+def near_zero(search: Search, answers: Sequence[Array]) -> Iterator[str]:
+    """A warning for each unknown of a system that may be too small for its own size to be its unit."""
+    for name, own in zip(search.problem.fields, answers, strict=True) if len(answers) > 1 else ():
+        if 0 < (size := float(np.abs(own).max())) <= max(1e-6, search.tolerance / ZERO):
+            yield (
+                f"'{name}' is only {size:.0e} of the size that the problem implies for it, and counts as zero. Its "
+                "error is judged against that size, so its own digits may all be wrong."
+            )
 
 
 def _nothing(problem: BoundaryProblem, points: Array) -> Array:
@@ -113,5 +123,5 @@ def _fault(problem: BoundaryProblem, lacking: str) -> str:
     if any(each.is_interface for each in problem.conditions):
         return "A coefficient jumps inside diff. That is followed only for one unknown on a box; smooth it out."
     if lacking and problem.time and (problem.open_sides or not problem.is_on_box):
-        return f"{lacking} A side may be open only with no walls, and where each unknown diffuses or drifts by itself."
+        return f"{lacking} A side may be open only with no walls, and where no derivative along it couples unknowns."
     return lacking

@@ -18,6 +18,9 @@ def advice_on(problem: BoundaryProblem, best: Solved, is_exhausted: bool) -> str
         return UNDETERMINED
     if best.level < 1e-12:
         return "Rounding errors allow no more digits in this problem; ask for a larger tolerance."
+    moving, count = np.flatnonzero(problem.orders), len(problem.conditions) + len(problem.constraints)
+    if len(moving) == 1 and not problem.geometry.walls and count > problem.own_orders.sum() and best.ratio > 0.8:
+        return f"There is no solution: its {count} conditions are too many, and cannot all be met. Remove one."
     worst = [cell for cell, own in zip(best.function.cells, best.residuals, strict=True) if own > best.level / 10]
     if best.moves is not None and all((cell.reach < _SMALL * problem.box.radius).any() for cell in worst):
         centre, radius = best.function.cells[int(best.residuals.argmax())].extent.centre, problem.box.radius

@@ -17,10 +17,12 @@ _FIRST, _WHOLE, _PART = (10, 8, 6, 4), (80, 1900, 1800, 1800), (36, 190, 460, 70
 _MOST_COLUMNS, _MOST_FIRST_CELLS = 2400, 200
 # Each raise of the degrees adds about this share of coefficients.
 _GROWTH = 1.5
+# A narrow feature is felt this many of its widths away.
+_SPREAD = 3
 # A smooth solution's residual falls at least this fast with each degree.
 _DECAY = 0.8
 # As shares of the box: the narrowest cell, and the narrowest that is split when this many splits have not helped.
-_NARROWEST, _NARROW, _FRUITLESS = 1e-10, 1e-3, 6
+_NARROWEST, _NARROW, _FRUITLESS = 1e-10, 2e-4, 6
 
 
 class Joint(NamedTuple):
@@ -60,34 +62,57 @@ def _halves(cell: Cell, axis: int, edge: float) -> list[Cell]:
     return found if len(found) == 2 else [cell]
 
 
-def first_cells(problem: BoundaryProblem) -> list[Cell]:
-    """Cut at every corner of a formula, and graded toward each narrow feature."""
-    geometry, box = problem.geometry, problem.box
+def first_cells(problem: BoundaryProblem) -> tuple[list[Cell], bool]:
+    """Cut at every corner of a formula and between separate parts, and graded toward each narrow feature; and whether
+    that could be done with few enough."""
+    geometry, box, spots = problem.geometry, problem.box, _spots(problem)
     degree = max(_pick(_FIRST, len(box)) - 2 * (len(box) > 7), max(problem.orders) + (len(box) < 8))
     whole = _cell(geometry, box, box, box.radius, (degree,) * len(box))
     assert whole
     # A domain may be far smaller than its box.
-    pending, cells = [_cell(geometry, box, whole.box, whole.box.radius, whole.degrees) or whole], list[Cell]()
+    whole = _cell(geometry, box, whole.box, whole.box.radius, whole.degrees) or whole
+    pending, cells = [whole], list[Cell]()
     while pending:
-        cut = _first_cut(problem, cell := pending.pop(0)) if len(pending) + len(cells) < _MOST_FIRST_CELLS else None
+        if len(pending) + len(cells) > _MOST_FIRST_CELLS:
+            return [whole], False
+        cut = _first_cut(problem, spots, cell := pending.pop(0))
         parts = _halves(cell, *cut) if cut else [cell]
         (pending if len(parts) > 1 else cells).extend(parts)
-    return cells
+    return cells, True
 
 
-def _first_cut(problem: BoundaryProblem, cell: Cell) -> tuple[int, float] | None:
-    for axis, (middle, radius) in enumerate(zip(cell.extent.centre, cell.extent.radius, strict=True)):
+def _spots(problem: BoundaryProblem) -> list[Box]:
+    """Around each narrow feature that reaches into the domain."""
+    found, box = [], problem.box
+    for spot in problem.spots:
+        ends = np.array([box.low, box.high])
+        for axis, (centre, width) in spot.items():
+            ends[:, axis] = np.clip([centre - _SPREAD * width, centre + _SPREAD * width], *ends[:, axis])
+        if len(problem.geometry.outline(around := Box.of(*ends), 9).ends):
+            found.append(around)
+    return found
+
+
+def _first_cut(problem: BoundaryProblem, spots: Sequence[Box], cell: Cell) -> tuple[int, float] | None:
+    extent, parts = cell.extent, problem.geometry.parts
+    for axis, (middle, radius) in enumerate(zip(extent.centre, extent.radius, strict=True)):
         if corners := [each for each in problem.corners[axis] if abs(each - middle) < radius * (1 - 1e-6)]:
             return axis, corners[len(corners) // 2]
-        for centre, width in problem.features[axis]:
-            if radius > 4 * width and abs(centre - middle) < radius + 4 * width:
-                return axis, float(middle)
+    for spot in spots:
+        excess = extent.radius / spot.radius
+        if (np.abs(spot.centre - extent.centre) < spot.radius + extent.radius).all() and excess.max() > 2:
+            return int(excess.argmax()), float(extent.centre[excess.argmax()])
+    # One polynomial would carry values across a gap, to a part that the conditions leave free.
+    if len(parts) > 1 and len(held := [own for part in parts if len(own := part[within(cell.box, part)])]) > 1:
+        first, second = sorted(held, key=len)[-2:]
+        starts, stops = (
+            np.maximum(first.min(axis=0), second.min(axis=0)),
+            np.minimum(first.max(axis=0), second.max(axis=0)),
+        )
+        if (gaps := (starts - stops) / problem.box.radius).max() > 0:
+            return int(gaps.argmax()), float((starts + stops)[gaps.argmax()] / 2)
+        return (axis := int((extent.radius / problem.box.radius).argmax())), float(extent.centre[axis])
     return None
-
-
-def is_complete(problem: BoundaryProblem, cells: Sequence[Cell]) -> bool:
-    """Whether the cells follow every corner and narrow feature."""
-    return len(cells) < _MOST_FIRST_CELLS or not any(_first_cut(problem, cell) for cell in cells)
 
 
 def joints(problem: BoundaryProblem, cells: Sequence[Cell]) -> Iterator[Joint]:

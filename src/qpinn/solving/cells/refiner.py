@@ -12,7 +12,7 @@ from qpinn.solving.cells.advice import advice_on
 from qpinn.solving.cells.cell import Cell
 from qpinn.solving.cells.discretisation import Discretisation
 from qpinn.solving.cells.function import CellFunction
-from qpinn.solving.cells.mesh import first_cells, is_complete, is_singular, raised, refined
+from qpinn.solving.cells.mesh import first_cells, is_singular, raised, refined
 from qpinn.solving.cells.newton import Solved
 from qpinn.solving.elements.function import size_of
 from qpinn.solving.marching.budget import ExhaustedError
@@ -23,12 +23,12 @@ _SHARE = 0.8
 # In floating-point operations: all of the work, which takes about a minute; and what may be spent on no gain.
 _MOST_WORK, _FRUITLESS_WORK = 8e11, 1e10
 _MOST_COLUMNS = 25_000
-# This many rounds that do not halve the residual end the search.
-_PATIENCE = 5
+# This many costly rounds that do not halve the residual end the search.
+_PATIENCE = 3
 # Errors are taken to fall at least this fast with higher degrees; an amplification that grows more is unsettled.
 _SLOWEST, _UNSETTLED = 0.9, 4.0
-# An unknown counts as zero once it is this many times below the tolerance.
-_ZERO = 30
+ZERO = 30
+"""An unknown that keeps shrinking counts as zero once it is this many times below the tolerance."""
 
 
 class CellRefiner:
@@ -36,8 +36,8 @@ class CellRefiner:
 
     def __init__(self, search: Search, problem: BoundaryProblem, data: Data | None) -> None:
         self._search, self._problem, self.goal = search, problem, _SHARE * search.tolerance
-        self._discretisation, cells = Discretisation(search, problem, data), first_cells(problem)
-        self._is_complete, self._is_exhausted = is_complete(problem, cells), False
+        self._discretisation, self._is_exhausted = Discretisation(search, problem, data), False
+        cells, self._is_complete = first_cells(problem)
         self.last = self._best = self._discretisation.first(cells)
         # The error for each unit of residual. Most of an equation's residual is short waves, which it damps.
         self._gain, self._is_noise = 0.05, np.zeros(len(problem.equations), bool)
@@ -63,13 +63,13 @@ class CellRefiner:
             if (bound := float(np.linalg.norm(self.last.residuals[~singular])) * len(singular) ** 0.5) < least / 2:
                 least, rounds, work_then = bound, 0, work
             self._is_exhausted = work + 5 * (work - began) > _MOST_WORK or self.last.function.size > _MOST_COLUMNS
-            is_fruitless = (rounds := rounds + (len(singular) > 1)) > _PATIENCE and work > max(
-                2 * work_then, _FRUITLESS_WORK
-            )
+            is_fruitless = rounds >= _PATIENCE and work > max(2 * work_then, _FRUITLESS_WORK)
             self._is_exhausted &= not is_fruitless
             is_last, began = is_fruitless or self._is_exhausted or self.last.level < 1e-14, work
             cells, before = None if is_last else self._adapted(), self.last
             self.last = self._solve(cells or [raised(cell) for cell in before.function.cells])
+            # To close in on one place costs little, and may need many rounds before it pays.
+            rounds += cells is None or len(cells) > 1.5 * len(singular) > 6
             if cells is None or len(cells) == 1:
                 self._set_error(before)
             self._search.record("cells", self.last.function.size, self.last.level, self.last.error)
@@ -100,7 +100,7 @@ class CellRefiner:
         sizes, before = self._largest(self.last.function), self._largest(coarse.function)
         self._is_noise = (sizes < np.minimum(before / 2, 0.1)) | (self._is_noise & (sizes < 2 * self._moved(coarse)))
         self._is_noise &= self._problem.is_system
-        return float(sizes[self._is_noise].max(initial=0)) * min(_ZERO, self.goal / 1e-6)
+        return float(sizes[self._is_noise].max(initial=0)) * min(ZERO, self.goal / 1e-6)
 
     def _moved(self, coarse: Solved) -> Array:
         points, values = self.last.function.checked
@@ -161,7 +161,7 @@ class CellRefiner:
     def advice(self) -> str:
         """After `run`, why the error is no smaller."""
         if not self._is_complete:
-            return "Its formulas have more corners or narrow features than cells can follow; smooth or widen them."
+            return "It has more corners, narrow features or separate parts than cells can follow; remove some."
         if (
             self._is_noise.any()
             and self._best.error < 1

@@ -167,7 +167,7 @@ class Discretisation:
         errors_of = partial(self._errors, system, weights=self._weights(system))
         state = np.vstack(np.hsplit(system.project(start.values, len(problem.axes)), len(problem.equations)))
         initial = state[:, :1]
-        monitor = Monitor(start, initial, stepper.size, errors_of, tolerance, self.unit, self._growth)
+        monitor = Monitor(start, initial, stepper.sizes, errors_of, tolerance, self.unit, self._growth)
         function = ElementFunction(system.bases, np.nan_to_num(initial)[None], start.axis, start.ends)
         # The initial values show, with no step taken, most of what the first mesh lacks.
         if too_large < math.inf and not number and monitor.of_elements > 3 * tolerance:

@@ -25,24 +25,21 @@ class Monitor:
         self,
         start: Start,
         initial: Array,
-        size: Callable[[Array], float],
+        sizes: Callable[[Array], Array],
         errors_of: Callable[[Array], dict[int, Array]],
         tolerance: float,
         unit: float,
         growth: tuple[Array, Array],
     ) -> None:
-        self._size, self._errors_of, self._tolerance, self._unit, self._growth = (
-            size,
-            errors_of,
-            tolerance,
-            unit,
-            growth,
-        )
+        self._sizes, self._errors_of, self._tolerance = sizes, errors_of, tolerance
+        self._unit, self._growth, self._is_algebraic = unit, growth, np.equal(start.orders, 0)
+        self._peaks = np.nan_to_num(sizes(initial))
+        self._is_seeded = self._peaks > 0
         problem, self._is_smooth, self._largest = start.problem, start.problem.is_smooth, 0.0
         judged = (np.array([problem.judged.low, problem.judged.high])[:, start.axis] - start.first) / start.duration
         self.strip = float(judged.min()) * _OF_A_STRIP[len(problem.space) > 1]
         self._starts_from_nothing = not np.abs(np.nan_to_num(initial)).max() > 0
-        self.errors = errors_of(initial * (not self.strip) / size_of(np.array(size(initial))))
+        self.errors = errors_of(initial * (not self.strip) / size_of(sizes(initial)))
         self.steps: list[Step] = []
 
     @property
@@ -61,18 +58,22 @@ class Monitor:
         """Diffusion spreads an early error at a kink, and shrinks it as the root of the time."""
         return math.sqrt(max(self.strip / share, 1))
 
-    def allowed(self, share: float, size: float) -> float:
-        """An error that will grow is held to the present size. Steps need not follow the elements' ripples."""
-        usual = self._scale(size)
-        own = max(
-            usual * math.exp(-np.interp(share, *self._growth)), min(size, usual), 1e-12 * self._starts_from_nothing
-        )
-        return max(self._tolerance, self.of_elements / 3 * self._is_smooth) * own * self._relief(share)
+    def allowed(self, share: float, sizes: Array) -> Array:
+        """An error that will grow is held to its unknown's present size. Steps need not follow elements' ripples."""
+        usual = self._scale(float(sizes.max()))
+        own = np.maximum(usual * math.exp(-np.interp(share, *self._growth)), np.minimum(sizes, usual))
+        if len(sizes) > 1:
+            # One that rises from nothing has no digits to keep yet, and one with no time derivative keeps no error.
+            is_rising = ~self._is_seeded & (self._peaks < 1e-3 * usual)
+            own = np.maximum(own, usual * np.maximum(1e-8 * is_rising, self._is_algebraic))
+        own = np.maximum(own, 1e-12 * self._starts_from_nothing)
+        return np.asarray(max(self._tolerance, self.of_elements / 3 * self._is_smooth) * own * self._relief(share))
 
     def add(self, step: Step) -> None:
         self.steps.append(step)
         at_end = step.series.sum(axis=1, keepdims=True)
-        self._largest = max(self._largest, self._size(at_end))
+        self._peaks = np.maximum(self._peaks, sizes := self._sizes(at_end))
+        self._largest = max(self._largest, float(sizes.max()))
         scale = self._scale(0) * self._relief(step.end) ** 4 + 1e-300
         self.errors = {
             axis: np.maximum(self.errors[axis], each / scale) for axis, each in self._errors_of(at_end).items()
@@ -86,5 +87,5 @@ class Monitor:
 
     @property
     def has_exploded(self) -> bool:
-        early = (self._size(step.series[:, :1]) for step in self.steps if step.end < self.reached / 2)
+        early = (float(self._sizes(step.series[:, :1]).max()) for step in self.steps if step.end < self.reached / 2)
         return self._largest > 100 * max(early, default=math.inf)

@@ -46,7 +46,9 @@ def _steady(problem: BoundaryProblem) -> BoundaryProblem | None:
     # Those on a first side and a last one alternate, so that an equation gets some of both.
     places = sorted(problem.conditions, key=lambda c: [o for o in problem.conditions if o.place == c.place].index(c))
     owners = np.repeat(np.arange(len(rows)), orders * (moving[0] not in problem.periodic)).tolist()
-    if len(owners) != len(places) or any(each.axis != moving[0] for each in places):
+    if (orders != problem.own_orders[:, moving[0]]).any() or len(owners) != len(places):
+        return None
+    if any(each.axis != moving[0] for each in places):
         return None
     conditions = tuple(each._replace(unknown=owner) for each, owner in zip(places, owners, strict=True))
     return replace(problem, equations=tuple(problem.equations[row] for row in rows), conditions=conditions)
@@ -86,12 +88,12 @@ def _shared(problem: BoundaryProblem, axis: int) -> list[Condition] | None:
 
 
 def _may_open(problem: BoundaryProblem, axis: int) -> bool:
-    """Whether each unknown that moves along the axis does so by its own highest derivative, in time."""
+    """Whether each unknown that moves along the axis does so in time and by its own derivatives alone."""
     assert problem.time
     table, orders = signature(problem.equations, np.eye(len(problem.axes))[axis]), problem.own_orders
     moving, own = orders[:, axis] > 0, table.diagonal()
     others = np.where(np.eye(len(table)), -np.inf, table).max(axis=1)
-    return bool(((own == problem.orders[axis]) & (others < own) & (orders[:, problem.time[0]] > 0))[moving].all())
+    return bool(others.max() <= 0 and ((own == problem.orders[axis]) & (orders[:, problem.time[0]] > 0))[moving].all())
 
 
 def completed(

@@ -66,11 +66,11 @@ class Stepper:
         return self._start.first + self._start.duration * shares
 
     def march(
-        self, initial: Array, allowed: Callable[[float, float], float], length: float, stops: list[float]
+        self, initial: Array, allowed: Callable[[float, Array], Array], length: float, stops: list[float]
     ) -> Iterator[Step]:
         """From the `initial` coefficients (size, order in time), with a first step of `length`.
 
-        An error may be `allowed(share reached, size of the solution)`.
+        The errors of the unknowns may be `allowed(share reached, their sizes)`.
         """
         method, state = self._method, list(initial.T[..., None])
         slope, controller = np.zeros_like(state[0]), StepSizeController(length, stops, len(method.times))
@@ -89,11 +89,12 @@ class Stepper:
                 self._factors = None
                 controller.fail()
                 continue
-            series, limit = found
+            series, limits = found
+            limit = float(limits.max())
             own, highest = self._legendre(state[0], series[0], may_jump)
             if any(self._skips_a_feature(rows, now, length, series, limit) for rows in self._system.equations):
                 controller.fail()
-            elif controller.judge(self.size(highest), limit):
+            elif controller.judge(float((self.sizes(highest) * (limit / limits)).max()), limit):
                 state = [each[:, -1:] for each in series[:-1]]
                 slope = 2 * own[:, 1::2].sum(axis=1, keepdims=True) / length
                 yield Step(controller.now, own, self._growth)
@@ -112,13 +113,15 @@ class Stepper:
             highest[may_jump] = own[may_jump, -2:-1]
         return own, highest
 
-    def size(self, coefficients: Array) -> float:
-        return float(np.abs(self._at_gauss * self._system.values(coefficients)).max())
+    def sizes(self, coefficients: Array) -> Array:
+        """Of each unknown, as its errors count."""
+        values = np.abs(self._at_gauss * self._system.values(coefficients))
+        return np.asarray(values.reshape(len(self._start.orders), -1).max(axis=1))
 
     def _step(
-        self, now: float, length: float, state: list[Array], slope: Array, allowed: Callable[[float], float]
-    ) -> tuple[list[Array], float] | None:
-        """The unknowns and their time derivatives at the stages, and the error allowed."""
+        self, now: float, length: float, state: list[Array], slope: Array, allowed: Callable[[Array], Array]
+    ) -> tuple[list[Array], Array] | None:
+        """The unknowns and their time derivatives at the stages, and the error allowed in each."""
         method, system = self._method, self._system
         shares = now + length * method.times
         # The last stage must see the coefficients from before a date on which they jump.
@@ -143,17 +146,19 @@ class Stepper:
                 return None
             move, left = self._solve(slopes, residual, powers, duration)
             changes = changes - move
-            size, largest = self.size(move), self.size(state[0] + changes)
+            sizes = self.sizes(state[0] + changes)
+            limits = np.maximum(allowed(sizes), self._rounding * sizes).clip(1e-300)
+            limit, largest = float(limits.max()), float(sizes.max())
+            size = float((self.sizes(move) * (limit / limits)).max())
             if not size < (2 * last if iteration > 1 and self._is_smooth else math.inf) or left > 0.5:
                 return None
-            limit = max(allowed(largest), self._rounding * largest, 1e-300)
             if (
                 size * (max(left, size / last) if iteration and self._is_smooth else 1) <= limit / 30
                 or size <= limit / 10
                 or size <= self._rounding * largest
             ):
                 self._growth = self._growth_rate(slopes)
-                return in_time(changes), limit
+                return in_time(changes), limits
             last = size
         return None
 
@@ -174,7 +179,7 @@ class Stepper:
             return np.abs(argument), np.maximum(change[:, 1:], change[:, :-1])
 
         # Across many points a switch is always turning somewhere, and the points themselves show it.
-        moves = self.size(series[0] - series[0][:, :1]) > 10 * limit and not self._system.bases
+        moves = self.sizes(series[0] - series[0][:, :1]).max() > 10 * limit and not self._system.bases
         return (
             any(
                 ((size - change < 10) & (change > 1)).any() for size, change in map(nearest_and_change, found.levelling)

@@ -72,10 +72,8 @@ def solve_problem(
     if doubt > error or doubt > search.tolerance:
         error, advice = max(doubt, error), reason
     named, seconds = dict(zip(search.problem.fields, fields, strict=True)), time.perf_counter() - began
-    solution, models = (
-        conclude(search, named, max(residuals), error, init, advice, seconds),
-        (p.model for f in fields for p in f.pieces),
-    )
+    solution = conclude(search, named, max(residuals), error, init, advice, seconds)
+    models = [piece.model for field in fields for piece in field.pieces]
     solution.diagnostics.warnings.extend(near_zero(search, [start.answers for start in starts]))
     if request.model is EntangledModel and not all(isinstance(each, EntangledModel) for each in models):
         solution.diagnostics.warnings.append(

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import qpinn
-from qpinn.circuits.backends import named_backend
+from qpinn.circuits import PennyLaneBackend
 
 NAMES = sorted(path.stem for path in (REFERENCE / "lives").glob("*.json"))
 
@@ -190,7 +190,7 @@ def test_a_circuit_is_also_run_where_jumps_land():
     solution = solved("crash-volatility", {}, 1e-3)
     exact, measured = (
         solution.evaluate(variance=0.1),
-        solution.measure(named_backend("pennylane", shots=None, seed=0, layout="compact", noise=0), variance=0.1),
+        solution.measure(PennyLaneBackend(), variance=0.1),
     )
     assert measured["allocation"] == pytest.approx(exact["allocation"], abs=1e-9)
 

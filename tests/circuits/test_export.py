@@ -30,10 +30,12 @@ def test_qasm_runs_in_qiskit(rank, degrees, couplings, gates, layout, rng):
     circuit = random_circuit_model(rng, rank, degrees, couplings).circuit(layout)
     assert max(len(gate.controls) for gate in circuit.gates) == (6 if rank == 9 else 4)
     circuit = circuit.at(**dict.fromkeys(circuit.variables, -0.4))
-    text = (circuit.in_cnots() if gates == "cnot" else circuit).to_qasm()
+    # Qiskit's reader of OpenQASM 3 takes many seconds over the thousands of CNOTs of the paper's layout.
+    reader = qasm2 if (gates, layout) == ("cnot", "paper") else qasm3
+    text = (circuit.in_cnots() if gates == "cnot" else circuit).to_qasm("qasm2" if reader is qasm2 else "qasm3")
     assert ("@" in text) == (gates == "native")
     assert abs(circuit.expectation()) > 1e-3
-    assert z_on_first_qubit(qasm3.loads(text)) == pytest.approx(circuit.expectation(), abs=1e-10)
+    assert z_on_first_qubit(reader.loads(text)) == pytest.approx(circuit.expectation(), abs=1e-10)
 
 
 @pytest.mark.parametrize("model", ["inspired", "qpinn"])

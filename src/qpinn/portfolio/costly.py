@@ -99,7 +99,11 @@ class CostlyPortfolio(Portfolio, SingularProblem):
 
     def warnings(self) -> list[str]:
         pairs = zip(self.assets, self.dynamics.costs, strict=True)
-        return [f"Each trade in {name} costs {cost:.1%} of it." for name, cost in pairs if cost >= _SUSPECT_COST]
+        return [
+            *(f"Each trade in {name} costs {cost:.1%} of it." for name, cost in pairs if cost >= _SUSPECT_COST),
+            "In the last days before the horizon an edge of the band sweeps out to its limit, and can be off by "
+            "several times the tolerance.",
+        ]
 
     def equations(self) -> Equations:
         raise InputError("A problem with trading costs has no residual to train on. Use qpinn.solve, as it is.")

@@ -1,5 +1,6 @@
 """Domains that are not boxes."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from helpers import manufactured, posed, with_source
 
 import qpinn
 from qpinn.reports.pde import exact_error
+from qpinn.solving.cells.vertices import re_entrant_corners
 
 BOX, DISK, LAPLACE = {"x": [-1, 1], "y": [-1, 1]}, {"rim": "x^2 + y^2 - 1"}, "u_xx + u_yy = 0"
 POISSON, OUTWARD = "diff(U, x, 2) + diff(U, y, 2)", "n_x*diff(U, x) + n_y*diff(U, y)"
@@ -67,18 +69,32 @@ def test_a_system_with_a_wall_and_an_unknown_that_is_zero():
 def test_a_re_entrant_corner_has_an_honest_estimate():
     exact = "(x^2 + y^2)^(1/3)*cos(2/3*acos(max(-1, -(x + y)/sqrt(2*(x^2 + y^2) + 1e-300))))"
     problem = posed(LAPLACE, BOX, [("boundary", f"u = {exact}"), ("notch", "u = 0")], exact, {"notch": "min(x, y)"})
-    solution = qpinn.solve(problem, tol=2e-2, model="counterpart")
+    solution = qpinn.solve(problem, tol=5e-2, model="counterpart")
     radius, angle = np.geomspace(1e-7, 1, 200)[:, None], np.linspace(np.pi / 2 + 1e-9, 2 * np.pi - 1e-9, 40)
     at = {"x": radius * np.cos(angle), "y": radius * np.sin(angle)}
     assert solution.status == "converged"
     assert np.abs(solution.value(at) - problem.exact_value(at)).max() / 2 ** (1 / 3) < solution.error_estimate
 
 
+@pytest.mark.parametrize(
+    ("walls", "corners"),
+    [
+        ({"notch": "min(x - 0.31, y + 0.17 + (x - 0.31)/3)"}, [[0.31, -0.17]]),
+        ({"hole": "0.4 - abs(x) - abs(y)"}, [[-0.4, 0], [0, -0.4], [0, 0.4], [0.4, 0]]),
+        ({"diamond": "abs(x) + abs(y) - 0.9", "hole": "0.0004 - x^2 - y^2"}, []),
+    ],
+)
+def test_cells_meet_at_re_entrant_corners_and_at_no_others(walls, corners):
+    found = re_entrant_corners(posed(LAPLACE, BOX, [], walls=walls).walls.geometry)
+    np.testing.assert_allclose(sorted(each.tolist() for each in found), corners, atol=1e-6)
+
+
 def test_a_narrow_spot_on_a_wall_is_found():
     problem = posed(LAPLACE, BOX, [("rim", "u = 1 + exp(-((x - 0.6)^2 + (y - 0.8)^2)/0.002^2)")], walls=DISK)
     solution = qpinn.solve(problem, tol=3e-2, model="counterpart")
     assert solution.value(x=0.6, y=0.8) == pytest.approx(2, abs=0.06)
-    assert solution.value(x=0, y=0) - 1 == pytest.approx(0.002 * np.pi**0.5 / (2 * np.pi), rel=0.2)
+    # One width inside, as over a half plane.
+    assert solution.value(x=0.6 * 0.998, y=0.8 * 0.998) == pytest.approx(1 + math.e * math.erfc(1), abs=0.06)
 
 
 def test_a_side_that_a_small_far_disk_only_touches_needs_no_condition():

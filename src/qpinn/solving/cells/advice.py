@@ -43,6 +43,6 @@ def advice_on(problem: BoundaryProblem, best: Solved, is_exhausted: bool) -> str
     if best.ratio > 0.8 and best.bound > 0.1 and not is_exhausted:
         return (
             "There may be no solution: a residual stays however fine the cells, and this is a compromise. Check that "
-            "the equations and conditions can all be met, or weaken a nonlinear term."
+            "the equations and conditions can all be met; or weaken a nonlinear term, or widen a slit."
         )
     return "Its finest detail needs more points than memory and time allow; ask for a larger tolerance."

@@ -11,6 +11,7 @@ from qpinn.arrays import Array, Box
 from qpinn.problems.boundary import BoundaryProblem
 from qpinn.problems.geometry import Geometry, within
 from qpinn.solving.cells.cell import Cell, indices_of
+from qpinn.solving.cells.vertices import re_entrant_corners
 
 # For one input, two, three and more: the first degree; and the most coefficients of an uncut solution and of a cell.
 _FIRST, _WHOLE, _PART = (10, 8, 6, 4), (80, 1900, 1800, 1800), (36, 190, 460, 700)
@@ -63,19 +64,19 @@ def _halves(cell: Cell, axis: int, edge: float) -> list[Cell]:
 
 
 def first_cells(problem: BoundaryProblem) -> tuple[list[Cell], bool]:
-    """Cut at every corner of a formula and between separate parts, and graded toward each narrow feature; and whether
-    that could be done with few enough."""
+    """Cut at the corners of formulas and walls and between separate parts, and graded toward each narrow feature; and
+    whether that could be done with few enough."""
     geometry, box, spots = problem.geometry, problem.box, _spots(problem)
     degree = max(_pick(_FIRST, len(box)) - 2 * (len(box) > 7), max(problem.orders) + (len(box) < 8))
     whole = _cell(geometry, box, box, box.radius, (degree,) * len(box))
     assert whole
     # A domain may be far smaller than its box.
     whole = _cell(geometry, box, whole.box, whole.box.radius, whole.degrees) or whole
-    pending, cells = [whole], list[Cell]()
+    pending, cells, vertices = [whole], list[Cell](), re_entrant_corners(geometry)
     while pending:
         if len(pending) + len(cells) > _MOST_FIRST_CELLS:
             return [whole], False
-        cut = _first_cut(problem, spots, cell := pending.pop(0))
+        cut = _first_cut(problem, spots, vertices, cell := pending.pop(0))
         parts = _halves(cell, *cut) if cut else [cell]
         (pending if len(parts) > 1 else cells).extend(parts)
     return cells, True
@@ -93,11 +94,17 @@ def _spots(problem: BoundaryProblem) -> list[Box]:
     return found
 
 
-def _first_cut(problem: BoundaryProblem, spots: Sequence[Box], cell: Cell) -> tuple[int, float] | None:
+def _first_cut(
+    problem: BoundaryProblem, spots: Sequence[Box], vertices: Sequence[Array], cell: Cell
+) -> tuple[int, float] | None:
     extent, parts = cell.extent, problem.geometry.parts
     for axis, (middle, radius) in enumerate(zip(extent.centre, extent.radius, strict=True)):
         if corners := [each for each in problem.corners[axis] if abs(each - middle) < radius * (1 - 1e-6)]:
             return axis, corners[len(corners) // 2]
+    for vertex in vertices:
+        offsets = np.abs(vertex - extent.centre) - extent.radius
+        if (offsets <= 1e-6 * cell.reach).all() and (offsets < -0.02 * cell.reach).any():
+            return (axis := int((offsets / cell.reach).argmin())), float(vertex[axis])
     for spot in spots:
         excess = extent.radius / spot.radius
         if (np.abs(spot.centre - extent.centre) < spot.radius + extent.radius).all() and excess.max() > 2:

@@ -116,7 +116,7 @@ class CellRefiner:
     def _adapted(self) -> list[Cell] | None:
         """None if the residuals are small enough for the error to be measured."""
         function, residuals = self.last.function, self.last.residuals * ~self._singular()
-        gain = max(self._gain, self.last.peak / (self.last.level + 1e-300))
+        gain = max(self._gain, 2 * self.last.peak / (self.last.level + 1e-300))
         if residuals.max() <= (aim := max(self.goal / gain, self._floor())):
             return None
         cells, alone = [], aim if len(function.cells) == 1 else None
@@ -138,7 +138,8 @@ class CellRefiner:
         share = max((ratio := min(fine.ratio, _SLOWEST)) / (1 - ratio), 0.3)
         # The less a residual falls with the degree, the more of it is in long waves, which the equations amplify.
         hidden = min(fine.bound * max(fine.ratio**4, 1e-4), 1)
-        fine.error = max(share * float(fine.moves.max()), 1.5 * fine.peak, hidden, noise, ROUNDING_ERROR)
+        # At a singular corner the largest miss is on the corner itself, beside the nearest point.
+        fine.error = max(share * float(fine.moves.max()), 2.5 * fine.peak, hidden, noise, ROUNDING_ERROR)
         self._gain = max(self._gain / 3, min(fine.error / (coarse.level + 1e-300), 1e3))
         # Where an unknown follows from derivatives of the others, its sensitivity grows as a power of the degree.
         growth = (fine.function.size / coarse.function.size) ** (6 / len(self._problem.axes))

@@ -6,7 +6,6 @@ from itertools import combinations
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.errors import InputError
 from qpinn.formulas.expressions import evaluate
 from qpinn.pde.terms import OperatorTerm
 from qpinn.problems.boundary import BoundaryProblem
@@ -55,11 +54,8 @@ def likely_sizes(terms: Sequence[OperatorTerm], measured: Sequence[float]) -> tu
 
 def refuse_undefined(term: OperatorTerm) -> None:
     points = _survey(term)
-    if not (finite := np.isfinite([residual for residual, _ in term.trials(points)]).any(axis=0)).all():
-        raise InputError(
-            f"{term.name}: it is not a finite number at {term.describe(points[finite.argmin()])}. "
-            "Look for a division by zero, or a root or logarithm of a negative number."
-        )
+    residuals = [residual for residual, _ in term.trials(points)]
+    term.require_finite(points, np.asarray(np.isfinite(residuals).any(axis=0)))
 
 
 def has_kink(term: OperatorTerm) -> bool:

@@ -1,7 +1,8 @@
 """A function on [-1, 1]^D for a model to reproduce."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from qpinn.formulas.parser import free_names, parse
 from qpinn.limits import MAX_INPUTS
 from qpinn.problems.base import Answers, Equations, Problem, Readout, Term
 from qpinn.problems.domain import Sampler, hammersley, probe_points, toward_ends
+from qpinn.problems.geometry import Geometry
 from qpinn.problems.schema import FormulaText, Section, declare
 
 
@@ -58,7 +60,7 @@ class Approximation(Problem):
         return self.equations_on(lambda count, rng: toward_ends(hammersley(count, len(self.inputs), rng)))
 
     def equations_on(self, sampler: Sampler) -> Equations:
-        return Equations(self._box, (_Mismatch(self, sampler),))
+        return Equations(self._box, (_Mismatch(self.target, sampler, len(self.inputs)),))
 
     def probes(self, rng: np.random.Generator) -> Readout[Array]:
         points = probe_points(self._box, 1024, rng)
@@ -73,17 +75,23 @@ class _Mismatch(Term):
     name = "function"
     traceable = True
 
-    def __init__(self, problem: Approximation, sampler: Sampler) -> None:
-        self._problem, self._sampler, self.orders = problem, sampler, (order_of(len(problem.inputs)),)
+    def __init__(self, target: Callable[[Array], Array], sampler: Sampler, inputs: int) -> None:
+        self._target, self._sampler, self.orders = target, sampler, (order_of(inputs),)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         return self._sampler(count, rng), np.ones(count)
 
     def prepare(self, points: Array) -> Array:
-        return self._problem.target(points)
+        return self._target(points)
 
     def linearize(self, prepared: Array, derivatives: Array) -> tuple[Array, Array]:
         return derivatives[0] - prepared, np.ones(derivatives.shape)
+
+
+def likeness(geometry: Geometry, function: Callable[[Array], Array]) -> Equations:
+    """That a model equals a known function. One unknown of a system is trained on this, as it has no other."""
+    sampler = partial(geometry.draw, geometry.box, None)
+    return Equations(geometry.box, (_Mismatch(function, sampler, len(geometry.box)),))
 
 
 def _natural_order(name: str) -> list[Any]:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from qpinn.arrays import Array, Box, Orders, order_of
+from qpinn.errors import InputError
 from qpinn.formulas.expressions import Node, evaluate
 from qpinn.problems.boundary import BoundaryProblem
 
@@ -59,6 +60,13 @@ class Term(ABC):
     def describe(self, point: Array) -> str:
         """One of the model's points, for a message."""
         return f"the model's inputs {point.round(6).tolist()}"
+
+    def require_finite(self, points: Array, is_finite: Array) -> None:
+        if not is_finite.all():
+            raise InputError(
+                f"{self.name}: it is not a finite number at {self.describe(points[is_finite.argmin()])}. "
+                "Look for a division by zero, or a root or logarithm of a negative number."
+            )
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from qpinn.arrays import Array, Box, order_of
 from qpinn.limits import MAX_RANK
 from qpinn.models import CounterpartModel
+from qpinn.problems.approximation import likeness
 from qpinn.problems.base import Term
 from qpinn.problems.boundary import BoundaryProblem
 from qpinn.problems.domain import hammersley
@@ -22,7 +23,6 @@ from qpinn.solving.least_squares.collocation import fresh_residual
 from qpinn.solving.least_squares.refinement import Refinement
 from qpinn.solving.least_squares.views import residual_at
 from qpinn.solving.least_squares.warm_start import find_warm_start
-from qpinn.solving.likeness import likeness
 from qpinn.solving.request import Request
 from qpinn.solving.search import Fit, Search, WarmStart, distance
 

@@ -68,8 +68,9 @@ def _solve_system(search: Search, problem: BoundaryProblem) -> Unknowns:
 
 def _guesses(search: Search, problem: BoundaryProblem) -> list[Callable[[Array], Array]]:
     """For Newton's method on elements: a short series that fits the equations, and those from which that started."""
-    discretisation, cells = Discretisation(search, problem, None), first_cells(problem)[0]
-    functions = [discretisation.first(cells).function, *discretisation.guesses(cells)]
+    discretisation = Discretisation(search, problem, None)
+    guesses = discretisation.guesses(first_cells(problem)[0])
+    functions = [discretisation.first(guesses).function, *guesses]
     return [lambda points, own=own: own(points).T for own in functions]  # type: ignore[misc]
 
 

@@ -76,9 +76,9 @@ class Discretisation:
         (flat := self._newton(problem, ones, rows)).run()
         return [CellFunction(cells, flat.coefficients), ones]
 
-    def first(self, cells: list[Cell]) -> Solved:
+    def first(self, guesses: list[CellFunction]) -> Solved:
         """From the first guess that does about as well as any, by whole steps or else by damped ones."""
-        guesses, found = self.guesses(cells), list[Solved]()
+        found = list[Solved]()
         for guess in chain(guesses[:1], map(self._damped, guesses if len(guesses) > 1 else ())):
             found += filter(None, [self.solve(self._problem, guess)])
             if found and found[-1].bound < _CONVINCING:

@@ -38,7 +38,7 @@ class CellRefiner:
         self._search, self._problem, self.goal = search, problem, _SHARE * search.tolerance
         self._discretisation, self._is_exhausted = Discretisation(search, problem, data), False
         cells, self._is_complete = first_cells(problem)
-        self.last = self._best = self._discretisation.first(cells)
+        self.last = self._best = self._discretisation.first(self._discretisation.guesses(cells))
         # The error for each unit of residual. Most of an equation's residual is short waves, which it damps.
         self._gain, self._is_noise = 0.05, np.zeros(len(problem.equations), bool)
 

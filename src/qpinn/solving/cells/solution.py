@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpinn.arrays import Array, order_of
+from qpinn.problems.approximation import likeness
 from qpinn.problems.base import Equations
 from qpinn.solution.fields import Field, Piece
 from qpinn.solving.cells.cell import Cell
@@ -13,7 +14,6 @@ from qpinn.solving.cells.newton import Solved
 from qpinn.solving.conversion import convert
 from qpinn.solving.elements.pieces import Fitted
 from qpinn.solving.least_squares.refinement import Refinement
-from qpinn.solving.likeness import likeness
 from qpinn.solving.marching.expansion import Terms
 from qpinn.solving.request import Request
 from qpinn.solving.search import Search, WarmStart, distance

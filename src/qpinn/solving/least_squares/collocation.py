@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.errors import InputError
 from qpinn.models.base import POINTS_PER_BLOCK, Model, Tables
 from qpinn.problems.base import Equations, Term
 from qpinn.solving.least_squares.views import derivatives_for, jacobian_for, residual_at, tables_for
@@ -71,12 +70,7 @@ def refuse_non_finite(equations: Equations, model: Model, rng: np.random.Generat
     for term in equations.terms:
         points, _ = term.sample(512, rng)
         with np.errstate(all="ignore"):
-            finite = np.isfinite(residual_at(term, model, points))
-        if not finite.all():
-            raise InputError(
-                f"{term.name}: it is not a finite number at {term.describe(points[finite.argmin()])}. "
-                "Look for a division by zero, or a root or logarithm of a negative number."
-            )
+            term.require_finite(points, np.isfinite(residual_at(term, model, points)))
 
 
 def fresh_residual(equations: Equations, model: Model, rng: np.random.Generator, count: int = 2048) -> float:

@@ -39,9 +39,9 @@ class Curve:
         return time.perf_counter() - self._began
 
     def note(self, observe: Callable[[], Any]) -> None:
-        """Add a point, if the time has grown by 5% since the last."""
+        """Add a point, if the time has grown by 3% since the last."""
         now = self.seconds
-        if not self._points or now > 1.05 * self._points[-1][0]:
+        if not self._points or now > 1.03 * self._points[-1][0]:
             self._points.append((now, observe()))
             self._began += self.seconds - now
 

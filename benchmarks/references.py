@@ -1,16 +1,24 @@
 """Answers to the benchmark problems from methods that share nothing with the solvers."""
 
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 from grid_solver import solve_on_grid, weights_at
+from scipy.integrate import solve_ivp
+from scipy.interpolate import BarycentricInterpolator
+from scipy.special import softmax
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import random_problems
 from known_answers import REFERENCE, LinearMarket, reference_error
 
 __all__ = ["REFERENCE", "LinearMarket", "error", "five_factors", "random_problems", "reference", "reference_error"]
+
+FRONTS = ("pde-burgers-thin", "pde-allen-cahn", "pde-kdv")
+"""The three equations on which PINNs are usually tried."""
+TIMES = np.linspace(0.05, 1, 20)
 
 
 def five_factors() -> LinearMarket:
@@ -39,6 +47,45 @@ def five_factors() -> LinearMarket:
     )
 
 
+def _burgers(t: np.ndarray, x: np.ndarray, viscosity: float, nodes: int = 1201) -> np.ndarray:
+    """The Cole-Hopf integral, by the trapezoidal rule."""
+    z = np.linspace(-12, 12, nodes)
+    shifted = np.pi * (x[..., None] - np.sqrt(4 * viscosity * t)[..., None] * z)
+    return -(np.sin(shifted) * softmax(-(z**2) - np.cos(shifted) / (2 * np.pi * viscosity), axis=-1)).sum(axis=-1)
+
+
+def _allen_cahn(x: np.ndarray, nodes: int = 641) -> np.ndarray:
+    """By Chebyshev collocation, at a row of places for each of `TIMES`."""
+    grid = np.cos(np.linspace(0, np.pi, nodes))
+    second = 0.001 * BarycentricInterpolator(grid, np.eye(nodes), rng=0).derivative(grid, 2)[1:-1, 1:-1]
+    # The unknown is u + 1, which is zero at the ends.
+    found = solve_ivp(
+        lambda t, v: second @ v + 5 * ((v - 1) - (v - 1) ** 3),
+        (0, 1),
+        (grid**2 * np.cos(np.pi * grid) + 1)[1:-1],
+        "BDF",
+        TIMES,
+        jac=lambda t, v: second + np.diag(5 - 15 * (v - 1) ** 2),
+        rtol=1e-12,
+        atol=1e-12,
+    )
+    return np.array([BarycentricInterpolator(grid, np.pad(v, 1) - 1)(at) for v, at in zip(found.y.T, x, strict=True)])
+
+
+def _kdv(x: np.ndarray, nodes: int = 384) -> np.ndarray:
+    """By Fourier modes with an integrating factor, at a row of places for each of `TIMES`."""
+    k = np.pi * np.arange(nodes // 2)
+    turning = 1j * 0.022**2 * k**3
+
+    def rate(t: float, modes: np.ndarray) -> np.ndarray:
+        u = np.fft.irfft(modes * np.exp(turning * t), 2 * nodes, norm="forward")
+        return -0.5j * k * np.fft.rfft(u**2, norm="forward")[: len(k)] * np.exp(-turning * t)
+
+    found = solve_ivp(rate, (0, 1), 0.5 * (k == np.pi) + 0j, "DOP853", TIMES, rtol=1e-12, atol=1e-13)
+    return 2 * np.einsum("tk,txk->tx", found.y.T * np.exp(np.outer(TIMES, turning)), np.exp(1j * x[..., None] * k)).real
+
+
+@cache
 def reference(name: str) -> tuple[np.ndarray, np.ndarray]:
     """Points, and at each the answers: u for a PDE; for a portfolio (1 - A) f, then the weights."""
     rng = np.random.default_rng(0)
@@ -47,10 +94,11 @@ def reference(name: str) -> tuple[np.ndarray, np.ndarray]:
         return points, np.sin(np.pi * points / 2).sum(axis=1, keepdims=True)
     if name == "pde-burgers":
         points = rng.uniform([0, -1], [1, 1], (200, 2))
-        nodes, weights = np.polynomial.hermite.hermgauss(150)
-        shifted = np.pi * (points[:, 1:] - np.sqrt(0.4 * points[:, :1]) * nodes)
-        kernel = weights * np.exp(-np.cos(shifted) / (0.2 * np.pi))
-        return points, (-(np.sin(shifted) * kernel).sum(axis=1) / kernel.sum(axis=1))[:, None]
+        return points, _burgers(*points.T, 0.1)[:, None]
+    if name in FRONTS:
+        t, x = np.broadcast_arrays(TIMES[:, None], rng.uniform(-1, 1, (len(TIMES), 200)))
+        u = _burgers(t, x, 0.01 / np.pi) if name == "pde-burgers-thin" else (_kdv if "kdv" in name else _allen_cahn)(x)
+        return np.column_stack([t.ravel(), x.ravel()]), u.reshape(-1, 1)
     if name == "five-factors":
         market = five_factors()
         remaining, factors = np.linspace(0, 5, 200), market.mean + rng.uniform(-0.2, 0.2, (200, 5))

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from itertools import pairwise
 
 import equinox as eqx
 import jax
@@ -20,21 +21,26 @@ warnings.filterwarnings("ignore", "Missing boundary")
 
 name, budget, method = sys.argv[1], float(sys.argv[2]), sys.argv[3]
 problem, (points, expected) = Formulation(name), reference(name)
-inside, edge, values = problem.points(2000, 600)
-inputs, key = inside.shape[1], jax.random.PRNGKey(0)
-hidden = [part for size in (inputs, 20, 20) for part in ((eqx.nn.Linear, size, 20), (jax.nn.tanh,))]
-network, weights = jinns.nn.PINN_MLP.create(key=key, eqx_list=(*hidden, (eqx.nn.Linear, 20, 1)), eq_type="PDEStatio")
+inside, edge, values, edge_weight = problem.sample()
+columns, key = inside.shape[1], jax.random.PRNGKey(0)
+layers = [part for sizes in pairwise(problem.layers) for part in ((eqx.nn.Linear, *sizes), (jax.nn.tanh,))]
+network, weights = jinns.nn.PINN_MLP.create(
+    key=key,
+    eqx_list=tuple(layers[:-1]),
+    eq_type="PDEStatio",
+    input_transform=lambda x, params: jnp.stack(problem.features(jnp, list(x))),
+)
 params = jinns.parameters.Params(nn_params=weights, eq_params={"unused": jnp.zeros(1)})
 
 
 def evaluate(x: jax.Array, params: object) -> tuple:
-    def value(x: jax.Array) -> jax.Array:
-        return network(x, params)[0]
+    def derivative(x: jax.Array, axes: tuple[int, ...] = ()) -> jax.Array:
+        if not axes:
+            return network(x, params)[0]
+        return jax.jvp(lambda at: derivative(at, axes[1:]), (x,), (jnp.eye(columns)[axes[0]],))[1]
 
-    hessian = jax.hessian(value)(x)
-    return problem.evaluate(
-        jnp, list(x), value(x), list(jax.grad(value)(x)), [hessian[i, j] for i, j in problem.second]
-    )
+    slopes = [derivative(x, (axis,)) for axis in range(problem.inputs)]
+    return problem.evaluate(jnp, list(x), derivative(x), slopes, [derivative(x, axes) for axes in problem.higher])
 
 
 class Equation(jinns.loss.PDEStatio):
@@ -76,7 +82,7 @@ class Watch(AbstractValidationModule):
 
 curve = Curve()
 data = jinns.data.CubicMeshPDEStatio(
-    key=key, n=len(inside), dim=inputs, min_pts=(-1.0,) * inputs, max_pts=(1.0,) * inputs
+    key=key, n=len(inside), dim=columns, min_pts=(-1.0,) * columns, max_pts=(1.0,) * columns
 )
 data = eqx.tree_at(lambda mesh: mesh.omega, data, jnp.array(inside))
 observed = None
@@ -84,7 +90,7 @@ if len(edge):
     observed = jinns.data.DataGeneratorObservations(
         key=key, observed_pinn_in=jnp.array(edge), observed_values=jnp.array(values[:, None])
     )
-shares = jinns.loss.LossWeightsPDEStatio(dyn_loss=1.0, observations=1.0 if len(edge) else None)
+shares = jinns.loss.LossWeightsPDEStatio(dyn_loss=1.0, observations=edge_weight if len(edge) else None)
 loss = jinns.loss.LossPDEStatio(u=network, dynamic_loss=Equation(), loss_weights=shares, params=params)
 jinns.solve(
     n_iter=200_000,
@@ -97,4 +103,4 @@ jinns.solve(
     **optimiser(),
 )
 answer = jax.jit(jax.vmap(lambda x, params: jnp.stack(evaluate(x, params)[1]), (0, None)))
-curve.report(lambda kept: error(name, answer((points - problem.centre) / problem.radius, kept), expected))
+curve.report(lambda kept: error(name, answer(problem.query(points), kept), expected))

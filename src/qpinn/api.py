@@ -190,28 +190,20 @@ def report(
     solution: "Solution | Allocation | Plan", path: PathLike, *, verification: "Verification | None" = None
 ) -> Path:
     """Write the self-contained HTML report of a solution, an allocation from market data or a plan, to `path`."""
-    from qpinn.reports.simulation import verdict, verification_section
-    from qpinn.reports.solution import write_plan, write_report
+    from qpinn.reports.solution import write_allocation, write_plan, write_report
 
-    verdicts, sections = ([verdict(verification)], [verification_section(verification)]) if verification else ([], [])
+    verdicts, sections = [], []
+    if verification:
+        from qpinn.reports.verification import verdict, verification_section
+
+        verdicts, sections = [verdict(verification)], [verification_section(verification)]
     if isinstance(solution, Solution):
-        return write_report(solution, Path(path), verdicts=verdicts, sections=sections)
+        return write_report(solution, Path(path), verdicts, sections)
     from qpinn.calibration.plan import Plan
 
     if isinstance(solution, Plan):
         return write_plan(solution, Path(path), verdicts, sections)
-    from qpinn.reports.allocation import allocation_sections, cautions
-
-    first, leading = cautions(solution), allocation_sections(solution)
-    return write_report(
-        solution.solution,
-        Path(path),
-        is_estimated=True,
-        cautions=first,
-        verdicts=verdicts,
-        leading=leading,
-        sections=sections,
-    )
+    return write_allocation(solution, Path(path), verdicts, sections)
 
 
 @checked(folder=PATH)

@@ -157,7 +157,7 @@ def test_the_output_and_the_report_lead_with_the_careful_weights(rng, run):
     result = run("allocate", "my.csv", "--risk-aversion", 3, "--horizon", 5, "--out", "plan")
     assert "Careful weight" in result.out
     assert "The careful weights are recommended" in result.out
-    page = re.sub(r'src="[^"]*"', "", Path("plan/report.html").read_text("utf-8"))
+    page = re.sub(r"(?s)<script.*?</script>", "", Path("plan/report.html").read_text("utf-8"))
     order = ["weights are recommended", "history is short", "Converged", "my.csv", "90% interval", "Careful weight"]
     order += ["<td>high", "<td>&lt;b&gt;low", "<h2>Backtest", "<h2>Data", "<h2>Today"]
     assert [page.index(text) for text in order] == sorted(page.index(text) for text in order)

@@ -124,7 +124,7 @@ def test_a_band_is_solved_read_reported_and_exported(run):
     solved = run("solve", "band.toml", "--tol", 5e-3, "--out", "band")
     assert re.search(r"<b>& +0.00% +4[56]\.\d\d% to 5[67]\.\d\d% +buy 4", solved.out)
     page = Path("band/report.html").read_text()
-    assert "<b>&" not in page
+    assert "<b>&" not in page.rpartition("<script>")[0]
     assert re.search(r"Costs take 1\.\d basis points .* The band saves [45]\.\d basis points", page)
     (point,) = run("eval", "band", "--at", "<b>&=0.9", "--json").json["points"]
     assert point["band"]["<b>&"] == pytest.approx([0.46, 0.569], abs=5e-3)

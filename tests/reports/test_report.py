@@ -1,25 +1,199 @@
-import base64
+"""Reports, as a browser shows them."""
+
 import re
-from xml.etree import ElementTree
+import shutil
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from playwright.sync_api import sync_playwright
 
 import qpinn
+from qpinn.reports.sliders import Slider
+
+PHONE = {"width": 360, "height": 740}
 
 
-def test_the_report_stands_alone_and_shows_todays_answer(predictable, tmp_path):
-    page = qpinn.report(predictable, tmp_path / "report.html").read_text()
-    assert re.findall(r'(?:src|href)="(?!data:)', page) == []
-    assert page.count("<img") == 4
-    for expected in ("Converged.", "55.58%", "1.44568", "0.27*(0.3 - sharpe)"):
-        assert expected in page
+@pytest.fixture(scope="module")
+def page():
+    """One for all tests, so that Plotly is compiled once."""
+    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if found is None:
+        pytest.skip("Chromium is not on the PATH.")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=found).new_page(viewport=PHONE)
 
 
-def test_names_stay_text(tmp_path):
-    name = "_<script>$\\bad{$\u65e5\u672c"
+class Report:
+    def __init__(self, page):
+        self.page = page
+
+    def slide(self, name, share):
+        slider = self.page.locator(f"input[name='{name}']")
+        slider.fill(str(round(share * int(slider.get_attribute("max")))))
+
+    def point(self):
+        """As a reader would copy it from the page."""
+        sliders = self.page.eval_on_selector_all(
+            ".slider input", "all => all.map(e => [e.name, e.previousSibling.value])"
+        )
+        return {name: number(text) for name, text in sliders}
+
+    def figures(self):
+        cells = "[e.firstChild.textContent, Array.from(e.querySelectorAll('.figure'), c => c.textContent)]"
+        rows = self.page.eval_on_selector_all(".panel :is(tr, dl div)", f"all => all.map(e => {cells})")
+        return {name: [number(text) for text in texts] for name, texts in rows}
+
+    def curve(self, chart, trace=0):
+        found = self.page.locator(".what-if .chart").nth(chart).evaluate(f"e => e.data[{trace}]")
+        return [np.array(found[axis]) for axis in "xyz" if axis in found]
+
+
+def number(text):
+    return float(text.replace(",", "").removesuffix("%").replace("\u2013", "nan") or "nan") / (1 + 99 * ("%" in text))
+
+
+@pytest.fixture
+def show(page, tmp_path):
+    """Opens a report on a phone. It must be small, ask for nothing, raise nothing and fit the screen."""
+
+    def show(subject):
+        path = qpinn.report(subject, tmp_path / "report.html")
+        assert path.stat().st_size < 6e6
+        page.goto(path.as_uri())
+        assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+        return Report(page)
+
+    yield show
+    assert page.page_errors() == []
+    assert [message.text for message in page.console_messages() if message.type == "error"] == []
+    assert [each.url for each in page.requests() if not each.url.startswith(("file:", "data:", "blob:"))] == []
+
+
+def test_the_sliders_give_what_eval_gives(show, run):
+    assert run("solve", "predictable-consumption", "--out", "out").status == 0
+    report = show(solution := qpinn.load("out"))
+    assert report.page.locator("h2").all_text_contents() == [
+        "Today",
+        "What if",
+        "Outcomes",
+        "The problem",
+        "Convergence",
+    ]
+    before = report.figures()
+    for name, share in (("t", 0.4), ("x", 0.8), ("sharpe", 0.9)):
+        report.slide(name, share)
+    at, shown = report.point(), report.figures()
+    (expected,) = run("eval", "out", "--at", ",".join(f"{k}={v}" for k, v in at.items()), "--json").json["points"]
+    weight = expected["allocation"]["stock"]
+    assert abs(weight - before["stock"][0]) > 0.1
+    assert shown["stock"] == [pytest.approx(weight, abs=6e-5), pytest.approx(weight * at["x"], rel=1e-4)]
+    assert shown["Spent a year"] == pytest.approx([expected["consumption"] * at["x"]], rel=1e-4)
+    assert shown["Certainty equivalent"] == pytest.approx([expected["certainty_equivalent"]], rel=1e-4)
+    for chart, name in enumerate(("t", "sharpe")):
+        along, drawn = report.curve(chart)
+        assert drawn == pytest.approx(solution.allocation(at | {name: along})["stock"], abs=1e-6)
+
+    report.page.locator(".what-if .chart").first.hover()
+    assert re.search(r"stock : \d+\.\d\d%", report.page.locator(".hoverlayer .legend").text_content())
+    assert report.page.pdf().startswith(b"%PDF")
+    report.page.get_by_text("Reset").click()
+    assert report.figures() == before
+
+
+def test_with_many_factors_the_earliest_slider_is_reset_and_the_figures_stay_true(show):
+    report = show(solution := qpinn.solve("five-factors", tol=1e-3))
+    for name, share in (("t", 0.3), ("y4", 1), ("y1", 0), ("y5", 0.2), ("y3", 0.9)):
+        report.slide(name, share)
+        shown = report.figures()
+        for asset, weight in solution.allocation(report.point()).items():
+            assert shown[asset][0] == pytest.approx(weight, abs=6e-5)
+    assert report.point()["y4"] == solution.problem.typical_point["y4"]
+    assert "resets the earliest" in report.page.inner_text(".panel")
+
+
+def test_a_ranged_horizon_has_no_answer_past_its_end(show):
     problem = qpinn.Portfolio(
-        horizon=1, investor={"risk_aversion": 2}, market={"rate": 0}, assets={name: {"drift": 0.05, "volatility": 0.2}}
+        horizon="years",
+        parameters={"years": [2, 10], "aversion": [2, 6]},
+        investor={"risk_aversion": "aversion"},
+        market={"rate": 0.02},
+        assets={"stock": {"drift": 0.06, "volatility": 0.2}},
     )
-    page = qpinn.report(qpinn.solve(problem), tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "<script>" not in page
-    assert "&lt;script&gt;" in page
-    policy = ElementTree.fromstring(base64.b64decode(re.search(r'base64,([^"]*)', page)[1]))
-    assert name in policy.itertext()
+    report = show(qpinn.solve(problem, tol=1e-4))
+    report.slide("aversion", 0)
+    assert report.figures()["stock"][0] == 0.5
+    report.slide("t", 1)
+    assert np.isnan(report.figures()["stock"]).all()
+    assert "past the horizon" in report.page.inner_text(".panel")
+
+
+def test_a_plan_is_explored_by_age(show):
+    plan = qpinn.plan(age=67, wealth=400_000, pension=20_000, last_age=90)
+    report = show(plan)
+    assert report.figures()["Spend a year"] == pytest.approx([plan.spending], rel=6e-4)
+    report.slide("t", 0.5)
+    report.slide("x", 0.3)
+    at, shown = report.point(), report.figures()
+    expected = plan.solution.evaluate(t=at["t"] - 67, x=at["x"])
+    assert shown["Spend a year"] == pytest.approx([expected["consumption"] * at["x"]], rel=6e-4)
+    assert shown["Save a year"] == pytest.approx([20_000 - expected["consumption"] * at["x"]], rel=6e-4)
+
+
+def test_a_band_follows_the_weight_held(show):
+    report = show(solution := qpinn.solve("trading-cost", tol=1e-2))
+    report.slide("stock", 0.95)
+    expected = solution.evaluate(report.point())
+    figures = [*expected["band"]["stock"], expected["trades"]["stock"], expected["allocation"]["stock"]]
+    assert report.figures()["stock"] == pytest.approx(figures, abs=6e-5)
+
+
+def test_the_map_of_an_equation_moves_with_time(show):
+    problem = qpinn.PDE(
+        pde={"unknown": "u", "equation": "u_t = 0.1*(u_xx + u_yy)"},
+        domain={"t": [0, 1], "x": [0, 1], "y": [0, 2]},
+        conditions=[
+            {"at": {"t": 0}, "equation": "u = 1e-50*sin(pi*x)*sin(pi*y)"},
+            {"at": {"x": [0, 1]}, "equation": "u = 0"},
+            {"at": {"y": [0, 2]}, "equation": "u = 0"},
+        ],
+    )
+    report = show(qpinn.solve(problem, tol=1e-3))
+    report.slide("t", 1)
+    x, y, z = report.curve(0)
+    assert 1e50 * z == pytest.approx(np.exp(-0.2 * np.pi**2) * np.outer(np.sin(np.pi * y), np.sin(np.pi * x)), abs=1e-3)
+
+
+def test_names_stay_text(show):
+    names = ["</script><script>throw 1", "<a href='//x'>$\\b$ &lt; %{y}\u65e5\u2028", "__proto__"]
+    assets = {name: {"drift": 0.05 - 0.01 * k, "volatility": 0.2} for k, name in enumerate(names)}
+    report = show(
+        qpinn.solve(qpinn.Portfolio(horizon=1, investor={"risk_aversion": 2}, market={"rate": 0}, assets=assets))
+    )
+    assert [report.figures()[name][0] for name in names] == [0.625, 0.5, 0.375]
+    legend = report.page.locator(".chart").first.locator(".legendtext").all_text_contents()
+    assert legend == [name.replace("\u2028", " ") for name in names]
+    assert report.page.locator("a").count() == 0
+
+
+def test_the_fullest_page_is_under_6_mb(tmp_path):
+    names = list("abcdefgh")
+    problem = qpinn.PDE(
+        pde={"unknown": names, "equation": [f"{n}_t = {n}_xx" for n in names], "exact": ["p*x"] * 8},
+        parameters={"p": [1, 2]},
+        domain={"t": [0, 1], "x": [0, 1]},
+        conditions=[{"at": at, "equation": f"{n} = p*x"} for n in names for at in ({"t": 0}, {"x": [0, 1]})],
+    )
+    assert 5.4e6 < qpinn.report(qpinn.solve(problem, tol=1e-2), tmp_path / "report.html").stat().st_size < 6e6
+
+
+@given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e6), st.floats(0, 1), st.booleans(), st.sampled_from([11, 41, 101]))
+def test_a_slider_stops_at_its_ends_and_its_start(low, width, share, is_geometric, count):
+    low = abs(low) + 1e-3 if is_geometric else low
+    start, high = low + share * width, low + width
+    stops = Slider("x", "x", low, high, start, is_geometric).stops(count)
+    assert (stops[0], stops[-1]) == (low, high)
+    assert start in stops
+    assert (np.diff(stops) > 0).all()
+    assert count / 3 < len(stops) <= count + 3

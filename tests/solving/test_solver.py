@@ -66,7 +66,7 @@ def test_every_model_solves_a_portfolio(model, init, predictable):
 def test_a_new_kind_of_problem_has_a_report(tmp_path):
     page = qpinn.report(qpinn.solve(NotFinance()), tmp_path / "report.html").read_text("utf-8")
     assert "Converged." in page
-    assert page.count("<img") == 2
+    assert page.count('class="charts"') == 2
 
 
 def test_a_model_too_small_reports_its_true_error(predictable):

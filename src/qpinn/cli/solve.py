@@ -39,7 +39,6 @@ def command(
     question = read_problem(problem)
     folder = check_folder(out_folder(out, Path(problem).stem))
     from qpinn import api
-    from qpinn.reports.pde import exact_error
 
     if (usual := question.usual_tolerance) and getattr(context.get_parameter_source("tol"), "name", "") == "DEFAULT":
         say(f"For a problem of this kind, the tolerance is {(tol := usual):g} unless --tol gives another.")
@@ -60,7 +59,11 @@ def command(
         time_limit=time_limit,
         progress=Progress(),
     )
-    files, error = write_results(solution, folder), exact_error(solution)
+    files, error = write_results(solution, folder), None
+    if question.kind == "pde":
+        from qpinn.reports.pde import exact_error
+
+        error = exact_error(solution)
     counts = [solution.circuit(field=name).cost().gates["cx"] for name in solution.fields if max_cnots]
     cnots = {"cnots": max(counts)} if counts else {}
     if as_json:

@@ -23,7 +23,7 @@ def command(
     """Bound the value from both sides, check the policy by simulation, and write verification.html."""
     point = None if at is None else parse_point(at)
     from qpinn import api
-    from qpinn.reports.simulation import facts, verdict
+    from qpinn.reports.verification import facts, verdict
 
     solution = api.load(folder)
     result = api.verify(solution, point, paths=paths, steps=steps, seed=seed, progress=say)

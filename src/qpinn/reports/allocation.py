@@ -1,35 +1,39 @@
 """The sections that market data add to a portfolio's report."""
 
-from matplotlib.ticker import PercentFormatter
+import numpy as np
 
 from qpinn.calibration.allocation import Allocation, Calibration
 from qpinn.calibration.backtest import REBALANCED, Backtest
+from qpinn.reports.charts import COLOURS, Chart, Charts, axis, label, line, percent_axis
 from qpinn.reports.estimates import backtest_tables, factor_tables, weights_table
-from qpinn.reports.figures import legend, literal, panels, use_log_scale
-from qpinn.reports.page import Plot, Section, Table, Verdict, by_size
+from qpinn.reports.page import Section, Table, Verdict, by_size
 from qpinn.reports.trades import trades_table
 
 _WEIGHTS_PLOTTED = 15
+_DATES_PLOTTED = 500
 
 
 def cautions(allocation: Allocation) -> list[Verdict]:
     return [Verdict(None, "Warning.", text) for text in allocation.warnings + allocation.calibration.warnings]
 
 
-def allocation_sections(allocation: Allocation) -> list[Section]:
+def answer_sections(allocation: Allocation) -> list[Section]:
     calibration = allocation.calibration
     words = (
         f"From {'; '.join(calibration.sources)}. The drifts are estimates, and their errors dwarf the solver's. Each "
         "interval shows where the weight could lie on that account."
     )
-    plots = [_weights(allocation)] if len(allocation.targets) > 1 else []
+    charts = [_weights(allocation)] if len(allocation.targets) > 1 else []
     trades = []
     if trading := allocation.trading:
         table = trades_table(trading.holdings, allocation.trade)
         trades = [Section("Today's trades", [trading.note, "The targets below ignore costs."], tables=[table])]
+    return [*trades, Section("Weights", [words], tables=[weights_table(allocation)], charts=charts)]
+
+
+def evidence_sections(allocation: Allocation) -> list[Section]:
+    calibration = allocation.calibration
     return [
-        *trades,
-        Section("Weights", [words], tables=[weights_table(allocation)], plots=plots),
         *([_backtest(allocation.backtest)] if allocation.backtest else []),
         Section(
             "Data", tables=[Table(["What was read and left out"], [[line] for line in calibration.decisions], False)]
@@ -38,26 +42,25 @@ def allocation_sections(allocation: Allocation) -> list[Section]:
     ]
 
 
-def _weights(allocation: Allocation) -> Plot:
+def _weights(allocation: Allocation) -> Charts:
     names, careful = by_size(allocation.targets)[:_WEIGHTS_PLOTTED], allocation.careful_weights
-    figure, (panel,) = panels(1)
-    figure.set_size_inches(7, 1.1 + 0.25 * len(names))
-    places = range(len(names))
-    panel.hlines(
-        places, *zip(*(allocation.intervals[name] for name in names), strict=True), color="#9db8cc", linewidth=3
-    )
-    for weights, marker in [(allocation.targets, "o"), (careful, "D")][: 1 + bool(careful)]:
-        panel.plot([(weights or {})[name] for name in names], places, marker, markersize=5)
-    panel.set(
-        yticks=places, yticklabels=map(literal, names), ylim=(len(names) - 0.5, -0.5), xlabel="fraction of wealth"
-    )
-    panel.xaxis.set_major_formatter(PercentFormatter(1))
+    places, (low, high) = list(range(len(names))), zip(*(allocation.intervals[name] for name in names), strict=True)
+    ends = {"mode": "markers", "showlegend": False, "marker": {"symbol": "line-ns-open", "color": "#9db8cc"}}
+    # A gap after each interval keeps them apart in one trace.
+    spans = np.column_stack([low, high, np.full(len(names), np.nan)]).ravel()
+    traces = [
+        line(spans, np.repeat(places, 3), "90% interval", "#9db8cc", width=4) | {"hoverinfo": "skip"},
+        line(low, places, "from") | ends,
+        line(high, places, "to") | ends,
+        line([allocation.targets[name] for name in names], places, "weight") | {"mode": "markers"},
+    ]
     if careful:
-        figure.legend(
-            panel.get_lines(), ["weight", "careful weight"], loc="outside upper right", ncols=2, frameon=False
-        )
+        diamonds = {"mode": "markers", "marker": {"symbol": "diamond"}}
+        traces.append(line([careful[name] for name in names], places, "careful weight", COLOURS[1]) | diamonds)
+    assets = axis("", tickvals=places, ticktext=list(map(label, names)), range=[len(names) - 0.5, -0.5], zeroline=False)
     shown = f"The {len(names)} largest weights" if len(names) < len(allocation.targets) else "The weights"
-    return Plot(figure, f"{shown}, with their 90% intervals.")
+    chart = Chart(traces, percent_axis("Share of wealth", zeroline=True), assets, height=110 + 24 * len(names))
+    return Charts([chart], f"{shown}, with their 90% intervals.")
 
 
 def _method(calibration: Calibration) -> Section:
@@ -79,21 +82,19 @@ def _method(calibration: Calibration) -> Section:
 
 
 def _backtest(test: Backtest) -> Section:
-    figure, (wealth, invested) = panels(2)
+    # Daily paths over decades would be most of the page.
+    rows = np.unique(np.linspace(0, len(test.dates) - 1, _DATES_PLOTTED).round().astype(int))
+    dates, wealth, invested = [str(test.dates[row].date()) for row in rows], [], []
     for order, (name, path) in enumerate(test.wealth.items()):
         # The policy is drawn wide and underneath, as a rival may coincide with it.
-        width = 1 if order else 2.5
-        wealth.plot(test.dates, path.clip(1e-3), linewidth=width)
-        invested.plot(test.dates, test.weights[name].sum(axis=1), linewidth=width)
-    wealth.set_ylabel("wealth")
-    if max(path.max() for path in test.wealth.values()) > 5:
-        use_log_scale(wealth)
-    invested.set(
-        ylabel="invested in risky assets", ylim=(min(invested.get_ylim()[0], 0), invested.get_ylim()[1] + 0.02)
-    )
-    invested.yaxis.set_major_formatter(PercentFormatter(1))
-    figure.autofmt_xdate()
-    legend(wealth, list(test.wealth))
+        width, colour = 1.2 if order else 3, COLOURS[order]
+        wealth.append(line(dates, path.clip(1e-3)[rows], name, colour, width=width))
+        invested.append(line(dates, test.weights[name].sum(axis=1)[rows], name, colour, width=width))
+    scale = "log" if max(path.max() for path in test.wealth.values()) > 5 else "linear"
+    charts = [
+        Chart(wealth, axis("", type="date"), axis("Wealth", type=scale, hoverformat=",.4~r")),
+        Chart(invested, axis("", type="date"), percent_axis("Invested in risky assets")),
+    ]
     low, high = test.differences["equal weight"]["certainty_equivalent"]["interval"]
     verdict = "beat" if low > 0 else "did worse than" if high < 0 else "cannot be told apart from"
     words = [
@@ -105,4 +106,6 @@ def _backtest(test: Backtest) -> Section:
     ]
     if REBALANCED in test.wealth:
         words.append(f"The policy trades only to the edges of its band. '{REBALANCED}' trades to its targets instead.")
-    return Section("Backtest", words, tables=backtest_tables(test), plots=[Plot(figure, "Out of sample, after costs.")])
+    return Section(
+        "Backtest", words, tables=backtest_tables(test), charts=[Charts(charts, "Out of sample, after costs.")]
+    )

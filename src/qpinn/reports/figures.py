@@ -1,4 +1,4 @@
-"""The look that all plots share, without touching Matplotlib's global state."""
+"""The look that the studies' figures share, without touching Matplotlib's global state."""
 
 import io
 import warnings
@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
-# Okabe and Ito's palette, which readers with any colour vision can tell apart.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#999933")
+from qpinn.reports.charts import COLOURS
+
 _PANEL_INCHES = (4.8, 3.2)
 _UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 

@@ -1,6 +1,7 @@
-"""Plots of a function on a box, and the report of a compiled one."""
+"""Charts and sliders of a function on a box, and the report of a compiled one."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
@@ -9,21 +10,59 @@ import numpy as np
 
 from qpinn.problems.approximation import Approximation
 from qpinn.problems.base import Problem
-from qpinn.reports.figures import literal, panels
-from qpinn.reports.page import Plot, Section
+from qpinn.reports.charts import COLOURS, Chart, Charts, axis, heat_map, line
+from qpinn.reports.page import Section
+from qpinn.reports.sliders import Slider
+from qpinn.reports.what_if import Answer, Curve, Quantity, WhatIf
 from qpinn.solution.solution import Solution
 
 if TYPE_CHECKING:
     from qpinn.pde.walls import Walls
 
 _SLICES = 2
-_GRID = 80
+# In all the slices of one page, and in any one chart.
+_MOST_NUMBERS, _MOST_IN_A_MAP, _MOST_IN_A_LINE = 50_000, 128**2, 800
 
 
 def function_sections(solution: Solution, problem: Approximation) -> list[Section]:
     given = "given from Python" if problem.text is None else str(problem.text)
-    words = f"A function of {', '.join(problem.inputs)}, each from -1 to 1: {given}."
-    return [Section("The function", [words], plots=[slices(problem, solution.value, "The value")])]
+    return value_sections(solution, problem, f"A function of {', '.join(problem.inputs)}, each from -1 to 1: {given}.")
+
+
+def value_sections(solution: Solution, problem: Problem, *words: str) -> list[Section]:
+    return [
+        Section("The function", words, charts=[slices(problem, solution.value, "The value", title="value")]),
+        function_what_if(solution, {"value": Answer(("value",))}),
+    ]
+
+
+def function_what_if(solution: Solution, answers: Mapping[str, Answer], walls: "Walls | None" = None) -> Section:
+    problem, shaped = solution.problem, walls.variables if walls else []
+    centre, shown = problem.typical_point, {name: Quantity(read, False, 6) for name, read in answers.items()}
+    sliders = [Slider(name, name, low, high, centre[name]) for name, (low, high) in problem.ranges.items()]
+    # Two variables have their whole map in another section.
+    plane = _pairs(problem, shaped, skip="t")[0] if len(sliders) > 2 else ()
+    outside = "This point is outside the domain, past a wall."
+    what_if = WhatIf(
+        solution,
+        sliders,
+        highlights=shown,
+        charts={
+            name: [Curve(name, own, colour, in_legend=False)]
+            for (name, own), colour in zip(shown.items(), COLOURS, strict=False)
+        },
+        maps=shown if plane else {},
+        plane=plane,
+        **({"is_answered": lambda at: walls.level(at) <= 0, "unanswered": outside} if walls and shaped else {}),  # type: ignore[arg-type]
+    )
+    how = "Move a slider to read the solution at another point. Each figure is the solution's own there."
+    return Section("What if", [how], what_if=what_if)
+
+
+def _pairs(problem: Problem, shaped: list[str], skip: str | None = None) -> list[tuple[str, str]]:
+    """Of variables, with those that shape the domain first."""
+    pairs = combinations((name for name in problem.ranges if name != skip), 2)
+    return sorted(pairs, key=lambda pair: -len({*pair} & {*shaped}))
 
 
 def slices(
@@ -32,28 +71,27 @@ def slices(
     caption: str,
     walls: "Walls | None" = None,
     title: str = "",
-) -> Plot:
-    """A function along its one variable, or over pairs of variables with the others at a typical point."""
+    among: int = 1,
+) -> Charts:
+    """A function along its one variable, or over pairs of variables with the others at a typical point. It shares the
+    page `among` so many."""
     ranges, centre, shaped = problem.ranges, problem.typical_point, walls.variables if walls else []
     if walls and shaped:
         function = partial(walls.inside_only, function)
     if len(ranges) == 1:
         ((name, ends),) = ranges.items()
-        figure, (panel,) = panels(1)
-        panel.plot(x := np.linspace(*ends, 10 * _GRID), function({name: x}))
-        panel.set(xlabel=literal(name), ylabel=literal(title))
-        return Plot(figure, f"{caption}.")
-    lines = {name: np.linspace(*ends, _GRID * (1 + bool(shaped))) for name, ends in ranges.items()}
-    pairs = sorted(combinations(ranges, 2), key=lambda pair: -len({*pair} & {*shaped}))[:_SLICES]
-    figure, axes = panels(len(pairs))
-    for panel, (across, up) in zip(axes, pairs, strict=True):
-        at = centre | {across: lines[across][None], up: lines[up][:, None]}
-        mesh = panel.pcolormesh(lines[across], lines[up], np.ma.masked_invalid(function(at)), rasterized=True)
-        figure.colorbar(mesh, label=literal(title))
-        panel.set(xlabel=literal(across), ylabel=literal(up))
-        if walls and shaped and np.nanmin(level := walls.level(at)) < 0 < np.nanmax(level):
-            panel.contour(lines[across], lines[up], level, [0], colors="black", linewidths=1.5)
-            is_plane = {across, up} <= {*shaped} and 0.1 < np.ptp(ranges[across]) / np.ptp(ranges[up]) < 10
-            panel.set_aspect("equal" if is_plane else "auto")
+        # A line's two coordinates, in double precision, take the room of four numbers.
+        x = np.linspace(*ends, min(_MOST_NUMBERS // (4 * among), _MOST_IN_A_LINE))
+        return Charts([Chart([line(x, function({name: x}), title)], axis(name), axis(title))], f"{caption}.")
+    pairs, charts = _pairs(problem, shaped)[:_SLICES], []
+    side = math.isqrt(min(_MOST_NUMBERS // (among * len(pairs)), _MOST_IN_A_MAP))
+    for across, up in pairs:
+        x, y = (np.linspace(*ranges[name], side) for name in (across, up))
+        values = np.broadcast_to(function(centre | {across: x[None], up: y[:, None]}), (side, side))
+        is_plane = {across, up} <= {*shaped} and 0.1 < np.ptp(x) / np.ptp(y) < 10
+        to_scale = {"scaleanchor": "x", "constrain": "domain"} if is_plane else {}
+        charts.append(
+            Chart([heat_map(x, y, values, title)], axis(across, constrain="domain"), axis(up, **to_scale), 340)
+        )
     others = f", with the other variables {'inside the domain' if shaped else 'in the middle of their ranges'}"
-    return Plot(figure, caption + others * (len(ranges) > 2) + ".")
+    return Charts(charts, caption + others * (len(ranges) > 2) + ".")

@@ -1,15 +1,23 @@
-"""One self-contained HTML page from sections of text, tables and figures. All text is escaped."""
+"""One self-contained HTML page from sections of text, tables, sliders and charts. All text is escaped."""
 
 import base64
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from qpinn.errors import InputError
 from qpinn.files import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from qpinn.reports.charts import Charts
+    from qpinn.reports.what_if import WhatIf
+
+_TEMPLATES = Path(__file__).with_name("templates")
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Plot:
+    """A study's figure, which the page shows as a picture."""
+
     figure: "Figure"
     caption: str
     png: bytes | None = None
@@ -40,6 +50,8 @@ class Section:
     paragraphs: Sequence[str] = ()
     highlights: dict[str, str] = field(default_factory=dict)
     tables: Sequence[Table] = ()
+    what_if: "WhatIf | None" = None
+    charts: Sequence["Charts"] = ()
     plots: Sequence[Plot] = ()
 
 
@@ -61,11 +73,31 @@ def by_size(weights: dict[str, float]) -> list[str]:
 
 
 def write_page(path: Path, title: str, verdicts: Sequence[Verdict], sections: Sequence[Section]) -> Path:
-    from jinja2 import Environment, PackageLoader, StrictUndefined
+    from jinja2 import Environment, StrictUndefined
+    from markupsafe import Markup
 
-    environment = Environment(
-        loader=PackageLoader("qpinn.reports"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    script = _script() if any(section.charts or section.what_if for section in sections) else b""
+    # The browser runs that script alone, whatever else the page might hold.
+    digest = base64.b64encode(hashlib.sha256(script).digest()).decode()
+    body = environment.from_string((_TEMPLATES / "page.html").read_text("utf-8")).render(
+        title=title,
+        verdicts=verdicts,
+        sections=sections,
+        style=Markup((_TEMPLATES / "page.css").read_text("utf-8")),
+        allowed=Markup(f"'sha256-{digest}'"),
     )
-    page = environment.get_template("page.html").render(title=title, verdicts=verdicts, sections=sections)
-    write_atomically(path, page)
+    write_atomically(path, b"%s<script>%s</script>\n</body>\n</html>\n" % (body.encode(), script))
     return path
+
+
+def _script() -> bytes:
+    """Plotly's JavaScript, which is found without the slow import of its Python, and then the page's own."""
+    package = find_spec("plotly")
+    if package is None or package.origin is None:
+        raise InputError("A report needs the package plotly, which is missing. Install qpinn again.")
+    library = Path(package.origin).parent / "package_data" / "plotly.min.js"
+    files = (library, _TEMPLATES / "charts.js", _TEMPLATES / "what_if.js")
+    # A browser turns line ends into plain newlines before it checks the digest.
+    return b";\n".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files)

@@ -9,8 +9,9 @@ from qpinn.arrays import Array
 from qpinn.pde.problem import PDE
 from qpinn.pde.specification import listed
 from qpinn.pde.terms import OperatorTerm
-from qpinn.reports.function import slices
+from qpinn.reports.function import function_what_if, slices
 from qpinn.reports.page import Section, Table
+from qpinn.reports.what_if import Answer
 from qpinn.solution.solution import Solution
 
 _MOST_PLOTTED = 8
@@ -70,33 +71,39 @@ def pde_sections(solution: Solution, problem: PDE) -> list[Section]:
             [f"Standard error of {name}", f"{error:.2g}"] for name, error in problem.quality.standard_errors.items()
         ]
         rows.append(["Misfit to the data", f"{problem.quality.misfit:.2g}, as a root mean square"])
-    plot, names = partial(slices, problem, walls=problem.walls), list(enumerate(problem.unknowns[:_MOST_PLOTTED]))
+    names, error = list(enumerate(problem.unknowns[:_MOST_PLOTTED])), exact_error(solution)
+    plot = partial(
+        slices, problem, walls=problem.walls, among=len(names) * (1 + problem.has_equations + (error is not None))
+    )
     header, of = [f"Unknown{'s' * (count > 1)}", ", ".join(problem.unknowns)], " for {}" * (count > 1)
     sections = [
-        Section("The problem", tables=[Table(header, rows, numeric=False)]),
         Section(
             "Solution",
             [f"These are the first {_MOST_PLOTTED} unknowns."] * (count > _MOST_PLOTTED),
-            plots=[
+            charts=[
                 plot(partial(_values, solution, problem, k), f"The solution{of}".format(n), title=n) for k, n in names
             ],
         ),
+        function_what_if(solution, {n: Answer(("values", n) if k else ("value",)) for k, n in names}, problem.walls),
+        Section("The problem", tables=[Table(header, rows, numeric=False)]),
     ]
+    if error is not None:
+        charts = [
+            plot(
+                partial(_errors, solution, problem, k), f"The solution{of} less the exact one".format(n), title="error"
+            )
+            for k, n in names
+        ]
+        words = f"The largest error is {error:.1e} of the exact solution's size."
+        sections.append(Section("Error", [words], charts=charts))
     if problem.has_equations:
-        plots = [
+        charts = [
             plot(
                 partial(_residuals, solution, problem, equation),
                 f"The scaled residual of {f'equation {k}' if count > 1 else 'the equation'}, on unseen points",
+                title="residual",
             )
             for k, equation in enumerate(problem.terms()[: len(names)], 1)
         ]
-        sections.append(Section("Residual", plots=plots))
-    if (error := exact_error(solution)) is not None:
-        plots = [
-            plot(partial(_errors, solution, problem, k), f"The solution{of} less the exact one".format(n))
-            for k, n in names
-        ]
-        sections.append(
-            Section("Error", [f"The largest error is {error:.1e} of the exact solution's size."], plots=plots)
-        )
+        sections.append(Section("Residual", charts=charts))
     return sections

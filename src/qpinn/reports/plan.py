@@ -1,12 +1,21 @@
 """The sections of a household's plan."""
 
-from matplotlib.ticker import PercentFormatter, StrMethodFormatter
+from dataclasses import replace
 
+import numpy as np
+
+from qpinn.arrays import Array
 from qpinn.calibration.plan import Plan
 from qpinn.calibration.rules_of_thumb import WITHDRAWAL_RATE, Comparison, Gain
-from qpinn.reports.figures import panels
-from qpinn.reports.page import Plot, Section, Table, by_size
-from qpinn.reports.simulation import draw_fan
+from qpinn.portfolio.income import LEVEL
+from qpinn.portfolio.market import column
+from qpinn.portfolio.problem import Portfolio
+from qpinn.problems.base import Answers
+from qpinn.reports.charts import COLOURS, Chart, Charts, axis, percent_axis
+from qpinn.reports.fans import fan_traces
+from qpinn.reports.page import Section, Table, by_size
+from qpinn.reports.policy import holdings_rows, in_money, policy_sliders, share, weight_curves, what_if_section
+from qpinn.reports.what_if import Curve, Point, Quantity
 from qpinn.verification.fans import Fan
 
 
@@ -31,7 +40,7 @@ def _risky(plan: Plan) -> str:
 def holdings(plan: Plan) -> Table:
     shares = [*((name, plan.allocation[name]) for name in by_size(plan.allocation)), ("Cash", plan.cash)]
     wealth = plan.household.wealth
-    rows = [[name, f"{abs(share):.1%}", money(share * wealth, wealth or 1e3)] for name, share in shares]
+    rows = [[name, f"{abs(part):.1%}", money(part * wealth, wealth or 1e3)] for name, part in shares]
     return Table(["Hold", "Share", "Amount"], rows)
 
 
@@ -41,8 +50,8 @@ def gains(found: Comparison) -> Table:
             return "no amount: it can leave nothing"
         return f"{round(gain.gain, 3) + 0.0:.1%} ± {max(gain.standard_error or 0, 1e-3):.1%}"
 
-    share = "under 1%" if found.runs_out < 0.01 else f"{found.runs_out:.0%}"
-    fixed = f"Draw a fixed {WITHDRAWAL_RATE:.0%} of the savings at retirement (runs out in {share} of lives)"
+    lives = "under 1%" if found.runs_out < 0.01 else f"{found.runs_out:.0%}"
+    fixed = f"Draw a fixed {WITHDRAWAL_RATE:.0%} of the savings at retirement (runs out in {lives} of lives)"
     rows = [
         ["Invest 100 minus age, in percent", worth(found.hundred_minus_age)],
         [fixed, worth(found.fixed_withdrawal)],
@@ -57,9 +66,9 @@ def plan_sections(plan: Plan) -> list[Section]:
         f"{money(household.paid_now, plan.spending)} a year. All amounts are in today's money. The plan answers to "
         "markets and income, so make it again each year."
     )
-    sections = [Section("This year", [words], this_year(plan), [holdings(plan)])]
+    sections = [Section("This year", [words], this_year(plan), [holdings(plan)]), _what_if(plan)]
     if plan.fan:
-        sections.append(Section("By age", tables=[_by_age(plan)], plots=[_fans(plan, plan.fan)]))
+        sections.append(Section("By age", tables=[_by_age(plan)], charts=[_fans(plan, plan.fan)]))
     if plan.comparison:
         meaning = (
             "A gain is how much more savings and income the rule would need, for life, to be as good as the plan. The "
@@ -68,6 +77,35 @@ def plan_sections(plan: Plan) -> list[Section]:
         )
         sections.append(Section("Against rules of thumb", [meaning], tables=[gains(plan.comparison)]))
     return [*sections, Section("What is assumed", [note for note in plan.notes if note not in plan.warnings])]
+
+
+def _what_if(plan: Plan) -> Section:
+    problem, age = plan.solution.problem, plan.household.age
+    assert isinstance(problem, Portfolio)
+
+    def saving_over_wealth(answers: Answers, at: Point) -> Array:
+        income = column(problem.dynamics.market.income, at) * at.get(LEVEL, 1.0)
+        return np.asarray(income / at["x"] - answers["consumption"])
+
+    spending, saving = in_money(share("consumption"), 4), Quantity(saving_over_wealth, False, 4, "x")
+    what_if = policy_sliders(
+        plan.solution,
+        problem,
+        highlights={"Spend a year": spending, "Save a year": saving},
+        header=["Hold", "Share", "Amount"],
+        rows=holdings_rows(plan.allocation, digits=1),
+        charts={
+            "A year": [Curve("spend", spending), Curve("save", saving, COLOURS[2])],
+            "Share of savings": weight_curves(plan.allocation, with_myopic=False),
+        },
+    )
+    renamed = {"t": {"label": "Age", "offset": age}, "x": {"label": "Savings"}}
+    sliders = [replace(each, **renamed.get(each.name, {})) for each in what_if.controls]  # type: ignore[arg-type]
+    scale = sliders.pop() if what_if.scale else None
+    words = ["Spending and saving are the yearly rates at that moment, and negative saving draws on the savings."]
+    if any(each.name == LEVEL for each in sliders):
+        words.append("The level multiplies the income and the pension from then on.")
+    return what_if_section(replace(what_if, sliders=sliders, scale=scale), words)
 
 
 def _by_age(plan: Plan) -> Table:
@@ -88,18 +126,14 @@ def _by_age(plan: Plan) -> Table:
     return Table(["Age", "Alive", "Spending (middle 90%)", "Savings (middle 90%)", f"In {_risky(plan)}"], rows)
 
 
-def _fans(plan: Plan, fan: Fan) -> Plot:
-    figure, axes = panels(3)
+def _fans(plan: Plan, fan: Fan) -> Charts:
     shown = plan.household.survival(ages := plan.household.age + fan.times) >= 0.01
-    labels = "spending a year", "savings", f"share in {_risky(plan)}"
-    for panel, levels, label in zip(axes, (fan.spending, fan.wealth, fan.invested), labels, strict=True):
-        draw_fan(panel, ages[shown], levels[shown])
-        panel.set(xlabel="age", ylabel=label, ylim=(0, 1.03 if panel is axes[2] else 1.08 * levels.max()))
-        is_whole = levels.max() > 10
-        panel.yaxis.set_major_formatter(
-            PercentFormatter(1) if panel is axes[2] else StrMethodFormatter("{x:,.0f}" if is_whole else "{x:g}")
-        )
-    return Plot(
-        figure,
-        "Simulated lives, up to the age that 1% reach: the median, the middle half and the middle 90%.",
+    amounts = {"hoverformat": ",.3~r", "rangemode": "tozero"}
+    axes = axis("Spending a year", **amounts), axis("Savings", **amounts), percent_axis(f"Share in {_risky(plan)}")
+    charts = [
+        Chart(fan_traces(ages[shown], levels[shown]), axis("Age", hoverformat=".1f"), own)
+        for levels, own in zip((fan.spending, fan.wealth, fan.invested), axes, strict=True)
+    ]
+    return Charts(
+        charts, "Simulated lives, up to the age that 1% reach: the median, the middle half and the middle 90%."
     )

@@ -1,62 +1,55 @@
 """The report of one solution: its verdict, its problem's own sections, and how the solve went."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Sequence
+from importlib import import_module
+from itertools import cycle
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from matplotlib.ticker import MaxNLocator
-
-from qpinn.portfolio.problem import Portfolio
-from qpinn.problems.base import Problem
 from qpinn.problems.singular import SingularProblem
-from qpinn.reports.description import description
-from qpinn.reports.figures import legend, panels, use_log_scale
-from qpinn.reports.function import function_sections, slices
-from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
-from qpinn.reports.pde import pde_sections
-from qpinn.reports.portfolio import portfolio_sections
+from qpinn.reports.charts import COLOURS, GREY, Chart, Charts, axis, line
+from qpinn.reports.page import Section, Table, Verdict, write_page
 from qpinn.solution.solution import Solution
 
 if TYPE_CHECKING:
+    from qpinn.calibration.allocation import Allocation
     from qpinn.calibration.plan import Plan
 
-_KINDS: dict[str, tuple[str, Callable[[Solution, Any], list[Section]]]] = {
-    "portfolio": ("Dynamic allocation", portfolio_sections),
-    "pde": ("A differential equation, solved", pde_sections),
-    "approximation": ("A function as a circuit", function_sections),
+# The title of each kind of report, and the module and function of its sections. Only the one needed is imported.
+_KINDS = {
+    "portfolio": ("Dynamic allocation", "portfolio", "portfolio_sections"),
+    "trading": ("Dynamic allocation with trading costs", "trading", "trading_sections"),
+    "pde": ("A differential equation, solved", "pde", "pde_sections"),
+    "approximation": ("A function as a circuit", "function", "function_sections"),
 }
+_OTHER = ("A solution", "function", "value_sections")
 
 
-def write_report(
-    solution: Solution,
-    path: Path,
-    *,
-    is_estimated: bool = False,
-    cautions: Sequence[Verdict] = (),
-    verdicts: Sequence[Verdict] = (),
-    leading: Sequence[Section] = (),
-    sections: Sequence[Section] = (),
-) -> Path:
-    """`cautions` and `leading` sections come before the solution's own, and `verdicts` and `sections` after."""
-    verdict = _verdict(solution)
-    warnings = [Verdict(None, "Note.", text) for text in solution.diagnostics.warnings]
-    title, describe = _KINDS.get(solution.problem.kind, ("A solution", _value_sections))
-    if isinstance(solution.problem, SingularProblem):
-        from qpinn.reports.trading import trading_sections
+def write_report(solution: Solution, path: Path, verdicts: Sequence[Verdict], sections: Sequence[Section]) -> Path:
+    """`verdicts` and `sections` come after the solution's own, and before the solver's details."""
+    title, own = _own_sections(solution)
+    top = [_verdict(solution), *_notes(solution), *verdicts]
+    return write_page(path, title, top, [*own, *sections, _convergence(solution)])
 
-        title, describe = "Dynamic allocation with trading costs", trading_sections
-    own = describe(solution, solution.problem)
-    if is_estimated:
-        # Set in large type, a figure that rests on estimated drifts would read as a promise.
-        own = [replace(section, highlights={}) for section in own]
+
+def write_allocation(found: "Allocation", path: Path, verdicts: Sequence[Verdict], sections: Sequence[Section]) -> Path:
+    from qpinn.reports.allocation import answer_sections, cautions, evidence_sections
+    from qpinn.reports.policy import without_promises
+
+    solution, verdict = found.solution, _verdict(found.solution)
+    title, model = _own_sections(solution)
+    today, what_if, *rest = map(without_promises, model)
     # A failed solve outweighs any caution.
-    top = [*cautions, verdict] if verdict.good else [verdict, *cautions]
-    return write_page(path, title, [*top, *warnings, *verdicts], [*leading, *own, *sections, _convergence(solution)])
+    top = [*cautions(found), verdict] if verdict.good else [verdict, *cautions(found)]
+    own = [*answer_sections(found), what_if, *evidence_sections(found), today, *rest, *sections, _convergence(solution)]
+    return write_page(path, title, [*top, *_notes(solution), *verdicts], own)
 
 
 def write_plan(plan: "Plan", path: Path, verdicts: Sequence[Verdict], sections: Sequence[Section]) -> Path:
     from qpinn.calibration.plan import LEFT_OUT
+    from qpinn.portfolio.problem import Portfolio
+    from qpinn.reports.description import description
     from qpinn.reports.plan import plan_sections
 
     solution, cautions = plan.solution, [Verdict(None, "Warning.", text) for text in plan.warnings]
@@ -68,11 +61,19 @@ def write_plan(plan: "Plan", path: Path, verdicts: Sequence[Verdict], sections: 
 
 def _verdict(solution: Solution) -> Verdict:
     converged = solution.status == "converged"
-    return Verdict(converged, "Converged." if converged else "Not converged.", solution.message)
+    meaning = " The error is relative in the value and absolute in each weight, and takes the market model as true."
+    detail = solution.message + meaning * (solution.problem.kind == "portfolio")
+    return Verdict(converged, "Converged." if converged else "Not converged.", detail)
 
 
-def _value_sections(solution: Solution, problem: Problem) -> list[Section]:
-    return [Section("Value", plots=[slices(problem, solution.value, "The value")])]
+def _notes(solution: Solution) -> list[Verdict]:
+    return [Verdict(None, "Note.", text) for text in solution.diagnostics.warnings]
+
+
+def _own_sections(solution: Solution) -> tuple[str, list[Section]]:
+    problem = solution.problem
+    title, module, name = _KINDS.get("trading" if isinstance(problem, SingularProblem) else problem.kind, _OTHER)
+    return title, getattr(import_module(f"qpinn.reports.{module}"), name)(solution, problem)
 
 
 def _convergence(solution: Solution) -> Section:
@@ -96,7 +97,7 @@ def _convergence(solution: Solution) -> Section:
             + "Its error is estimated from how far the answers moved as the solver refined them." * solved
         ],
         tables=[Table(["Model", summary["model"]], [[k, str(v)] for k, v in facts.items() if v], numeric=False)],
-        plots=[_history(solution)] if solved else [],
+        charts=[_history(solution)] if solved else [],
     )
 
 
@@ -104,25 +105,26 @@ def _has_residual(solution: Solution) -> bool:
     return not isinstance(solution.problem, SingularProblem)
 
 
-def _history(solution: Solution) -> Plot:
-    figure, (errors, *residuals) = panels(1 + _has_residual(solution))
-    figure.set_size_inches(9.6, 3.2)
-    numbered = list(enumerate(solution.diagnostics.history, 1))
+def _history(solution: Solution) -> Charts:
+    numbered, errors, residuals = list(enumerate(solution.diagnostics.history, 1)), [], []
     stages = list(dict.fromkeys(step.stage for _, step in numbered))
-    for stage in stages:
-        fits, steps = zip(*(entry for entry in numbered if entry[1].stage == stage), strict=True)
-        errors.plot(fits, [step.error or float("nan") for step in steps], "o-")
-        for panel in residuals:
-            panel.plot(fits, [max(step.residual or 0, 1e-17) for step in steps], "o-")
-    errors.axhline(solution.diagnostics.tolerance, color="#555555", linestyle="--")
-    for panel, label in zip((errors, *residuals), ("estimated error", "residual on unseen points"), strict=False):
-        panel.set(xlabel="round", ylabel=label)
-        use_log_scale(panel)
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    legend(errors, [*stages, "tolerance"])
+    for stage, colour in zip(stages, cycle(COLOURS)):
+        rounds, steps = zip(*(entry for entry in numbered if entry[1].stage == stage), strict=True)
+        dots = {"mode": "lines+markers"}
+        errors.append(line(rounds, [step.error or math.nan for step in steps], stage, colour) | dots)
+        residuals.append(line(rounds, [max(step.residual or 0, 1e-17) for step in steps], stage, colour) | dots)
+    errors.append(
+        line([1, len(numbered)], [solution.diagnostics.tolerance] * 2, "tolerance", GREY, width=1, dash="dash")
+    )
+    along, scale = (
+        axis("Round", dtick=1 + len(numbered) // 10),
+        {"type": "log", "tickformat": ".1~e", "hoverformat": ".1e"},
+    )
+    charts = [Chart(errors, along, axis("Estimated error", **scale))]
+    charts += [Chart(residuals, along, axis("Residual on unseen points", **scale))] * _has_residual(solution)
     found = "marches in time, on more points each round" if "march" in stages else "finds Chebyshev coefficients"
-    return Plot(
-        figure,
+    return Charts(
+        charts,
         f"The solver first {found}, which is classical work. It then keeps only the products that the tolerance needs, "
         "which raises the error on purpose and makes the model small.",
     )

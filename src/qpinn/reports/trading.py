@@ -1,19 +1,16 @@
 """The sections of the report of a portfolio with trading costs."""
 
-from typing import Any
-
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
-from qpinn.arrays import Array
 from qpinn.portfolio.costly import CostlyPortfolio
 from qpinn.portfolio.no_trade import outline
+from qpinn.reports.charts import COLOURS, GREY, Chart, Charts, axis, band, filled, line, percent_axis
 from qpinn.reports.description import amount, description
-from qpinn.reports.figures import COLOURS, legend, literal, panels
-from qpinn.reports.page import Plot, Section
-from qpinn.reports.simulation import fan_plot
+from qpinn.reports.fans import fan_charts
+from qpinn.reports.page import Section
+from qpinn.reports.policy import CERTAINTY_EQUIVALENT, policy_sliders, share, what_if_section
 from qpinn.reports.trades import trades_table
+from qpinn.reports.what_if import Curve
 from qpinn.solution.solution import Solution
 from qpinn.verification.drag import measure_drag, solve_without_costs
 from qpinn.verification.paths import Paths
@@ -28,13 +25,35 @@ def trading_sections(solution: Solution, problem: CostlyPortfolio) -> list[Secti
     today, free = problem.typical_point, solve_without_costs(problem)
     simulator = BandSimulator(Paths(problem, today, _FAN_PATHS, solution.seed), problem, solution.fields)
     spread = simulator.fan(Timeline.of([0, simulator.paths.horizon], _FAN_STEPS))
-    bands = _Bands(solution, problem, free)
     return [
         _today(solution, problem),
+        _what_if(solution, problem),
         _drag(solution, problem, free),
+        Section("The no-trade region", charts=[_region(solution, problem, free)]),
+        Section("Outcomes", charts=[fan_charts(spread)]),
         description(problem),
-        Section("Policy", plots=[bands.of_one() if len(problem.assets) == 1 else bands.of_two(), fan_plot(spread)]),
     ]
+
+
+def _what_if(solution: Solution, problem: CostlyPortfolio) -> Section:
+    rows, curves = [], []
+    for name, colour in zip(problem.assets, COLOURS, strict=False):
+        low, high, after = share("band", name, 0), share("band", name, 1), share("allocation", name)
+        rows.append((name, [low, high, share("trades", name), after]))
+        curves += [
+            Curve(f"{name}, buy below", low, colour, "dot", in_legend=False),
+            Curve(f"{name}, sell above", high, colour, "dot", is_filled=True, in_legend=False),
+            Curve(f"{name}, after the trade", after, colour),
+        ]
+    what_if = policy_sliders(
+        solution,
+        problem,
+        highlights={"Certainty equivalent": CERTAINTY_EQUIVALENT},
+        header=["Asset", "Buy below", "Sell above", "Trade", "After"],
+        rows=[*rows, ("Cash", [None, None, None, share("cash")])],
+        charts={"Share of wealth": curves},
+    )
+    return what_if_section(what_if, ["Nothing is traded within a shaded band. A negative trade is a sale."])
 
 
 def _today(solution: Solution, problem: CostlyPortfolio) -> Section:
@@ -69,64 +88,43 @@ def _drag(solution: Solution, problem: CostlyPortfolio, free: Solution | None) -
     return Section(title, [words], {"Costs take": f"{cost} bp a year", "The band saves": f"{saving} bp a year"})
 
 
-class _Bands:
-    def __init__(self, solution: Solution, problem: CostlyPortfolio, free: Solution | None) -> None:
-        self._solution, self._problem, self._free, self._today = solution, problem, free, problem.typical_point
-        # The band opens just before the horizon.
-        self._times = problem.ranges["t"][1] * np.sin(np.linspace(0, np.pi / 2, _CURVE_POINTS))
-
-    def _costless(self, changes: dict[str, Any]) -> dict[str, Any]:
-        start = {name: value for name, value in self._today.items() if name not in self._problem.assets}
-        return self._free.allocation(start | changes) if self._free else {}
-
-    def _draw(self, panel: Axes, name: str, along: Array, bands: dict[str, Any]) -> None:
-        costless, areas = self._costless({name: along}), []
-        for colour, (asset, ends) in zip(COLOURS, bands.items(), strict=False):
-            areas.append(panel.fill_between(along, *ends, facecolor=(colour, 0.2), edgecolor=colour))
-            if costless:
-                panel.plot(along, costless[asset], "--", color=colour, linewidth=1)
-        label = "time (years)" if name == "t" else f"{literal(name)}, at t = 0"
-        panel.set(xlabel=label, ylabel="fraction of wealth", ylim=(-0.02, 1.02))
-        panel.yaxis.set_major_formatter(PercentFormatter(1))
-        if name == "t":
-            legend(panel, list(bands), areas)
-
-    def of_one(self) -> Plot:
-        lines = {"t": self._times} | {a.name: np.linspace(a.low, a.high, _CURVE_POINTS) for a in self._problem.axes}
-        figure, axes = panels(len(lines))
-        if len(lines) == 1:
-            figure.set_size_inches(9.6, 3.2)
-        for panel, (name, along) in zip(axes, lines.items(), strict=True):
-            self._draw(panel, name, along, self._solution.evaluate(self._today | {name: along})["band"])
-        return Plot(
-            figure,
-            "The band within which nothing is traded, and the weight without costs (dashed). The band opens near the "
-            "horizon, where a trade has no time to pay.",
-        )
-
-    def of_two(self) -> Plot:
-        assets, (figure, (region, over_time)) = self._problem.assets, panels(2)
-        rings = outline(self._solution.allocation, assets, self._times, 60)
+def _region(solution: Solution, problem: CostlyPortfolio, free: Solution | None) -> Charts:
+    assets, today = problem.assets, problem.typical_point
+    # The band opens just before the horizon.
+    times = problem.ranges["t"][1] * np.sin(np.linspace(0, np.pi / 2, _CURVE_POINTS))
+    start = {name: value for name, value in today.items() if name not in assets}
+    costless = free.allocation(start | {"t": times}) if free else {}
+    if len(assets) == 1:
+        extents, charts = solution.evaluate(today | {"t": times})["band"], []
+        caption = "The band within which nothing is traded, and the weight without costs (dashed)."
+    else:
+        rings = outline(solution.allocation, assets, times, 60)
         extents = {name: (rings[..., k].min(axis=1), rings[..., k].max(axis=1)) for k, name in enumerate(assets)}
-        self._draw(over_time, "t", self._times, extents)
-        ring = outline(self._solution.allocation, assets, self._times[:1], 400)[0]
-        handles = region.fill(*ring.T, facecolor=(COLOURS[2], 0.25), edgecolor=COLOURS[2], linewidth=1.5)
-        held, after = (
-            np.array([each[n] for n in assets]) for each in (self._today, self._solution.allocation(self._today))
+        charts = [_plane(solution, problem, [own[0] for own in costless.values()])]
+        caption = (
+            "Today's no-trade region, where any dotted line means no cash. Then how far the region reaches in each "
+            "asset, and the weights without costs (dashed)."
         )
-        handles += region.plot(*np.transpose([held, after]), "o-", color=COLOURS[6], markevery=[0], linewidth=1)  # type: ignore[arg-type]
-        if costless := self._costless({}):
-            handles += region.plot(*costless.values(), "+", color="black")  # type: ignore[arg-type]
-        low, high = ring.min(axis=0), ring.max(axis=0)
-        reach = max((high - low).max(), 0.05)
-        xlim, ylim = np.transpose([(low - reach).clip(-0.02), (high + reach).clip(max=1.02)])
-        region.plot([0, 1], [1, 0], ":", color=COLOURS[6], linewidth=1)
-        region.set(xlabel=literal(assets[0]), ylabel=literal(assets[1]), xlim=xlim, ylim=ylim)
-        for axis in (region.xaxis, region.yaxis):
-            axis.set_major_formatter(PercentFormatter(1))
-        legend(region, ["no trade", "today's trade", "without costs"][: len(handles)], handles)
-        return Plot(
-            figure,
-            "Left: today's no-trade region. On any dotted line there is no cash. Right: how far the region reaches in "
-            "each asset, and the weights without costs (dashed).",
-        )
+    traces = []
+    for colour, (name, (low, high)) in zip(COLOURS, extents.items(), strict=False):
+        traces += band(times, low, high, (f"{name}, from", f"{name}, to"), colour)
+        traces += [line(times, costless[name], f"{name} without costs", colour, width=1, dash="dash")] if free else []
+    charts.append(Chart(traces, axis("Time, in years", hoverformat=".3~f"), percent_axis("Share of wealth")))
+    return Charts(charts, f"{caption} The band opens near the horizon, where a trade has no time to pay.")
+
+
+def _plane(solution: Solution, problem: CostlyPortfolio, costless: list[float]) -> Chart:
+    assets, today = problem.assets, problem.typical_point
+    ring = outline(solution.allocation, assets, np.zeros(1), 400)[0]
+    trade = np.array([[each[name] for each in (today, solution.allocation(today))] for name in assets])
+    traces = [
+        line([0, 1], [1, 0], "no cash", GREY, width=1, dash="dot") | {"showlegend": False},
+        line(ring[:, 0], ring[:, 1], "no trade", COLOURS[2]) | filled(COLOURS[2], "toself"),
+        line(trade[0], trade[1], "today's trade", GREY, width=1) | {"mode": "lines+markers"},
+    ]
+    if costless:
+        traces.append(line(costless[:1], costless[1:], "without costs", "#000000") | {"mode": "markers"})
+    low, high = ring.min(axis=0), ring.max(axis=0)
+    margin = max((high - low).max(), 0.05)
+    across, up = np.transpose([(low - margin).clip(-0.02), (high + margin).clip(max=1.02)]).tolist()
+    return Chart(traces, percent_axis(assets[0], range=across), percent_axis(assets[1], range=up))

@@ -1,37 +1,12 @@
-"""The sections of a report that come from simulating a policy."""
+"""A verification in words and tables."""
 
 import math
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
-from qpinn.arrays import Array
-from qpinn.reports.figures import COLOURS, panels
-from qpinn.reports.page import Plot, Section, Table, Verdict, percent
-from qpinn.verification.fans import Fan
+from qpinn.reports.fans import fan_charts
+from qpinn.reports.page import Section, Table, Verdict, percent
 from qpinn.verification.verification import INCONCLUSIVE, REJECTED, VERIFIED, Verification
-
-
-def draw_fan(panel: Axes, times: Array, levels: Array) -> None:
-    for band in (0, 1):
-        panel.fill_between(times, levels[:, band], levels[:, -1 - band], color=COLOURS[0], alpha=0.18, linewidth=0)
-    panel.plot(times, levels[:, 2])
-
-
-def fan_plot(fan: Fan) -> Plot:
-    figure, axes = panels(2)
-    # Shares of a wealth that is all but spent mean nothing.
-    shown = fan.times <= fan.times[-1] - 0.02 * np.ptp(fan.times) * fan.spending.any()
-    labels = "wealth", "invested in risky assets"
-    for panel, levels, label in zip(axes, (fan.wealth, fan.invested), labels, strict=True):
-        draw_fan(panel, fan.times[shown], levels[shown])
-        panel.set(xlabel="time (years)", ylabel=label)
-    low, high = axes[1].get_ylim()
-    axes[1].set_ylim(min(low, 0), high + 0.02)
-    axes[1].yaxis.set_major_formatter(PercentFormatter(1))
-    return Plot(figure, "Simulated paths from today: the median, the middle half and the middle 90%.")
-
 
 _HEADLINES = {
     VERIFIED: (True, "Verified."),
@@ -93,5 +68,7 @@ def facts(result: Verification) -> list[list[str]]:
 
 def verification_section(result: Verification) -> Section:
     return Section(
-        "Verification", tables=[Table(["Simulation", ""], facts(result), numeric=False)], plots=[fan_plot(result.fan)]
+        "Verification",
+        tables=[Table(["Simulation", ""], facts(result), numeric=False)],
+        charts=[fan_charts(result.fan)],
     )

@@ -1,0 +1,91 @@
+"""Charts that the browser draws with Plotly, as plain data."""
+
+import base64
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qpinn.arrays import Array
+
+# Okabe and Ito's palette, which readers with any colour vision can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#999933")
+GREY = COLOURS[6]
+
+Trace = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Plotly's traces, its settings for each axis, and a height in pixels."""
+
+    traces: Sequence[Trace]
+    x: dict[str, Any]
+    y: dict[str, Any]
+    height: int = 300
+
+
+@dataclass(frozen=True)
+class Charts:
+    """Shown side by side where there is room, over one caption."""
+
+    charts: Sequence[Chart]
+    caption: str
+
+    def to_data(self) -> list[dict[str, Any]]:
+        return [
+            {"data": list(chart.traces), "layout": {"xaxis": chart.x, "yaxis": chart.y, "height": chart.height}}
+            for chart in self.charts
+        ]
+
+
+def label(text: str) -> str:
+    """A user's text for a chart: short, printable, and with nothing that Plotly would read as markup."""
+    text = "".join(character if character.isprintable() else " " for character in text)
+    return html.escape(text if len(text) <= 40 else text[:37] + "...", quote=False)
+
+
+def axis(title: str, **settings: Any) -> dict[str, Any]:
+    return {"title": {"text": label(title)}, **settings}
+
+
+def percent_axis(title: str, **settings: Any) -> dict[str, Any]:
+    return axis(title, tickformat=",.3~%", hoverformat=",.2%", rangemode="tozero", **settings)
+
+
+def line(x: Any, y: Any, name: str, colour: str = COLOURS[0], *, width: float = 2, dash: str = "solid") -> Trace:
+    style = {"color": colour, "width": width, "dash": dash}
+    return {"x": _series(x), "y": _series(y), "name": label(name), "mode": "lines", "line": style}
+
+
+def band(x: Any, low: Any, high: Any, names: tuple[str, str], colour: str = COLOURS[0]) -> list[Trace]:
+    edges = [line(x, y, name, colour, width=0) for y, name in zip((low, high), names, strict=True)]
+    return [edges[0] | {"showlegend": False}, edges[1] | {"showlegend": False} | filled(colour, "tonexty")]
+
+
+def filled(colour: str, fill: str) -> Trace:
+    return {"fill": fill, "fillcolor": f"{colour}2e"}
+
+
+def heat_map(x: Array, y: Array, values: Array, name: str) -> Trace:
+    """`values` has a row for each y."""
+    return {"type": "heatmap", "x": _series(x), "y": _series(y), "z": packed(values), "name": label(name)}
+
+
+def packed(values: Array) -> dict[str, Any]:
+    """In single precision, as a share of the largest so that nothing overflows. `charts.js` unpacks it."""
+    values = np.where(np.isfinite(values), values, np.nan)
+    scale = float(np.fmax.reduce(np.abs(values), axis=None, initial=0)) or 1.0
+    return {"packed": _text((values / scale).astype("<f4")), "scale": scale, "shape": values.shape}
+
+
+def _series(values: Any) -> Any:
+    """Dates come as text, and numbers go in Plotly's binary form, which may hold gaps."""
+    array = np.asarray(values)
+    return array.tolist() if array.dtype.kind in "UO" else {"dtype": "f8", "bdata": _text(array.astype("<f8"))}
+
+
+def _text(array: Array) -> str:
+    return base64.b64encode(array.tobytes()).decode()

@@ -1,0 +1,55 @@
+// Draws the page's charts with Plotly. `charts.py` describes them.
+"use strict";
+
+/** The JSON in a script element, with each packed array restored as numbers, or as rows of them. */
+function readData(element) {
+  return JSON.parse(element.textContent, (_, value) => {
+    if (typeof value?.packed !== "string") return value;
+    const bytes = Uint8Array.from(atob(value.packed), (character) => character.charCodeAt(0));
+    const numbers = Array.from(new Float32Array(bytes.buffer), (share) => share * value.scale);
+    const [rows, width] = value.shape;
+    if (!width) return Object.assign(numbers, { scale: value.scale });
+    return Array.from({ length: rows }, (_, row) => numbers.slice(row * width, (row + 1) * width));
+  });
+}
+
+function draw(element, data, { xaxis, yaxis, ...layout }) {
+  // Fixed ranges leave a swipe to scroll the page.
+  const axis = { automargin: true, fixedrange: true, gridcolor: "#e7eaef", zerolinecolor: "#c3cad3" };
+  const isMap = data.some((trace) => trace.type === "heatmap");
+  const map = { colorscale: "Viridis", hoverongaps: false, zhoverformat: ".6~g", colorbar: { thickness: 12, exponentformat: "e" } };
+  Plotly.react(
+    element,
+    data.map((trace) => (trace.type === "heatmap" ? { ...map, ...trace } : trace)),
+    {
+      height: 300,
+      margin: { l: 10, r: 10, t: 10, b: 10 },
+      font: { family: "system-ui, sans-serif", color: "#1d2733" },
+      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+      hovermode: isMap ? "closest" : yaxis.ticktext ? "y unified" : "x unified",
+      hoverlabel: { namelength: -1 },
+      dragmode: false,
+      xaxis: { ...axis, showgrid: !isMap, zeroline: false, tickformat: xaxis.type === "date" ? "" : ",.10~g", ...xaxis },
+      yaxis: { ...axis, showgrid: !isMap, zeroline: !isMap, tickformat: ",.10~g", hoverformat: ",.6~g", ...yaxis },
+      ...layout,
+    },
+    { displayModeBar: false, responsive: true, typesetMath: false },
+  );
+}
+
+function addChart(parent) {
+  return parent.appendChild(Object.assign(document.createElement("div"), { className: "chart" }));
+}
+
+for (const source of document.querySelectorAll("script.charts")) {
+  const charts = readData(source);
+  const elements = charts.map(() => addChart(source.parentElement));
+  charts.forEach((chart, place) => draw(elements[place], chart.data, chart.layout));
+}
+
+// A browser lays a page out for paper without telling the charts, so they are given a width that fits two across.
+function setChartWidths(width) {
+  for (const element of document.querySelectorAll(".chart")) Plotly.relayout(element, { width, autosize: !width });
+}
+addEventListener("beforeprint", () => setChartWidths(335));
+addEventListener("afterprint", () => setChartWidths(null));

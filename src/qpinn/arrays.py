@@ -86,6 +86,12 @@ class Box:
         return Box.of(self.centre - factors * self.radius, self.centre + factors * self.radius)
 
 
+def exprel(x: Any) -> Array:
+    """(exp(x) - 1)/x, which is 1 at zero. SciPy's special functions take longer to import than most solves take."""
+    x = np.where(x == 0, 1e-300, x)
+    return np.asarray(np.expm1(x) / x)
+
+
 def central_slopes(function: Callable[[Array], Array], at: Array) -> Array:
     """The slopes in each row of `at` (rows, points), for a function that treats each point alone."""
     steps = 1e-6 * (np.abs(at).max(axis=1) + 1e-3 * np.abs(at).max() + 1e-12)

@@ -17,7 +17,7 @@ BAD_INPUT = 2
 FELL_SHORT = 3
 
 _SECONDS_BETWEEN_LINES = 1.0
-_STYLED_CELLS = 2000
+_ALIGNED_CELLS = 2000
 
 
 def printable(text: str) -> str:
@@ -39,23 +39,22 @@ def show_json(content: dict[str, Any]) -> None:
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, numeric: bool = False) -> None:
     """Numbers are aligned to the right, with eight significant digits. If `numeric`, so is all but the first column."""
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
+    from rich.cells import cell_len
 
     rows = list(rows)
     cells = [[f"{cell:.8g}" if isinstance(cell, float) else printable(str(cell)) for cell in row] for row in rows]
-    if len(rows) * len(header) > _STYLED_CELLS:
-        print("\n".join("\t".join(row) for row in [list(map(printable, header)), *cells]))
+    lines, columns = [list(map(printable, header)), *cells], []
+    if len(rows) * len(header) > _ALIGNED_CELLS:
+        print("\n".join("\t".join(line) for line in lines))
         return
-    table = Table(box=None, pad_edge=False)
-    for place, title in enumerate(header):
-        right = (numeric and place > 0) or any(isinstance(row[place], int | float) for row in rows)
-        table.add_column(Text(printable(title)), justify="right" if right else "left")
-    for row in cells:
-        table.add_row(*map(Text, row))
-    # A table too wide for the terminal wraps, rather than losing digits.
-    Console(width=100_000).print(table, crop=False)
+    for place, column in enumerate(zip(*lines, strict=True)):
+        is_right = (numeric and place > 0) or any(isinstance(row[place], int | float) for row in rows)
+        # Some scripts take two places a character.
+        widths = list(map(cell_len, column))
+        widest = max(widths)
+        pads = [" " * (widest - width) for width in widths]
+        columns.append([pad + cell if is_right else cell + pad for cell, pad in zip(column, pads, strict=True)])
+    print("\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True)))
 
 
 class Progress:

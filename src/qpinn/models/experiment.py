@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from qpinn.arrays import Array
 from qpinn.circuits.backends import Backend, ExactBackend, Task
@@ -26,7 +26,7 @@ class Wanted(NamedTuple):
 
     model: CircuitFunction
     angles: Array
-    weights: sparse.csr_array
+    weights: "scipy.sparse.csr_array"
     places: Array
     shifts: Array
 
@@ -47,23 +47,23 @@ class _Batch:
 
     def __init__(self, model: CircuitFunction, wanted: Sequence[Wanted], outputs: int, backend: Backend) -> None:
         angles, places = distinct_rows(np.concatenate([each.angles for each in wanted]))
-        rule = sparse.block_diag([each.weights for each in wanted], "coo")
+        rule = scipy.sparse.block_diag([each.weights for each in wanted], "coo")
         rows = np.concatenate([each.places for each in wanted])[rule.row]
-        self._rule = sparse.csr_array((model.scale * rule.data, (rows, places[rule.col])), (outputs, len(angles)))
+        self._rule = scipy.sparse.csr_array((model.scale * rule.data, (rows, places[rule.col])), (outputs, len(angles)))
         runs, self._weights, self._is_sampled = _expanded(model, angles, backend)
         distinct, self._places = distinct_rows(runs.rows)
         of_angles = np.repeat(np.arange(len(angles)), len(self._weights))
-        sums = sparse.csr_array((np.tile(self._weights, len(angles)), (of_angles, self._places)))
+        sums = scipy.sparse.csr_array((np.tile(self._weights, len(angles)), (of_angles, self._places)))
         self.matrix, self.circuit = self._rule @ sums, runs.circuit
         self.rows = np.vstack([distinct, runs.references]) if backend.mitigate else distinct
         self._is_mitigated = backend.mitigate
 
-    def slopes(self, outputs: Array) -> sparse.csr_array:
+    def slopes(self, outputs: Array) -> "scipy.sparse.csr_array":
         """Of the outputs, which this batch makes about so large, in each run's error. References come last."""
         if not self._is_mitigated:
             return self.matrix
         ends = -(self.matrix.sum(axis=1)[:, None] + outputs[:, None] * [1, -1]) / 2
-        return sparse.hstack([self.matrix, ends], "csr")
+        return scipy.sparse.hstack([self.matrix, ends], "csr")
 
     def read(self, means: Array, variances: Array) -> Array:
         """Its part of the outputs. `variances` then holds those of the runs, as corrected."""
@@ -122,7 +122,7 @@ class Experiment:
         backend = self._backend
         return backend.shots is not None and (backend.mitigate or backend.layout in ("fused", "split"))
 
-    def run(self, sensitivities: sparse.csr_array | None = None, expected: Array | None = None) -> Array:
+    def run(self, sensitivities: "scipy.sparse.csr_array | None" = None, expected: Array | None = None) -> Array:
         """The outputs. To share the shots, it takes the slopes (answers, outputs) of what matters in them, and about
         what they will be."""
         backend, batches = self._backend, self._batches
@@ -130,7 +130,7 @@ class Experiment:
         shots = None if backend.shots is None else np.full(counts[-1], backend.shots)
         if self.shares_shots:
             cores = np.zeros_like(self._shifts) if expected is None else expected - self._shifts
-            slopes = sparse.hstack([b.slopes(cores * (abs(b.matrix).sum(axis=1) > 0)) for b in batches], "csr")
+            slopes = scipy.sparse.hstack([b.slopes(cores * (abs(b.matrix).sum(axis=1) > 0)) for b in batches], "csr")
             slopes = slopes if sensitivities is None else sensitivities @ slopes
             shots = share_shots(np.sqrt(slopes.power(2).sum(axis=0)), backend.shots or 0, backend.most_shots)
         each = [None] * len(batches) if shots is None else np.split(shots, counts[:-1])
@@ -143,7 +143,9 @@ class Experiment:
     def covariance(self, size: int) -> Array:
         """After a run, of outputs that are `size` groups of one for each point: shape (points, size, size)."""
         count, batches = len(self._shifts) // size, self._batches
-        slopes = sparse.hstack([batch.slopes(part) for batch, part in zip(batches, self._parts, strict=True)], "csr")
+        slopes = scipy.sparse.hstack(
+            [batch.slopes(part) for batch, part in zip(batches, self._parts, strict=True)], "csr"
+        )
         variances, groups = np.concatenate([b.variances for b in batches]), np.arange(size * count).reshape(size, -1)
         rows, covariance = [slopes[each] for each in groups], np.zeros((count, size, size))
         for i, j in zip(*np.triu_indices(size), strict=True):

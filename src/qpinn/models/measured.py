@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from qpinn.arrays import Array, Orders
 from qpinn.circuits.backends import Backend
@@ -55,7 +55,9 @@ class Measurement:
         """The derivatives, as the outputs of an experiment at these `places` (orders, N)."""
         size, count, runs = self._weights.shape
         columns = np.tile(np.arange(count * runs), size)
-        weights = sparse.csr_array((self._weights.ravel(), columns, runs * np.arange(size * count + 1)), copy=True)
+        weights = scipy.sparse.csr_array(
+            (self._weights.ravel(), columns, runs * np.arange(size * count + 1)), copy=True
+        )
         weights.eliminate_zeros()
         shifts = np.repeat([0.0 if any(order) else model.shift for order in self._orders], count)
         return Wanted(model, self._angles.reshape(count * runs, -1), weights, places.ravel(), shifts)

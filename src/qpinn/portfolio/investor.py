@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpinn.arrays import Array
+from qpinn.arrays import Array, exprel
 from qpinn.formulas.expressions import Node, add, multiply
 from qpinn.formulas.parser import parse
 from qpinn.portfolio.calendar import FOREVER
@@ -46,8 +46,7 @@ class Valuation(NamedTuple):
 
 def annuity(rate: Array, years: Array) -> Array:
     """The present value of 1 a year."""
-    exponent = np.where(rate * years == 0, 1e-300, rate * years)
-    return -np.expm1(-exponent) / exponent * years
+    return exprel(-rate * years) * years
 
 
 class Investor(ABC):

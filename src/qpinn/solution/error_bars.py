@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from qpinn.arrays import Array, central_slopes
 from qpinn.circuits.backends import Backend
@@ -67,8 +67,8 @@ def _judged(answers: Answers) -> Array:
     return np.array([*amounts, *answers["allocation"].values(), *edges])
 
 
-def _sensitivities(readout: Readout[Answers], exact: Array) -> sparse.csr_array:
+def _sensitivities(readout: Readout[Answers], exact: Array) -> "scipy.sparse.csr_array":
     """The slopes of those, at each point, in the derivatives there."""
     slopes = central_slopes(lambda derivatives: _judged(readout.convert(derivatives)), exact)
     blocks = np.nan_to_num(slopes, posinf=0, neginf=0).swapaxes(0, 1)
-    return sparse.block_array([[sparse.diags_array(each) for each in row] for row in blocks], format="csr")
+    return scipy.sparse.block_array([[scipy.sparse.diags_array(each) for each in row] for row in blocks], format="csr")

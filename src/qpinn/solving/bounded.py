@@ -46,6 +46,8 @@ _ILL_POSED = (
 class OnElements:
     """The `answers` at the probes have an estimated `error`. `refiner` can solve nearby problems too."""
 
+    can_be_polished = True
+
     def __init__(
         self, search: Search, problem: BoundaryProblem, refiner: Refiner, attempt: Attempt, unknown: int = 0
     ) -> None:

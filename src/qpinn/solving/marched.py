@@ -24,6 +24,8 @@ from qpinn.solving.search import Fit, Search, WarmStart, distance
 class Marched:
     """The `answers` at the probes have an estimated `error`. `search` is about the problem with the best clock."""
 
+    can_be_polished = True
+
     def __init__(self, search: Search, problem: EvolvingProblem, marcher: Marcher | ConstrainedMarcher) -> None:
         march = marcher.best
         self.advice = advice(marcher, march, problem.evolution)

@@ -3,32 +3,24 @@
 import numbers
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qpinn.errors import InputError, located, quoted, whole_number
 from qpinn.models import EntangledModel
 from qpinn.problems.base import Problem
-from qpinn.problems.evolution import EvolvingProblem
 from qpinn.problems.singular import SingularProblem
 from qpinn.solution.fields import Field
 from qpinn.solution.solution import Solution
 from qpinn.solution.storage import Diagnostics, Step
-from qpinn.solving.bounded import OnElements
-from qpinn.solving.cells.solution import OnCells
-from qpinn.solving.constants import solve_with_constants
-from qpinn.solving.evolving import solve_evolution
+from qpinn.solving.finding import Found, Start, find_start
 from qpinn.solving.fitting import MOST_POLISHED, Fitter
-from qpinn.solving.marched import Marched
 from qpinn.solving.request import Request, check_request
 from qpinn.solving.search import ROUNDING_ERROR, Search, WarmStart
-from qpinn.solving.systems import Unknowns, near_zero, solve_conditions
 
 if TYPE_CHECKING:
     from qpinn.solving.singular.banded import Banded
-
-Start = WarmStart | Marched | OnElements | OnCells
 
 # What is reported when two fits cannot be compared at all; infinity is not valid JSON.
 _UNKNOWN_ERROR = 1e9
@@ -74,7 +66,7 @@ def solve_problem(
     named, seconds = dict(zip(search.problem.fields, fields, strict=True)), time.perf_counter() - began
     solution = conclude(search, named, max(residuals), error, init, advice, seconds)
     models = [piece.model for field in fields for piece in field.pieces]
-    solution.diagnostics.warnings.extend(near_zero(search, [start.answers for start in starts]))
+    solution.diagnostics.warnings.extend(found.warnings)
     if request.model is EntangledModel and not all(isinstance(each, EntangledModel) for each in models):
         solution.diagnostics.warnings.append(
             "The solution has no low rank, so its circuit is the general one of the model 'inspired', with no "
@@ -97,36 +89,6 @@ def _solve_singular(search: Search, problem: SingularProblem, request: Request, 
     return conclude(start.search, fields, start.error, error, "warm", advice, time.perf_counter() - began)
 
 
-class Found(NamedTuple):
-    """An accurate solution that is not yet a model, and the search about the problem in the form that it solves.
-
-    `doubt` is an error that the problem itself may add, for the `reason` given. A system has `others`, one for each
-    further unknown.
-    """
-
-    search: Search
-    start: Start
-    doubt: float = 0.0
-    reason: str = ""
-    others: Sequence[Start] = ()
-
-
-def find_start(search: Search, *, fit: bool = True) -> Found:
-    """Without `fit`, unknown constants keep their guesses."""
-    if isinstance(search.problem, EvolvingProblem):
-        return Found(*solve_evolution(search, search.problem))
-    is_fitted = fit and search.problem.constants
-    search, start, doubt, reason = (
-        solve_with_constants(search) if is_fitted else (search, solve_conditions(search), 0.0, "")
-    )
-    if isinstance(start, Unknowns):
-        doubt, reason = max((doubt, reason), (start.doubt, start.reason))
-        return Found(search, start.starts[0], doubt, reason, start.starts[1:])
-    if isinstance(start, WarmStart) and start.doubt > doubt:
-        doubt, reason = start.doubt, start.advice
-    return Found(search, start, doubt, reason)
-
-
 def _finer_start(search: Search) -> Found:
     """The most accurate circuit may beat the tolerance. Half of the time is kept for fitting it."""
     tolerance = min(search.tolerance, search.problem.usual_tolerance or _BEYOND_SMALL_CIRCUITS)
@@ -140,7 +102,7 @@ def _build(search: Search, start: Start, request: Request) -> tuple[Field, float
         if not request.needs_training:
             field, gap = start.field(request)
             # An entangling layer starts at zero, and only training gives it a part.
-            is_polished = len(field.pieces) == 1 == len(search.problem.fields) and not isinstance(start, OnCells)
+            is_polished = len(field.pieces) == 1 == len(search.problem.fields) and start.can_be_polished
             if not (is_polished and isinstance(field.largest, EntangledModel) and field.size <= MOST_POLISHED):
                 return field, gap, start.residual
         start = start.warm_start()

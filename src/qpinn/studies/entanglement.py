@@ -12,9 +12,9 @@ from qpinn.problems.base import Problem
 from qpinn.reports.page import Plot, Section, Table, write_page
 from qpinn.reports.studies import curves_plot, keep
 from qpinn.solving.budgeted import BudgetFitter
+from qpinn.solving.finding import find_start
 from qpinn.solving.request import check_request
 from qpinn.solving.search import Search, WarmStart
-from qpinn.solving.solver import find_start
 from qpinn.studies.jobs import Job, NamedStudy, Record
 from qpinn.studies.merton import PaperProblem
 from qpinn.studies.statistics import geometric_interval, grouped, interval_text

@@ -20,10 +20,10 @@ from qpinn.models.couplings import Coupling
 from qpinn.portfolio.problem import Portfolio
 from qpinn.reports.page import Plot, Section, Table, write_page
 from qpinn.reports.studies import curves_plot, keep
+from qpinn.solving.finding import find_start
 from qpinn.solving.least_squares.collocation import Collocation
 from qpinn.solving.request import Request
 from qpinn.solving.search import Fit, Search, WarmStart
-from qpinn.solving.solver import find_start
 from qpinn.studies.jobs import Job, NamedStudy, Record
 from qpinn.studies.statistics import geometric_interval, grouped, interval_text
 

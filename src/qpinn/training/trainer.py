@@ -24,9 +24,10 @@ from qpinn.models.measured import require_circuit
 from qpinn.problems.base import VALUE, Equations, Problem
 from qpinn.solution.fields import Field
 from qpinn.solution.solution import Solution
+from qpinn.solving.finding import find_start
 from qpinn.solving.least_squares.views import tables_for
 from qpinn.solving.search import Search, distance
-from qpinn.solving.solver import check_tolerance, conclude, find_start
+from qpinn.solving.solver import check_tolerance, conclude
 from qpinn.training.gradients import Batch, State, Stepper
 
 Callback = Callable[[int, float, TrainableModel], bool | None]

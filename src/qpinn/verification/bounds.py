@@ -17,9 +17,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
 
-from qpinn.arrays import Array, order_of
+from qpinn.arrays import Array, exprel, order_of
 from qpinn.formulas.expressions import differentiate
 from qpinn.portfolio.hjb import Setting
 from qpinn.portfolio.market import State, column

@@ -13,9 +13,9 @@ square root.
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import betaincinv, exprel, gammaln, log_ndtr, ndtr, xlogy
+import scipy
 
-from qpinn.arrays import Array
+from qpinn.arrays import Array, exprel
 from qpinn.formulas.expressions import Node, add, differentiate, evaluate, multiply, power, substitute
 from qpinn.portfolio.market import State, column
 from qpinn.problems.domain import Axis
@@ -111,8 +111,8 @@ class FactorScheme:
         wide = np.flatnonzero(8 * np.abs(spread) > np.maximum(share, 1 - share))
         share, spread = share[wide], spread[wide]
         size = (share * (1 - share) / spread**2 - 1).clip(1e-3)
-        later[..., wide] = low + width * betaincinv(
-            size * share, size * (1 - share), ndtr(np.sign(spread) * normals[..., wide])
+        later[..., wide] = low + width * scipy.special.betaincinv(
+            size * share, size * (1 - share), scipy.special.ndtr(np.sign(spread) * normals[..., wide])
         )
         return later
 
@@ -142,8 +142,8 @@ def _poisson_mixture(ratio: Array, normals: Array, dimension: float, rng: np.ran
     rates, fresh, counts = centre[near] / scale[near] / 2, rng.normal(size=len(near)), np.arange(2 * _REMOTE)
     # Each of the two holds half of the variance, so each takes half of the normal.
     first, second = ((normals[..., near] + sign * fresh) / 2**0.5 for sign in (1, -1))
-    chances = np.exp(xlogy(counts, rates[:, None]) - rates[:, None] - gammaln(counts + 1))
-    shape = dimension / 2 + (chances.cumsum(axis=1) < ndtr(first)[..., None]).sum(axis=-1)
+    chances = np.exp(scipy.special.xlogy(counts, rates[:, None]) - rates[:, None] - scipy.special.gammaln(counts + 1))
+    shape = dimension / 2 + (chances.cumsum(axis=1) < scipy.special.ndtr(first)[..., None]).sum(axis=-1)
     # Wilson and Hilferty's cube for one more than the shape, times a power of a uniform variable.
     h = 1 / (9 * (shape + 1))
     gamma = (shape + 1) * np.abs(1 - h + np.sqrt(h) * second) ** 3 / (1 - h**3)
@@ -159,5 +159,5 @@ def _quadratic_exponential(ratio: Array, normals: Array) -> Array:
     draws = (np.sqrt(square) + normals) ** 2 / (1 + square)
     if (wide := np.broadcast_to(ratio > _SWITCH, draws.shape)).any():
         positive = 2 / (np.broadcast_to(ratio, draws.shape)[wide] + 1)
-        draws[wide] = (np.log(positive) - log_ndtr(-normals[wide])).clip(0) / positive
+        draws[wide] = (np.log(positive) - scipy.special.log_ndtr(-normals[wide])).clip(0) / positive
     return draws

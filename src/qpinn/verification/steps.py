@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct
+import scipy
 
 from qpinn.formulas.expressions import names_in
 from qpinn.portfolio.market import columns
@@ -78,6 +78,6 @@ def _degree_in_time(paths: Paths, first: float, last: float) -> int:
     # Today's factors may be just those at which a seasonal term vanishes.
     state |= {a.name: state[a.name] + (a.high - state[a.name]) / 7 for a in paths.problem.dynamics.factor_axes}
     values = np.nan_to_num(columns(formulas, state | {"t": first + (last - first) * np.sin(angles) ** 2}))
-    terms = np.abs(dct(values, axis=0)) if formulas else values
+    terms = np.abs(scipy.fft.dct(values, axis=0)) if formulas else values
     counts = terms[1:] > np.maximum(terms[1:].max(axis=0) / 100, 1e-6 * terms[0])
     return int(np.flatnonzero(counts.any(axis=1)).max(initial=0)) + 1

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.fft import dct
 
 from qpinn.arrays import Array
 
@@ -45,7 +44,7 @@ class Timeline:
             count = coarsest << self.level
             degrees, integrals = np.arange(count + 1), np.zeros(count + 1)
             integrals[::2] = 1 / (1 - degrees[::2] ** 2.0)
-            weights = dct(integrals, 1) / count
+            weights = np.fft.hfft(integrals)[: count + 1] / count
             weights[[0, -1]] /= 2
             yield first + (last - first) * np.sin(np.pi / 2 * degrees / count) ** 2, (last - first) * weights
 

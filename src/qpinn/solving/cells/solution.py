@@ -22,6 +22,8 @@ from qpinn.solving.search import Search, WarmStart, distance
 class OnCells:
     """The `answers` at the probes have an estimated `error`. `equations` gives what a model of it is trained on."""
 
+    can_be_polished = False
+
     def __init__(
         self, search: Search, solved: Solved, unknown: int, advice: str, equations: Callable[[], Equations] | None
     ) -> None:

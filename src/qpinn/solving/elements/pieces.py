@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.polynomial.chebyshev import chebvander
-from scipy.linalg import solve_triangular
 
 from qpinn.arrays import Array, Box
 from qpinn.polynomials.decomposition import tucker
@@ -157,4 +157,4 @@ def _projection(
         return float(np.abs(functions[:, :count] @ sizes[:count] - wanted).max())
 
     count = 1 + bisect_left(range(1, highest + 1), True, key=lambda count: error(count) <= allowance)
-    return solve_triangular(triangle[:count, :count], basis.T[:count] * weights), error(count)
+    return scipy.linalg.solve_triangular(triangle[:count, :count], basis.T[:count] * weights), error(count)

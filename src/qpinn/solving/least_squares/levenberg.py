@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+import scipy
 
 from qpinn.arrays import Array
 from qpinn.models.base import Model
@@ -68,14 +68,19 @@ class NormalEquations:
 
     def explained(self, overlaps: Array) -> Array:
         """Coordinates, in an orthonormal basis of the Jacobian's rows, of vectors with these products with them."""
-        return solve_triangular(self._factor, overlaps / self.scales[:, None], trans="T", check_finite=False)
+        return scipy.linalg.solve_triangular(
+            self._factor, overlaps / self.scales[:, None], trans="T", check_finite=False
+        )
 
     def step(self, residual: Array) -> Array:
         """For one residual, or for each row of several."""
         return -self.solve(residual @ self.jacobian.T)
 
     def solve(self, gradient: Array) -> Array:
-        return cho_solve((self._factor, False), (gradient / self.scales).T, check_finite=False).T / self.scales
+        return (
+            scipy.linalg.cho_solve((self._factor, False), (gradient / self.scales).T, check_finite=False).T
+            / self.scales
+        )
 
     def remainder(self, residual: Array) -> Array:
         """The part that no step could remove."""

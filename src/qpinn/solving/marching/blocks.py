@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from qpinn.arrays import Array
 
@@ -25,8 +25,8 @@ def _banded(near: Array, far: Array) -> Callable[[Array], Array]:
     for offset, blocks in zip((-lines, 0, lines), near, strict=True):
         rows[:, own, 2 * band + offset + own.T - own] = blocks
     rows[..., band], rows[..., -1] = far
-    factors, pivots, _ = lapack.dgbtrf(rows.reshape(count * lines, -1).T, band, band, overwrite_ab=True)
-    return lambda target: lapack.dgbtrs(factors, band, band, target, pivots, trans=1)[0]
+    factors, pivots, _ = scipy.linalg.lapack.dgbtrf(rows.reshape(count * lines, -1).T, band, band, overwrite_ab=True)
+    return lambda target: scipy.linalg.lapack.dgbtrs(factors, band, band, target, pivots, trans=1)[0]
 
 
 def _by_blocks(near: Array, far: Array) -> Callable[[Array], Array]:
@@ -36,7 +36,7 @@ def _by_blocks(near: Array, far: Array) -> Callable[[Array], Array]:
     for i in range(count):
         before[i] -= far[0, i, :, None] * next_one[i - 2]
         pivot = own[i] - far[0, i, :, None] * next_two[i - 2] - before[i] @ next_one[i - 1]
-        own[i] = lapack.dgetri(*lapack.dgetrf(pivot)[:2])[0]
+        own[i] = scipy.linalg.lapack.dgetri(*scipy.linalg.lapack.dgetrf(pivot)[:2])[0]
         next_one[i], next_two[i] = own[i] @ (after[i] - before[i] @ next_two[i - 1]), own[i] * far[1, i]
 
     def solve(target: Array) -> Array:

@@ -11,7 +11,6 @@ from operator import matmul
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lu
 
 from qpinn.arrays import Array, Order
 from qpinn.polynomials.indices import Products, keys, ranks_within
@@ -26,6 +25,21 @@ _AXES_A_PASS = 3
 _OVERHEAD = 2000
 
 
+def _pivoted_lu(matrix: Array) -> tuple[Array, Array, Array]:
+    """The pivot rows of a tall matrix, in order, and their factors L and U.
+
+    A smooth portfolio needs nothing else of SciPy's linear algebra, which takes longer to import than its solve takes.
+    """
+    size = matrix.shape[1]
+    rows, lower, upper = np.zeros(size, int), np.zeros((size, len(matrix))), np.zeros((size, size))
+    for k in range(size):
+        column = matrix[:, k] - upper[:k, k] @ lower[:k]
+        column[rows[:k]] = 0
+        rows[k] = row = np.abs(column).argmax()
+        lower[k], upper[k, k:] = column / column[row], matrix[row, k:] - lower[:k, row] @ upper[:k, k:]
+    return rows, lower[:, rows].T, upper
+
+
 class LejaRule:
     """`points` in their nested order, and the tables `values` (derivatives, points, functions) of the `basis` there."""
 
@@ -38,10 +52,9 @@ class LejaRule:
         # The weight is flat across the range. This makes its middle the first point.
         low, high = extent.state.wanted
         preference = 1 + 1e-3 / (1 + ((2 * candidates - low - high) / (high - low)) ** 2)
-        places, lower, self.upper = lu((self.basis.weighted * preference).T, p_indices=True, check_finite=False)
-        chosen = np.argsort(places)[: degree + 1]
+        chosen, lower, self.upper = _pivoted_lu((self.basis.weighted * preference).T)
         self.points = candidates[chosen]
-        self.lower = lower[: degree + 1] / (self.basis.weights * preference)[chosen, None]
+        self.lower = lower / (self.basis.weights * preference)[chosen, None]
         self.lower_inverse, self.upper_inverse = np.tril(np.linalg.inv(self.lower)), np.linalg.inv(self.upper)
         table = self.basis.table(np.append(self.points, np.linspace(low, high, 17)), 2)
         self.values = table[..., : degree + 1].swapaxes(1, 2)

@@ -10,8 +10,8 @@ from functools import cache, cached_property
 from math import comb, perm
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
-from scipy.linalg import lapack
 
 from qpinn.arrays import Array
 from qpinn.solving.marching.region import Extent
@@ -109,10 +109,12 @@ class SplineRule:
         operator = np.asarray(sum(slope[:, rows] * band for slope, band in zip(slopes, bands, strict=True)))
         packed = np.zeros((len(shifts), *operator.shape[:2], 3 * POINTS + 1), complex)
         packed[..., POINTS:] = shifts[:, None, None, None] * bands[0] - operator
-        factors, pivots, _ = lapack.zgbtrf(packed.reshape(-1, 3 * POINTS + 1).T, POINTS, POINTS, overwrite_ab=True)
+        factors, pivots, _ = scipy.linalg.lapack.zgbtrf(
+            packed.reshape(-1, 3 * POINTS + 1).T, POINTS, POINTS, overwrite_ab=True
+        )
 
         def solve(target: Array) -> Array:
-            free = lapack.zgbtrs(factors, POINTS, POINTS, target.reshape(-1, 1), pivots)[0]
+            free = scipy.linalg.lapack.zgbtrs(factors, POINTS, POINTS, target.reshape(-1, 1), pivots)[0]
             return (free.reshape(-1, len(self)) @ self._to_values).reshape(target.shape)
 
         return solve

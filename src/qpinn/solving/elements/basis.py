@@ -18,8 +18,6 @@ class SplineBasis:
     """
 
     def __init__(self, breaks: Array, count: int, order: int, periodic: bool, interfaces: Mapping[float, int]) -> None:
-        from scipy.interpolate import BSpline
-
         self.breaks, self.degree = breaks, count + order - 1
         self.width = self.degree + 1
         """The number of functions that are not zero at a Gauss point."""
@@ -38,9 +36,6 @@ class SplineBasis:
             repeats[[0, -1]] = self.degree + 1
             self._knots = np.repeat(breaks, repeats)
             self.size = len(self._knots) - self.degree - 1
-        # Any degree + 1 neighbours fall in different columns, so one evaluation gives them all.
-        cycle = np.arange(len(self._knots) - self.degree - 1) % (self.degree + 1)
-        self._splines = BSpline.construct_fast(self._knots, np.eye(self.degree + 1)[cycle], self.degree)
 
     def _in_elements(self, unit: Array) -> Array:
         return np.asarray((self.breaks[:-1, None] + np.diff(self.breaks)[:, None] * (unit + 1) / 2).ravel())
@@ -48,9 +43,10 @@ class SplineBasis:
     def local(self, points: Array, derivatives: int = 0) -> tuple[Array, Array]:
         """The functions that are not zero at each point (P, L), and their derivatives (derivatives + 1, P, L)."""
         points = np.clip(points, self.breaks[0], np.nextafter(self.breaks[-1], -np.inf))
-        columns = np.searchsorted(self._knots, points, "right")[:, None] + np.arange(-self.degree - 1, 0)
-        table = np.array([self._splines(points, order) for order in range(derivatives + 1)])
-        return columns % self.size, np.take_along_axis(table, columns[None] % (self.degree + 1), axis=2)
+        after = np.searchsorted(self._knots, points, "right")
+        knots = self._knots[after + np.arange(-self.degree, self.degree)[:, None]]
+        table = _cox_de_boor(knots - points, knots, derivatives)
+        return (after[:, None] + np.arange(-self.degree - 1, 0)) % self.size, np.ascontiguousarray(table.swapaxes(1, 2))
 
     def matrix(self, points: Array, derivative: int = 0) -> Any:
         """From coefficients to a derivative's values at the points."""
@@ -105,6 +101,23 @@ class NodalBasis(SplineBasis):
         unit = 2 * (points - self.breaks[elements]) / np.diff(self.breaks)[elements] - 1
         table = legendre.legvander(unit, self.degree) @ np.linalg.inv(legendre.legvander(self._unit, self.degree))
         return elements[:, None] * (self.degree + 1) + np.arange(self.degree + 1), table[None]
+
+
+def _cox_de_boor(offsets: Array, knots: Array, derivatives: int) -> Array:
+    """The B-splines at P points and their derivatives, as (derivatives + 1, degree + 1, P), from the `knots` around
+    each point (2 * degree, P) and their `offsets` from it. SciPy's take longer to import than a short solve takes."""
+    degree = len(knots) // 2
+    table = np.zeros((derivatives + 1, degree + 1, knots.shape[1]))
+    table[: degree + 1, 0] = 1
+    for k in range(1, degree + 1):
+        left, right = slice(degree - k, degree), slice(degree, degree + k)
+        # A derivative of order d takes its last d steps by differences. Until then it equals the value.
+        first, shares = degree - k + 1, table[:, :k] / (knots[right] - knots[left])
+        down, up = offsets[right] * shares, -offsets[left] * shares
+        down[first:], up[first:] = -k * shares[first:], k * shares[first:]
+        table[:, :k] = down
+        table[:, 1 : k + 1] += up
+    return table
 
 
 def along(matrix: Any, tensor: Array, axis: int) -> Array:

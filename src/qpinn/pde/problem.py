@@ -20,7 +20,7 @@ from qpinn.pde.reading import check_unknowns, read_terms
 from qpinn.pde.specification import PYTHON_FUNCTION, PDESpec, listed
 from qpinn.pde.terms import DataTerm, Flatness, Frame, OperatorTerm
 from qpinn.pde.walls import Walls
-from qpinn.problems.base import VALUE, Answers, Data, Equations, FitQuality, Problem, Readout, Term
+from qpinn.problems.base import DATA_WEIGHT, VALUE, Answers, Data, Equations, FitQuality, Problem, Readout, Term
 from qpinn.problems.boundary import BoundaryProblem
 from qpinn.problems.domain import Axis, box_of, probe_points
 from qpinn.problems.schema import declare, declare_parameters, with_constant_ends
@@ -30,7 +30,6 @@ _PROBES = 2048
 _ROUGH_STRIP = 0.2
 # No polynomial meets such a condition. At full weight, the equation would be bent to get nearer to it.
 _ROUGH_WEIGHT = 0.1
-_DATA_WEIGHT = 1e-3
 
 
 class PDE(Problem):
@@ -121,9 +120,8 @@ class PDE(Problem):
         """The conditions with a kink, and an initial one that a side condition contradicts."""
         conditions = [replace(term, frame=self._frame) for term in self._conditions]
         time = self._layout(self._frame.box).time if conditions else None
-        met = [
-            pair for *pair, _ in contradictions(conditions) if time and [each.face for each in pair].count(time) == 1
-        ]
+        clashes = contradictions(conditions) if time else ()
+        met = [pair for *pair, _ in clashes if [each.face for each in pair].count(time) == 1]
         return [
             term
             for term, own in zip(self._conditions, conditions, strict=True)
@@ -174,7 +172,7 @@ class PDE(Problem):
             raise InputError("A system has a model for each unknown, and this trains one. Solve it instead.")
         terms: list[Term] = [*self.terms()]
         if data := self.data():
-            terms.append(DataTerm(data.points, data.values, data.weight or _DATA_WEIGHT))
+            terms.append(DataTerm(data.points, data.values, data.weight or DATA_WEIGHT))
         flat = [Flatness(self._frame, axis) for axis in range(len(self._domain))]
         return Equations(self._frame.box, tuple(terms), start=(*terms[1:], *flat))
 

@@ -19,6 +19,9 @@ Answers = dict[str, Any]
 VALUE = "value"
 """The name of the field from which a problem's value comes."""
 
+DATA_WEIGHT = 1e-3
+"""On the residual of data, by default. It is small, so that they settle only what the equations leave open."""
+
 Model = Callable[[Array, Orders], Array]
 
 Result = TypeVar("Result")

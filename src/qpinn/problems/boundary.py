@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -210,8 +211,11 @@ def signature(equations: Sequence[Relation], weights: Array) -> Array:
 
 def best_pairing(table: Array) -> Array:
     """A different column for each row, with the largest sum. It holds -inf only if every pairing does."""
-    if table.shape == (1, 1):
-        return np.zeros(1, int)
+    table = table.clip(-1e9)
+    # A few rows are searched in full, in far less time than SciPy's optimisers take to import.
+    if len(table) <= 6:
+        pairings = np.array(list(permutations(range(table.shape[1]), len(table))))
+        return np.asarray(pairings[table[np.arange(len(table)), pairings].sum(axis=1).argmax()])
     from scipy.optimize import linear_sum_assignment
 
-    return np.asarray(linear_sum_assignment(table.clip(-1e9), maximize=True)[1])
+    return np.asarray(linear_sum_assignment(table, maximize=True)[1])

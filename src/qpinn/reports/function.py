@@ -72,9 +72,10 @@ def slices(
     walls: "Walls | None" = None,
     title: str = "",
     among: int = 1,
+    is_rough: bool = False,
 ) -> Charts:
     """A function along its one variable, or over pairs of variables with the others at a typical point. It shares the
-    page `among` so many."""
+    page `among` so many. A map that `is_rough`, as a costly one may be, has half as many points a side."""
     ranges, centre, shaped = problem.ranges, problem.typical_point, walls.variables if walls else []
     if walls and shaped:
         function = partial(walls.inside_only, function)
@@ -84,7 +85,7 @@ def slices(
         x = np.linspace(*ends, min(_MOST_NUMBERS // (4 * among), _MOST_IN_A_LINE))
         return Charts([Chart([line(x, function({name: x}), title)], axis(name), axis(title))], f"{caption}.")
     pairs, charts = _pairs(problem, shaped)[:_SLICES], []
-    side = math.isqrt(min(_MOST_NUMBERS // (among * len(pairs)), _MOST_IN_A_MAP))
+    side = math.isqrt(min(_MOST_NUMBERS // (among * len(pairs)), _MOST_IN_A_MAP // (1 + 3 * is_rough)))
     for across, up in pairs:
         x, y = (np.linspace(*ranges[name], side) for name in (across, up))
         values = np.broadcast_to(function(centre | {across: x[None], up: y[:, None]}), (side, side))

@@ -102,6 +102,7 @@ def pde_sections(solution: Solution, problem: PDE) -> list[Section]:
                 partial(_residuals, solution, problem, equation),
                 f"The scaled residual of {f'equation {k}' if count > 1 else 'the equation'}, on unseen points",
                 title="residual",
+                is_rough=True,
             )
             for k, equation in enumerate(problem.terms()[: len(names)], 1)
         ]

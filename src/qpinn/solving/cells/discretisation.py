@@ -8,7 +8,7 @@ import numpy as np
 
 from qpinn.arrays import Array, order_of
 from qpinn.errors import InputError
-from qpinn.problems.base import Data
+from qpinn.problems.base import DATA_WEIGHT, Data
 from qpinn.problems.boundary import BoundaryProblem, Derivative, Relation, best_pairing, signature
 from qpinn.solving.cells.cell import Cell
 from qpinn.solving.cells.function import CellFunction
@@ -19,7 +19,6 @@ from qpinn.solving.marching.budget import ExhaustedError
 from qpinn.solving.search import Search
 
 _MOST_OF_A_CELL = 4500
-_DATA_WEIGHT = 1e-3
 # With this bound on its error, a first solution needs no rival.
 _CONVINCING = 1e-2
 # The weight of flatness in the first guess; and the weights that hold each step from there near the last.
@@ -43,7 +42,7 @@ class Discretisation:
     ) -> GaussNewton:
         cells, units, data = guess.cells, self.units, self._data
         ridge = ridge or [*ridge_rows(cells, units, min(self._search.tolerance / 40, 1e-6))]
-        measured = [*data_rows(data, data.weight or _DATA_WEIGHT, cells, units)] if data else []
+        measured = [*data_rows(data, data.weight or DATA_WEIGHT, cells, units)] if data else []
         return GaussNewton(
             guess, [*equations, *condition_rows(problem, cells, units)], ridge, measured, units, self._watch
         )

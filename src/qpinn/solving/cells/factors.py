@@ -8,8 +8,7 @@ from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dgemqrt, dgeqrt, dpotrf
+import scipy
 
 from qpinn.arrays import Array
 
@@ -27,7 +26,7 @@ class _Local:
         self.numbers, self.size = numbers, blocks[numbers[0]][cell].shape[1]
         columns = np.hstack([blocks[number][cell].T for number in numbers]).T
         watch(2.0 * len(columns) * self.size**2)
-        self._vectors, self._factors, _ = dgeqrt(min(48, self.size), columns, overwrite_a=True)
+        self._vectors, self._factors, _ = scipy.linalg.lapack.dgeqrt(min(48, self.size), columns, overwrite_a=True)
         self._triangle, self._ends = (
             self._vectors[: self.size].copy(),
             np.cumsum([len(blocks[k][cell]) for k in numbers]),
@@ -35,7 +34,7 @@ class _Local:
 
     def project(self, targets: Array) -> Array:
         """Q's transpose, applied to each column."""
-        return np.asarray(dgemqrt(self._vectors, self._factors, targets, trans="T")[0][: self.size])
+        return np.asarray(scipy.linalg.lapack.dgemqrt(self._vectors, self._factors, targets, trans="T")[0][: self.size])
 
     def rows(self, number: int) -> Array:
         """Q's rows in one block, as columns."""
@@ -44,7 +43,7 @@ class _Local:
         return self.project(np.eye(self._ends[-1], self._ends[place] - start, -start))
 
     def divide(self, vector: Array, trans: str = "N") -> Array:
-        return np.asarray(solve_triangular(self._triangle, vector, trans, check_finite=False))
+        return np.asarray(scipy.linalg.solve_triangular(self._triangle, vector, trans, check_finite=False))
 
 
 class BlockFactors:
@@ -74,10 +73,13 @@ class BlockFactors:
             own = gram.pop(cell)
             pivot = own.pop(cell)
             watch(len(pivot) * float(len(pivot) + sum(each.shape[1] for each in own.values())) ** 2)
-            factor, shift = dpotrf(pivot), _SHIFT
+            factor, shift = scipy.linalg.lapack.dpotrf(pivot), _SHIFT
             while factor[1] and shift < 1:
-                factor = dpotrf(pivot + (shift := 10 * shift) * np.eye(len(pivot)))
-            rest = {other: solve_triangular(factor[0], each, "T", check_finite=False) for other, each in own.items()}
+                factor = scipy.linalg.lapack.dpotrf(pivot + (shift := 10 * shift) * np.eye(len(pivot)))
+            rest = {
+                other: scipy.linalg.solve_triangular(factor[0], each, "T", check_finite=False)
+                for other, each in own.items()
+            }
             for other in rest:
                 del gram[other][cell]
             for first, second in combinations_with_replacement(rest, 2):
@@ -95,12 +97,12 @@ class BlockFactors:
 
     def _solved(self, parts: list[Array]) -> list[Array]:
         for cell, factor, rest in self._steps:
-            parts[cell] = solve_triangular(factor, parts[cell], "T", check_finite=False)
+            parts[cell] = scipy.linalg.solve_triangular(factor, parts[cell], "T", check_finite=False)
             for other, entries in rest.items():
                 parts[other] = parts[other] - parts[cell] @ entries
         for cell, factor, rest in reversed(self._steps):
             known = sum(entries @ parts[other] for other, entries in rest.items())
-            parts[cell] = solve_triangular(factor, parts[cell] - known, check_finite=False)
+            parts[cell] = scipy.linalg.solve_triangular(factor, parts[cell] - known, check_finite=False)
         return [each.divide(own) for each, own in zip(self._locals, parts, strict=True)]
 
 

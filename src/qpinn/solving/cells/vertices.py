@@ -1,6 +1,7 @@
 """The re-entrant corners of a plane domain. Cells converge far faster with one at a vertex than with one inside."""
 
 import numpy as np
+import scipy
 
 from qpinn.arrays import Array
 from qpinn.problems.geometry import Geometry
@@ -11,15 +12,13 @@ _NEAR, _AROUND = 0.03, 1e-3
 
 def re_entrant_corners(geometry: Geometry) -> list[Array]:
     """Where the tangents cross at near points whose normals differ, and the domain fills over half a turn."""
-    from scipy.spatial import KDTree
-
     box, survey = geometry.box, geometry.survey
     if len(box) != 2 or not geometry.walls:
         return []
     points, walls = survey.ends[survey.walls >= 0], survey.walls[survey.walls >= 0]
     unit, normals = box.to_unit(points), geometry.gradients(points)[walls, np.arange(len(points))] * box.radius
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
-    pairs = KDTree(unit).query_pairs(_NEAR, output_type="ndarray")
+    pairs = scipy.spatial.KDTree(unit).query_pairs(_NEAR, output_type="ndarray")
     pairs = pairs[np.abs(np.linalg.det(normals[pairs])) > 0.2]
     crossings = np.linalg.solve(normals[pairs], (normals * unit).sum(axis=1)[pairs][..., None])[..., 0]
     crossings = crossings[np.argsort(np.abs(unit[pairs] - crossings[:, None]).sum(axis=(1, 2)))]

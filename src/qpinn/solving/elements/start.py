@@ -65,21 +65,26 @@ class Start:
         return np.where(np.abs(change) > 1e-10 * np.abs(values).max(), np.nan, values)
 
     def derivatives(self, points: Array, relation: Relation) -> Array:
-        return np.array(
-            [self._derivative(points, *each) for each in zip(relation.orders, relation.unknowns, strict=True)]
+        """By central differences. Only a nonlinear equation's coefficients depend on them, and only roughly."""
+        stencils, found = list(map(self._stencil, relation.orders)), np.zeros((len(relation.orders), len(points)))
+        moves = np.array([move for stencil in stencils for _, move in stencil])
+        values = self.values((moves[:, None] + points).reshape(-1, points.shape[1]))
+        parts = np.split(
+            values.reshape(len(moves), len(points), *values.shape[1:]), np.cumsum(list(map(len, stencils)))
         )
+        for row, slot, stencil, part in zip(found, self._slots_in(relation), stencils, parts, strict=False):
+            if slot in self._slots:
+                total = np.array([weight for weight, _ in stencil]) @ part[:, :, *slot]
+                row[:] = total if len(stencil) == 1 else np.nan_to_num(total, posinf=0, neginf=0)
+        return found
 
-    def _derivative(self, points: Array, order: Order, unknown: int) -> Array:
-        """By central differences. Only a nonlinear equation's coefficients depend on it, and only roughly."""
-        if (unknown, order[self.axis]) not in self._slots:
-            return np.zeros(len(points))
+    def _stencil(self, order: Order) -> list[tuple[float, Array]]:
+        """The weight and the offset of each point of a central difference in space."""
         steps, stencil = self.problem.box.radius * 10 ** (-4 / max(sum(order), 1)) / 10, [(1.0, np.zeros(len(order)))]
         for axis in np.repeat(self.problem.space, [order[each] for each in self.problem.space]).astype(int):
             move = steps[axis] * np.eye(len(order))[axis]
             stencil = [(sign * by / (2 * steps[axis]), at + sign * move) for by, at in stencil for sign in (1, -1)]
-        values = self.values(np.concatenate([points + at for _, at in stencil]))[:, unknown, order[self.axis]]
-        total = np.array([by for by, _ in stencil]) @ values.reshape(len(stencil), -1)
-        return total if len(stencil) == 1 else np.nan_to_num(total, posinf=0, neginf=0)
+        return stencil
 
     @property
     def _top(self) -> int:

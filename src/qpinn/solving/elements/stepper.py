@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from qpinn.arrays import Array
+from qpinn.limits import THREADS
 from qpinn.problems.boundary import Condition
 from qpinn.solving.elements.consistency import consistent
 from qpinn.solving.elements.growth import GrowthRate
@@ -188,6 +190,18 @@ class Stepper:
             or (moves and any(each.min() < 0 < each.max() for each in found.switches))
         ) and length > _SHORTEST_FOR_A_FEATURE
 
+    def _factorise(self, slopes: list[Array], shifts: Array) -> list[Solver]:
+        """One system for each row of `shifts`. Costly ones are factorised side by side."""
+
+        def factorise(powers: Array) -> Solver:
+            with np.errstate(all="ignore"):
+                return self._system.factorise(slopes, powers[:, None, None])
+
+        if self._system.entries <= _KEPT_ENTRIES:
+            return list(map(factorise, shifts))
+        with ThreadPoolExecutor(THREADS) as pool:
+            return list(pool.map(factorise, shifts))
+
     def _solve(self, slopes: list[Array], residual: Array, powers: Array, duration: float) -> tuple[Array, float]:
         """Newton's correction, and the share of it that is left unsolved."""
         method, system = self._method, self._system
@@ -198,7 +212,7 @@ class Stepper:
             self._watch(len(method.shifts) * system.entries * (20 + system.size / max(system.shape)))
             middle = [each[..., len(method.times) // 2, None] for each in slopes]
             shifts = (method.shifts[:, None] / duration) ** np.arange(len(powers))
-            self._factors = duration, [system.factorise(middle, each[:, None, None]) for each in shifts]
+            self._factors = duration, self._factorise(middle, shifts)
         solvers, weights, passes = self._factors[1], self._weights, count()
 
         def solved(target: Array) -> Array:

@@ -9,8 +9,10 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
+import scipy
 
 from qpinn.arrays import Array
 from qpinn.problems.boundary import Condition, Relation
@@ -57,7 +59,16 @@ class Rows:
             if len(bases) > 1
         ]
         counts = () if self._matrices else set(self.in_time)
-        self._groups = [(k, own, self.tables[:, own]) for k in counts for own in [self.in_time == k]]
+        self._groups = [(k, own, self._stacked(own)) for k in counts for own in [self.in_time == k]]
+
+    def _stacked(self, chosen: Array) -> tuple[Any, Any]:
+        """The coefficients that the chosen derivatives need, and the matrix from those to them, one under another."""
+        tables = self.tables[:, chosen].swapaxes(0, 1)
+        if len(self.columns) == 1:
+            return self.columns[0], tables[:, 0]
+        columns, width = np.broadcast_to(self.columns, tables.shape).ravel(), tables.shape[2]
+        matrix = scipy.sparse.csr_array((tables.ravel(), columns, np.arange(0, tables.size + 1, width)))
+        return slice(matrix.shape[1]), matrix
 
     def derivatives(self, series: Sequence[Array]) -> Array:
         """From coefficients (size, stages) of the unknown and its time derivatives: shape (orders, rows, stages)."""
@@ -72,8 +83,8 @@ class Rows:
                         known[key] = along(matrices[order[place]], known[key[:-1]], place)
                 result[row] = known[key].reshape(result.shape[1:])
             return result
-        for count, own, tables in self._groups:
-            result[own] = (tables @ series[count][self.columns]).swapaxes(0, 1)
+        for count, own, (needed, matrix) in self._groups:
+            result[own] = (matrix @ series[count][needed]).reshape(-1, *result.shape[1:])
         return result
 
 
@@ -221,11 +232,9 @@ def _factorised(data: Array, rows: Array, columns: Array, size: int) -> Solver:
         matrix = np.zeros((size, size), data.dtype)
         np.add.at(matrix, (rows, columns), data)
         return np.linalg.inv(matrix).__matmul__
-    from scipy.sparse import csc_array
-    from scipy.sparse.linalg import splu
-
     try:
-        matrix = csc_array((data, (rows, columns)), (size, size))
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}).solve
+        matrix = scipy.sparse.csc_array((data, (rows, columns)), (size, size))
+        options = {"SymmetricMode": True}
+        return scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options).solve
     except RuntimeError:
         raise np.linalg.LinAlgError from None

@@ -21,7 +21,7 @@ wheel: | $(BIN)/pip
 	cd dist && env/bin/qpinn solve && env/bin/qpinn circuit qpinn-out/predictable --qasm circuit.qasm
 
 # Each writes its tables into docs/. Run them on an idle machine.
-bench: $(addprefix bench-,cases training peers grids scaling markets lives costs reliability verification estimators synthesis circuits studies questions)
+bench: $(addprefix bench-,cases gallery training peers method_of_lines grids scaling markets lives costs reliability verification estimators synthesis circuits studies questions)
 
 bench-%: .venv/.bench
 	cd benchmarks && OPENBLAS_THREAD_TIMEOUT=10 ../$(BIN)/python $*.py

@@ -36,7 +36,7 @@ def test_a_premium_over_a_vanishing_variance(tmp_path):
 
 def test_a_domain_that_is_too_narrow_is_widened(monkeypatch):
     within = Extent.within
-    monkeypatch.setattr(Extent, "within", lambda extent, rarity: within(extent, rarity / 5))
+    monkeypatch.setattr(Extent, "within", lambda extent, action: within(extent, action / 5))
     y = np.linspace(-1.2, 1.8, 401)
     coefficients = 0.02, 0.16 * y, 0.16, 0.27 * (0.3 - y), 0.12
     _, weight = finite_differences(y, coefficients, horizon=10, aversion=5, rho=-0.93, bounds=(0, 1))

@@ -23,7 +23,9 @@ def command(
     ] = None,
     decimal: Decimal = None,
     backend: Annotated[str, typer.Option(help="Where the circuit runs: exact, pennylane or qiskit.")] = "exact",
-    shots: Annotated[int | None, typer.Option(help="Mean measurements of a circuit; adds standard errors.")] = None,
+    shots: Annotated[
+        int | None, typer.Option(help="The mean number of shots for each circuit. It adds standard errors.")
+    ] = None,
     noise: Annotated[float, typer.Option(help="For qiskit, the depolarising probability of each CNOT.")] = 0.0,
     device: Device = None,
     layout: Layout = "compact",

@@ -37,7 +37,7 @@ AllowShort = Annotated[bool, typer.Option("--allow-short", help="Allow negative 
 MaxInvested = Annotated[float, typer.Option(help="The cap on the sum of the weights; inf allows any borrowing.")]
 ShrinkMeans = Annotated[bool, typer.Option("--shrink-means", help="Pull the drifts toward a common one.")]
 ShrinkCovariance = Annotated[
-    float | None, typer.Option(help="From 0 to 1. [default: estimated, for ten or more assets]")
+    float | None, typer.Option(help="The share of shrinkage, from 0 to 1. [default: estimated, for ten or more assets]")
 ]
 DateOrder = Annotated[str | None, typer.Option(help="dmy or mdy, where the dates do not show it.")]
 Values = Annotated[

@@ -10,7 +10,9 @@ from qpinn.errors import InputError, quoted
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results. [default: qpinn-out/NAME]")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a saved solution.")]
-Tolerance = Annotated[float, typer.Option("--tol", help="Error wanted: relative in value, absolute in each weight.")]
+Tolerance = Annotated[
+    float, typer.Option("--tol", help="The error allowed: relative in the value, absolute in each weight.")
+]
 ModelName = Annotated[str, typer.Option("--model", help="inspired, qpinn, counterpart or mlp.")]
 At = Annotated[str | None, typer.Option(metavar="t=0,x=1", help="The point. [default: today, or the middle]")]
 Layout = Annotated[str, typer.Option(help="compact; paper, as the paper draws it; or fused or split, for devices.")]

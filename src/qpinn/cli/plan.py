@@ -23,19 +23,19 @@ def command(
     files: Annotated[
         list[Path] | None, typer.Argument(metavar="[FILE...]", help="Prices or returns. [default: round figures]")
     ] = None,
-    income: Annotated[float, typer.Option(help="Earned a year after tax, until you retire.")] = 0.0,
-    pension: Annotated[float, typer.Option(help="Received a year after tax, in today's money.")] = 0.0,
+    income: Annotated[float, typer.Option(help="The income a year after tax, until you retire.")] = 0.0,
+    pension: Annotated[float, typer.Option(help="The pension a year after tax, in today's money.")] = 0.0,
     retire: Annotated[float, typer.Option(metavar="AGE", help="When the income ends.")] = 65.0,
     risk_aversion: market.RiskAversion = 5.0,
     pension_age: Annotated[float | None, typer.Option(metavar="AGE", help="[default: when you retire]")] = None,
     income_growth: Annotated[float, typer.Option(help="The income's rise a year, above inflation.")] = 0.0,
-    income_risk: Annotated[float, typer.Option(help="The size of its lasting shocks, a year.")] = 0.05,
+    income_risk: Annotated[float, typer.Option(help="The yearly volatility of lasting shocks to the income.")] = 0.05,
     discount: Annotated[float, typer.Option(help="How much less next year's spending counts.")] = 0.02,
     bequest: Annotated[float, typer.Option(metavar="YEARS", help="About how many years' spending to leave.")] = 0.0,
     lifespan: Annotated[float, typer.Option(metavar="AGE", help="The likeliest age at death.")] = 87.0,
     last_age: Annotated[float, typer.Option(metavar="AGE", help="When the plan ends.")] = 105.0,
     inflation: Annotated[
-        float | None, typer.Option(help="Taken off the returns in the files; 0 if they are real. [default: 0.02]")
+        float | None, typer.Option(help="Inflation, taken off the files' returns; 0 if they are real. [default: 0.02]")
     ] = None,
     rate: market.Rate = None,
     expect: market.Expect = None,

@@ -44,7 +44,7 @@ def command(
         say(f"For a problem of this kind, the tolerance is {(tol := usual):g} unless --tol gives another.")
     if time_limit is not None and time_limit > 0:
         # The limit is on the whole command, but a short one leaves the solve half.
-        for_report = 1 + len(question.inputs) / 8
+        for_report = 0.5 + len(question.inputs) / 8
         time_limit = max(time_limit - (time.monotonic() - began) - for_report, time_limit / 2)
     solution = api.solve(
         question,

@@ -96,7 +96,7 @@ def write_results(solution: "Solution", folder: Path, subject: "Allocation | Pla
     saved = solution.save(folder)
     if (stale := folder / "verification.html").is_file():
         stale.unlink()
-        say(f"Removed {stale}, which was of the earlier solution.")
+        say(f"Removed {stale}, which belonged to the earlier solution.")
     return {
         "solution": str(saved),
         "report": str(api.report(subject or solution, folder / "report.html")),

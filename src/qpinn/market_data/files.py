@@ -13,10 +13,11 @@ from qpinn.market_data.columns import Column, sample_of
 from qpinn.market_data.damage import repaired
 from qpinn.market_data.evidence import Evidence
 from qpinn.market_data.kinds import VALUES, classify
-from qpinn.market_data.layouts import Found, find_columns
+from qpinn.market_data.layouts import find_columns
 from qpinn.market_data.publishers import canonical, publisher_of, with_total_returns
 from qpinn.market_data.series import MarketData, Series
 from qpinn.market_data.sheets import choose_sheets
+from qpinn.market_data.titled import Found
 from qpinn.tables.dated import DatedTable, find_tables
 from qpinn.tables.numbers import decimal_mark
 from qpinn.tables.rows import read_sheets

@@ -35,7 +35,7 @@ def classify(
 ) -> list[Series]:
     """`told` gives what the user says of a column, and whether that was said of it by name."""
     said = {each.name: told(each.name) for each in columns}
-    decider = _Decider(columns, publisher)
+    decider = _Classifier(columns, publisher)
     series = {
         each.name: decider.as_told(each, *word) if (word := said[each.name]) else decider.decide(each)
         for each in columns
@@ -54,7 +54,7 @@ def classify(
     return _without_repeats(list(series.values()))
 
 
-class _Decider:
+class _Classifier:
     def __init__(self, columns: list[Evidence], publisher: str | None) -> None:
         self._publisher, self._count = publisher, len(columns)
         plain = [each for each in columns if each.subject is None and each.column.field != "extra"]

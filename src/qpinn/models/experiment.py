@@ -20,7 +20,7 @@ _ANGLES_AT_ONCE = 4_000_000
 _LEAST_SHOTS = 32
 
 
-class Wanted(NamedTuple):
+class LinearOutputs(NamedTuple):
     """Some outputs are their `shifts`, plus `weights` (outputs, runs) times the model's scaled core at `angles` (runs,
     inputs). `places` are theirs among all outputs."""
 
@@ -45,7 +45,7 @@ def points_at_once(model: CircuitFunction, backend: Backend) -> int:
 class _Batch:
     """One model's distinct runs. `matrix` turns their <Z> into outputs."""
 
-    def __init__(self, model: CircuitFunction, wanted: Sequence[Wanted], outputs: int, backend: Backend) -> None:
+    def __init__(self, model: CircuitFunction, wanted: Sequence[LinearOutputs], outputs: int, backend: Backend) -> None:
         angles, places = distinct_rows(np.concatenate([each.angles for each in wanted]))
         rule = scipy.sparse.block_diag([each.weights for each in wanted], "coo")
         rows = np.concatenate([each.places for each in wanted])[rule.row]
@@ -109,9 +109,9 @@ def _expanded(model: CircuitFunction, angles: Array, backend: Backend) -> tuple[
 class Experiment:
     """It gives so many `outputs`."""
 
-    def __init__(self, backend: Backend, wanted: Sequence[Wanted], outputs: int) -> None:
+    def __init__(self, backend: Backend, wanted: Sequence[LinearOutputs], outputs: int) -> None:
         self._backend, self._shifts = backend, np.zeros(outputs)
-        by_model: dict[int, list[Wanted]] = {}
+        by_model: dict[int, list[LinearOutputs]] = {}
         for each in wanted:
             by_model.setdefault(id(each.model), []).append(each)
             self._shifts[each.places] = each.shifts

@@ -12,7 +12,7 @@ from qpinn.circuits.backends import Backend
 from qpinn.errors import InputError
 from qpinn.models.base import Function
 from qpinn.models.circuit import CircuitFunction, InspiredModel
-from qpinn.models.experiment import Experiment, Wanted
+from qpinn.models.experiment import Experiment, LinearOutputs
 from qpinn.polynomials.fourier import fourier_table, fourier_transform
 from qpinn.polynomials.tensor import row_products
 
@@ -51,7 +51,7 @@ class Measurement:
             rule = row_products([np.ones((len(unit), 1)), *rules])
             weights[:, starts[axes] : starts[axes] + rule.shape[1]] = rule
 
-    def wanted(self, model: CircuitFunction, places: Array) -> Wanted:
+    def wanted(self, model: CircuitFunction, places: Array) -> LinearOutputs:
         """The derivatives, as the outputs of an experiment at these `places` (orders, N)."""
         size, count, runs = self._weights.shape
         columns = np.tile(np.arange(count * runs), size)
@@ -60,7 +60,7 @@ class Measurement:
         )
         weights.eliminate_zeros()
         shifts = np.repeat([0.0 if any(order) else model.shift for order in self._orders], count)
-        return Wanted(model, self._angles.reshape(count * runs, -1), weights, places.ravel(), shifts)
+        return LinearOutputs(model, self._angles.reshape(count * runs, -1), weights, places.ravel(), shifts)
 
     def derivatives(self, models: Sequence[CircuitFunction], backend: Backend) -> Array:
         """Shape (models, orders, N). They run together."""

@@ -89,10 +89,10 @@ class HJB(Evolution):
         return Prepared(self._dynamics.setting_in(self._axes, state, coordinate, remaining), speed)
 
     def rate(self, prepared: Prepared, derivatives: Array) -> tuple[Array, Array]:
-        horizon = prepared.setting.horizon
+        horizon = prepared.setting.time_unit
         total, slopes = self._dynamics.hamiltonian(prepared.setting, horizon * derivatives)
         slopes *= horizon * prepared.speed
         return total * prepared.speed, slopes
 
     def sensitivity(self, prepared: Prepared) -> Array:
-        return prepared.setting.horizon * prepared.setting.baseline.sensitivity
+        return prepared.setting.time_unit * prepared.setting.baseline.sensitivity

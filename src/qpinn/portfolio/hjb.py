@@ -36,7 +36,7 @@ class Setting(NamedTuple):
     market: Coefficients
     bounds: Bounds | None
     baseline: Any
-    horizon: Array
+    time_unit: Array
     """The years in a unit of the solver's time."""
     remaining: Array
     model_factor: Array

@@ -41,7 +41,7 @@ def refuse_infinite_value(dynamics: Dynamics, edges: Array) -> None:
         with np.errstate(all="ignore"):
             if name := _runaway_factor(dynamics, edges, parameters):
                 raise InputError(
-                    f"factors.{name}: the value is infinite{where}, as the gains on offer grow faster with this "
+                    f"factors.{name}: the value is infinite{where}, as the possible gains grow faster with this "
                     "factor than its extremes become rare. Raise the risk aversion, or bound the weights or the "
                     "formulas."
                 )
@@ -92,7 +92,7 @@ def _runaway_factor(dynamics: Dynamics, edges: Array, parameters: dict[str, floa
             adjusted = drift + preferences.risk_sensitivity * factor_covariance(market, exposure)[:, j]
             net = preferences.risk_sensitivity * gain - (np.fmax(np.abs(drift), np.abs(adjusted)) / volatility) ** 2 / 2
             ratio = net / np.cumsum(np.diff(distances, prepend=0) / volatility) ** 2
-            if ratio[-1] * setting.horizon[0] ** 2 > 10 and ratio[-1] > 2 * abs(ratio[-11]):
+            if ratio[-1] * setting.time_unit[0] ** 2 > 10 and ratio[-1] > 2 * abs(ratio[-11]):
                 return axis.name
     return None
 

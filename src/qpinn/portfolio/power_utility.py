@@ -35,11 +35,11 @@ class HomotheticInvestor(Investor):
         """Of consumption to the price of wealth."""
 
     @abstractmethod
-    def dying(self, baseline: Any, f: Array) -> tuple[Array, Array]:
+    def mortality_term(self, baseline: Any, f: Array) -> tuple[Array, Array]:
         """What the chance of death adds to f each year, and minus its slope in f."""
 
     def at_death(self, baseline: Any, f: Array) -> tuple[Any, Any]:
-        return self.dying(baseline, f) if self.mortality != 0 else (0.0, 0.0)
+        return self.mortality_term(baseline, f) if self.mortality != 0 else (0.0, 0.0)
 
     def preferences(self, baseline: Any, rate: Array, f: Array, slope: Array) -> Preferences:
         enjoyed, share = self.spending(baseline, f) if self.consumes else (0.0, 0.0)
@@ -117,7 +117,7 @@ class PowerInvestor(HomotheticInvestor):
     def elasticity(self, baseline: _Baseline) -> Array:
         return 1 / baseline.aversion
 
-    def dying(self, baseline: _Baseline, f: Array) -> tuple[Array, Array]:
+    def mortality_term(self, baseline: _Baseline, f: Array) -> tuple[Array, Array]:
         exponent, rate = 1 - baseline.aversion, baseline.bequest_rate
         level = np.where(rate == 0, 0, f + baseline.shift)
         return -rate * annuity(exponent, level), rate * np.exp(-exponent * level)

@@ -187,7 +187,7 @@ class Portfolio(EvolvingProblem):
             state |= {axis.name: axis.value(along) for axis, along in zip(axes, points.T, strict=True)}
         state["t"], remaining, _ = dynamics.calendar.at(1 - shares, state)
         setting, points = dynamics.setting_in(self.axes, state, None, remaining), self.model_points(state)
-        setting = setting._replace(model_factor=setting.horizon * (1 - shares))
+        setting = setting._replace(model_factor=setting.time_unit * (1 - shares))
         points[:, 0] = self.clock.coordinate(shares)
         scale = self.strictness(state)[:, None] if self.strictness else 1.0
 

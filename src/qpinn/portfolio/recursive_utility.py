@@ -76,7 +76,7 @@ class RecursiveInvestor(HomotheticInvestor):
     def elasticity(self, baseline: _Baseline) -> Array:
         return baseline.elasticity
 
-    def dying(self, baseline: _Baseline, f: Array) -> tuple[Array, Array]:
+    def mortality_term(self, baseline: _Baseline, f: Array) -> tuple[Array, Array]:
         exponent, hazard = 1 - baseline.aversion, baseline.mortality
         source = -hazard * np.where(baseline.bequeaths, annuity(exponent, f), 1 / exponent)
         return source, np.where(baseline.bequeaths, hazard * np.exp(-exponent * f), 0)

@@ -51,7 +51,7 @@ class SavingHJB(HJB, ConstrainedEvolution):
         """Godunov's flux: the slope from ahead where that gives saving, the one from behind where that gives spending
         beyond income, the better if both do, and otherwise the one at which wealth rests."""
         setting, investor, curvature = prepared.setting, self._investor, self.order(*[self.constrained] * 2)
-        inputs, known = setting.horizon * inputs, investor.known_part(setting.baseline)
+        inputs, known = setting.time_unit * inputs, investor.known_part(setting.baseline)
         inputs[curvature, is_lowest] = -known[2][is_lowest]
         f, ahead, baseline = inputs[0] + known[0], inputs[-2] + known[1], setting.baseline
         total, slopes = self._dynamics.hamiltonian(setting, inputs[:-2], saving=False)
@@ -75,9 +75,9 @@ class SavingHJB(HJB, ConstrainedEvolution):
         viscosity = _VISCOSITY * investor.consumes * baseline.inflow * ~is_lowest
         added += viscosity * (ahead - behind)
         slopes = np.vstack([slopes, in_slope * sides + [viscosity, -viscosity]])
-        return (total + added) * prepared.speed, slopes * (setting.horizon * prepared.speed)
+        return (total + added) * prepared.speed, slopes * (setting.time_unit * prepared.speed)
 
     def local_sensitivities(self, prepared: Prepared) -> Array:
         baseline = prepared.setting.baseline
         elasticity = np.maximum(self._investor.own.elasticity(baseline.own), 1 / baseline.own.aversion)
-        return prepared.setting.horizon * np.array([baseline.sensitivity, elasticity / baseline.liquid])
+        return prepared.setting.time_unit * np.array([baseline.sensitivity, elasticity / baseline.liquid])

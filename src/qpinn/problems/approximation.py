@@ -88,7 +88,7 @@ class _Mismatch(Term):
         return derivatives[0] - prepared, np.ones(derivatives.shape)
 
 
-def likeness(geometry: Geometry, function: Callable[[Array], Array]) -> Equations:
+def fitting_equations(geometry: Geometry, function: Callable[[Array], Array]) -> Equations:
     """That a model equals a known function. One unknown of a system is trained on this, as it has no other."""
     sampler = partial(geometry.draw, geometry.box, None)
     return Equations(geometry.box, (_Mismatch(function, sampler, len(geometry.box)),))

@@ -8,7 +8,7 @@ import numpy as np
 from qpinn.arrays import Array, Box, order_of
 from qpinn.limits import MAX_RANK
 from qpinn.models import CounterpartModel
-from qpinn.problems.approximation import likeness
+from qpinn.problems.approximation import fitting_equations
 from qpinn.problems.base import Term
 from qpinn.problems.boundary import BoundaryProblem
 from qpinn.problems.domain import hammersley
@@ -17,7 +17,7 @@ from qpinn.solving.conversion import convert
 from qpinn.solving.elements.attempts import Attempt
 from qpinn.solving.elements.pieces import Cutter
 from qpinn.solving.elements.refiner import NO_ROOT, Refiner
-from qpinn.solving.elements.sides import OpenAxis, Opening
+from qpinn.solving.elements.sides import OpenAxis, OpenSides
 from qpinn.solving.elements.start import Start
 from qpinn.solving.least_squares.collocation import fresh_residual
 from qpinn.solving.least_squares.refinement import Refinement
@@ -52,7 +52,7 @@ class OnElements:
         self, search: Search, problem: BoundaryProblem, refiner: Refiner, attempt: Attempt, unknown: int = 0
     ) -> None:
         self.search, self.refiner, function = search, refiner, attempt.function.parts[unknown]
-        self._likeness = likeness(problem.geometry, function) if problem.is_system else None
+        self._fitting_equations = fitting_equations(problem.geometry, function) if problem.is_system else None
         self.answers = search.answers(lambda points, _: function(points)[None])
         self.error, self.residual, self.advice = attempt.error, attempt.level, refiner.advice(attempt)
         self._unit = search.problem.error_unit(self.answers)
@@ -74,7 +74,7 @@ class OnElements:
 
     def warm_start(self) -> WarmStart:
         """One sum of products from which to train, and against whose answers to measure the result."""
-        equations, whole = self._likeness or self.search.problem.equations(), self._cutter.whole()
+        equations, whole = self._fitting_equations or self.search.problem.equations(), self._cutter.whole()
         model = CounterpartModel.from_polynomial(whole.box, whole.terms(self._allowance).products.leading(MAX_RANK))
         residual = fresh_residual(equations, model, np.random.default_rng([self.search.seed, 1]))
         return WarmStart(Fit(model, equations, residual, self.answers, self._unit), self.error, self.advice)
@@ -89,7 +89,7 @@ def solve_bounded(search: Search, problem: BoundaryProblem | None) -> OnElements
         return find_warm_start(search)
     if problem.time and (fault := fault_at_start(problem)):
         rough = find_warm_start(search.about(search.problem, max(search.tolerance, 1e-4)))
-        return replace(rough, doubt=np.inf, advice=fault)
+        return replace(rough, inherent_error=np.inf, advice=fault)
     moving = sum(problem.orders[axis] > 0 for axis in problem.space)
     if not (fits_elements(problem) and (problem.time or problem.is_steady)):
         return _by_least_squares(search, problem)
@@ -100,14 +100,14 @@ def solve_bounded(search: Search, problem: BoundaryProblem | None) -> OnElements
         start = _by_least_squares(search, problem)
         # Least squares settles even where there is no solution, but its residual then stays.
         if not attempt and start.fit.residual > search.tolerance / 100:
-            return replace(start, doubt=max(start.doubt, 1.0), advice=NO_ROOT)
-        return replace(start, doubt=np.inf, advice=_SINGULAR) if attempt and not moving else start
+            return replace(start, inherent_error=max(start.inherent_error, 1.0), advice=NO_ROOT)
+        return replace(start, inherent_error=np.inf, advice=_SINGULAR) if attempt and not moving else start
     found = OnElements(search, problem, refiner, attempt)
     # A smooth solution may be a short series where products of elements run out of room, or of digits.
     is_limited = (refiner.is_exhausted and len(problem.space) > 1) or found.error < 1e-9
     if found.error > search.tolerance and is_limited and search.has_time():
         start = _by_least_squares(search, problem)
-        error = max(start.error, start.doubt, start.fit.distance(found.answers) - 3 * found.error)
+        error = max(start.error, start.inherent_error, start.fit.distance(found.answers) - 3 * found.error)
         if error < min(found.error, 1e-2):
             return replace(start, error=error)
     return found
@@ -122,7 +122,7 @@ def fault_at_start(problem: BoundaryProblem) -> str:
     if any(start.is_singular() for start in starts):
         return _SINGULAR
     for axis in dict(problem.open_sides):
-        opened = Opening(problem, axis)
+        opened = OpenSides(problem, axis)
         opened.closures(opened.ends(20.0, 1.1), False)
         if any(part.is_unbounded for part in opened.parts):
             return (
@@ -136,10 +136,12 @@ def _by_least_squares(search: Search, problem: BoundaryProblem) -> WarmStart:
     boxes = _open_ends(problem, search.tolerance)
     start = _on_two_boxes(search, boxes) if boxes else find_warm_start(search)
     if any(each.is_interface for each in problem.conditions):
-        return replace(start, doubt=np.inf, advice=_INTERFACE)
+        return replace(start, inherent_error=np.inf, advice=_INTERFACE)
     missed = _missed(problem, start, search.problem.equations().terms[0])
-    if missed > max(start.error, start.doubt, search.tolerance):
-        return replace(start, doubt=missed, advice="A source or a front is too narrow for one polynomial; widen it.")
+    if missed > max(start.error, start.inherent_error, search.tolerance):
+        return replace(
+            start, inherent_error=missed, advice="A source or a front is too narrow for one polynomial; widen it."
+        )
     return start
 
 
@@ -181,10 +183,10 @@ def _open_ends(problem: BoundaryProblem, tolerance: float) -> list[tuple[Box, Ca
         )
 
     boxes: list[tuple[Box, Callable[[Array], Array]]] = []
-    for rarity in 1 - np.log(tolerance) + np.array([0, 4]):
+    for action in 1 - np.log(tolerance) + np.array([0, 4]):
         ends = np.transpose([problem.box.low, problem.box.high])
         for axis, each in opened.items():
-            ends[axis] = each.ends(rarity, 1.1)
+            ends[axis] = each.ends(action, 1.1)
         boxes.append((Box.of(*ends.T), weight))
     return boxes
 
@@ -199,4 +201,4 @@ def _on_two_boxes(search: Search, boxes: list[tuple[Box, Callable[[Array], Array
         "The answer depends on how far past the open sides it is solved; give them conditions, or use up to two "
         "variables besides time."
     )
-    return replace(first, doubt=max(apart, first.doubt), advice=advice)
+    return replace(first, inherent_error=max(apart, first.inherent_error), advice=advice)

@@ -143,8 +143,8 @@ class _Fitter:
         unit = np.column_stack([points / np.maximum(np.ptp(points, axis=0), 1e-300), 100 * self._data.unknowns])
         nearest = KDTree(unit).query(unit, 2)[1]
         others = np.where(nearest[:, 0] == np.arange(len(unit)), nearest[:, 1], nearest[:, 0])
-        likeness = 1 - np.mean((residuals - residuals[others]) ** 2) / 2 / misfit**2
-        return bool(likeness > np.clip(3.5 / np.sqrt(len(points)), 0.5, 0.9))
+        autocorrelation = 1 - np.mean((residuals - residuals[others]) ** 2) / 2 / misfit**2
+        return bool(autocorrelation > np.clip(3.5 / np.sqrt(len(points)), 0.5, 0.9))
 
     def is_doubtful(self, constants: Array) -> bool:
         return self.is_unexplained(constants) or self.misfit(constants) > 0.1 * np.std(self._data.values)

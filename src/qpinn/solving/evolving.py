@@ -17,7 +17,7 @@ from qpinn.solving.marching.residual import all_at_once
 from qpinn.solving.search import Search, WarmStart, distance
 
 # About four deviations of a normal state.
-_LEAST_RARITY = 8.0
+_LEAST_ACTION = 8.0
 # The one that leads may do this many times the work of the other.
 _LEAD = 10
 # A round of least squares costs this much of a march's work for each coefficient squared.
@@ -53,9 +53,9 @@ class _Series:
 
     def __init__(self, marched: Marched, problem: EvolvingProblem, marcher: Marcher) -> None:
         self.search, self._marcher = marched.search, marcher
-        rarity = max(_LEAST_RARITY, -math.log(self.search.tolerance))
+        action = max(_LEAST_ACTION, -math.log(self.search.tolerance))
         own, self._other = (
-            all_at_once(problem.evolution, marcher.region, marched.clock, rarity=each) for each in (rarity, rarity + 4)
+            all_at_once(problem.evolution, marcher.region, marched.clock, action=each) for each in (action, action + 4)
         )
         self._series = Refinement(self.search, own, self.search.tolerance / 2, "coefficients")
         self._work, self._box_error, self._is_checked = 0.0, math.inf, False

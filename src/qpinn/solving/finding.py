@@ -36,13 +36,13 @@ Start = WarmStart | Discretised
 class Found(NamedTuple):
     """An accurate solution that is not yet a model, and the search about the problem in the form that it solves.
 
-    `doubt` is an error that the problem itself may add, for the `reason` given. A system has `others`, one for each
-    further unknown.
+    The problem itself may add an `inherent_error`, for the `reason` given. A system has `others`, one for each further
+    unknown.
     """
 
     search: Search
     start: Start
-    doubt: float = 0.0
+    inherent_error: float = 0.0
     reason: str = ""
     others: Sequence[Start] = ()
     warnings: Sequence[str] = ()
@@ -58,13 +58,13 @@ def find_start(search: Search, *, fit: bool = True) -> Found:
     from qpinn.solving.systems import Unknowns, near_zero, solve_conditions
 
     is_fitted = fit and search.problem.constants
-    search, start, doubt, reason = (
+    search, start, inherent_error, reason = (
         solve_with_constants(search) if is_fitted else (search, solve_conditions(search), 0.0, "")
     )
     if isinstance(start, Unknowns):
-        doubt, reason = max((doubt, reason), (start.doubt, start.reason))
+        inherent_error, reason = max((inherent_error, reason), (start.inherent_error, start.reason))
         warnings = list(near_zero(search, [each.answers for each in start.starts]))
-        return Found(search, start.starts[0], doubt, reason, start.starts[1:], warnings)
-    if isinstance(start, WarmStart) and start.doubt > doubt:
-        doubt, reason = start.doubt, start.advice
-    return Found(search, start, doubt, reason)
+        return Found(search, start.starts[0], inherent_error, reason, start.starts[1:], warnings)
+    if isinstance(start, WarmStart) and start.inherent_error > inherent_error:
+        inherent_error, reason = start.inherent_error, start.advice
+    return Found(search, start, inherent_error, reason)

@@ -41,7 +41,7 @@ class Marched:
         self._equations = all_at_once(problem.evolution, [rule.extent for rule in grid.rules], clock, limits)
         box, probes = self._equations.box, self.search.probes.points
         self._cutter = (
-            ProbedCutter(trajectory, marcher.emphasis, clock, box, self._allowance, probes)
+            ProbedCutter(trajectory, marcher.sensitivity_profile, clock, box, self._allowance, probes)
             if isinstance(marcher, ConstrainedMarcher)
             else Cutter(trajectory, marcher.sensitivities, clock, box, self._allowance)
         )

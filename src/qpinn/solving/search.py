@@ -58,7 +58,7 @@ class WarmStart:
         "ask for a larger tolerance or narrower ranges."
     )
     """Why the error is no smaller, and what to try."""
-    doubt: float = 0.0
+    inherent_error: float = 0.0
     """An error that the problem itself may add, however well the fit has settled."""
 
     @property
@@ -139,7 +139,7 @@ class Search:
         turned.probes = problem.probes(np.random.default_rng(self.seed))
         return turned
 
-    def hurried(self, share: float) -> Self:
+    def with_time_share(self, share: float) -> Self:
         """This search, with a share of the time that is left."""
         other = copy.copy(self)
         other._deadline = time.monotonic() + share * self.seconds_left
@@ -153,7 +153,7 @@ class Search:
 
     def quiet(self, share: float = 1.0) -> Self:
         """This search, for work that is no part of its record, with a share of the time that is left."""
-        other = self.hurried(share)
+        other = self.with_time_share(share)
         other.history, other._progress = [], None
         return other
 

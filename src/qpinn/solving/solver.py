@@ -56,13 +56,18 @@ def solve_problem(
         if isinstance(problem, SingularProblem):
             return _solve_singular(search, problem, request, began)
         found = find_start(search) if request.max_cnots is None else _finer_start(search)
-        search, doubt, reason, starts = found.search, found.doubt, found.reason, [found.start, *found.others]
+        search, inherent_error, reason, starts = (
+            found.search,
+            found.inherent_error,
+            found.reason,
+            [found.start, *found.others],
+        )
         fields, gaps, residuals = zip(*(_build(search, start, request) for start in starts), strict=True)
     worst = int(np.argmax(gaps))
     error, init = starts[worst].error + gaps[worst], "random" if request.random_start else "warm"
     advice = _advice(search, starts[worst], request, error)
-    if doubt > error or doubt > search.tolerance:
-        error, advice = max(doubt, error), reason
+    if inherent_error > error or inherent_error > search.tolerance:
+        error, advice = max(inherent_error, error), reason
     named, seconds = dict(zip(search.problem.fields, fields, strict=True)), time.perf_counter() - began
     solution = conclude(search, named, max(residuals), error, init, advice, seconds)
     models = [piece.model for field in fields for piece in field.pieces]
@@ -92,7 +97,7 @@ def _solve_singular(search: Search, problem: SingularProblem, request: Request, 
 def _finer_start(search: Search) -> Found:
     """The most accurate circuit may beat the tolerance. Half of the time is kept for fitting it."""
     tolerance = min(search.tolerance, search.problem.usual_tolerance or _BEYOND_SMALL_CIRCUITS)
-    found = find_start(search.hurried(0.5).about(search.problem, tolerance))
+    found = find_start(search.with_time_share(0.5).about(search.problem, tolerance))
     return found._replace(search=found.search.resumed(search))
 
 
@@ -153,9 +158,11 @@ def _advice(search: Search, start: "Start | Banded", request: Request, error: fl
     if start.error >= error / 2:
         return start.advice
     if request.max_cnots:
-        return f"The budget of {request.max_cnots} CNOTs holds it back; raise that, or ask for a larger tolerance."
+        return (
+            f"The budget of {request.max_cnots} CNOTs limits the accuracy; raise that, or ask for a larger tolerance."
+        )
     if request.rank or request.degrees:
-        return "The fixed rank or degree holds it back; raise them, or leave them out so that they grow."
+        return "The fixed rank or degree limits the accuracy; raise them, or leave them out so that they grow."
     if request.random_start:
         return "Training from a random start stalled; try another seed, or the default model and its warm start."
     if not isinstance(start, WarmStart):

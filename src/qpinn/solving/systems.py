@@ -16,7 +16,7 @@ from qpinn.solving.elements.attempts import Attempt
 from qpinn.solving.elements.pairing import paired
 from qpinn.solving.elements.refiner import Refiner
 from qpinn.solving.elements.start import Start
-from qpinn.solving.lacking import lacking_conditions
+from qpinn.solving.missing_conditions import missing_conditions
 from qpinn.solving.search import Search, WarmStart
 
 # Enough for a picture of a solution that cannot be trusted.
@@ -25,14 +25,14 @@ _ROUGH = 1e-2
 
 @dataclass(frozen=True)
 class Unknowns:
-    """A start for each. `doubt` is an error that the problem itself may add, for the `reason` given.
+    """A start for each. The problem itself may add an `inherent_error`, for the `reason` given.
 
     `again` gives the values (unknowns, N) at points of a nearby problem's solution, or NaN if it finds none.
     """
 
     starts: Sequence[OnElements | OnCells]
     again: Callable[[BoundaryProblem, Array], Array]
-    doubt: float = 0.0
+    inherent_error: float = 0.0
     reason: str = ""
 
 
@@ -49,7 +49,7 @@ def _solve_system(search: Search, problem: BoundaryProblem) -> Unknowns:
     own = paired(problem) if problem.is_system and fits_elements(problem) else None
     if own is None or (data and (data.weight or (problem.open_sides and not search.problem.constants))):
         return _on_cells(search, problem)
-    if own.time and lacking_conditions(own, Start(own).derivatives, own.open_sides):
+    if own.time and missing_conditions(own, Start(own).derivatives, own.open_sides):
         return _on_cells(search, problem)
     if own.time and (fault := fault_at_start(own)):
         return _on_cells(search, problem, fault)
@@ -104,7 +104,7 @@ def _on_cells(search: Search, problem: BoundaryProblem, fault: str = "") -> Unkn
     """Data are left out unless the conditions leave something open, or the user has given them a weight."""
     data = search.problem.data()
     refiner = CellRefiner(search, problem, data if data and data.weight else None)
-    lacking = lacking_conditions(problem, refiner.last.function.derivatives)
+    lacking = missing_conditions(problem, refiner.last.function.derivatives)
     if data and not data.weight and (lacking or refiner.last.is_undetermined):
         refiner = CellRefiner(search, problem, data)
     fault = fault or _fault(problem, "" if data else lacking)

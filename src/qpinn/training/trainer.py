@@ -60,9 +60,9 @@ class Training:
         """The model as a solution, with its error measured against an accurate solve of the same problem."""
         search = Search(self.problem, check_tolerance(tol), self.seed, None, None)
         with np.errstate(all="ignore"):
-            _, start, doubt, *_ = find_start(search, fit=False)
+            _, start, inherent_error, *_ = find_start(search, fit=False)
         fit = search.assess(self.model, self.problem.equations())
-        error = max(start.error, doubt) + distance(fit.answers, start.answers) / fit.unit
+        error = max(start.error, inherent_error) + distance(fit.answers, start.answers) / fit.unit
         search.record("first-order training", self.model.size, fit.residual, error)
         advice = "Train for longer, or use qpinn.solve."
         return conclude(search, {VALUE: Field.of(self.model)}, fit.residual, error, "random", advice, self.seconds)

@@ -104,7 +104,7 @@ class _Residuals:
         ]
         derivatives, market = setting.model_factor * np.vstack([model[:-1], *landed]), setting.market
         in_time = setting.model_factor * model[-1] * column(self._clock_rate, state)
-        in_time -= setting.horizon * column(self._share_rate, state) * model[0]
+        in_time -= setting.time_unit * column(self._share_rate, state) * model[0]
         terms, slopes = hamiltonian(setting, derivatives)
         added = slopes[1 : 1 + len(market.factor_drift.T)].T - market.factor_drift
         prices = np.where(market.factor_volatility != 0, added / market.factor_volatility, 0)

@@ -39,10 +39,10 @@ def advice_on(problem: BoundaryProblem, best: Solved, is_exhausted: bool) -> str
             * bool(far.any())
         )
     if problem.judged != problem.box:
-        return "A condition has a kink or a jump, or contradicts another, and cells follow that slowly; smooth it."
+        return "A condition has a kink or a jump, or contradicts another, so the solution converges slowly; smooth it."
     if best.ratio > 0.8 and best.bound > 0.1 and not is_exhausted:
         return (
-            "There may be no solution: a residual stays however fine the cells, and this is a compromise. Check that "
+            "There may be no solution: a residual remains however fine the mesh, and this is a compromise. Check that "
             "the equations and conditions can all be met; or weaken a nonlinear term, or widen a slit."
         )
-    return "Its finest detail needs more points than memory and time allow; ask for a larger tolerance."
+    return "The finest detail of the solution needs more points than memory and time allow; ask for a larger tolerance."

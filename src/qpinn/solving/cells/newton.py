@@ -116,12 +116,17 @@ class GaussNewton:
         for rows in self._rows:
             residual = rows.residual(self.coefficients)
             squares[list(rows.cells)] += np.sum(residual**2) / len(rows.cells)
-            if rows.is_value and (judged := _emphasis(problem, rows.points) == 1).any():
+            if rows.is_value and (judged := _error_weights(problem, rows.points) == 1).any():
                 peak = max(peak, float(np.abs(residual[judged]).max()) * len(residual) ** 0.5)
-        emphasis = [_emphasis(problem, np.array([cell.box.low, cell.box.high])).max() for cell in self._cells]
-        return Solved(CellFunction(self._cells, self.coefficients), np.sqrt(squares) * emphasis, peak, *self._weakest())
+        error_weights = [_error_weights(problem, np.array([cell.box.low, cell.box.high])).max() for cell in self._cells]
+        return Solved(
+            CellFunction(self._cells, self.coefficients),
+            np.sqrt(squares) * error_weights,
+            peak,
+            *self._condition_estimate(),
+        )
 
-    def _weakest(self) -> tuple[float, bool]:
+    def _condition_estimate(self) -> tuple[float, bool]:
         """By inverse iteration: the most error in a unit of residual, and whether only the ridge limits that."""
         rng = np.random.default_rng(0)
         mode = [(self._units * rng.normal(size=each.shape)).ravel() for each in self.coefficients]
@@ -143,7 +148,7 @@ class GaussNewton:
         )
 
 
-def _emphasis(problem: BoundaryProblem, points: Array) -> Array:
+def _error_weights(problem: BoundaryProblem, points: Array) -> Array:
     """1 where the error is judged, and ever less toward a condition with a kink."""
     box, judged = problem.box, problem.judged
     with np.errstate(all="ignore"):

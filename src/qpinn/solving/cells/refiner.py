@@ -162,7 +162,7 @@ class CellRefiner:
     def advice(self) -> str:
         """After `run`, why the error is no smaller."""
         if not self._is_complete:
-            return "It has more corners, narrow features or separate parts than cells can follow; remove some."
+            return "The domain has more corners, narrow features or parts than the mesh can resolve; remove some."
         if (
             self._is_noise.any()
             and self._best.error < 1

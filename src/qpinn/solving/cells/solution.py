@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpinn.arrays import Array, order_of
-from qpinn.problems.approximation import likeness
+from qpinn.problems.approximation import fitting_equations
 from qpinn.problems.base import Equations
 from qpinn.solution.fields import Field, Piece
 from qpinn.solving.cells.cell import Cell
@@ -64,7 +64,7 @@ class OnCells:
 
     def warm_start(self) -> WarmStart:
         """One series on the whole box from which to train, and against whose answers to measure the result."""
-        search, alike = self._search.quiet(), likeness(self._function.cells[0].geometry, self._values)
+        search, alike = self._search.quiet(), fitting_equations(self._function.cells[0].geometry, self._values)
         series = Refinement(search, alike, self._allowance / self._unit / 4, "series")
         while not series.is_finished:
             series.advance()

@@ -15,7 +15,7 @@ from qpinn.solving.elements.basis import SplineBasis
 from qpinn.solving.elements.function import ElementFunction, element_errors, size_of
 from qpinn.solving.elements.mesh import AxisMesh
 from qpinn.solving.elements.monitor import Monitor
-from qpinn.solving.elements.sides import Opening
+from qpinn.solving.elements.sides import OpenSides
 from qpinn.solving.elements.start import Start
 from qpinn.solving.elements.steady import solve_steady
 from qpinn.solving.elements.stepper import Stepper
@@ -70,7 +70,7 @@ class Discretisation:
         # Shares of a march, and the logarithm of how much a disturbance may grow after each.
         self._growth = np.zeros(1), np.zeros(1)
         axes, self.units = len(problem.space), np.ones(len(problem.equations))
-        self._opened = opened = {axis: Opening(problem, axis) for axis in dict(problem.open_sides)}
+        self._opened = opened = {axis: OpenSides(problem, axis) for axis in dict(problem.open_sides)}
         # Few elements of a high degree make small systems, if the solution is smooth enough to need many digits.
         count = (
             int(np.clip(2 - math.log10(search.tolerance), *_POINTS[axes])) if problem.is_smooth else _POINTS_AT_KINKS
@@ -106,8 +106,10 @@ class Discretisation:
         system = System(problem.equations, conditions, bases, problem.time[0] if problem.time else None)
         self._size = system.size
         for rows in system.equations:
-            slowness = np.prod([mesh.slowness(bases[a], rows.points[:, a]) for a, mesh in self.meshes.items()], axis=0)
-            rows.slowness = slowness if np.any(slowness != 1) else None
+            time_scaling = np.prod(
+                [mesh.time_scaling(bases[a], rows.points[:, a]) for a, mesh in self.meshes.items()], axis=0
+            )
+            rows.time_scaling = time_scaling if np.any(time_scaling != 1) else None
         return system, conditions
 
     def _errors(self, system: System, coefficients: Array, weights: dict[int, Array]) -> dict[int, Array]:

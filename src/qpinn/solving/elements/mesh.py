@@ -9,7 +9,7 @@ from qpinn.arrays import Array
 from qpinn.problems.boundary import BoundaryProblem, Condition
 from qpinn.solving.elements.basis import NodalBasis, SplineBasis
 from qpinn.solving.elements.pairing import completed
-from qpinn.solving.elements.sides import Opening
+from qpinn.solving.elements.sides import OpenSides
 
 # No element is narrower, as a share of its axis, so that rounding leaves its Gauss points apart.
 _NARROWEST = 1e-9
@@ -18,7 +18,9 @@ _NARROWEST = 1e-9
 class AxisMesh:
     """Each element has `count` Gauss points. The range starts with `elements` of them."""
 
-    def __init__(self, problem: BoundaryProblem, axis: int, opening: Opening | None, count: int, elements: int) -> None:
+    def __init__(
+        self, problem: BoundaryProblem, axis: int, opening: OpenSides | None, count: int, elements: int
+    ) -> None:
         self._axis, self._opening, self._count, self._elements = axis, opening, count, elements
         # Around a circle, a spline of an odd order can vanish at every Gauss point, unless their number is odd.
         self._is_odd = axis in problem.periodic and problem.orders[axis] % 2 == 1
@@ -35,15 +37,19 @@ class AxisMesh:
                 weight = weight * np.minimum(np.abs(places - end) / abs(judged - end), 1) ** 2
         return weight
 
-    def slowness(self, basis: SplineBasis, places: Array) -> Array:
-        return self._opening.slowness(basis.breaks[[0, -1]].tolist(), places) if self._opening else np.ones(len(places))
+    def time_scaling(self, basis: SplineBasis, places: Array) -> Array:
+        return (
+            self._opening.time_scaling(basis.breaks[[0, -1]].tolist(), places)
+            if self._opening
+            else np.ones(len(places))
+        )
 
-    def discretise(self, problem: BoundaryProblem, rarity: float, number: int) -> tuple[SplineBasis, list[Condition]]:
+    def discretise(self, problem: BoundaryProblem, action: float, number: int) -> tuple[SplineBasis, list[Condition]]:
         """The basis of the attempt with this `number`, and the conditions that close it."""
         axis, ends = self._axis, list(self._range)
         conditions = [each for each in problem.conditions if each.axis == axis]
         if self._opening:
-            ends = self._opening.ends(rarity, 1.1 + 0.1 * number)
+            ends = self._opening.ends(action, 1.1 + 0.1 * number)
             conditions += self._opening.closures(ends, bool(number % 2))
         conditions = [each for each in conditions if not each.is_interface or ends[0] < each.place < ends[1]]
         interfaces = Counter(each.place for each in conditions if each.is_interface)

@@ -54,7 +54,7 @@ class Monitor:
         """A solution that starts from nothing has only the size that its conditions imply, which is 1."""
         return min(max(self._largest, size, self._starts_from_nothing), self._unit)
 
-    def _relief(self, share: float) -> float:
+    def _damping(self, share: float) -> float:
         """Diffusion spreads an early error at a kink, and shrinks it as the root of the time."""
         return math.sqrt(max(self.strip / share, 1))
 
@@ -67,14 +67,14 @@ class Monitor:
             is_rising = ~self._is_seeded & (self._peaks < 1e-3 * usual)
             own = np.maximum(own, usual * np.maximum(1e-8 * is_rising, self._is_algebraic))
         own = np.maximum(own, 1e-12 * self._starts_from_nothing)
-        return np.asarray(max(self._tolerance, self.of_elements / 3 * self._is_smooth) * own * self._relief(share))
+        return np.asarray(max(self._tolerance, self.of_elements / 3 * self._is_smooth) * own * self._damping(share))
 
     def add(self, step: Step) -> None:
         self.steps.append(step)
         at_end = step.series.sum(axis=1, keepdims=True)
         self._peaks = np.maximum(self._peaks, sizes := self._sizes(at_end))
         self._largest = max(self._largest, float(sizes.max()))
-        scale = self._scale(0) * self._relief(step.end) ** 4 + 1e-300
+        scale = self._scale(0) * self._damping(step.end) ** 4 + 1e-300
         self.errors = {
             axis: np.maximum(self.errors[axis], each / scale) for axis, each in self._errors_of(at_end).items()
         }

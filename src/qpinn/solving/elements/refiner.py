@@ -164,7 +164,7 @@ class Refiner:
         if best.response and (best.rounding > 1e-3 or not self._is_settled):
             # Where the source excites the singular mode, the solution is as large as the response.
             if np.abs(best.function.series).max() > 1e-4 * np.abs(best.response.series).max() > 10:
-                return "There is no solution, or none that rounding leaves: the equation is at resonance, and excited."
+                return "There is no solution, to within rounding: the equation is forced at resonance."
             return UNDETERMINED
         if best.rounding > best.error / 3 or (best.tolerance and best.level < 1e-13):
             return (
@@ -184,7 +184,7 @@ class Refiner:
             )
         if self.is_exhausted or best.reached < 1:
             return (
-                "Its fronts, corners or finest detail need more points than memory and time allow; narrow the domain, "
+                "The fronts, corners or fine detail need more points than memory and time allow; narrow the domain, "
                 "or smooth them."
             )
         if problem.time and not problem.open_sides and best.error > 1e4 * best.level:

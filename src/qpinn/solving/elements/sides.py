@@ -33,7 +33,7 @@ class OpenAxis:
         self._start, self._problem, self._axis = start, start.problem, axis
         self._others, self._order = start.sample(LINES), int(start.problem.own_orders[start.unknown, axis])
         self.growth = 0.0
-        """The logarithm of how much a disturbance grows, which makes up for that much rarity: a front can invade."""
+        """The logarithm of how much a disturbance grows, which makes up for that much action: a front can invade."""
         self.is_unbounded = False
         """Whether `closures` met an edge at which a density is infinite."""
         self.sides = [side for other, side in self._problem.open_sides if other == axis]
@@ -93,12 +93,12 @@ class OpenAxis:
         rounded = round(float(places[0]), 11 - int(np.log10(abs(width) + abs(end)))) + 0.0
         return max(rounded, end) if side else min(rounded, end)
 
-    def _reach(self, rarity: float, side: int) -> float:
-        """The first place scanned that is this rare. Without diffusion rarity jumps, and cannot be interpolated."""
+    def _reach(self, action: float, side: int) -> float:
+        """The first place scanned that is this rare. Without diffusion the action jumps, and cannot be interpolated."""
         places = self.extent.places[side]
-        return float(places[min(np.searchsorted(self.extent.rarities[side], rarity), len(places) - 1)])
+        return float(places[min(np.searchsorted(self.extent.actions[side], action), len(places) - 1)])
 
-    def slowness(self, ends: list[float], places: Array) -> Array:
+    def time_scaling(self, ends: list[float], places: Array) -> Array:
         """Without diffusion, a frozen end would send in a kink. So time slows to a halt toward it, out of reach."""
         depth = np.zeros(len(places))
         for side in self.sides if self._order == 1 else ():
@@ -112,14 +112,14 @@ class OpenAxis:
 
     def weight(self, places: Array) -> Array:
         """Only diffusion damps an error from afar. Without it, ripples outrun the solution."""
-        rarity = (self.extent.rarity(places) - self.growth).clip(0)
-        return np.exp(-rarity / 2) if self._order > 1 else np.ones(len(places))
+        action = (self.extent.action(places) - self.growth).clip(0)
+        return np.exp(-action / 2) if self._order > 1 else np.ones(len(places))
 
-    def ends(self, rarity: float, widening: float) -> list[float]:
-        """Of a domain that covers the state up to this rarity. Widening makes up for coefficients that change."""
+    def ends(self, action: float, widening: float) -> list[float]:
+        """Of a domain that covers the state up to this action. Widening makes up for coefficients that change."""
         ends = list(self._range)
         for side in self.sides:
-            beyond = (self._reach(rarity + self.growth, side) - ends[side]) * (widening + 0.5 * (self._order == 1))
+            beyond = (self._reach(action + self.growth, side) - ends[side]) * (widening + 0.5 * (self._order == 1))
             beyond += (2 * side - 1) * (widening - 1) * (self._range[1] - self._range[0]) / 10
             room = self.extent.state.edges[side] - ends[side]
             ends[side] = self.extent.state.edges[side] if abs(beyond) >= 0.8 * abs(room) else ends[side] + beyond
@@ -167,7 +167,7 @@ class OpenAxis:
         return [self._derivative(int(not turn), frozen=True)]
 
 
-class Opening:
+class OpenSides:
     """An open axis, which must suit every unknown that moves along it."""
 
     def __init__(self, problem: BoundaryProblem, axis: int) -> None:
@@ -180,11 +180,11 @@ class Opening:
     def weight(self, places: Array) -> Array:
         return np.asarray(np.max([part.weight(places) for part in self.parts], axis=0))
 
-    def slowness(self, ends: list[float], places: Array) -> Array:
-        return np.asarray(np.min([part.slowness(ends, places) for part in self.parts], axis=0))
+    def time_scaling(self, ends: list[float], places: Array) -> Array:
+        return np.asarray(np.min([part.time_scaling(ends, places) for part in self.parts], axis=0))
 
-    def ends(self, rarity: float, widening: float) -> list[float]:
-        lows, highs = zip(*(part.ends(rarity, widening) for part in self.parts), strict=True)
+    def ends(self, action: float, widening: float) -> list[float]:
+        lows, highs = zip(*(part.ends(action, widening) for part in self.parts), strict=True)
         return [min(lows), max(highs)]
 
     def closures(self, ends: list[float], turn: bool) -> list[Condition]:

@@ -69,9 +69,8 @@ class Start:
         stencils, found = list(map(self._stencil, relation.orders)), np.zeros((len(relation.orders), len(points)))
         moves = np.array([move for stencil in stencils for _, move in stencil])
         values = self.values((moves[:, None] + points).reshape(-1, points.shape[1]))
-        parts = np.split(
-            values.reshape(len(moves), len(points), *values.shape[1:]), np.cumsum(list(map(len, stencils)))
-        )
+        ends = np.cumsum([len(stencil) for stencil in stencils])
+        parts = np.split(values.reshape(len(moves), len(points), *values.shape[1:]), ends)
         for row, slot, stencil, part in zip(found, self._slots_in(relation), stencils, parts, strict=False):
             if slot in self._slots:
                 total = np.array([weight for weight, _ in stencil]) @ part[:, :, *slot]

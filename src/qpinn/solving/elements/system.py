@@ -47,7 +47,7 @@ class Rows:
         for axis, grid in zip(bases, np.meshgrid(*(places[axis] for axis in bases), indexing="ij"), strict=True):
             self.points[:, axis] = grid.ravel()
         self.is_spatial = orders[:, list(bases)].any(axis=1)
-        self.slowness: Array | None = None
+        self.time_scaling: Array | None = None
         """A factor on each time derivative in each row."""
         self.in_time = orders.sum(axis=1) - orders[:, list(bases)].sum(axis=1)
         """How many times each of the relation's derivatives is taken in time."""
@@ -148,7 +148,7 @@ class System:
             derivatives, points = part.derivatives(series), np.repeat(part.points, len(times), axis=0)
             if self._time is not None:
                 points[:, self._time] = np.tile(times, len(part.points))
-            factors = 1.0 if part.slowness is None else part.slowness[:, None] ** part.in_time[:, None, None]
+            factors = 1.0 if part.time_scaling is None else part.time_scaling[:, None] ** part.in_time[:, None, None]
             values, own = part.relation(points, (factors * derivatives).reshape(len(derivatives), -1))
             residual[part.rows] += part.sign * values.reshape(-1, len(times))
             slopes.append(part.sign * factors * own.reshape(derivatives.shape))

@@ -70,11 +70,11 @@ class Refinement:
         size = self.fit.model.size
         # Far from convergence the answers wander, so a small series gets more room to prove itself.
         limit = min(max(3 * self._last_gain[0], 600 * (self.best.error > 1e-6)), _MOST_COEFFICIENTS)
-        stalled = _LEAST_GROWTH * size > limit or (size > _COSTLY and self._is_hopeless())
+        stalled = _LEAST_GROWTH * size > limit or (size > _COSTLY and self._is_out_of_reach())
         is_met = self.error <= self.goal * (_NEAR_ENOUGH if size > _COSTLY else 1)
         return is_met or stalled or not (self._can_grow and self._search.has_time(self.seconds))
 
-    def _is_hopeless(self) -> bool:
+    def _is_out_of_reach(self) -> bool:
         """Whether even half again the recent rate of progress would gain under a digit and miss the tolerance."""
         old, new = self._rounds[-3:][0], self.fit
         if not (new.model.size > old.model.size and 0 < old.residual * new.residual < math.inf):

@@ -41,8 +41,12 @@ def find_warm_start(search: Search, equations: Equations | None = None) -> WarmS
     if search.problem.may_be_undetermined and series.descent.is_usable():
         # A residual is mostly short waves, which the equation damps, so its full effect counts only as it nears 1.
         effect = _amplification(series) * start.fit.residual / start.fit.unit
-        doubt = min(max(effect / 1000, 10 * effect**2), 1.0)
-        return replace(start, doubt=doubt, advice=_ILL_CONDITIONED) if doubt > start.error else start
+        inherent_error = min(max(effect / 1000, 10 * effect**2), 1.0)
+        return (
+            replace(start, inherent_error=inherent_error, advice=_ILL_CONDITIONED)
+            if inherent_error > start.error
+            else start
+        )
     return start
 
 

@@ -25,11 +25,11 @@ _MOST_SPLINE_POINTS = 50_000
 
 @dataclass(frozen=True, eq=False)
 class Adaptation:
-    """What is known after the `marches` so far. The domain covers `region` up to `rarity`."""
+    """What is known after the `marches` so far. The domain covers `region` up to `action`."""
 
     evolution: Evolution
     region: Region
-    rarity: float
+    action: float
     sensitivities: Array
     goal: float
     marches: list[March]
@@ -45,7 +45,7 @@ class Adaptation:
         """A capped gradient, then splines, then splines with reflecting ends, then finer ones."""
         if capped := self._capped(resolution):
             return capped
-        if (safer := self.safer(resolution)) or not breaks:
+        if (safer := self.stabilised(resolution)) or not breaks:
             return safer
         if set(self.evolution.moving) - set(breaks) and self.marches and self.marches[-1].is_like(resolution):
             # The same splines were stable before, so the polynomial along the other axes is to blame.
@@ -80,11 +80,11 @@ class Adaptation:
             return resolution
         # With kinks in one or two states, splines cost little and a polynomial would only crawl.
         if not evolution.is_smooth and not resolution.meshes and 0 < len(evolution.moving) < MOST_SPLINES:
-            return self.safer(resolution)
+            return self.stabilised(resolution)
         # A march's error is known only after the next, so its residual may show progress first.
         alike = [each for each in self.marches[-3:-1] if each.is_like(resolution)]
         if alike and march.error > alike[-1].error / 4 and march.residual > alike[-1].residual / 4:
-            return self.safer(resolution, _LEAP * march.trajectory.grid.size)
+            return self.stabilised(resolution, _LEAP * march.trajectory.grid.size)
         return None
 
     def _refined(self, march: March, most_points: int) -> Resolution:
@@ -105,20 +105,20 @@ class Adaptation:
         """
         moving, found = self.evolution.moving, []
         for axis, extent in enumerate(self.region):
-            meets_corner = (extent.rarity(np.array(extent.state.corners)) < self.rarity).any()
+            meets_corner = (extent.action(np.array(extent.state.corners)) < self.action).any()
             is_logarithm = extent.state.axis.is_logarithmic and axis in moving
-            meets_end = is_logarithm and (len(moving) == 1 or max(map(extent.trespass, (0, 1))) > self.goal)
+            meets_end = is_logarithm and (len(moving) == 1 or max(map(extent.exit_probability, (0, 1))) > self.goal)
             if (meets_corner or meets_end) and axis not in resolution.meshes:
                 found.append(axis)
         return found
 
-    def safer(self, resolution: Resolution, most_points: float = math.inf) -> Resolution | None:
+    def stabilised(self, resolution: Resolution, most_points: float = math.inf) -> Resolution | None:
         """With splines on the states that move or, if they are many or have them, on the least resolved axes."""
         axes = [axis for axis in self.evolution.moving if axis not in resolution.meshes]
         room = MOST_SPLINES - len(resolution.meshes)
         if self.marches and not 0 < len(axes) < room:
             last = self.marches[-1]
-            residuals = Evidence(last.trajectory, self.sensitivities).along_axes(self.rarity)
+            residuals = Evidence(last.trajectory, self.sensitivities).along_axes(self.action)
             worst = max(last.residual * bool(resolution.meshes), *residuals.values(), 0.0)
             least = max(worst / 100, self.goal)
             rough = [axis for axis, size in residuals.items() if axis not in resolution.meshes and size > least]
@@ -126,5 +126,5 @@ class Adaptation:
         if not 0 < len(axes) <= room:
             return None
         safer = resolution.with_splines(axes)
-        size = safer.size(safer.breaks(self.region, self.rarity))
+        size = safer.size(safer.breaks(self.region, self.action))
         return safer if size <= min(most_points, _MOST_SPLINE_POINTS) else None

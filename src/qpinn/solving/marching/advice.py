@@ -19,7 +19,7 @@ def advice(marcher: Marcher | ConstrainedMarcher, march: March, evolution: Evolu
         )
     for extent in marcher.region:
         for side, edge in enumerate(extent.state.edges):
-            if extent.trespass(side) > min(march.error, 1) / 1000:
+            if extent.exit_probability(side) > min(march.error, 1) / 1000:
                 axis = extent.state.axis
                 place = round(float(axis.value(edge)), 6 - int(math.log10(axis.high - axis.low))) + 0.0
                 return (

@@ -84,7 +84,7 @@ class Budget:
         now = time.monotonic()
         self._reserve = (self._stepped - self._began) / 3 + 4 * (now - self._stepped)
 
-    def is_hopeless(self, works: list[float], errors: list[float], goal: float) -> bool:
+    def is_out_of_reach(self, works: list[float], errors: list[float], goal: float) -> bool:
         """Whether marches have become slow and, even at twice their rate of progress, would run out before the goal."""
         if len(works) < 3 or works[-1] < MOST_WORK / 20 or not errors[0] < math.inf:
             return False

@@ -109,8 +109,8 @@ class ConstrainedMarcher:
             self._refine()
         except ExhaustedError:
             self.is_too_large = True
-        self.emphasis = self._reader.emphasis(self.best.trajectory, self._evolution.constrained)
-        self.sensitivities = self.emphasis.sensitivities
+        self.sensitivity_profile = self._reader.sensitivity_profile(self.best.trajectory, self._evolution.constrained)
+        self.sensitivities = self.sensitivity_profile.sensitivities
 
     def _refine(self) -> None:
         """Each march refines one thing, so that its move measures the error from that: the largest, or else the next
@@ -146,7 +146,7 @@ class ConstrainedMarcher:
                 last.error = march.residual
                 return
             self.best = last = march
-            if march.error <= self.goal or march.trajectory.step_error > 0.1 or self._is_hopeless(march):
+            if march.error <= self.goal or march.trajectory.step_error > 0.1 or self._is_out_of_reach(march):
                 return
             refined = max(errors, key=lambda name: (not moves[name], errors[name]))
             if refined == "others":
@@ -156,12 +156,12 @@ class ConstrainedMarcher:
                 steps = sizes.steps + (refined == "steps" or evolution.is_steady)
                 sizes = replace(sizes, steps=steps, spacing=sizes.spacing + (refined == "spacing"))
 
-    def _is_hopeless(self, march: March) -> bool:
+    def _is_out_of_reach(self, march: March) -> bool:
         """Whether the next march would run out before its end, or more of them before the goal."""
         self._progress.append((self._budget.work, march.error))
         works, errors = map(list, zip(*self._progress[::-2][2::-1], strict=True))
         is_last = self._budget.spent + 2 * works[-1] > MOST_WORK
-        self.is_too_large = is_last or self._budget.is_hopeless(works, errors, self.goal)
+        self.is_too_large = is_last or self._budget.is_out_of_reach(works, errors, self.goal)
         return self.is_too_large
 
 

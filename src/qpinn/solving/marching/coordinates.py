@@ -32,7 +32,7 @@ def smooth_axes(evolution: Evolution, chosen: Iterable[int]) -> list[Axis]:
         kinds = [_WHOLE, _WHOLE]
         for side, (edge, end) in enumerate(zip(state.edges, state.wanted, strict=True)):
             kind = _kind(evolution, axis, side) if np.isfinite(edge) else _WHOLE
-            if kind == _PROPORTIONAL or (kind and region()[axis].rarity(np.array((edge + end) / 2)) < _UNREACHED):
+            if kind == _PROPORTIONAL or (kind and region()[axis].action(np.array((edge + end) / 2)) < _UNREACHED):
                 kinds[side] = kind
         origins = [edge for edge, kind in zip(state.edges, kinds, strict=True) if kind]
         # A logarithm cannot hold a range that reaches the edge.

@@ -36,7 +36,7 @@ class Evidence:
     def _residuals(self, points: Array) -> Array:
         """At points (times, P, states), as errors in the answers, times the chance of reaching each."""
         grid, flat = self._grid, points.reshape(-1, points.shape[-1])
-        chance = np.exp(-sum(rule.extent.rarity(along) for rule, along in zip(grid.rules, flat.T, strict=True)))
+        chance = np.exp(-sum(rule.extent.action(along) for rule, along in zip(grid.rules, flat.T, strict=True)))
         derivatives = grid.inputs_at(self._unknowns, points, self._orders).reshape(-1, len(flat))
         rates = grid.evolution.rate(grid.evolution.prepare(np.repeat(self._times, points.shape[1]), flat), derivatives)[
             0
@@ -45,27 +45,27 @@ class Evidence:
         residuals = self._sensitivities[0] * chance * np.abs(rates - interpolated)
         return np.nan_to_num(residuals, nan=np.inf, posinf=np.inf).reshape(points.shape[:2])
 
-    def _within(self, rarity: float) -> Array:
+    def _within(self, action: float) -> Array:
         """The low and the high ends (2, states). A polynomial can be read past its points, and a spline cannot."""
-        ends = np.array([rule.extent.within(rarity) for rule in self._grid.rules])
+        ends = np.array([rule.extent.within(action) for rule in self._grid.rules])
         for axis, rule in self._grid.splines.items():
             ends[axis] = ends[axis].clip(*rule.ends)
         return ends.T
 
-    def residual(self, rarity: float, rng: np.random.Generator) -> float:
-        """The largest on fresh points, each of which roams along one axis up to this rarity."""
+    def residual(self, action: float, rng: np.random.Generator) -> float:
+        """The largest on fresh points, each of which roams along one axis up to this action."""
         states, count = len(self._grid.rules), len(self._times) * _POINTS_A_TIME
         if not states:
             return 0.0
         roams = rng.integers(states, size=(count, 1)) == np.arange(states)
-        low, high = np.where(roams, self._within(rarity)[:, None], self._within(0.0)[:, None])
+        low, high = np.where(roams, self._within(action)[:, None], self._within(0.0)[:, None])
         points = low + (high - low) * hammersley(count, states, rng)
         return float(self._residuals(points.reshape(len(self._times), -1, states)).max())
 
-    def along_axes(self, rarity: float) -> dict[int, float]:
+    def along_axes(self, action: float) -> dict[int, float]:
         """For each Leja axis, the largest residual on a line of the grid along it, to which no other axis adds."""
         grid = self._grid
-        low, high = self._within(rarity)[..., None]
+        low, high = self._within(action)[..., None]
         places = spread(low, high, _POINTS_A_TIME)
         # Along the splines, any of their own points will do.
         nodes = np.random.default_rng(0).choice(

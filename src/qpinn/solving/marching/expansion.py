@@ -47,7 +47,7 @@ class Terms:
 
 
 @dataclass(frozen=True, eq=False)
-class Emphasis:
+class SensitivityProfile:
     """Along the logarithm of a quantity: the shares (3, places) of the largest `sensitivities` to F and two
     derivatives that hold at each of `places`. Below them they grow as the quantity falls."""
 
@@ -79,11 +79,11 @@ class Expansion:
         box: Box,
         allowance: float,
         time_degree: int,
-        emphasis: Emphasis | None = None,
+        sensitivity_profile: SensitivityProfile | None = None,
         state_degree: int = _STATE_DEGREE,
     ) -> None:
-        """With `emphasis`, states other than its own get half of `state_degree`."""
-        grid, self.box, self._emphasis = trajectory.grid, box, emphasis
+        """With `sensitivity_profile`, states other than its own get half of `state_degree`."""
+        grid, self.box, self._sensitivity_profile = trajectory.grid, box, sensitivity_profile
         self._dense = [*(1 + axis for axis in grid.splines), 0]
         self._sparse = {1 + axis: degrees for axis, degrees in zip(grid.smooth, grid.leja.indices.T, strict=True)}
         orders: Orders = tuple((0, *order) for order in grid.evolution.orders)
@@ -99,7 +99,7 @@ class Expansion:
         room = _MOST_COEFFICIENTS / (time_degree * len(grid.leja))
         coefficients = coefficients.reshape(*grid.shape, -1)
         for place, (axis, spline) in enumerate(grid.splines.items(), 1):
-            most = state_degree // 2 if emphasis and axis != emphasis.axis else state_degree
+            most = state_degree // 2 if sensitivity_profile and axis != sensitivity_profile.axis else state_degree
             degree = int(min(most, max(room ** (1 / len(grid.splines)), 16)))
             basis = self._add_state(1 + axis, spline.extent, degree, min(allowance, 0.01) ** 0.5)
             projection = basis.weighted * basis.weights @ spline.table(basis.points)[0]
@@ -117,8 +117,8 @@ class Expansion:
         low, high = max(low, self.box.low[axis]), min(high, self.box.high[axis])
         wanted, share = (np.linspace(low, high, 65), 1.0) if low <= high else (points, outside)
         self._samples[axis] = share * basis.table(wanted, 2)
-        if self._emphasis and axis == 1 + self._emphasis.axis:
-            self._samples[axis] *= self._emphasis.at(wanted)[:, None]
+        if self._sensitivity_profile and axis == 1 + self._sensitivity_profile.axis:
+            self._samples[axis] *= self._sensitivity_profile.at(wanted)[:, None]
         return basis
 
     def _importance(self, samples: dict[int, Array]) -> Array:

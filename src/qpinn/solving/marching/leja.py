@@ -45,7 +45,7 @@ class LejaRule:
 
     def __init__(self, extent: Extent, degree: int) -> None:
         self.extent, self.degree = extent, degree
-        # The polynomials of degree p have their mass within a rarity of 2p.
+        # The polynomials of degree p have their mass within an action of 2p.
         self.ends = extent.within(2 * degree + 4)
         candidates = spread(*self.ends, 201 + 8 * degree)
         self.basis = OrthonormalBasis(candidates, extent.weight(candidates), degree)

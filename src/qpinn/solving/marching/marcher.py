@@ -24,7 +24,7 @@ _PATIENCE = 4
 # Of the tolerance; the rest is for dropping small terms afterwards. To keep more of those is cheaper than a slow march.
 _SHARE, _SHARE_IF_SLOW = 0.7, 0.85
 _SLOW_WORK = MOST_WORK / 300
-# A factor on the rarity, so that the domain grows even where that is misjudged.
+# A factor on the action, so that the domain grows even where that is misjudged.
 _WIDENING = 1.2
 
 
@@ -42,7 +42,7 @@ class Marcher:
         self._last = Resolution.of_degree(len(self._evolution.states), 2)
         self._first = self._last
         self._next: Resolution | None = self._first
-        self._step_tolerance, self._rarity = math.inf, 0.0
+        self._step_tolerance, self._action = math.inf, 0.0
         self._is_settled, self._fruitless = False, 0
         self.failure: float | None = None
         self.is_met = self.is_too_large = False
@@ -57,7 +57,7 @@ class Marcher:
 
     @property
     def _adaptation(self) -> Adaptation:
-        return Adaptation(self._evolution, self.region, self._rarity, self.sensitivities, self.goal, self._marches)
+        return Adaptation(self._evolution, self.region, self._action, self.sensitivities, self.goal, self._marches)
 
     @property
     def is_too_rough(self) -> bool:
@@ -84,7 +84,7 @@ class Marcher:
         except ExhaustedError:
             following, self.is_too_large = None, True
         if following and self._fruitless >= _PATIENCE and following.is_of_a_kind_with(resolution):
-            following = self._adaptation.safer(following)
+            following = self._adaptation.stabilised(following)
         if following and not following.is_of_a_kind_with(resolution):
             self._fruitless = 0
         self._next = following
@@ -101,7 +101,7 @@ class Marcher:
     def _attempt(self, resolution: Resolution) -> Resolution | None:
         """March once, and choose the next resolution, if there is to be one."""
         best, stages = best_of(self._marches), self._tighten(resolution)
-        breaks = resolution.breaks(self.region, self._rarity)
+        breaks = resolution.breaks(self.region, self._action)
         if (points := resolution.size(breaks) * stages) > self._budget.most_points() or resolution.is_too_fine(breaks):
             if len(self._marches) < 2 and self.failure is None:
                 self._refuse_too_large(points)
@@ -110,7 +110,7 @@ class Marcher:
             march = self._march(resolution, resolution.grid(self._evolution, self.region, breaks), stages)
         except UnstableError as failure:
             self.failure, self._fruitless = failure.reached, self._fruitless + 1
-            self._step_tolerance, self._rarity = 2 * self._step_tolerance, self._rarity / _WIDENING
+            self._step_tolerance, self._action = 2 * self._step_tolerance, self._action / _WIDENING
             return self._adaptation.after_failure(resolution, breaks)
         self.failure = None
         self._fruitless = self._fruitless + 1 if march.error >= (best.error if best else math.inf) / 2 else 0
@@ -122,7 +122,7 @@ class Marcher:
         if self.is_met or (self._evolution.is_steady and march.trajectory.step_error > 1):
             return None
         alike = [each for each in self._marches[-3:] if each.is_like(resolution)]
-        if self._budget.is_hopeless([each.work for each in alike], [each.error for each in alike], self.goal):
+        if self._budget.is_out_of_reach([each.work for each in alike], [each.error for each in alike], self.goal):
             raise ExhaustedError
         self._follow(march)
         return self._adaptation.after_success(self._budget.most_points())
@@ -133,7 +133,7 @@ class Marcher:
         expected = min(best.error, best.residual, 1) if best else float(is_rough)
         aim = max(self.goal, expected * (1e-3 if is_rough else 1e-5))
         self._step_tolerance = min(self._step_tolerance, aim) / 2
-        self._rarity = max(_WIDENING * self._rarity, 2 - math.log(aim))
+        self._action = max(_WIDENING * self._action, 2 - math.log(aim))
         # About one stage for each digit is quickest, but a kink that moves limits the order.
         pairs = math.ceil(-math.log10(self._step_tolerance) / 2.2)
         # A small grid costs little more than its calls, and longer steps make fewer of those.
@@ -150,7 +150,7 @@ class Marcher:
             trajectory = stepper.march(self._step_tolerance, self._first_step(grid), self._stops)
         answers = self._reader.answers(trajectory)
         evidence = Evidence(trajectory, self.sensitivities, budget.check_time)
-        residual, tails = evidence.residual(self._rarity, self._search.rng), evidence.tails(resolution)
+        residual, tails = evidence.residual(self._action, self._search.rng), evidence.tails(resolution)
         budget.finish()
         march = March(resolution, trajectory, answers, residual, tails, budget.work, budget.passes)
         set_errors(march, self._marches, self._convergence(march))

@@ -13,7 +13,7 @@ import numpy as np
 
 from qpinn.arrays import Array, Box
 from qpinn.problems.domain import Axis
-from qpinn.solving.marching.expansion import Emphasis, Expansion, Terms
+from qpinn.solving.marching.expansion import Expansion, SensitivityProfile, Terms
 from qpinn.solving.marching.pieces import Part
 from qpinn.solving.marching.radau import Trajectory
 from qpinn.solving.marching.stops import find_stops
@@ -36,18 +36,31 @@ class ProbedCutter:
     unresolved = 0.0
 
     def __init__(
-        self, trajectory: Trajectory, emphasis: Emphasis, clock: Axis, box: Box, allowance: float, probes: Array
+        self,
+        trajectory: Trajectory,
+        sensitivity_profile: SensitivityProfile,
+        clock: Axis,
+        box: Box,
+        allowance: float,
+        probes: Array,
     ) -> None:
-        evolution, self._axis = trajectory.grid.evolution, 1 + emphasis.axis
+        evolution, self._axis = trajectory.grid.evolution, 1 + sensitivity_profile.axis
         self._box, self._allowance, self._probes = box, allowance, probes
         self._dates = clock.coordinate(1 - np.array(find_stops(evolution)))
-        self._floor = evolution.states[emphasis.axis].wanted[0] - _MARGIN
+        self._floor = evolution.states[sensitivity_profile.axis].wanted[0] - _MARGIN
 
         @cache
         def terms(plan: _Plan) -> Terms:
             degree = _DEGREES[plan.rung]
             expansion = Expansion(
-                trajectory, emphasis.sensitivities, clock, plan.box, allowance, degree // 2, emphasis, degree
+                trajectory,
+                sensitivity_profile.sensitivities,
+                clock,
+                plan.box,
+                allowance,
+                degree // 2,
+                sensitivity_profile,
+                degree,
             )
             return expansion.terms(_ROUGH if self._is_below(plan.box) else allowance / 3 / 1.3**plan.rung)
 

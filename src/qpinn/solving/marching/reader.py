@@ -4,7 +4,7 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.problems.evolution import PROBES_A_TIME, EvolvingProblem
-from qpinn.solving.marching.expansion import Emphasis
+from qpinn.solving.marching.expansion import SensitivityProfile
 from qpinn.solving.marching.radau import Trajectory
 from qpinn.solving.search import Search
 
@@ -36,11 +36,11 @@ class Reader:
         """The largest of those, about a solution of zero."""
         return self._local_sensitivities(np.zeros((self._rows, len(self._times)))).max(axis=1)
 
-    def emphasis(self, trajectory: Trajectory, axis: int) -> Emphasis:
+    def sensitivity_profile(self, trajectory: Trajectory, axis: int) -> SensitivityProfile:
         """The largest about this solution; and how they fall along a state, toward whose low end they peak."""
         about = trajectory(self._times[::PROBES_A_TIME], self._points, self._orders).reshape(self._rows, -1)
         places = self._points[..., axis].ravel()
         local = self._local_sensitivities(about)[:, (order := np.argsort(places))]
         own = local[[self._evolution.order(*[axis] * count) or 0 for count in range(3)]]
         above = np.maximum.accumulate(own[:, ::-1], axis=1)[:, ::-1] + 1e-300
-        return Emphasis(local.max(axis=1), axis, places[order], above / above[:, :1])
+        return SensitivityProfile(local.max(axis=1), axis, places[order], above / above[:, :1])

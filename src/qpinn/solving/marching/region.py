@@ -1,11 +1,12 @@
 """How far past their ranges the states wander, which decides the domain and how much each place in it counts.
 
 Linearised about a solution, the equation is that of a diffusion with drift b and half variance D, and an error at y
-reaches the answers as often as that diffusion reaches y. Along one axis the chance is at most exp(-rarity), where
+reaches the answers as often as that diffusion reaches y. Along one axis the chance is at most exp(-action), where
 
-    rarity(y) = max over E >= 0 of [integral from the range to y of (sqrt(b^2 + 4D(E - V)) - b)/(2D), less E * time]
+    action(y) = max over E >= 0 of [integral from the range to y of (sqrt(b^2 + 4D(E - V)) - b)/(2D), less E * time]
 
-is Chernoff's bound on the time of arrival. For a normal state, k deviations are a rarity of k^2/2.
+is Chernoff's bound on the time of arrival: the least action of a path to y, in Freidlin and Wentzell's sense.
+For a normal state, k deviations are an action of k^2/2.
 
 V is zero where the solution is known. Further out it is k times the rate that the solution lacks, for an equation with
 the term k D F_y^2, in which exp(kF) is the linear quantity. Paths shun a negative V, and are drawn to a positive one.
@@ -43,11 +44,11 @@ _OUTWARD = np.array([[-1.0], [1.0]])
 
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """One state's rarity and diffusion at `places`, each (2, points): outward from the low and the high end."""
+    """One state's action and diffusion at `places`, each (2, points): outward from the low and the high end."""
 
     state: State
     places: Array
-    rarities: Array
+    actions: Array
     diffusions: Array
     chances: Array
     """Of reaching the last place on each side."""
@@ -57,25 +58,25 @@ class Extent:
         """Of a state that does not move."""
         return cls(state, np.array(state.wanted)[:, None], np.zeros((2, 1)), np.zeros((2, 1)), np.zeros(2))
 
-    def within(self, rarity: float) -> tuple[float, float]:
+    def within(self, action: float) -> tuple[float, float]:
         """The interval outside of which the state is rarer than this."""
-        low, high = (np.interp(rarity**0.5, r**0.5, y) for r, y in zip(self.rarities, self.places, strict=True))
+        low, high = (np.interp(action**0.5, r**0.5, y) for r, y in zip(self.actions, self.places, strict=True))
         return float(low), float(high)
 
-    def covering(self, rarity: float) -> list[float]:
+    def covering(self, action: float) -> list[float]:
         """As `within`, but out to any edge that is nearly reached."""
-        sides = zip(self.within(rarity), self.state.edges, self.state.wanted, strict=True)
+        sides = zip(self.within(action), self.state.edges, self.state.wanted, strict=True)
         return [edge if abs(end - edge) <= abs(end - own) / 10 else end for end, edge, own in sides]
 
     def _at(self, table: Array, points: Array) -> Array:
         return np.interp(points, np.append(self.places[0, ::-1], self.places[1]), np.append(table[0, ::-1], table[1]))
 
-    def rarity(self, points: Array) -> Array:
-        return self._at(self.rarities**0.5, points) ** 2
+    def action(self, points: Array) -> Array:
+        return self._at(self.actions**0.5, points) ** 2
 
     def weight(self, points: Array) -> Array:
         """The square root of the state's density, relative to its range."""
-        return np.exp(-self.rarity(points) / 2)
+        return np.exp(-self.action(points) / 2)
 
     def diffusion(self, points: Array) -> Array:
         return self._at(self.diffusions, points)
@@ -90,7 +91,7 @@ class Extent:
         """Whether the state is carried to an end that its coordinate never reaches."""
         return self.chances[side] > 0.5 and (self.state.axis.is_logarithmic or np.isinf(self.state.edges[side]))
 
-    def trespass(self, side: int) -> float:
+    def exit_probability(self, side: int) -> float:
         """The chance that the state gets to an edge at which the equation is not defined."""
         is_harmless = np.isinf(self.state.edges[side]) or (self.is_closed(side) and not self.runs_away(side))
         return 0.0 if is_harmless else float(self.chances[side])
@@ -117,13 +118,13 @@ def find_region(evolution: Evolution, solved: Solved | None = None, earlier: Reg
         is_known = _OUTWARD * (places - ends) <= 0
         last_known = np.take_along_axis(rate, (is_known.sum(axis=-1, keepdims=True) - 1).clip(0)[None], axis=-1)
         potential = np.where(is_known | ~(diffusion > 0), 0, curvature * (rate - last_known) / (2 * diffusion))
-        rarities = _rarities(places, drift, diffusion, potential, jumps)
+        actions = _actions(places, drift, diffusion, potential, jumps)
     for line, axis in enumerate(moving):
-        own, rarity = places[line], rarities[line]
+        own, action = places[line], actions[line]
         # A logarithm is cut short even where it is not rare, as the solution there tends to a straight line.
         least = np.abs(own - own[:, :1]) * states[axis].axis.is_logarithmic
         diffusions = np.nan_to_num(diffusion[:, line]).max(axis=0)
-        region[axis] = Extent(states[axis], own, np.maximum(rarity, least), diffusions, np.exp(-rarity[:, -1]))
+        region[axis] = Extent(states[axis], own, np.maximum(action, least), diffusions, np.exp(-action[:, -1]))
     return region
 
 
@@ -131,8 +132,8 @@ def extent_of(state: State, dynamics: Callable[[Array], tuple[Array, Array]]) ->
     """From the outward drift and the diffusion at places (2, points), each on several lines: (LINES, 2, points)."""
     places = _scan(state)
     drift, diffusion = (each[:, None] for each in dynamics(places))
-    (rarity,) = _rarities(places[None], drift, diffusion, np.zeros_like(drift))
-    return Extent(state, places, rarity, np.nan_to_num(diffusion[:, 0]).max(axis=0), np.exp(-rarity[:, -1]))
+    (action,) = _actions(places[None], drift, diffusion, np.zeros_like(drift))
+    return Extent(state, places, action, np.nan_to_num(diffusion[:, 0]).max(axis=0), np.exp(-action[:, -1]))
 
 
 def _scan(state: State) -> Array:
@@ -189,7 +190,7 @@ def _with_jumps(
     return np.where(longest > 0, high, cost)
 
 
-def _rarities(
+def _actions(
     places: Array, drift: Array, diffusion: Array, potential: Array, jumps: Sequence[tuple[Array, Array]] = ()
 ) -> Array:
     """The least over the lines of each axis: shape (axes, 2, points)."""
@@ -200,9 +201,9 @@ def _rarities(
     cost = _with_jumps(cost, price, drift, diffusion, jumps) if jumps else cost
     widths = np.abs(np.diff(places))
     steps = np.fmin((cost[..., 1:] + cost[..., :-1]) / 2 * widths, _NEVER * (widths > 0))
-    action = np.cumulative_sum(steps, axis=-1, include_initial=True)
+    travel = np.cumulative_sum(steps, axis=-1, include_initial=True)
     # A path may also travel for half of the time, and stay for the rest.
     gain = np.nan_to_num(potential - drift**2 / (4 * diffusion), neginf=0)
-    direct, hurried = ((action - share * _RATES).max(axis=0) for share in (1, 0.5))
-    rarities = np.fmin(direct, np.where(hurried < _NEVER / 2, hurried - gain.clip(0) * times / 2, np.nan)).min(axis=0)
-    return np.minimum.accumulate(rarities[..., ::-1], axis=-1)[..., ::-1].clip(0, _NEVER)
+    direct, hurried = ((travel - share * _RATES).max(axis=0) for share in (1, 0.5))
+    actions = np.fmin(direct, np.where(hurried < _NEVER / 2, hurried - gain.clip(0) * times / 2, np.nan)).min(axis=0)
+    return np.minimum.accumulate(actions[..., ::-1], axis=-1)[..., ::-1].clip(0, _NEVER)

@@ -11,7 +11,7 @@ from qpinn.problems.domain import Axis, hammersley, toward_ends
 from qpinn.problems.evolution import Evolution, landed
 from qpinn.solving.marching.region import Region
 
-# A model covers the states up to this rarity, which simulated paths seldom pass.
+# A model covers the states up to this action, which simulated paths seldom pass.
 _COVERED = 10.0
 
 
@@ -20,10 +20,10 @@ def all_at_once(
     region: Region,
     clock: Axis,
     limits: Mapping[int, tuple[float, float]] | None = None,
-    rarity: float = _COVERED,
+    action: float = _COVERED,
 ) -> Equations:
-    """On a box that covers the states up to `rarity`, but keeps those in `limits` between the ends given there."""
-    ends = [np.clip(e.covering(rarity), *(limits or {}).get(axis, (None, None))) for axis, e in enumerate(region)]
+    """On a box that covers the states up to `action`, but keeps those in `limits` between the ends given there."""
+    ends = [np.clip(e.covering(action), *(limits or {}).get(axis, (None, None))) for axis, e in enumerate(region)]
     ends.insert(0, clock.coordinate(np.array([0.0, 1.0])))
     box = Box.of(*np.transpose(ends))
     return Equations(box, (_Residual(evolution, region, clock, box),))

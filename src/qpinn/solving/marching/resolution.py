@@ -76,17 +76,17 @@ class Resolution:
     def _smooth(self) -> list[int]:
         return [axis for axis in range(self.indices.shape[1]) if axis not in self.meshes]
 
-    def breaks(self, region: Region, rarity: float) -> dict[int, Array]:
-        """The ends of the elements of each spline, which covers its state up to this rarity."""
+    def breaks(self, region: Region, action: float) -> dict[int, Array]:
+        """The ends of the elements of each spline, which covers its state up to this action."""
         fineness = _FINENESS[len(self.meshes)]
         return {
-            axis: _breaks(region[axis], self._ends(region[axis], rarity), fineness, self.meshes[axis])
+            axis: _breaks(region[axis], self._ends(region[axis], action), fineness, self.meshes[axis])
             for axis in sorted(self.meshes)
         }
 
-    def _ends(self, extent: Extent, rarity: float) -> list[float]:
+    def _ends(self, extent: Extent, action: float) -> list[float]:
         """The edge of a logarithm is arbitrary, so it is varied."""
-        ends, state = extent.covering(rarity), extent.state
+        ends, state = extent.covering(action), extent.state
         for side, (edge, own) in enumerate(zip(state.edges, state.wanted, strict=True)):
             if ends[side] == edge and state.axis.is_logarithmic and self.turn and extent.is_closed(side):
                 ends[side] += (own - edge) / 10
@@ -169,7 +169,7 @@ def _breaks(extent: Extent, ends: list[float], fineness: float, mesh: Mesh | Non
     fixed = [low, *(corner for corner in state.corners if low < corner < high), high]
     places = np.unique(np.concatenate([fixed, extent.places.ravel(), mesh[0] if mesh else []]).clip(low, high))
     spread = 2 * np.arcsinh((2 * places - first - last) / (last - first))
-    deviations = np.sqrt(2 * extent.rarity(places).clip(max=100))
+    deviations = np.sqrt(2 * extent.action(places).clip(max=100))
     counts = fineness * bool(extent.places.shape[1] > 1) * np.maximum(np.diff(spread), np.abs(np.diff(deviations)) / 2)
     counts = counts + 1e-3 * np.diff(spread)
     total = np.append(0, np.cumsum(np.maximum(counts, np.diff(np.interp(places, *mesh))) if mesh else counts))

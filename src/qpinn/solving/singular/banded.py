@@ -18,7 +18,7 @@ from qpinn.solving.singular.refiner import Refiner
 from qpinn.solving.singular.samples import Sampled
 
 # About four deviations. A simulated path seldom goes further.
-_RARITY = 8.0
+_ACTION = 8.0
 # Past its range only such paths read an edge, and lose the square of its error.
 _OUTSIDE = 0.2
 
@@ -45,7 +45,7 @@ class Banded:
         self._problem = problem.with_clock(self._clock)
         self.search = search.about(self._problem, search.tolerance)
         for extent in self._meshes.region:
-            if (chance := max(extent.trespass(side) for side in (0, 1))) > max(self.error, search.tolerance):
+            if (chance := max(extent.exit_probability(side) for side in (0, 1))) > max(self.error, search.tolerance):
                 self.error, name = chance, extent.state.axis.name
                 self.advice = f"'{name}' can reach values at which the market is not defined; change its formulas."
 
@@ -91,7 +91,7 @@ class Banded:
         for extent in self._meshes.region:
             judged, line = self._meshes.judged(sampled), lines[0]
             weights = np.where(judged, 1, _OUTSIDE * extent.weight(line).reshape(judged.shape))
-            low[1], high[1] = line[judged.ravel() | (extent.rarity(line) <= _RARITY)][[0, -1]]
+            low[1], high[1] = line[judged.ravel() | (extent.action(line) <= _ACTION)][[0, -1]]
         pinned = np.broadcast_to(sampled.pinned, sampled.values.shape)
         readings = self._clock.coordinate(1 - times[::-1]).clip(*clock)
         turned = Sampled([readings, *lines], sampled.values[::-1], pinned[::-1])

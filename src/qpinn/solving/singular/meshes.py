@@ -13,7 +13,7 @@ from qpinn.problems.singular import SingularProblem
 from qpinn.solving.marching.region import find_region
 from qpinn.solving.marching.stops import find_stops
 from qpinn.solving.singular.lattice import Lattice
-from qpinn.solving.singular.samples import Sampled, threes
+from qpinn.solving.singular.samples import Sampled, three_point_stencil
 
 _SCANNED = 2001
 # In square roots of the spacing, as their errors are of second order: how far an edge may move from one line to the
@@ -57,7 +57,10 @@ class Meshes:
         if self.region:
             line = edges[0].lines[1]
             slopes = np.abs(np.diff(values, axis=2)).max(axis=(0, 1)) / np.diff(line)
-            self._steepness = (line[1:] + line[:-1]) / 2, threes(threes(slopes).max(axis=0)).mean(axis=0)
+            self._steepness = (
+                (line[1:] + line[:-1]) / 2,
+                three_point_stencil(three_point_stencil(slopes).max(axis=0)).mean(axis=0),
+            )
 
     def at(self, spacing: float, stride: int) -> tuple[list[Array], list[Array]]:
         """For the march on every point, or on every other: each span's times, and the other state's line."""
@@ -81,17 +84,17 @@ class Meshes:
 
     def _line(self, spacing: float, stride: int) -> Array:
         """It reaches further as the spacing falls, so that a pair's difference shows what its ends cost."""
-        extent, rarity = self.region[0], 3 - 2 * math.log(spacing)
-        (start, end), (low, high) = extent.covering(rarity), extent.within(2.0)
+        extent, action = self.region[0], 3 - 2 * math.log(spacing)
+        (start, end), (low, high) = extent.covering(action), extent.within(2.0)
         scan = np.linspace(start, end, _SCANNED)
         least, noise = 1 / (_STEP * (high - low)), np.sqrt(np.nan_to_num(extent.diffusion(scan)))
-        density = np.maximum(np.interp(scan, *self._steepness) / _MOVE, least) / (1 + extent.rarity(scan) / 2)
+        density = np.maximum(np.interp(scan, *self._steepness) / _MOVE, least) / (1 + extent.action(scan) / 2)
         # The steps in time shrink with the square of the density times the noise. The tails must not set that.
         is_usual = (scan >= low) & (scan <= high)
         most = min((density * noise)[is_usual].max(), _CLOSEST * least * np.median(noise[is_usual]))
         density = np.fmin(density, most / noise if most else np.inf)
         line = _evenly(scan, np.cumsum(density) * (scan[1] - scan[0]) / spacing**0.5)[::stride]
-        low, high = extent.covering(rarity - 3 * (stride - 1))
+        low, high = extent.covering(action - 3 * (stride - 1))
         first, last = np.searchsorted(line, low, "right") - 1, np.searchsorted(line, high)
         return line[max(first, 0) : last + 1]
 

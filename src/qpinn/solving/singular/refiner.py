@@ -15,7 +15,14 @@ from qpinn.solving.marching.budget import SECONDS_BETWEEN_NOTES, ExhaustedError
 from qpinn.solving.search import Search
 from qpinn.solving.singular.lattice import Lattice, controlled_lines, fitting_spacing
 from qpinn.solving.singular.meshes import Meshes
-from qpinn.solving.singular.samples import Sampled, edge_lines, sample_edges, sample_value, threes, value_lines
+from qpinn.solving.singular.samples import (
+    Sampled,
+    edge_lines,
+    sample_edges,
+    sample_value,
+    three_point_stencil,
+    value_lines,
+)
 from qpinn.solving.singular.stepper import Stepper
 
 # In points stepped: about a minute.
@@ -87,7 +94,7 @@ class Refiner:
         coarse = marches[0].fields[name]
         changes = np.diff([each.fields[name].at(coarse.lines) for each in marches], axis=0)
         gaps = (changes[0] + changes[1:].sum(axis=0) / 2) * self.meshes.judged(coarse)
-        error = np.maximum(np.abs(threes(gaps).mean(axis=0)), 0.7 * np.abs(gaps)).max()
+        error = np.maximum(np.abs(three_point_stencil(gaps).mean(axis=0)), 0.7 * np.abs(gaps)).max()
         return float(error) * (self._equation.sensitivity if name == VALUE else 1)
 
     def _march(self, spacing: float, spans: list[Array], others: list[Array]) -> March:
@@ -105,7 +112,7 @@ class Refiner:
                 values.append(sample_value(lattice, stepper.values))
                 found.append(sample_edges(lattice, stepper.window, stepper.edges, stepper.corners))
             # A median drops the lone misreadings of a corner, and leaves an edge that moves one way as it is.
-            edges.append(np.median(threes(np.array(found)), axis=0) if len(names) > 2 else np.array(found))
+            edges.append(np.median(three_point_stencil(np.array(found)), axis=0) if len(names) > 2 else np.array(found))
         along, stacked = np.concatenate([times[1:] for times in spans]), np.concatenate(edges)
         fields = {
             VALUE: Sampled([along, *others, *value_lines(lattice)[len(others) :]], np.array(values), np.zeros(()))

@@ -36,7 +36,7 @@ def interpolated(values: Array, axis: int, line: Array, wanted: Array) -> Array:
     return values.take(below, axis) * (1 - share) + values.take(below + 1, axis, mode="clip") * share
 
 
-def threes(values: Array) -> Array:
+def three_point_stencil(values: Array) -> Array:
     """Stacked with their neighbours on each side along the first axis. An end is its own neighbour."""
     rows = np.arange(len(values))
     return values[np.array([rows - 1, rows, rows + 1]).clip(0, len(rows) - 1)]

@@ -23,7 +23,7 @@ Derivatives = Callable[[Array, Relation], Array]
 """Those that a relation uses, at points, of a function near the solution."""
 
 
-def lacking_conditions(
+def missing_conditions(
     problem: BoundaryProblem, derivatives: Derivatives, skipped: Collection[tuple[int, int]] = ()
 ) -> str:
     """A sentence on the first wall or side that lacks some, leaving out the `skipped` sides; empty if none does."""

@@ -1,0 +1,87 @@
+"""A table with one row for each date and security."""
+
+from collections import Counter
+
+import numpy as np
+
+from qpinn.arrays import Array
+from qpinn.errors import InputError
+from qpinn.market_data.columns import sample_of
+from qpinn.market_data.titled import Found, TitledTable, stands_for
+from qpinn.market_data.titles import CODES, NAMES, field_of
+
+
+def _identifier(titled: TitledTable) -> int | None:
+    """The column that best tells apart the rows of one date, if several securities share the dates."""
+    dates = titled.table.dates.tolist()
+    distinct = len(set(dates))
+    if len(dates) <= 1.2 * distinct:
+        return None
+    known = CODES + NAMES
+    coded = [p for p in titled.numeric if titled.keys[p] in known]
+    scores = {
+        p: (len(set(zip(labels, dates, strict=True))), -(*known, titled.keys[p]).index(titled.keys[p]))
+        for p in titled.texts + coded
+        if 1 < len(set(labels := titled.labels(p).tolist())) <= len(dates) / 2 and not titled.is_field(p, "calendar")
+    }
+    best = max(scores, key=lambda p: scores[p], default=None)
+    return best if best is not None and scores[best][0] > 1.2 * distinct else None
+
+
+def read_long(titled: TitledTable) -> Found | None:
+    """None if the table is not in this layout."""
+    coded = (p for p in titled.used if titled.keys[p] in CODES[:4] and len(set(titled.labels(p))) > 1)
+    if (labels := _identifier(titled)) is None and (labels := next(coded, None)) is None:
+        return None
+    codes, group = np.unique(titled.labels(labels), return_inverse=True)
+    members = np.split(group.argsort(kind="stable"), np.bincount(group).cumsum()[:-1])
+    values = [p for p in titled.numeric if titled.keys[p] not in CODES + NAMES]
+    # Dividends show in some securities only, so a few of the longest are asked.
+    votes = [titled.best(values, titled.fields, rows) for rows in sorted(members, key=len)[-20:]]
+    best = min(filter(None, votes), key=lambda vote: vote[1] == "close", default=None)
+    if best is None and len(values) != 1:
+        raise InputError(
+            "it lists several names on each date, but no column is clearly the price or the return. Title one "
+            "'close' or 'return'."
+        )
+    place, kind = best or (values[0], None)
+    names, notes = _known_names(titled, labels, members) or codes.tolist(), []
+    if best is None and (chosen := _rows_of_one_field(titled)):
+        wanted, field, kind = chosen
+        members, notes = [rows[wanted[rows]] for rows in members], [f"Only the rows of {field} are read."]
+    found = [
+        titled.adjusted(titled.column(name or "unnamed", place, kind, rows), values, rows)
+        for name, rows in zip(names, members, strict=True)
+        if len(rows)
+    ]
+    columns = sorted((column for column, _ in found), key=lambda column: column.name)
+    notes.append(f"Each {titled.titles[labels]} is a series, with its values from {columns[0].title}.")
+    return titled.found(columns, (place, labels, *found[0][1]), stands_for(columns[0].title), notes)
+
+
+def _rows_of_one_field(titled: TitledTable) -> tuple[Array, str, str] | None:
+    """Where a column names each row's field: the rows of the best, its name and its kind."""
+    for place in titled.texts:
+        if len(set(sample_of(titled.table.columns[place], 199))) <= 20:
+            names = sorted(set((cells := titled.labels(place)).tolist()))
+            fields = list(map(field_of, names))
+            if len(names) > 1 and 2 * sum(map(bool, fields)) > len(names):
+                ranked = [(f.kind != "adjusted", f.kind, f.rank, n) for n, f in zip(names, fields, strict=True) if f]
+                if priced := [each for each in ranked if each[1] in ("adjusted", "close", "return")]:
+                    _, kind, _, name = min(priced)
+                    return cells == name, name, kind
+    return None
+
+
+def _known_names(titled: TitledTable, labels: int, members: list[Array]) -> list[str] | None:
+    """For securities told apart by a code: the last ticker or name of each, with the code where that is shared."""
+    places = [p for name in NAMES for p in titled.texts if titled.keys[p] == name]
+    if titled.keys[labels] not in CODES or not places:
+        return None
+    cells, codes, dates = titled.labels(places[0]), titled.labels(labels), titled.table.dates
+    names = [next(filter(None, cells[rows[dates[rows].argsort()[::-1]]].tolist()), "") for rows in members]
+    counts = Counter(names)
+    return [
+        name if name and counts[name] == 1 else f"{name} {codes[rows[0]]}".strip()
+        for name, rows in zip(names, members, strict=True)
+    ]

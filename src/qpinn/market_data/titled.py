@@ -1,0 +1,144 @@
+"""A dated table with what its titles say of each column, which is what every layout starts from."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qpinn.arrays import Array
+from qpinn.errors import InputError
+from qpinn.market_data.bars import adds_to_prices, with_distributions
+from qpinn.market_data.columns import Column, is_numeric, is_text, sample_of
+from qpinn.market_data.headers import read_header
+from qpinn.market_data.titles import Field, field_of, key
+from qpinn.tables.dated import DatedTable
+from qpinn.tables.numbers import decimal_mark
+
+# The power to which each factor enters an adjusted price: Compustat's for splits and dividends, and Tushare's.
+_ADJUSTMENTS = {"ajexdi": -1, "ajexm": -1, "trfd": 1, "trfm": 1, "adjfactor": 1}
+_FUND_VALUE = re.compile("^nav|netassetvalue|基準価額|单位净值")
+
+
+@dataclass
+class Found:
+    """The series; the titles left out, by the reason; and what else was decided."""
+
+    columns: list[Column]
+    unused: dict[str, list[str]]
+    notes: list[str]
+    is_one_bar: bool = False
+
+
+class TitledTable:
+    """Columns are known by their places. `used` ones have values, and are `texts` or `numeric`, or else hold dates."""
+
+    def __init__(self, table: DatedTable, stem: str | None, decimal: str | None, is_one_of_several: bool) -> None:
+        self.table, self.stem, self._decimal = table, stem, decimal
+        self.used = used = [
+            p for p, cells in enumerate(table.columns) if is_numeric(cells) or any(map(str.strip, cells))
+        ]
+        self.header = header = read_header(table, used, named_over_dates=is_one_of_several)
+        self.is_untitled = not any(header.titles)
+        untitled = [stem or "" if len(used) == 1 else f"column {place + 2}" for place in range(len(table.columns))]
+        self.titles = titles = untitled if self.is_untitled else header.titles
+        last = sample_of(table.columns[-1], 20)
+        if table.separator == "," and not titles[-1] and all(cell.strip().isdigit() for cell in last):
+            raise InputError(
+                "the rows have more cells than the header. With decimal commas, separate the cells by semicolons."
+            )
+        self.keys = list(map(key, titles))
+        self.fields = [None if self.is_untitled else field_of(title) for title in titles]
+        if {"bid", "ask"} & set(self.keys) and "mid" in self.keys:
+            self.fields[self.keys.index("mid")] = field_of("px_mid")
+        self.texts = [
+            p for p in used if is_text(table.columns[p]) and not self.is_field(p, "adjusted", "close", "return")
+        ]
+        self.numeric = [p for p in used if p not in self.texts and titles[p] and not self.is_field(p, "calendar")]
+        self.is_crsp = bool({"permno", "prc", "mthret", "dlyret"} & set(self.keys))
+        times = next((table.columns[p] for p in used if self.keys[p] == "time" and sample_of(table.columns[p])), None)
+        self._moments = table.stamps if times is None else list(map(" ".join, zip(table.stamps, times, strict=True)))
+
+    def is_field(self, place: int, *kinds: str) -> bool:
+        return (found := self.fields[place]) is not None and found.kind in kinds
+
+    def column(self, name: str, place: int, kind: str | None, rows: Array | None = None) -> Column:
+        table, cells = self.table, self.table.columns[place]
+        parts: list[Any] = [table.dates, cells, table.lines, self._moments]
+        if rows is not None:
+            parts = [part[rows] if isinstance(part, np.ndarray) else [part[k] for k in rows.tolist()] for part in parts]
+        dates, cells, lines, moments = parts
+        remarks, origin = self.header.remarks[place], None if rows is None else place
+        return Column(name, self.titles[place], dates, cells, lines, moments, kind, remarks, origin, self.is_crsp)
+
+    @cached_property
+    def _mark(self) -> str:
+        cells = (cell for p in self.numeric[:20] for cell in sample_of(self.table.columns[p], 200))
+        return self._decimal or decimal_mark(cells, self.table.separator)
+
+    def numbers(self, place: int, rows: Array | None = None) -> Array | None:
+        """By ascending date; None if they cannot be read."""
+        with suppress(InputError):
+            return self.column("", place, None, rows).values(self._mark, []).to_numpy()
+        return None
+
+    def adjusted(self, column: Column, places: Sequence[int], rows: Array | None = None) -> tuple[Column, list[int]]:
+        """A close with the factors or the distributions that stand beside it, and their places."""
+        used = [p for p in places if self.keys[p] in _ADJUSTMENTS]
+        # A fund's net asset value is never adjusted, whereas a close beside dividends may be.
+        paid = [p for p in places if self.is_field(p, "dividend") and _FUND_VALUE.search(key(column.title))][:1]
+        if column.field != "close" or not used + paid:
+            return column, []
+        prices, order = column.numbers(self._mark).copy(), column.dates.argsort(kind="stable")
+        for place in used + paid:
+            other = self.column(self.titles[place], place, None, rows).numbers(self._mark)[order]
+            with np.errstate(all="ignore"):
+                if place in paid:
+                    prices[order] = with_distributions(prices[order], other)
+                else:
+                    prices[order] *= pd.Series(other).ffill().bfill().fillna(1) ** _ADJUSTMENTS[self.keys[place]]
+        title = " and ".join([column.title, *(self.titles[p] for p in used + paid)])
+        is_total = bool(paid) or any(_ADJUSTMENTS[self.keys[p]] > 0 for p in used)
+        return replace(column, cells=prices, title=title, field="adjusted" if is_total else "close"), used + paid
+
+    def best(
+        self, places: Iterable[int], fields: Sequence[Field | None], rows: Array | None = None
+    ) -> tuple[int, str] | None:
+        """The place and field of one security's series: whichever has the most of its total return."""
+        best: dict[str, int] = {}
+        for _, place, kind in sorted((found.rank, p, found.kind) for p in places if (found := fields[p])):
+            best.setdefault(kind, place)
+        if "close" in best and "return" in best and "adjusted" not in best and not self.is_crsp:
+            prices, returns = (self.numbers(best[kind], rows) for kind in ("close", "return"))
+            kind = "close" if prices is None or returns is None else adds_to_prices(prices, returns)
+            return best["close" if kind == "close" else "return"], kind
+        order = ("adjusted", "return", "close")
+        return next(((best[kind], kind) for kind in order if kind in best), None)
+
+    def found(self, columns: list[Column], places: Iterable[int], why: str, notes: Sequence[str] = ()) -> Found:
+        unused: dict[str, list[str]] = defaultdict(list)
+        taken = set(places)
+        for place, title in enumerate(self.titles):
+            if place not in self.used:
+                reason = "no values" if title and not self.is_untitled else ""
+            elif place in taken:
+                reason = ""
+            else:
+                reason = "text" if place in self.texts else why if place in self.numeric else "dates or times"
+                reason = reason if title else "no title"
+            if reason and (name := title or f"column {place + 2}") not in unused[reason]:
+                unused[reason].append(name)
+        return Found(columns, dict(unused), list(notes))
+
+    def labels(self, place: int) -> Array:
+        cells = self.table.columns[place]
+        return np.array([f"{cell:.0f}" for cell in cells] if is_numeric(cells) else [cell.strip() for cell in cells])
+
+
+def stands_for(title: str) -> str:
+    return f"{title} stands for the security"

@@ -1,7 +1,8 @@
 """The problems as the peers get them, in any array library.
 
 They have the formulation on which qpinn trains its own models: its box, its weight for the residual at each point and
-its weight for the conditions. For a portfolio, f = (T - t) * network. Inputs are scaled to [-1, 1].
+its weight for the conditions. For a portfolio, f = (T - t) * network. The equations with fronts have their conditions
+built in too, as they are in qpinn's march. Inputs are scaled to [-1, 1].
 """
 
 from typing import Any, NamedTuple
@@ -46,6 +47,16 @@ class Formulation:
             return [unit[0], xp.cos(np.pi * unit[1]), xp.sin(np.pi * unit[1])]
         return unit[: self.inputs]
 
+    def output(self, xp: Any, unit: list[Any], network: Any) -> Any:
+        """With penalties for its conditions, DeepXDE gets no digit of Allen-Cahn in ten minutes."""
+        if self.name not in FRONTS:
+            return network
+        t, x = (unit[0] + 1) / 2, unit[1]
+        if self.name == "pde-kdv":
+            return xp.cos(np.pi * x) + t * network
+        start = x**2 * xp.cos(np.pi * x) if self.name == "pde-allen-cahn" else -xp.sin(np.pi * x)
+        return start + t * (1 - x**2) * network
+
     def query(self, points: np.ndarray) -> np.ndarray:
         return np.column_stack([(points - self._centre) / self._radius, np.ones(len(points))])
 
@@ -54,19 +65,22 @@ class Formulation:
         points, weights = equation.sample(2000, rng)
         if self.name in FRONTS:
             # qpinn's points crowd the edges, which suits polynomials but would hide a front from a network.
-            points, weights = self._box.from_unit(2 * qmc.Sobol(2, rng=rng).random(4096) - 1), np.ones(4096)
+            unit = 2 * qmc.Sobol(2, rng=rng).random(4096) - 1
+            if self.name == "pde-burgers-thin":
+                # A network overfits even points, so half are moved near the shock. qpinn is not told where that is.
+                unit[2048:, 1] = unit[2048:, 1] ** 3 / 4
+            points, weights, conditions = self._box.from_unit(unit), np.ones(len(unit)), []
         weights = weights / np.sqrt(np.mean(weights**2))
+        scale = equation.prepare(points)[1] if self.name.startswith("pde") else 1.0
+        inside = np.column_stack([self._box.to_unit(points), weights * scale])
         if not conditions:
-            inside = np.column_stack([self._box.to_unit(points), weights])
             return Sample(inside, inside[:0], inside[:0, 0], 0.0)
-        conditions = [term for term in conditions if term.period is None]
-        inside = np.column_stack([self._box.to_unit(points), weights * equation.prepare(points)[1]])
         edges, values = [term.sample(600 // len(conditions), rng)[0] for term in conditions], []
         for term, edge in zip(conditions, edges, strict=True):
             residual, (slope,) = term.linearize(term.prepare(edge), np.zeros((1, len(edge))))
             values.append(-residual * term.frame.sizes[0] / slope)
-        scale = float(conditions[0].prepare(edges[0])[1][0])
-        return Sample(inside, self.query(np.vstack(edges)), np.concatenate(values), len(conditions) * scale**2)
+        weight = len(conditions) * float(conditions[0].prepare(edges[0])[1][0]) ** 2
+        return Sample(inside, self.query(np.vstack(edges)), np.concatenate(values), weight)
 
     def evaluate(
         self, xp: Any, point: list[Any], value: Any, slopes: list[Any], higher: list[Any]

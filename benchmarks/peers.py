@@ -3,8 +3,11 @@
 Every clock starts after the imports, and includes set-up and compilation.
 """
 
+import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from queue import SimpleQueue
 
 import numpy as np
 from common import DOCS, Points, draw_curves, process, publish, setting, table
@@ -20,19 +23,31 @@ TOLERANCES = (0.3, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
 NEAR = 1.25
 
 
-def run(script: str, *arguments: object) -> Points:
-    curve = process(Path(__file__).with_name(script), *arguments).result
-    print(script, *arguments, curve, file=sys.stderr, flush=True)
-    return curve
+def run_all(commands: list[list[object]]) -> list[Points]:
+    """Side by side, each on a core of its own."""
+    cores = SimpleQueue[int]()
+    for core in os.sched_getaffinity(0):
+        cores.put(core)
+
+    def run(command: list[object]) -> Points:
+        # On Linux this pins the calling thread, and so the process that it starts.
+        os.sched_setaffinity(0, [core := cores.get()])
+        curve = process(Path(__file__).with_name(str(command[0])), *command[1:]).result
+        cores.put(core)
+        print(*command, curve, file=sys.stderr, flush=True)
+        return curve
+
+    with ThreadPoolExecutor(cores.qsize()) as pool:
+        return list(pool.map(run, commands))
 
 
-def theirs(name: str, seconds: float) -> dict[str, Points]:
+def commands(name: str, seconds: float) -> dict[str, list[object]]:
     runs = {"DeepXDE": ["with_deepxde.py"], "jinns, SSBroyden": ["with_jinns.py", "ssbroyden"]}
     if name in RIDGES:
         runs["jinns, natural gradient"] = ["with_jinns.py", RIDGES[name]]
     if name == "log-volatility":
         runs["DeepXDE, loss not scaled"] = ["with_deepxde.py", 1]
-    return {peer: run(script, name, seconds, *options) for peer, (script, *options) in runs.items()}
+    return {peer: [script, name, seconds, *options] for peer, (script, *options) in runs.items()}
 
 
 def compare(own: Points, peer: Points) -> list[str]:
@@ -57,5 +72,8 @@ def report(own: dict[str, Points], peers: dict[str, dict[str, Points]]) -> None:
 
 if __name__ == "__main__":
     share = float(sys.argv[1]) if sys.argv[1:] else 1
-    curves = {name: theirs(name, share * seconds) for name, seconds in SECONDS.items()}
-    report({name: run("with_qpinn.py", name, *TOLERANCES) for name in curves}, curves)
+    theirs = {name: commands(name, share * seconds) for name, seconds in SECONDS.items()}
+    ours = [["with_qpinn.py", name, *TOLERANCES] for name in theirs]
+    curves = iter(run_all([*(each for runs in theirs.values() for each in runs.values()), *ours]))
+    peers = {name: {peer: next(curves) for peer in runs} for name, runs in theirs.items()}
+    report(dict(zip(theirs, curves, strict=True)), peers)

@@ -53,6 +53,7 @@ weights = [1.0, sample.edge_weight][: 1 + len(conditions)]
 cube = dde.geometry.Hypercube([-1] * (problem.inputs + 1), [1] * (problem.inputs + 1))
 network = dde.nn.FNN(problem.layers, "tanh", "Glorot normal")
 network.apply_feature_transform(lambda x: torch.cat(problem.features(torch, list(x.split(1, dim=1))), dim=1))
+network.apply_output_transform(lambda x, y: problem.output(torch, list(x.split(1, dim=1)), y))
 model = dde.Model(dde.data.PDE(cube, lambda x, u: evaluate(x, u)[0], conditions, anchors=sample.inside), network)
 model.compile("adam", lr=1e-3, loss_weights=weights, verbose=0)
 model.train(iterations=10**7, display_every=10**7, callbacks=[Watch(budget / 10)], verbose=0)

@@ -29,6 +29,7 @@ network, weights = jinns.nn.PINN_MLP.create(
     eqx_list=tuple(layers[:-1]),
     eq_type="PDEStatio",
     input_transform=lambda x, params: jnp.stack(problem.features(jnp, list(x))),
+    output_transform=lambda x, y, params: problem.output(jnp, list(x), y),
 )
 params = jinns.parameters.Params(nn_params=weights, eq_params={"unused": jnp.zeros(1)})
 

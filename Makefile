@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Packages are installed without bytecode, as few of their modules are used. Those are compiled once, on first import.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint wheel bench
 
 run: .venv/.run

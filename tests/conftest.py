@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from dataclasses import dataclass
@@ -5,6 +6,8 @@ from dataclasses import dataclass
 # Test processes run side by side, so each keeps to one core. This must precede the import of NumPy.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["JAX_ENABLE_X64"] = "1"
+# Most compiled functions here run for less time than optimising them takes.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 
 import numpy as np
@@ -16,6 +19,12 @@ from qpinn.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # The libraries are imported by now, and their millions of objects need not be searched for cycles again.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -40,6 +40,8 @@ def signed(values):
         (PRICES, "X", signed(YIELD), "level other None"),
         (PRICES, "High Yield", OTHER, "price asset None"),
         (PRICES, "Cash Converters", OTHER / 200, "price asset None"),
+        (PRICES, "Treasury 2% 2030", OTHER, "price asset None"),
+        (PRICES, "Gilt 4.25%", OTHER, "price asset None"),
         (PRICES, "RF", OTHER, "price asset None"),
         (PRICES, "AAA", OTHER, "price asset None"),
         (PRICES, "T-bill", YIELD, "rate risk-free percent"),

@@ -1,9 +1,8 @@
-"""The fast path against the whole circuit, built gate by gate from its definition and differentiated by JAX."""
+"""The fast path against the whole circuit, built gate by gate from its definition and differentiated by Autograd."""
 
 from itertools import combinations_with_replacement
 
-import jax
-import jax.numpy as jnp
+import autograd
 import numpy as np
 import pennylane as qml
 import pytest
@@ -28,10 +27,10 @@ def state_vector_model(model):
     def chain(phases, x, wire):
         qml.RZ(phases[0], wire)
         for phase in phases[1:]:
-            qml.RX(-2 * jnp.arccos(x), wire)
+            qml.RX(-2 * qml.numpy.arccos(x), wire)
             qml.RZ(phase, wire)
 
-    @qml.qnode(qml.device("default.qubit", wires=model.qubits), interface="jax", diff_method="backprop")
+    @qml.qnode(qml.device("default.qubit", wires=model.qubits), interface="autograd", diff_method="backprop")
     def expectation(x):
         qml.StatePrep(np.sqrt(np.append(np.abs(weights), 0) / total), rank_wires)
         for wire in [0, *range(3, model.qubits)]:
@@ -43,7 +42,7 @@ def state_vector_model(model):
         qml.Hadamard(0)
         return qml.expval(qml.PauliZ(0))
 
-    return lambda point: total * expectation((point - model.box.centre) / model.box.radius)
+    return lambda points: total * expectation(((points - model.box.centre) / model.box.radius).T)
 
 
 @pytest.mark.parametrize(
@@ -65,11 +64,11 @@ def test_values_and_two_derivatives(degrees, couplings, rng):
     points = box.from_unit(rng.uniform(-0.95, 0.95, (3, inputs)))
     reference = state_vector_model(model)
 
-    def slope(point):
-        value, gradient = jax.value_and_grad(reference)(point)
-        return gradient, (value, gradient)
-
-    hessians, (values, gradients) = jax.vmap(jax.jacfwd(slope, has_aux=True))(jnp.array(points))
+    # Each value depends on its own point alone, so the gradient of their sum holds all their gradients.
+    gradient = autograd.grad(lambda at: reference(at).sum())
+    values, gradients = reference(points), gradient(points)
+    along, _ = autograd.make_vjp(gradient)(points)
+    hessians = np.stack([along(np.tile(direction, (len(points), 1))) for direction in np.eye(inputs)], axis=1)
 
     assert np.abs(values).max() > 1e-2
     np.testing.assert_allclose(model(points, (order_of(inputs),))[0], values, rtol=0, atol=1e-12)

@@ -63,6 +63,7 @@ def show(page, tmp_path):
         assert path.stat().st_size < 6e6
         page.goto(path.as_uri())
         assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+        assert page.eval_on_selector_all(".table", "all => all.every(e => e.scrollWidth <= e.clientWidth)")
         return Report(page)
 
     yield show
@@ -163,6 +164,21 @@ def test_the_map_of_an_equation_moves_with_time(show):
     report.slide("t", 1)
     x, y, z = report.curve(0)
     assert 1e50 * z == pytest.approx(np.exp(-0.2 * np.pi**2) * np.outer(np.sin(np.pi * y), np.sin(np.pi * x)), abs=1e-3)
+
+
+def test_a_logarithmic_axis_stays_so_and_no_digit_is_noise(show):
+    problem = qpinn.PDE(
+        pde={"equation": "x^2*u_xx + x*u_x = u"},
+        domain={"x": {"range": [1e-4, 1e4], "scale": "log"}},
+        conditions=[{"at": "boundary", "equation": "u = x"}],
+    )
+    report = show(qpinn.solve(problem, tol=1e-5))
+    assert report.point() == {"x": 1}
+    report.slide("x", 0.75)
+    assert 50 < report.point()["x"] < 200
+    assert report.figures()["u"] == pytest.approx([report.point()["x"]], abs=0.1)
+    report.slide("x", 0)
+    assert report.figures()["u"][0] in (0, 1e-4)
 
 
 def test_names_stay_text(show):

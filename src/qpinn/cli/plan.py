@@ -12,7 +12,7 @@ from qpinn.files import check_folder
 
 _PASSED = (
     "age wealth income pension retire risk_aversion pension_age income_growth income_risk discount bequest lifespan "
-    "last_age inflation rate start end predictor max_weight tol seed"
+    "last_age inflation rate start end predictor max_weight tol seed time_limit"
 )
 
 
@@ -27,7 +27,9 @@ def command(
     pension: Annotated[float, typer.Option(help="The pension a year after tax, in today's money.")] = 0.0,
     retire: Annotated[float, typer.Option(metavar="AGE", help="When the income ends.")] = 65.0,
     risk_aversion: market.RiskAversion = 5.0,
-    pension_age: Annotated[float | None, typer.Option(metavar="AGE", help="[default: when you retire]")] = None,
+    pension_age: Annotated[
+        float | None, typer.Option(metavar="AGE", help="When the pension starts. [default: when you retire]")
+    ] = None,
     income_growth: Annotated[float, typer.Option(help="The income's rise a year, above inflation.")] = 0.0,
     income_risk: Annotated[float, typer.Option(help="The yearly volatility of lasting shocks to the income.")] = 0.05,
     discount: Annotated[float, typer.Option(help="How much less next year's spending counts.")] = 0.02,
@@ -52,6 +54,9 @@ def command(
     out: Out = None,
     tol: Tolerance = 1e-2,
     seed: Seed = 0,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Stop the solve with its best result.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """What a household should spend, save and hold, in today's money."""

@@ -152,7 +152,8 @@ class Hints(NamedTuple):
 
 def hints_in(title: str) -> Hints:
     patterns = (
-        r"%|\b(?:per ?cent(?:age)?|pct|prozent)\b",
+        # After a digit it is part of a name, as a bond's coupon is.
+        r"(?<!\d)%|\b(?:per ?cent(?:age)?|pct|prozent)\b",
         r"\b(?:(?:log ?)?ret(?:urn)?s?|rendite|rendement|rentabilidad|retorno|performance|change)\b|"
         r"收益率|涨跌幅|リタ.ン|騰落率",
         r"\b(?:log|ln) ?ret",

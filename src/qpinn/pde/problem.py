@@ -57,6 +57,7 @@ class PDE(Problem):
             Axis(name, a["range"][0], a["range"][1], 0.0 if a["scale"] == "log" else None)
             for name, a in spec.domain.items()
         ]
+        self.logarithmic = tuple(name for name, axis in spec.domain.items() if axis["scale"] == "log")
         axes = self._domain + declare_parameters(names, spec.parameters)
         for name in spec.unknowns:
             declare(names, name, name, f"unknowns.{name}")

@@ -161,6 +161,9 @@ class Problem(ABC):
     shares: tuple[str, ...] = ()
     """The variables that are shares of a whole, and so have no wider range."""
 
+    logarithmic: tuple[str, ...] = ()
+    """The variables that the user has put on a logarithmic scale."""
+
     may_be_undetermined: ClassVar[bool] = False
     """Whether the solver should check that the equations single out one solution."""
 

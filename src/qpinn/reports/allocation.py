@@ -57,7 +57,13 @@ def _weights(allocation: Allocation) -> Charts:
     if careful:
         diamonds = {"mode": "markers", "marker": {"symbol": "diamond"}}
         traces.append(line([careful[name] for name in names], places, "careful weight", COLOURS[1]) | diamonds)
-    assets = axis("", tickvals=places, ticktext=list(map(label, names)), range=[len(names) - 0.5, -0.5], zeroline=False)
+    assets = axis(
+        "",
+        tickvals=places,
+        ticktext=[label(name, 18) for name in names],
+        range=[len(names) - 0.5, -0.5],
+        zeroline=False,
+    )
     shown = f"The {len(names)} largest weights" if len(names) < len(allocation.targets) else "The weights"
     chart = Chart(traces, percent_axis("Share of wealth", zeroline=True), assets, height=110 + 24 * len(names))
     return Charts([chart], f"{shown}, with their 90% intervals.")

@@ -41,10 +41,11 @@ class Charts:
         ]
 
 
-def label(text: str) -> str:
+def label(text: str, most: int = 40) -> str:
     """A user's text for a chart: short, printable, and with nothing that Plotly would read as markup."""
     text = "".join(character if character.isprintable() else " " for character in text)
-    return html.escape(text if len(text) <= 40 else text[:37] + "...", quote=False)
+    # Long names often differ only at their ends.
+    return html.escape(text if len(text) <= most else f"{text[: most // 2]}\u2026{text[1 - most // 2 :]}", quote=False)
 
 
 def axis(title: str, **settings: Any) -> dict[str, Any]:

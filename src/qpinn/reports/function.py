@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qpinn.arrays import Array
 from qpinn.problems.approximation import Approximation
 from qpinn.problems.base import Problem
 from qpinn.reports.charts import COLOURS, Chart, Charts, axis, heat_map, line
 from qpinn.reports.page import Section
 from qpinn.reports.sliders import Slider
-from qpinn.reports.what_if import Answer, Curve, Quantity, WhatIf
+from qpinn.reports.what_if import Answer, Curve, Quantity, WhatIf, unless_converged
 from qpinn.solution.solution import Solution
 
 if TYPE_CHECKING:
@@ -38,8 +39,10 @@ def value_sections(solution: Solution, problem: Problem, *words: str) -> list[Se
 
 def function_what_if(solution: Solution, answers: Mapping[str, Answer], walls: "Walls | None" = None) -> Section:
     problem, shaped = solution.problem, walls.variables if walls else []
-    centre, shown = problem.typical_point, {name: Quantity(read, False, 6) for name, read in answers.items()}
-    sliders = [Slider(name, name, low, high, centre[name]) for name, (low, high) in problem.ranges.items()]
+    centre, shown = _centre(problem, shaped), {name: Quantity(read, False, 6) for name, read in answers.items()}
+    sliders = [
+        Slider(name, name, *ends, centre[name], name in problem.logarithmic) for name, ends in problem.ranges.items()
+    ]
     # Two variables have their whole map in another section.
     plane = _pairs(problem, shaped, skip="t")[0] if len(sliders) > 2 else ()
     outside = "This point is outside the domain, past a wall."
@@ -53,10 +56,27 @@ def function_what_if(solution: Solution, answers: Mapping[str, Answer], walls: "
         },
         maps=shown if plane else {},
         plane=plane,
+        error=min(solution.error_estimate, 1e-3),
         **({"is_answered": lambda at: walls.level(at) <= 0, "unanswered": outside} if walls and shaped else {}),  # type: ignore[arg-type]
     )
-    how = "Move a slider to read the solution at another point. Each figure is the solution's own there."
-    return Section("What if", [how], what_if=what_if)
+    how = "Move a slider to read the solution at another point. Digits finer than its estimated error are left out."
+    return Section("What if", [how, *unless_converged(solution)], what_if=what_if)
+
+
+def _centre(problem: Problem, shaped: list[str]) -> dict[str, float]:
+    """The typical point, but in the middle of a logarithmic axis as it is drawn."""
+    middles = {name: math.sqrt(math.prod(problem.ranges[name])) for name in problem.logarithmic if name not in shaped}
+    return problem.typical_point | {
+        name: float(np.clip(float(f"{m:.3g}"), *problem.ranges[name])) for name, m in middles.items()
+    }
+
+
+def _points_along(problem: Problem, name: str, count: int) -> Array:
+    return (np.geomspace if name in problem.logarithmic else np.linspace)(*problem.ranges[name], count)
+
+
+def _axis_along(problem: Problem, name: str, **settings: Any) -> dict[str, Any]:
+    return axis(name, **settings, **({"type": "log", "tickformat": "~g"} if name in problem.logarithmic else {}))
 
 
 def _pairs(problem: Problem, shaped: list[str], skip: str | None = None) -> list[tuple[str, str]]:
@@ -76,23 +96,31 @@ def slices(
 ) -> Charts:
     """A function along its one variable, or over pairs of variables with the others at a typical point. It shares the
     page `among` so many. A map that `is_rough`, as a costly one may be, has half as many points a side."""
-    ranges, centre, shaped = problem.ranges, problem.typical_point, walls.variables if walls else []
+    ranges, shaped = problem.ranges, walls.variables if walls else []
+    centre = _centre(problem, shaped)
     if walls and shaped:
         function = partial(walls.inside_only, function)
     if len(ranges) == 1:
-        ((name, ends),) = ranges.items()
+        (name,) = ranges
         # A line's two coordinates, in double precision, take the room of four numbers.
-        x = np.linspace(*ends, min(_MOST_NUMBERS // (4 * among), _MOST_IN_A_LINE))
-        return Charts([Chart([line(x, function({name: x}), title)], axis(name), axis(title))], f"{caption}.")
+        x = _points_along(problem, name, min(_MOST_NUMBERS // (4 * among), _MOST_IN_A_LINE))
+        return Charts(
+            [Chart([line(x, function({name: x}), title)], _axis_along(problem, name), axis(title))], f"{caption}."
+        )
     pairs, charts = _pairs(problem, shaped)[:_SLICES], []
     side = math.isqrt(min(_MOST_NUMBERS // (among * len(pairs)), _MOST_IN_A_MAP // (1 + 3 * is_rough)))
     for across, up in pairs:
-        x, y = (np.linspace(*ranges[name], side) for name in (across, up))
+        x, y = (_points_along(problem, name, side) for name in (across, up))
         values = np.broadcast_to(function(centre | {across: x[None], up: y[:, None]}), (side, side))
         is_plane = {across, up} <= {*shaped} and 0.1 < np.ptp(x) / np.ptp(y) < 10
         to_scale = {"scaleanchor": "x", "constrain": "domain"} if is_plane else {}
         charts.append(
-            Chart([heat_map(x, y, values, title)], axis(across, constrain="domain"), axis(up, **to_scale), 340)
+            Chart(
+                [heat_map(x, y, values, title)],
+                _axis_along(problem, across, constrain="domain"),
+                _axis_along(problem, up, **to_scale),
+                340,
+            )
         )
     others = f", with the other variables {'inside the domain' if shaped else 'in the middle of their ranges'}"
     return Charts(charts, caption + others * (len(ranges) > 2) + ".")

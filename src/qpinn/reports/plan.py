@@ -1,5 +1,6 @@
 """The sections of a household's plan."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -66,9 +67,10 @@ def plan_sections(plan: Plan) -> list[Section]:
         f"{money(household.paid_now, plan.spending)} a year. All amounts are in today's money. The plan answers to "
         "markets and income, so make it again each year."
     )
-    sections = [Section("This year", [words], this_year(plan), [holdings(plan)]), _what_if(plan)]
+    sections = [Section("This year", [words], this_year(plan), [holdings(plan)])]
     if plan.fan:
         sections.append(Section("By age", tables=[_by_age(plan)], charts=[_fans(plan, plan.fan)]))
+    sections.append(_what_if(plan))
     if plan.comparison:
         meaning = (
             "A gain is how much more savings and income the rule would need, for life, to be as good as the plan. The "
@@ -99,10 +101,14 @@ def _what_if(plan: Plan) -> Section:
             "Share of savings": weight_curves(plan.allocation, with_myopic=False),
         },
     )
-    renamed = {"t": {"label": "Age", "offset": age}, "x": {"label": "Savings"}}
-    sliders = [replace(each, **renamed.get(each.name, {})) for each in what_if.controls]  # type: ignore[arg-type]
+    time, *others = what_if.controls
+    sliders = [replace(each, label="Savings") if each.name == "x" else each for each in others]
+    sliders.insert(
+        0, replace(time, label="Age", offset=age, high=max(math.floor(age + time.high) - age, time.high / 2))
+    )
     scale = sliders.pop() if what_if.scale else None
     words = ["Spending and saving are the yearly rates at that moment, and negative saving draws on the savings."]
+    words.append("The charts are no forecast: along age, they keep the savings as the slider has them.")
     if any(each.name == LEVEL for each in sliders):
         words.append("The level multiplies the income and the pension from then on.")
     return what_if_section(replace(what_if, sliders=sliders, scale=scale), words)

@@ -14,7 +14,7 @@ from qpinn.problems.base import Answers
 from qpinn.reports.charts import COLOURS
 from qpinn.reports.page import Section, by_size
 from qpinn.reports.sliders import Slider
-from qpinn.reports.what_if import Answer, Curve, Point, Quantity, WhatIf
+from qpinn.reports.what_if import Answer, Curve, Point, Quantity, WhatIf, unless_converged
 from qpinn.solution.solution import Solution
 
 _ASSETS_LISTED, _ASSETS_DRAWN = 12, 6
@@ -35,7 +35,7 @@ def _certainty_over_wealth(answers: Answers, at: Point) -> Array:
     return np.asarray(answers["certainty_equivalent"] / at["x"])
 
 
-CERTAINTY_EQUIVALENT = Quantity(_certainty_over_wealth, is_share=False, digits=5, times="x")
+CERTAINTY_EQUIVALENT = Quantity(_certainty_over_wealth, is_share=False, digits=6, times="x")
 
 
 def policy_sliders(solution: Solution, problem: Portfolio, **shown: Any) -> WhatIf:
@@ -58,6 +58,8 @@ def policy_sliders(solution: Solution, problem: Portfolio, **shown: Any) -> What
     if problem.spec.income and problem.spec.income.volatility:
         sliders.append(Slider(LEVEL, "Level of income", 0.5, 1.5, 1.0, most_stops=5))
         reasons.append("wealth over the level of income is outside the solved range")
+    if investor.is_perpetual and len(sliders) > 1:
+        del sliders[0]
     if not isinstance(problem.dynamics.horizon_formula, float):
         reasons.append("the time is at or past the horizon")
     if len(problem.shares) > 1:
@@ -98,7 +100,7 @@ def weight_curves(weights: dict[str, float], *, with_myopic: bool) -> list[Curve
 
 def what_if_section(what_if: WhatIf, words: Sequence[str] = ()) -> Section:
     how = "Move a slider to see the policy in another situation. Each figure is the solution's own at that point."
-    return Section("What if", [" ".join([how, *words])], what_if=what_if)
+    return Section("What if", [" ".join([how, *words]), *unless_converged(what_if.solution)], what_if=what_if)
 
 
 def without_promises(section: Section) -> Section:

@@ -36,7 +36,7 @@ def portfolio_sections(solution: Solution, problem: Portfolio) -> list[Section]:
 
 def _today(answers: dict[str, Any], today: dict[str, float], inputs: set[str], horizon: float | None) -> Section:
     """With the `horizon`, the certainty equivalent is also given as a return."""
-    state = ", ".join(f"{name} = {value:.4g}" for name, value in today.items() if name in inputs)
+    state = ", ".join(f"{name} = {value:.7g}" for name, value in today.items() if name in inputs)
     parts = ("allocation", "myopic", "hedging")
     rows = [[name, *(percent(answers[part][name]) for part in parts)] for name in by_size(answers["allocation"])]
     sure, highlights = answers["certainty_equivalent"], {"Invested": percent(1 - answers["cash"])}
@@ -47,7 +47,7 @@ def _today(answers: dict[str, Any], today: dict[str, float], inputs: set[str], h
         meaning = "fixed wealth at the horizon"
         highlights |= {"Certainty equivalent": amount(sure)}
         if horizon and sure > 0:
-            highlights["The same as a rate a year"] = percent(np.log(sure / today["x"]) / horizon)
+            highlights["The same as a continuous rate"] = percent(np.log(sure / today["x"]) / horizon)
     words = (
         f"At t = 0, with wealth {amount(today['x'])}{f' and {state}' if state else ''}. The certainty equivalent "
         f"is the {meaning} that the investor would like as much as following this policy, if the model is right. It is "

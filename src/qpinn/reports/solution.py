@@ -20,8 +20,12 @@ if TYPE_CHECKING:
 _KINDS = {
     "portfolio": ("Dynamic allocation", "portfolio", "portfolio_sections"),
     "trading": ("Dynamic allocation with trading costs", "trading", "trading_sections"),
-    "pde": ("A differential equation, solved", "pde", "pde_sections"),
+    "pde": ("A differential equation", "pde", "pde_sections"),
     "approximation": ("A function as a circuit", "function", "function_sections"),
+}
+_ERRORS = {
+    "portfolio": "The error is relative in the value and absolute in each weight, and takes the market model as true.",
+    "pde": "The error is relative to the largest value of the solution.",
 }
 _OTHER = ("A solution", "function", "value_sections")
 
@@ -53,17 +57,16 @@ def write_plan(plan: "Plan", path: Path, verdicts: Sequence[Verdict], sections: 
     from qpinn.reports.plan import plan_sections
 
     solution, cautions = plan.solution, [Verdict(None, "Warning.", text) for text in plan.warnings]
-    top = [_verdict(solution), Verdict(None, "Note.", LEFT_OUT), *cautions, *verdicts]
+    meaning = "That is the accuracy of the arithmetic alone: 0.01 means 1% of spending, and one point in each share."
+    top = [_verdict(solution, meaning), Verdict(None, "Note.", LEFT_OUT), *cautions, *verdicts]
     assert isinstance(solution.problem, Portfolio)
     own = [*plan_sections(plan), description(solution.problem), *sections, _convergence(solution)]
     return write_page(path, "A plan for spending and saving", top, own)
 
 
-def _verdict(solution: Solution) -> Verdict:
-    converged = solution.status == "converged"
-    meaning = " The error is relative in the value and absolute in each weight, and takes the market model as true."
-    detail = solution.message + meaning * (solution.problem.kind == "portfolio")
-    return Verdict(converged, "Converged." if converged else "Not converged.", detail)
+def _verdict(solution: Solution, meaning: str | None = None) -> Verdict:
+    converged, meaning = solution.status == "converged", meaning or _ERRORS.get(solution.problem.kind, "")
+    return Verdict(converged, "Converged." if converged else "Not converged.", f"{solution.message} {meaning}".strip())
 
 
 def _notes(solution: Solution) -> list[Verdict]:

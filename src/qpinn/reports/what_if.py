@@ -79,6 +79,8 @@ class WhatIf:
     plane: Sequence[str] = ()
     is_answered: Callable[[Point], Array] | None = None
     unanswered: str = "The solution has no finite answer here."
+    error: float = 0.0
+    """As a share of each quantity's largest value. No finer digit is shown."""
 
     @property
     def controls(self) -> list[Slider]:
@@ -122,6 +124,7 @@ class WhatIf:
                 for slider, own in zip(self.controls, stops, strict=True)
             ],
             "together": together,
+            "error": self.error,
             "limit": len(groups) > 1 and _limit(together),
             "plane": [names.index(name) for name in self.plane],
             "tables": {",".join(map(str, group)): self._table(group, stops, list(columns)) for group in groups},
@@ -141,7 +144,8 @@ class WhatIf:
     def _table(self, group: Sequence[int], stops: list[Array], columns: list[Callable[..., Array]]) -> list[Any]:
         """Each column on the grid of a group of sliders, with the others where they start."""
         grids = np.meshgrid(*(stops[k] for k in group), indexing="ij")
-        at = {name: np.full(grids[0].size, value) for name, value in self.solution.problem.typical_point.items()}
+        start = self.solution.problem.typical_point | {slider.name: slider.start for slider in self.sliders}
+        at = {name: np.full(grids[0].size, value) for name, value in start.items()}
         at |= {self.sliders[k].name: grid.ravel() for k, grid in zip(group, grids, strict=True)}
         table = np.full((len(columns), grids[0].size), np.nan)
         with np.errstate(all="ignore"):
@@ -151,6 +155,13 @@ class WhatIf:
             for row, read in zip(table, columns, strict=True):
                 row[kept] = read(answers, at)
         return [packed(row) for row in table]
+
+
+def unless_converged(solution: Solution) -> list[str]:
+    warning = (
+        "The solve did not converge. These figures may be far from true, and are shown even where no solution exists."
+    )
+    return [warning] * (solution.status != "converged")
 
 
 def _limit(together: int) -> str:

@@ -17,7 +17,10 @@ function draw(element, data, { xaxis, yaxis, ...layout }) {
   // Fixed ranges leave a swipe to scroll the page.
   const axis = { automargin: true, fixedrange: true, gridcolor: "#e7eaef", zerolinecolor: "#c3cad3" };
   const isMap = data.some((trace) => trace.type === "heatmap");
-  const map = { colorscale: "Viridis", hoverongaps: false, zhoverformat: ".6~g", colorbar: { thickness: 12, exponentformat: "e" } };
+  const hovertemplate = "%{xaxis.title.text} = %{x:.6~g}<br>%{yaxis.title.text} = %{y:.6~g}<br>%{fullData.name} = %{z:.6~g}<extra></extra>";
+  // Commas help with amounts of money, but not with years.
+  const along = xaxis.type === "date" ? {} : { tickformat: Math.abs(data[0].x.at?.(-1)) >= 1e4 ? ",.10~g" : ".10~g", hoverformat: ".7~g" };
+  const map = { colorscale: "Viridis", hoverongaps: false, hovertemplate, colorbar: { thickness: 12, exponentformat: "e" } };
   Plotly.react(
     element,
     data.map((trace) => (trace.type === "heatmap" ? { ...map, ...trace } : trace)),
@@ -29,7 +32,7 @@ function draw(element, data, { xaxis, yaxis, ...layout }) {
       hovermode: isMap ? "closest" : yaxis.ticktext ? "y unified" : "x unified",
       hoverlabel: { namelength: -1 },
       dragmode: false,
-      xaxis: { ...axis, showgrid: !isMap, zeroline: false, tickformat: xaxis.type === "date" ? "" : ",.10~g", ...xaxis },
+      xaxis: { ...axis, showgrid: !isMap, zeroline: false, ...along, ...xaxis },
       yaxis: { ...axis, showgrid: !isMap, zeroline: !isMap, tickformat: ",.10~g", hoverformat: ",.6~g", ...yaxis },
       ...layout,
     },

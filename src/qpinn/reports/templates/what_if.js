@@ -1,15 +1,18 @@
 // Looks up the answers for the sliders' positions, in the tables that `what_if.py` makes.
 "use strict";
 
-function formatQuantity(value, { isShare, digits }) {
+/** A number has at most `digits` significant ones, and none finer than its `error`. */
+function formatQuantity(value, { isShare, digits }, error = 0) {
   if (!Number.isFinite(value)) return "–";
   if (isShare) return `${(100 * value).toFixed(digits).replace(/^-(?=[0.]*$)/, "")}%`;
-  const isPlain = value === 0 || (Math.abs(value) >= 1e-4 && Math.abs(value) < 1e15);
-  return isPlain ? (value + 0).toLocaleString("en-US", { maximumSignificantDigits: digits }) : value.toExponential(digits - 1);
+  const known = Math.min(digits, 1 + Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(error)));
+  if (!(known > 0)) return "0";
+  if (Math.abs(value) < 1e-4 || Math.abs(value) >= 1e15) return value.toExponential(known - 1);
+  return value.toLocaleString("en-US", { maximumSignificantDigits: known, useGrouping: "min2" });
 }
 
 function startWhatIf(root) {
-  const { sliders, together, plane, tables, cells, charts, maps } = readData(root.querySelector("script"));
+  const { sliders, together, plane, error, tables, cells, charts, maps } = readData(root.querySelector("script"));
   const inputs = root.querySelectorAll("input");
   const outputs = root.querySelectorAll("output");
   const figures = root.querySelectorAll(".figure");
@@ -19,23 +22,25 @@ function startWhatIf(root) {
   let latest = others[0] ?? sliders.length - 1;
 
   const shownStops = (k) => sliders[k].stops.map((stop) => stop + sliders[k].offset);
-  const axisAlong = (k) => ({ title: { text: sliders[k].label }, hoverformat: ",.6~g" });
+  const axisAlong = (k) => ({ title: { text: sliders[k].label }, ...(sliders[k].isGeometric && logarithmic(sliders[k])) });
 
   function logarithmic({ stops }) {
     const [low, high] = [stops[0], stops.at(-1)].map(Math.log10);
     const powers = Array.from({ length: Math.ceil(high - low) + 1 }, (_, k) => 10 ** Math.floor(low + k));
     const tickvals = powers.flatMap((power) => (high - low > 3 ? [power] : [power, 3 * power]));
-    return { type: "log", tickvals, tickformat: low >= 0 ? "~s" : ",~g" };
+    return { type: "log", tickvals: high - low > 6 ? tickvals.filter((_, k) => k % 2) : tickvals, tickformat: low >= 0 ? "~s" : "~g" };
   }
 
+  const group = () => [0, ...[...free].sort((a, b) => a - b)];
+  const columnOf = (quantity) => tables[group().join()][quantity.column];
+
   function read(quantity, places) {
-    const group = [0, ...[...free].sort((a, b) => a - b)];
-    const row = group.reduce((index, k) => index * sliders[k].stops.length + places[k], 0);
+    const column = columnOf(quantity);
+    const value = column[group().reduce((index, k) => index * sliders[k].stops.length + places[k], 0)];
+    // Zero is shown for what is no more than rounding in a share of wealth, or well within the error of a function.
+    const noise = Math.max(error * column.scale * 0.1, quantity.isShare || quantity.times !== null ? 1e-12 : 0);
     const factor = quantity.times === null ? 1 : sliders[quantity.times].stops[places[quantity.times]];
-    const column = tables[group.join()][quantity.column];
-    // What is zero but for rounding errors, in a share of wealth or against the rest of its table, is shown as zero.
-    const size = quantity.isShare || quantity.times !== null ? 1 : column.scale;
-    return Math.abs(column[row]) < 1e-12 * size ? 0 : factor * column[row];
+    return Math.abs(value) < noise ? 0 : factor * value;
   }
 
   function along(k, places, answer) {
@@ -51,7 +56,7 @@ function startWhatIf(root) {
     const formats = isShare ? { tickformat: ",.3~%", hoverformat: `,.${digits}%` } : { hoverformat: `,.${digits}~r` };
     const now = x[places[k]];
     draw(element, data, {
-      xaxis: { ...axisAlong(k), ...(sliders[k].isGeometric && logarithmic(sliders[k])) },
+      xaxis: axisAlong(k),
       yaxis: { title: { text: title }, ...(isShare || times !== null ? { rangemode: "tozero", ...formats } : {}) },
       shapes: [{ type: "line", x0: now, x1: now, yref: "paper", y0: 0, y1: 1, line: { color: "#8994a1", width: 1 } }],
     });
@@ -64,6 +69,7 @@ function startWhatIf(root) {
     draw(element, [trace], { xaxis: axisAlong(across), yaxis: axisAlong(up) });
   }
 
+  const caption = root.querySelector("figcaption");
   const gallery = root.querySelector(".gallery");
   const mapElements = together === others.length ? maps.map(() => addChart(gallery)) : [];
   const curveElements = charts.map(() => Array.from({ length: Math.min(sliders.length, 2) }, () => addChart(gallery)));
@@ -75,7 +81,11 @@ function startWhatIf(root) {
       inputs[k].setAttribute("aria-valuetext", outputs[k].value);
     });
     const values = cells.map((quantity) => quantity && read(quantity, places));
-    cells.forEach((quantity, k) => (figures[k].textContent = quantity ? formatQuantity(values[k], quantity) : ""));
+    cells.forEach((quantity, k) => {
+      figures[k].textContent = quantity ? formatQuantity(values[k], quantity, error * columnOf(quantity).scale) : "";
+    });
+    const held = Array.from(inputs, (input, k) => `${input.ariaLabel} = ${outputs[k].value}`).join("; ");
+    caption.textContent = inputs.length > 1 ? `Each chart varies what is on its axis, and holds the rest fixed: ${held}.` : "";
     root.querySelector(".unanswered").hidden = !values.some(Number.isNaN);
     mapElements.forEach((element, k) => drawMap(element, maps[k], places));
     curveElements.forEach((pair, k) => pair.forEach((each, side) => drawCurves(each, charts[k], side ? latest : 0, places)));

@@ -16,7 +16,9 @@ from hypothesis import settings
 
 import qpinn
 from qpinn.cli import main
+from qpinn.cli.process import tune_memory
 
+tune_memory()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -24,7 +26,6 @@ settings.load_profile("seeded")
 def pytest_collection_finish():
     # The libraries are imported by now, and their millions of objects need not be searched for cycles again.
     gc.freeze()
-    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -75,17 +75,22 @@ def test_bounds_with_a_factor():
     assert (found.min(), found.max()) == (0, pytest.approx(1, abs=1e-15))
 
 
-def by_enumeration(matrix, reward, low, high, budget):
-    best, size = (-np.inf, None), len(reward)
+def by_enumeration(matrices, rewards, low, high, budget):
+    """For each row of `rewards`, the best feasible optimum over every choice of the limits that bind."""
+    count, size = rewards.shape
+    best, values = np.zeros((count, size)), np.full(count, -np.inf)
     for *sides, binds in product(*[(-1, 0, 1)] * size, (0, 1)):
-        rows = [*np.eye(size)[np.nonzero(sides)], *[np.ones(size)] * binds]
+        rows = np.reshape([*np.eye(size)[np.nonzero(sides)], *[np.ones(size)] * binds], (-1, size))
         targets = [*np.where(np.array(sides) < 0, low, high)[np.nonzero(sides)], *[budget] * binds]
-        rows = np.reshape(rows, (-1, size))
-        system = np.block([[matrix, rows.T], [rows, np.zeros((len(rows),) * 2)]])
-        point = np.linalg.lstsq(system, np.append(reward, targets))[0][:size]
-        if (point >= low - 1e-10).all() and (point <= high + 1e-10).all() and point.sum() <= budget + 1e-10:
-            best = max(best, (reward @ point - point @ matrix @ point / 2, point), key=lambda pair: pair[0])
-    return best[1]
+        systems = np.zeros((len(matrices), size + len(rows), size + len(rows)))
+        systems[:, :size, :size], systems[:, size:, :size], systems[:, :size, size:] = matrices, rows, rows.T
+        right = np.hstack([rewards, np.tile(targets, (count, 1))])
+        points = (np.linalg.pinv(systems) @ right[..., None])[:, :size, 0]
+        found = (points * (rewards - (matrices @ points[..., None])[..., 0] / 2)).sum(axis=1)
+        is_feasible = ((points >= low - 1e-10) & (points <= high + 1e-10)).all(axis=1)
+        is_better = is_feasible & (points.sum(axis=1) <= budget + 1e-10) & (found > values)
+        best[is_better], values[is_better] = points[is_better], found[is_better]
+    return best
 
 
 @pytest.mark.parametrize(
@@ -96,10 +101,7 @@ def test_limits_are_met_exactly(low, high, budget, shared, rng):
     loadings = rng.normal(size=(1 if shared else 40, 4, 5))
     matrices, rewards, ones = loadings @ loadings.swapaxes(1, 2), rng.normal(1, 6, (40, 4)), np.ones((40, 4))
     found = best_within(matrices, rewards, low * ones, high * ones, ones, np.full(40, budget))
-    for row in range(40):
-        np.testing.assert_allclose(
-            found[row], by_enumeration(matrices[row % len(matrices)], rewards[row], low, high, budget), atol=1e-9
-        )
+    np.testing.assert_allclose(found, by_enumeration(matrices, rewards, low, high, budget), atol=1e-9)
 
 
 def test_fifty_assets_with_limits_meet_the_optimality_conditions(rng):

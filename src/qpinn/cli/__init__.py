@@ -3,8 +3,6 @@
 Commands import what they need when they run, so that help and bad arguments answer at once.
 """
 
-import atexit
-import gc
 import os
 import sys
 from typing import Annotated
@@ -25,6 +23,7 @@ from qpinn.cli import (
     sweep,
     verify,
 )
+from qpinn.cli.process import tune_memory
 from qpinn.cli.terminal import BAD_INPUT, say
 from qpinn.errors import InputError
 
@@ -72,10 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
     # NumPy and SciPy each bring a pool of BLAS threads. Idle ones must sleep, or they spin on the other pool's cores.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")
     if arguments is None:
-        # Imports make many objects that live to the end. Searching them for cycles, as they come and again at the
-        # exit, would be a tenth of a short command.
-        gc.set_threshold(100_000)
-        atexit.register(gc.freeze)
+        tune_memory()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

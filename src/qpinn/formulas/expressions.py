@@ -126,18 +126,22 @@ def _power(base: Any, exponent: Any) -> Any:
 
 def evaluate(node: Node, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
     """The value of a tree, with NaN or infinity where it is undefined."""
-    known: dict[int, Any] = {}
-
-    def visit(node: Node) -> Any:
-        if isinstance(node, tuple):
-            # Derivatives share subtrees, often many times over.
-            if id(node) not in known:
-                known[id(node)] = _operation(node[0], xp)(*map(visit, node[1:]))
-            return known[id(node)]
+    if not isinstance(node, tuple):
         return values[node] if isinstance(node, str) else node
-
     with np.errstate(all="ignore"):
-        return visit(node)
+        return _evaluate(node, values, xp, {})
+
+
+def _evaluate(node: tuple[Any, ...], values: Mapping[str, Any], xp: ModuleType, known: dict[int, Any]) -> Any:
+    """Derivatives share subtrees, often many times over, so their values are kept in `known`."""
+    arguments = []
+    for each in node[1:]:
+        if not isinstance(each, tuple):
+            arguments.append(values[each] if isinstance(each, str) else each)
+        else:
+            arguments.append(known[id(each)] if id(each) in known else _evaluate(each, values, xp, known))
+    known[id(node)] = result = _operation(node[0], xp)(*arguments)
+    return result
 
 
 def walk(node: Node) -> Iterator[Node]:

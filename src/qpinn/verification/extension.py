@@ -23,13 +23,16 @@ def extended(field: Field, points: Array, orders: Orders) -> tuple[Array, Array]
     faces = points.clip(field.box.low, field.box.high)
     offsets = points - faces
     beyond = np.abs(offsets) > 1e-9 * field.box.radius
-    for pattern in np.unique(beyond[beyond.any(axis=1)], axis=0):
-        rows, axes = np.flatnonzero((beyond == pattern).all(axis=1)), np.flatnonzero(pattern)
+    patterns = beyond @ (1 << np.arange(beyond.shape[1]))
+    for pattern in np.unique(patterns[patterns > 0]):
+        rows = np.flatnonzero(patterns == pattern)
+        axes = np.flatnonzero(beyond[rows[0]])
         needed, terms = _taylor_terms(orders, tuple(axes.tolist()))
         known, away = field(faces[rows], needed), offsets[np.ix_(rows, axes)]
-        result[:, rows] = 0
+        table, total = np.array([np.ones_like(away.T), away.T, away.T**2]), np.zeros((len(orders), len(rows)))
         for target, source, powers, divisor in terms:
-            result[target, rows] += known[source] * (away**powers).prod(axis=1) / divisor
+            total[target] += known[source] * table[powers, np.arange(len(axes))].prod(axis=0) / divisor
+        result[:, rows] = total
     return result, outside
 
 

@@ -28,7 +28,9 @@ function startWhatIf(root) {
     const [low, high] = [stops[0], stops.at(-1)].map(Math.log10);
     const powers = Array.from({ length: Math.ceil(high - low) + 1 }, (_, k) => 10 ** Math.floor(low + k));
     const tickvals = powers.flatMap((power) => (high - low > 3 ? [power] : [power, 3 * power]));
-    return { type: "log", tickvals: high - low > 6 ? tickvals.filter((_, k) => k % 2) : tickvals, tickformat: low >= 0 ? "~s" : "~g" };
+    const shown = high - low > 6 ? tickvals.filter((_, k) => k % 2) : tickvals;
+    const short = (value) => (value < 0.01 ? value.toExponential(0) : value.toLocaleString("en-US", { notation: "compact" }));
+    return { type: "log", tickvals: shown, ticktext: shown.map(short) };
   }
 
   const group = () => [0, ...[...free].sort((a, b) => a - b)];

@@ -75,7 +75,7 @@ class DifferenceRule:
         columns = (np.searchsorted(self.points, points) - 3).clip(0, len(self) - 6)[:, None] + np.arange(6)
         offsets = self.points[columns] - points[:, None]
         width = np.ptp(offsets, axis=1, keepdims=True)
-        series = np.linalg.inv((offsets / width)[..., None] ** np.arange(6))
+        series = np.linalg.inv(np.polynomial.polynomial.polyvander(offsets / width, 5))
         result = np.zeros((derivatives + 1, len(points), len(self)))
         for order, rows in enumerate(result):
             np.put_along_axis(rows, columns, math.factorial(order) * series[:, order] / width**order, axis=1)

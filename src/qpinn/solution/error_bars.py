@@ -1,7 +1,6 @@
 """Answers measured on a backend, with the standard errors that shots leave in them."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import scipy
@@ -12,15 +11,7 @@ from qpinn.models.experiment import Experiment
 from qpinn.models.measured import Measurement, require_circuit
 from qpinn.problems.base import Answers, Readout
 from qpinn.solution.fields import Field
-
-
-def each_array(function: Callable[..., Any], *answers: Any) -> Any:
-    """Apply a function to the matching arrays of several nested answers."""
-    if isinstance(answers[0], dict):
-        return {name: each_array(function, *(each[name] for each in answers)) for name in answers[0]}
-    if isinstance(answers[0], list):
-        return [each_array(function, *parts) for parts in zip(*answers, strict=True)]
-    return function(*answers)
+from qpinn.solution.queries import each_array
 
 
 def measure(readout: Readout[Answers], fields: Mapping[str, Field], backend: Backend) -> Answers:

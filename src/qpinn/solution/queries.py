@@ -1,7 +1,7 @@
 """The points at which a user asks for answers: checked, broadcast, and given back with their labels."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,15 @@ class Query:
         if self._index is not None:
             return sys.modules["pandas"].Series(answer, index=self._index, name=name)
         return answer.reshape(self.shape) if self.shape else float(answer[0])
+
+
+def each_array(function: Callable[..., Any], *answers: Any) -> Any:
+    """Apply a function to the matching arrays of several nested answers."""
+    if isinstance(answers[0], dict):
+        return {name: each_array(function, *(each[name] for each in answers)) for name in answers[0]}
+    if isinstance(answers[0], list):
+        return [each_array(function, *parts) for parts in zip(*answers, strict=True)]
+    return function(*answers)
 
 
 def _checked(name: str, given: Mapping[str, Any], low: float, high: float, is_share: bool) -> Array:

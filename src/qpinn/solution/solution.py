@@ -6,26 +6,24 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from qpinn.arguments import PATH, checked
-from qpinn.circuits.backends import Backend, require_backend
 from qpinn.circuits.circuit import Circuit
 from qpinn.circuits.constructions import LAYOUTS
 from qpinn.errors import InputError, choose
 from qpinn.limits import THREADS
 from qpinn.models.base import Function
 from qpinn.models.circuit import CircuitFunction
-from qpinn.models.experiment import points_at_once
-from qpinn.models.measured import require_circuit
 from qpinn.problems.base import VALUE, Answers, Problem, Readout
-from qpinn.solution.circuits import circuits_of
-from qpinn.solution.error_bars import each_array, measure
 from qpinn.solution.fields import Field
-from qpinn.solution.queries import Query
+from qpinn.solution.queries import Query, each_array
 from qpinn.solution.storage import Diagnostics, write_solution
+
+if TYPE_CHECKING:
+    from qpinn.circuits.backends import Backend
 
 _POINTS_AT_ONCE = 16384
 
@@ -117,8 +115,13 @@ class Solution:
         at_once = _POINTS_AT_ONCE * min(1 + len(self.field.pieces) // 4, 16)
         return self._answer(Query(self.problem, points, at), lambda readout: readout.of(self.fields), at_once, THREADS)
 
-    def measure(self, backend: Backend, points: Any = None, /, **at: Any) -> dict[str, Any]:
+    def measure(self, backend: "Backend", points: Any = None, /, **at: Any) -> dict[str, Any]:
         """As `evaluate`, from runs of the circuit on a backend. With shots, `standard_error` holds each error bar."""
+        from qpinn.circuits.backends import require_backend
+        from qpinn.models.experiment import points_at_once
+        from qpinn.models.measured import require_circuit
+        from qpinn.solution.error_bars import measure
+
         query, largest = Query(self.problem, points, at), [each.largest for each in self.fields.values()]
         at_once = min(points_at_once(require_circuit(model), require_backend(backend)) for model in largest)
         return self._answer(query, lambda readout: measure(readout, self.fields, backend), at_once)
@@ -156,6 +159,9 @@ class Solution:
     ) -> list[Circuit]:
         """As `circuit`, for any layout. Split, the z of the `readout` is the sum of each one's `weight` times its
         <Z>. The other layouts give one circuit, with no weight."""
+        from qpinn.models.measured import require_circuit
+        from qpinn.solution.circuits import circuits_of
+
         field, at = self._named_field(field, at)
         choose("gates", gates, ("cnot", "native"))
         where = None if point is None and not at else self.point(point, **at)

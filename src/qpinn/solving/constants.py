@@ -8,10 +8,11 @@ from qpinn.arrays import Array, order_of
 from qpinn.problems.base import Data, FitQuality, Problem
 from qpinn.problems.domain import hammersley
 from qpinn.solving.bounded import OnElements
+from qpinn.solving.finding import solve_conditions
 from qpinn.solving.least_squares.collocation import Collocation
 from qpinn.solving.least_squares.levenberg import Descent, Schedule
 from qpinn.solving.search import Search, WarmStart
-from qpinn.solving.systems import Unknowns, solve_conditions
+from qpinn.solving.systems import Unknowns
 
 _ROUNDS = 4
 _SOLVE = Schedule(steps=30, damping=1e-14, patience=2, gain=1e-6)

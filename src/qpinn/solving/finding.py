@@ -4,13 +4,17 @@ Each method is imported when it is chosen, as a command should not wait for the 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from qpinn.arrays import Array
 from qpinn.problems.evolution import EvolvingProblem
 from qpinn.solution.fields import Field
 from qpinn.solving.request import Request
 from qpinn.solving.search import Search, WarmStart
+
+if TYPE_CHECKING:
+    from qpinn.solving.bounded import OnElements
+    from qpinn.solving.systems import Unknowns
 
 
 class Discretised(Protocol):
@@ -54,17 +58,34 @@ def find_start(search: Search, *, fit: bool = True) -> Found:
         from qpinn.solving.evolving import solve_evolution
 
         return Found(*solve_evolution(search, search.problem))
-    from qpinn.solving.constants import solve_with_constants
-    from qpinn.solving.systems import Unknowns, near_zero, solve_conditions
+    if fit and search.problem.constants:
+        from qpinn.solving.constants import solve_with_constants
 
-    is_fitted = fit and search.problem.constants
-    search, start, inherent_error, reason = (
-        solve_with_constants(search) if is_fitted else (search, solve_conditions(search), 0.0, "")
-    )
-    if isinstance(start, Unknowns):
-        inherent_error, reason = max((inherent_error, reason), (start.inherent_error, start.reason))
-        warnings = list(near_zero(search, [each.answers for each in start.starts]))
-        return Found(search, start.starts[0], inherent_error, reason, start.starts[1:], warnings)
-    if isinstance(start, WarmStart) and start.inherent_error > inherent_error:
-        inherent_error, reason = start.inherent_error, start.advice
-    return Found(search, start, inherent_error, reason)
+        return _found(*solve_with_constants(search))
+    return _found(search, solve_conditions(search), 0.0, "")
+
+
+def solve_conditions(search: Search) -> "OnElements | WarmStart | Unknowns":
+    """Any problem that is not marched as a portfolio is."""
+    problem = search.problem.boundary_problem()
+    if problem and (problem.is_system or not problem.is_on_box):
+        from qpinn.solving.systems import solve_system
+
+        return solve_system(search, problem)
+    from qpinn.solving.bounded import solve_bounded
+
+    return solve_bounded(search, problem)
+
+
+def _found(search: Search, start: "OnElements | WarmStart | Unknowns", inherent_error: float, reason: str) -> Found:
+    from qpinn.solving.bounded import OnElements
+
+    if isinstance(start, OnElements):
+        return Found(search, start, inherent_error, reason)
+    if isinstance(start, WarmStart):
+        is_worse = start.inherent_error > inherent_error
+        return Found(search, start, *((start.inherent_error, start.advice) if is_worse else (inherent_error, reason)))
+    from qpinn.solving.systems import near_zero
+
+    (first, *others), worst = start.starts, max((inherent_error, reason), (start.inherent_error, start.reason))
+    return Found(search, first, *worst, others, list(near_zero(search, [each.answers for each in start.starts])))

@@ -7,7 +7,7 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.problems.boundary import BoundaryProblem
-from qpinn.solving.bounded import OnElements, fault_at_start, fits_elements, solve_bounded
+from qpinn.solving.bounded import OnElements, fault_at_start, fits_elements
 from qpinn.solving.cells.discretisation import Discretisation
 from qpinn.solving.cells.mesh import first_cells
 from qpinn.solving.cells.refiner import ZERO, CellRefiner
@@ -17,7 +17,7 @@ from qpinn.solving.elements.pairing import paired
 from qpinn.solving.elements.refiner import Refiner
 from qpinn.solving.elements.start import Start
 from qpinn.solving.missing_conditions import missing_conditions
-from qpinn.solving.search import Search, WarmStart
+from qpinn.solving.search import Search
 
 # Enough for a picture of a solution that cannot be trusted.
 _ROUGH = 1e-2
@@ -36,15 +36,7 @@ class Unknowns:
     reason: str = ""
 
 
-def solve_conditions(search: Search) -> OnElements | WarmStart | Unknowns:
-    """Any problem that is not marched as a portfolio is."""
-    problem = search.problem.boundary_problem()
-    if problem and (problem.is_system or not problem.is_on_box):
-        return _solve_system(search, problem)
-    return solve_bounded(search, problem)
-
-
-def _solve_system(search: Search, problem: BoundaryProblem) -> Unknowns:
+def solve_system(search: Search, problem: BoundaryProblem) -> Unknowns:
     data = search.problem.data()
     own = paired(problem) if problem.is_system and fits_elements(problem) else None
     if own is None or (data and (data.weight or (problem.open_sides and not search.problem.constants))):

@@ -22,6 +22,7 @@ wheel: | $(BIN)/pip
 	rm -rf dist && $(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
 	$(PYTHON) -m venv dist/env && dist/env/bin/pip install --quiet --no-compile dist/*.whl
 	cd dist && env/bin/qpinn solve && env/bin/qpinn circuit qpinn-out/predictable --qasm circuit.qasm
+	cd dist && env/bin/qpinn plan --age 70 --wealth 500000
 
 # Each writes its tables into docs/. Run them on an idle machine.
 bench: $(addprefix bench-,cases gallery training peers method_of_lines grids scaling markets lives costs reliability verification estimators synthesis circuits studies questions)

@@ -101,7 +101,7 @@ if __name__ == "__main__":
         rows.append([f"`{name}`", f"{seconds:.2f} s, to {reached:.0e}"])
         for order in (2, 8):
             theirs, words = quickest(name, order)
-            ratio = f"{theirs / seconds:.2g}" if np.isfinite(theirs) else f"over {MOST_SECONDS / seconds:.1g}"
+            ratio = f"{theirs / seconds:.2g}" if np.isfinite(theirs) else f"over {MOST_SECONDS / seconds:.0f}"
             rows[-1] += [words, ratio]
     header = ["Problem", "qpinn", "Second order", "Its time / qpinn's (goal 1)", "Eighth order", "Its time / qpinn's"]
     publish("benchmarks.md", "lines", table(header, rows), setting("scipy"))

@@ -16,7 +16,7 @@ from references import FRONTS
 from qpinn.reports.figures import legend, panels, render
 
 # The ridge of jinns's natural gradient: for each problem, the most promising of a few in short trials.
-RIDGES = {"log-volatility": 1e-10, "five-factors": 1e-9, "pde-burgers": 1e-8, "pde-poisson-10d": 1e-6}
+RIDGES = {"log-volatility": 1e-10, "five-factors": 1e-9, "pde-burgers": 1e-8, "pde-poisson-10d": 1e-8}
 SECONDS = dict.fromkeys(FRONTS, 600) | dict.fromkeys(RIDGES, 120)
 TOLERANCES = (0.3, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
 # A peer that levels off is timed to when it first came this near its best.

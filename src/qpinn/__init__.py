@@ -3,8 +3,9 @@
 The names below are the public interface. Each is imported on first use, which keeps the command line quick to start.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from qpinn.lazy import on_first_use
 
 if TYPE_CHECKING:
     from qpinn.api import compile as compile
@@ -47,13 +48,4 @@ _HOMES = {
     "solve": "api",
 }
 __all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'qpinn' has no attribute {name!r}")
-    return getattr(import_module(f"qpinn.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = on_first_use(__name__, _HOMES)

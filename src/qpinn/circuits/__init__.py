@@ -3,8 +3,9 @@
 Each name is imported on first use, as a solve needs no backend.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from qpinn.lazy import on_first_use
 
 if TYPE_CHECKING:
     from qpinn.circuits.backends import Backend as Backend
@@ -39,13 +40,4 @@ _HOMES = {
     "tensor_circuit": "constructions",
 }
 __all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'qpinn.circuits' has no attribute {name!r}")
-    return getattr(import_module(f"qpinn.circuits.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = on_first_use(__name__, _HOMES)

@@ -89,9 +89,9 @@ class HJB(Evolution):
         return Prepared(self._dynamics.setting_in(self._axes, state, coordinate, remaining), speed)
 
     def rate(self, prepared: Prepared, derivatives: Array) -> tuple[Array, Array]:
-        horizon = prepared.setting.time_unit
-        total, slopes = self._dynamics.hamiltonian(prepared.setting, horizon * derivatives)
-        slopes *= horizon * prepared.speed
+        unit = prepared.setting.time_unit
+        total, slopes = self._dynamics.hamiltonian(prepared.setting, unit * derivatives)
+        slopes *= unit * prepared.speed
         return total * prepared.speed, slopes
 
     def sensitivity(self, prepared: Prepared) -> Array:

@@ -12,8 +12,6 @@ from qpinn.errors import InputError
 from qpinn.files import write_atomically
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from qpinn.reports.charts import Charts
     from qpinn.reports.what_if import WhatIf
 
@@ -29,19 +27,13 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Plot:
-    """A study's figure, which the page shows as a picture."""
-
-    figure: "Figure"
+class Picture:
+    png: bytes
     caption: str
-    png: bytes | None = None
 
     @property
     def address(self) -> str:
-        from qpinn.reports.figures import render
-
-        kind, content = ("png", self.png) if self.png else ("svg+xml", render(self.figure, "svg"))
-        return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+        return f"data:image/png;base64,{base64.b64encode(self.png).decode()}"
 
 
 @dataclass(frozen=True)
@@ -52,7 +44,7 @@ class Section:
     tables: Sequence[Table] = ()
     what_if: "WhatIf | None" = None
     charts: Sequence["Charts"] = ()
-    plots: Sequence[Plot] = ()
+    plots: Sequence[Picture] = ()
 
 
 @dataclass(frozen=True)

@@ -101,12 +101,10 @@ def _what_if(plan: Plan) -> Section:
             "Share of savings": weight_curves(plan.allocation, with_myopic=False),
         },
     )
-    time, *others = what_if.controls
-    sliders = [replace(each, label="Savings") if each.name == "x" else each for each in others]
-    sliders.insert(
-        0, replace(time, label="Age", offset=age, high=max(math.floor(age + time.high) - age, time.high / 2))
-    )
-    scale = sliders.pop() if what_if.scale else None
+    time, *others = (replace(each, label="Savings") if each.name == "x" else each for each in what_if.sliders)
+    last = max(math.floor(age + time.high) - age, time.high / 2)
+    sliders = [replace(time, label="Age", offset=age, high=last), *others]
+    scale = what_if.scale and replace(what_if.scale, label="Savings")
     words = ["Spending and saving are the yearly rates at that moment, and negative saving draws on the savings."]
     words.append("The charts are no forecast: along age, they keep the savings as the slider has them.")
     if any(each.name == LEVEL for each in sliders):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,17 +10,22 @@ from matplotlib.figure import Figure
 from qpinn.arrays import Array
 from qpinn.files import write_atomically
 from qpinn.reports.figures import legend, literal, panels, render, use_log_scale
-from qpinn.reports.page import Plot
+from qpinn.reports.page import Picture
 
 
-def keep(plots: Mapping[str, Plot], folder: Path) -> list[Plot]:
-    """Write each figure as PNG and PDF. The report then shows the PNG, rather than drawing it a third time."""
+class Plot(NamedTuple):
+    figure: Figure
+    caption: str
+
+
+def keep(plots: Mapping[str, Plot], folder: Path) -> list[Picture]:
+    """Write each figure as PNG and PDF. The report shows the PNG."""
     kept = []
     for name, plot in plots.items():
         files = {kind: render(plot.figure, kind) for kind in ("png", "pdf")}
         for kind, content in files.items():
             write_atomically(folder / "figures" / f"{name}.{kind}", content)
-        kept.append(Plot(plot.figure, plot.caption, png=files["png"]))
+        kept.append(Picture(files["png"], plot.caption))
     return kept
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.problems.base import Answers
-from qpinn.reports.charts import COLOURS, label, packed
+from qpinn.reports.charts import COLOURS, filled, label, packed
 from qpinn.reports.sliders import Slider
 from qpinn.solution.solution import Solution
 
@@ -100,7 +100,7 @@ class WhatIf:
 
         def drawn(curve: Curve) -> dict[str, Any]:
             style = {"line": {"color": curve.colour, "dash": curve.dash, "width": 1 + (curve.dash == "solid")}}
-            fill = {"fill": "tonexty", "fillcolor": f"{curve.colour}2e"} if curve.is_filled else {}
+            fill = filled(curve.colour, "tonexty") if curve.is_filled else {}
             trace = {"name": label(curve.name), "showlegend": curve.in_legend, **style, **fill}
             return {"quantity": described(curve.quantity), "trace": trace}
 

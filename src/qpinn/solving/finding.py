@@ -83,8 +83,9 @@ def _found(search: Search, start: "OnElements | WarmStart | Unknowns", inherent_
     if isinstance(start, OnElements):
         return Found(search, start, inherent_error, reason)
     if isinstance(start, WarmStart):
-        is_worse = start.inherent_error > inherent_error
-        return Found(search, start, *((start.inherent_error, start.advice) if is_worse else (inherent_error, reason)))
+        if start.inherent_error > inherent_error:
+            inherent_error, reason = start.inherent_error, start.advice
+        return Found(search, start, inherent_error, reason)
     from qpinn.solving.systems import near_zero
 
     (first, *others), worst = start.starts, max((inherent_error, reason), (start.inherent_error, start.reason))

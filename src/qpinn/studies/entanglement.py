@@ -9,8 +9,8 @@ import numpy as np
 
 from qpinn.catalogue import read_problem
 from qpinn.problems.base import Problem
-from qpinn.reports.page import Plot, Section, Table, write_page
-from qpinn.reports.studies import curves_plot, keep
+from qpinn.reports.page import Section, Table, write_page
+from qpinn.reports.studies import Plot, curves_plot, keep
 from qpinn.solving.budgeted import BudgetFitter
 from qpinn.solving.finding import find_start
 from qpinn.solving.request import check_request

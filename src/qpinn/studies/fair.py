@@ -16,8 +16,8 @@ from qpinn.models import MODELS, EntangledModel, InspiredModel, MLPModel, Shape,
 from qpinn.models.base import Function
 from qpinn.models.couplings import Coupling
 from qpinn.problems.base import Equations, Problem
-from qpinn.reports.page import Plot, Section, Table, write_page
-from qpinn.reports.studies import interval_plot, keep
+from qpinn.reports.page import Section, Table, write_page
+from qpinn.reports.studies import Plot, interval_plot, keep
 from qpinn.solving.least_squares.collocation import Collocation
 from qpinn.solving.least_squares.levenberg import Descent, Schedule
 from qpinn.solving.solver import solve_problem

@@ -10,8 +10,8 @@ from qpinn.files import write_csv
 from qpinn.limits import THREADS
 from qpinn.models import EntangledModel
 from qpinn.reports.diagram import diagram
-from qpinn.reports.page import Plot, Section, Table, Verdict, write_page
-from qpinn.reports.studies import keep, loss_curves, slice_plot, surfaces
+from qpinn.reports.page import Section, Table, Verdict, write_page
+from qpinn.reports.studies import Plot, keep, loss_curves, slice_plot, surfaces
 from qpinn.solution.storage import model_from_dict, model_to_dict
 from qpinn.studies.jobs import Job, NamedStudy, Record
 from qpinn.studies.merton import PaperProblem, exact_value

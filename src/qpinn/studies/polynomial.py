@@ -11,8 +11,8 @@ from qpinn.formulas.parser import parse
 from qpinn.limits import THREADS
 from qpinn.models.base import Function
 from qpinn.reports.diagram import diagram
-from qpinn.reports.page import Plot, Section, Table, write_page
-from qpinn.reports.studies import keep, loss_curves, surfaces
+from qpinn.reports.page import Section, Table, write_page
+from qpinn.reports.studies import Plot, keep, loss_curves, surfaces
 from qpinn.solution.storage import model_from_dict, model_to_dict
 from qpinn.solving.compilation import compile_polynomial
 from qpinn.studies.jobs import Job, NamedStudy, Record

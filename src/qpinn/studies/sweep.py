@@ -11,8 +11,8 @@ import numpy as np
 from qpinn.catalogue import build_problem
 from qpinn.errors import InputError, quoted
 from qpinn.problems.base import Problem
-from qpinn.reports.page import Plot, Section, Table, write_page
-from qpinn.reports.studies import interval_plot, keep
+from qpinn.reports.page import Section, Table, write_page
+from qpinn.reports.studies import Plot, interval_plot, keep
 from qpinn.solving.solver import check_request, check_tolerance, solve_problem
 from qpinn.studies.jobs import Job, Record, Study
 from qpinn.studies.statistics import geometric_interval, grouped, interval_text

@@ -18,8 +18,8 @@ from qpinn.models import CounterpartModel, EntangledModel, Shape
 from qpinn.models.base import circuit_margins
 from qpinn.models.couplings import Coupling
 from qpinn.portfolio.problem import Portfolio
-from qpinn.reports.page import Plot, Section, Table, write_page
-from qpinn.reports.studies import curves_plot, keep
+from qpinn.reports.page import Section, Table, write_page
+from qpinn.reports.studies import Plot, curves_plot, keep
 from qpinn.solving.finding import find_start
 from qpinn.solving.least_squares.collocation import Collocation
 from qpinn.solving.request import Request

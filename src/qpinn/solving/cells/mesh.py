@@ -135,10 +135,10 @@ def joints(problem: BoundaryProblem, cells: Sequence[Cell]) -> Iterator[Joint]:
                 yield Joint(first, second, axis, box, shift * along)
 
 
-def raised(cell: Cell, error_weights: Array | None = None) -> Cell:
-    """By two at least, to pass the zeros of an odd or even function; and by more along the axes of `error_weights`."""
-    error_weights = np.ones(len(cell.degrees), bool) if error_weights is None else error_weights
-    steps = np.maximum(np.round(np.array(cell.degrees) * (_GROWTH ** (1 / error_weights.sum()) - 1) * error_weights), 2)
+def raised(cell: Cell, is_chosen: Array | None = None) -> Cell:
+    """By two at least, to pass the zeros of an odd or even function; and by more along the chosen axes."""
+    is_chosen = np.ones(len(cell.degrees), bool) if is_chosen is None else is_chosen
+    steps = np.maximum(np.round(np.array(cell.degrees) * (_GROWTH ** (1 / is_chosen.sum()) - 1) * is_chosen), 2)
     return replace(cell, degrees=tuple(int(each) for each in cell.degrees + steps), known={})
 
 

@@ -16,7 +16,7 @@ from hypothesis import settings
 
 import qpinn
 from qpinn.cli import main
-from qpinn.cli.process import tune_memory
+from qpinn.process import tune_memory
 
 tune_memory()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

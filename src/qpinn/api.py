@@ -213,7 +213,7 @@ def report(
     """Write the self-contained HTML report of a solution, an allocation from market data or a plan, to `path`."""
     from qpinn.reports.solution import report_page
 
-    write_files({Path(path): report_page(solution, verification)})
+    write_files({Path(path): report_page(solution, verification).html()})
     return Path(path)
 
 

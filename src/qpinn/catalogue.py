@@ -29,6 +29,10 @@ def examples() -> dict[str, str]:
     return dict(sorted((file.name.removesuffix(".toml"), file.read_text("utf-8")) for file in files))
 
 
+def descriptions() -> dict[str, str]:
+    return {name: text.splitlines()[0].removeprefix("# ") for name, text in examples().items()}
+
+
 def example(name: str) -> str:
     if name not in (known := examples()):
         raise InputError(f"There is no example {quoted(name)}. {suggest(name, known)}")

@@ -60,7 +60,7 @@ def show(page, tmp_path):
 
     def show(subject):
         path = qpinn.report(subject, tmp_path / "report.html")
-        assert path.stat().st_size < 6e6
+        assert path.stat().st_size < 3.2e6
         page.goto(path.as_uri())
         assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
         assert page.eval_on_selector_all(".table", "all => all.every(e => e.scrollWidth <= e.clientWidth)")
@@ -141,6 +141,7 @@ def test_a_plan_opens_with_this_year_and_keeps_its_model_in_a_closed_appendix(sh
     # This year, by age in three markets, and beside the what-if.
     assert text.count(f"{spending:,.0f}") >= 5
     report.page.click("summary")
+    report.page.wait_for_selector(".what-if")
     assert report.figures()["Spend a year"] == [spending]
     report.slide("t", 0.5)
     report.slide("x", 0.3)
@@ -201,7 +202,7 @@ def test_names_stay_text(show):
     assert report.page.locator("a").count() == 0
 
 
-def test_the_fullest_page_is_under_6_mb(tmp_path):
+def test_the_fullest_page_is_small(tmp_path):
     names = list("abcdefgh")
     problem = qpinn.PDE(
         pde={"unknown": names, "equation": [f"{n}_t = {n}_xx" for n in names], "exact": ["p*x"] * 8},
@@ -211,7 +212,7 @@ def test_the_fullest_page_is_under_6_mb(tmp_path):
     )
     page = qpinn.report(qpinn.solve(problem, tol=1e-2), tmp_path / "report.html").read_bytes()
     # Without Plotly, whose size depends on its version, the page is still a full one.
-    assert 7e5 < len(page.rpartition(b"<script>")[0]) < len(page) < 6e6
+    assert 7e5 < page.index(b'id="plotly"') < len(page) < 3.2e6
 
 
 @given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e6), st.floats(0, 1), st.booleans(), st.sampled_from([11, 41, 101]))

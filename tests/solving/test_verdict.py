@@ -37,7 +37,7 @@ def test_an_unchecked_point_is_marked_everywhere(tent, run):
     assert "1 of these 2 points" in result.json["warnings"][0] in result.err
     assert run("eval", "out", "--at", "t=1e-4,x=0").out.split()[-1] == "no"
     assert not run("eval", "out", "--at", "t=0.5,x=0").err
-    page = report_page(tent).decode()
+    page = report_page(tent).html().decode()
     assert "What is not checked" in page
     assert "Where it is shaded" in page
 
@@ -63,7 +63,7 @@ def test_nothing_is_answered_past_a_blow_up(sign, run):
     assert (result.status, result.out) == (2, "")
     assert "There is no answer at t" in result.err
     assert run("circuit", "out").status == 0
-    assert 'class="charts"' in report_page(qpinn.load("out")).decode()
+    assert 'class="charts"' in report_page(qpinn.load("out")).html().decode()
 
 
 @pytest.mark.parametrize("name", ["pde-kdv", "predictable", "trading-cost", "pde-stirred-disk"])

@@ -48,10 +48,23 @@ def inspect(
     exclude: Names = None,
 ) -> dict[str, Any]:
     """How a market file or DataFrame is read: its series and why, and what is left out. See `calibrate`."""
+    return inspect_together([source], date_order, decimal, values, sheet, exclude)[0]
+
+
+@checked(sheet=NAMES, exclude=NAMES)
+def inspect_together(
+    sources: Sequence[Any],
+    date_order: str | None = None,
+    decimal: str | None = None,
+    values: Values = None,
+    sheet: Names = None,
+    exclude: Names = None,
+) -> list[dict[str, Any]]:
+    """As `inspect` for each, but an option may name what is in any of them."""
     reading = _reading(Reader(decimal, date_order), values, sheet, exclude)
-    data = _read(source, reading)
-    _check_names(reading, [data])
-    return summary(data)
+    files = [_read(source, reading) for source in sources]
+    _check_names(reading, files)
+    return list(map(summary, files))
 
 
 @checked(

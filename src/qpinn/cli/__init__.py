@@ -24,9 +24,9 @@ from qpinn.cli import (
     sweep,
     verify,
 )
-from qpinn.cli.process import tune_memory
 from qpinn.cli.terminal import BAD_INPUT, LoggedWarnings, discard, say, show
 from qpinn.errors import InputError
+from qpinn.process import tune_memory
 
 app = typer.Typer(
     add_completion=False,

@@ -1,20 +1,27 @@
 """qpinn allocate"""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from qpinn.allocation.mandate_file import OF_ALLOCATE, OF_CALIBRATE, arguments_of, read_mandate
 from qpinn.cli import market_options as market
-from qpinn.cli.options import AsJson, Decimal, ModelName, Out, Seed, split_pairs
+from qpinn.cli.options import AsJson, Decimal, ModelName, Out, Seed
 from qpinn.cli.results import out_folder, write_results
 from qpinn.cli.terminal import Progress, finish, say, show, show_json, show_table, show_verdict, warn
 
 
 def command(
     context: typer.Context,
-    files: market.Files,
-    risk_aversion: market.RiskAversion,
-    horizon: market.Horizon,
+    files: Annotated[
+        list[Path] | None, typer.Argument(metavar="FILE...", help="Prices or returns, as downloaded.")
+    ] = None,
+    risk_aversion: market.RiskAversion = None,
+    horizon: market.Horizon = None,
+    mandate: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A TOML file with the files and options, which flags override.")
+    ] = None,
     rate: market.Rate = None,
     assets: market.Assets = None,
     exclude: market.Exclude = None,
@@ -64,21 +71,12 @@ def command(
     seed: Seed = "0",
     as_json: AsJson = False,
 ) -> None:
-    """Market files to an allocation: calibrate, then solve."""
-    folder = out_folder(out, files[0].stem)
-    held = market.by_asset("holdings", holdings, "0.4") if holdings else None
-    calibration = market.calibrated(context.params)
-    allocation = calibration.allocate(
-        backtest=backtest,
-        cost=split_pairs("cost", cost),
-        tol=tol,
-        trading_cost=split_pairs("trading-cost", trading_cost) if trading_cost else None,
-        max_turnover=max_turnover,
-        holdings=held,
-        model=model,
-        seed=seed,
-        progress=Progress(),
-    )
+    """Market files to an allocation: calibrate, then solve. It needs --risk-aversion and --horizon."""
+    typed = market.given_options(context, (*OF_CALIBRATE, *OF_ALLOCATE)) | ({"files": files} if files else {})
+    given = arguments_of((read_mandate(mandate) if mandate else {}) | typed)
+    folder = out_folder(out, given.files[0].stem)
+    calibration = market.calibrated(given.files, given.of_calibrate)
+    allocation = calibration.allocate(progress=Progress(), **given.of_allocate)
     from qpinn.reports.estimates import backtest_tables, factor_tables, risk_table, weights_table
     from qpinn.reports.limits import binding_tables
     from qpinn.reports.trades import trades_table

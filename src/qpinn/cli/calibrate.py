@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from qpinn.allocation.mandate_file import OF_CALIBRATE
 from qpinn.cli import market_options as market
 from qpinn.cli.options import AsJson, Decimal
 from qpinn.cli.terminal import show, show_json, show_table
@@ -50,7 +51,7 @@ def command(
     if out.resolve() in [path.resolve() for path in (*files, Path(rate or files[0]))]:
         raise InputError(f"--out: {out} is one of the data files. Choose another name.")
     check_file(out)
-    calibration = market.calibrated(context.params)
+    calibration = market.calibrated(files, market.given_options(context, OF_CALIBRATE))
     estimates = calibration.market
     calibration.save(out)
     if as_json:

@@ -58,9 +58,8 @@ def command(
     resets = False if fault_tolerant and resets is None else resets
     from qpinn import api
     from qpinn.circuits.devices import routed_cost
-    from qpinn.formulas.expressions import differentiate, evaluate
-    from qpinn.formulas.parser import parse
     from qpinn.problems.domain import labelled, point_in_words
+    from qpinn.solution.circuit_costs import PointCircuits
     from qpinn.solution.solution import answered_part
     from qpinn.solution.storage import file_in
 
@@ -73,23 +72,16 @@ def command(
         if at is None
         else {**solution.problem.defaults, **parse_point(at, solution.problem)}
     )
-    circuit, *others = circuits = solution.circuits(
-        point, layout=layout, gates=gates or "cnot", field=field, resets=resets
-    )
-    weights = [1.0 if each.weight is None else each.weight for each in circuits]
-    readout = parse(str(circuit.readout), {"z": "z"}, "readout")
-    # Split, z is the same sum as in the other layouts.
-    whole = solution.circuit(point, gates="native", field=field) if layout == "split" else circuit
-    z = whole.expectation() * whole.scale / (circuit.scale or 1)
+    found = PointCircuits.of(solution, point, layout=layout, gates=gates or "cnot", field=field, resets=resets)
+    circuit, *others = circuits = found.circuits
     routed = routed_cost(circuit, device) if device else None
-    value = solution.value(point) if field == "value" else float(evaluate(readout, {"z": z}))
-    sensitivity = float(evaluate(differentiate(readout, "z"), {"z": z}))
     if aim and error and not error.strip()[-1].isdigit():
-        aim *= abs(value)
-    aim = aim or 1e-3 * (abs(value) if abs(value) > 1e-12 * abs(sensitivity) else 1.0) or 1e-3
-    shots = max(1, math.ceil(min(abs(sensitivity) / aim, 1e150) ** 2 * (sum(map(abs, weights)) ** 2 - z * z)))
+        aim *= abs(found.value)
+    shots = found.shots(aim := aim or found.usual_error)
     corrected = (
-        circuit.fault_tolerant_cost(aim * abs(circuit.scale) / (abs(sensitivity) or 1) or 1) if fault_tolerant else None
+        circuit.fault_tolerant_cost(aim * abs(circuit.scale) / (abs(found.sensitivity) or 1) or 1)
+        if fault_tolerant
+        else None
     )
     files: dict[Path, Content] = {}
     if qasm is not None:
@@ -111,10 +103,16 @@ def command(
     cost.update(
         format=model.format, rank=shape.rank or None, pieces=len(solution.fields.get(field, solution.field).pieces)
     )
-    facts = {"expectation": z, "readout": circuit.readout, "value": value, "error": aim, "shots": shots}
+    facts = {
+        "expectation": found.expectation,
+        "readout": circuit.readout,
+        "value": found.value,
+        "error": aim,
+        "shots": shots,
+    }
     point = labelled(point, solution.problem.labels)
     if as_json:
-        parts: dict[str, Any] = {"circuits": len(circuits)} | ({"weights": weights} if layout == "split" else {})
+        parts: dict[str, Any] = {"circuits": len(circuits)} | ({"weights": found.weights} if layout == "split" else {})
         parts |= {"fault_tolerant": asdict(corrected)} if corrected else {}
         show_json({"at": point, "warnings": warnings} | cost | facts | parts | ({"device": routed} if routed else {}))
         return

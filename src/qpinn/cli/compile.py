@@ -4,9 +4,10 @@ from typing import Annotated
 
 import typer
 
-from qpinn.cli.options import AsJson, Out, split_names
+from qpinn.cli.options import AsJson, Out
 from qpinn.cli.results import out_folder, write_results
 from qpinn.cli.terminal import finish, show, show_json, show_verdict
+from qpinn.values.lists import split_names
 
 
 def command(

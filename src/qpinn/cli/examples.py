@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from qpinn.catalogue import DEFAULT_EXAMPLE, example, examples
+from qpinn.catalogue import DEFAULT_EXAMPLE, descriptions, example
 from qpinn.cli.options import AsJson
 from qpinn.cli.terminal import show_as_it_is, show_json, show_table
 
@@ -20,7 +20,7 @@ def command(
         else:
             show_as_it_is(example(name))
         return
-    described = {name: text.splitlines()[0].removeprefix("# ") for name, text in examples().items()}
+    described = descriptions()
     if as_json:
         listed = [{"name": name, "description": line} for name, line in described.items()]
         show_json({"examples": listed, "default": DEFAULT_EXAMPLE})

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from qpinn.allocation.mandate_file import OF_READING
 from qpinn.cli import market_options as market
 from qpinn.cli.options import AsJson, Decimal
 from qpinn.cli.terminal import show, show_json, show_table
@@ -25,7 +26,7 @@ def command(
     """How a market file is read and why, and what is left out."""
     from qpinn.allocation.calibrate import inspect
 
-    summary = inspect(file, **market.reading_options(context.params))
+    summary = inspect(file, **market.given_options(context, OF_READING))
     if as_json:
         show_json(summary)
         return

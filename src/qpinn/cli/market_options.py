@@ -1,21 +1,22 @@
 """Options of the commands that read market files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from qpinn.cli.options import split_names, split_pairs
+from qpinn.allocation.mandate_file import FLAGS, from_entries
+from qpinn.cli.options import was_typed
 from qpinn.cli.terminal import say, warn
-from qpinn.errors import InputError, quoted
+from qpinn.values.lists import split_names
 
 if TYPE_CHECKING:
     from qpinn.allocation.calibration import Calibration
 
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Prices or returns, as downloaded.")]
-RiskAversion = Annotated[str, typer.Option(metavar="NUMBER", help="Relative risk aversion; 1 is log utility.")]
-Horizon = Annotated[str, typer.Option(metavar="YEARS", help="When the wealth is wanted.")]
+RiskAversion = Annotated[str | None, typer.Option(metavar="NUMBER", help="Relative risk aversion; 1 is log utility.")]
+Horizon = Annotated[str | None, typer.Option(metavar="YEARS", help="When the wealth is wanted.")]
 Rate = Annotated[str | None, typer.Option(help="The risk-free rate: a number such as 3%, a column, or a FRED file.")]
 Assets = Annotated[list[str] | None, typer.Option(metavar="A,B", help="The series to invest in.")]
 Day = Annotated[str | None, typer.Option(metavar="DATE", help="As 2020, 2020-03 or 2020-03-31.")]
@@ -70,47 +71,22 @@ Sheet = Annotated[
     list[str] | None, typer.Option(metavar="NAME", help="The workbook's sheet or archive's file to read. Repeatable.")
 ]
 
-_AS_GIVEN = (
-    "risk_aversion horizon rate start end careful predictor stochastic_volatility allow_short max_invested max_weight "
-    "shrink_means shrink_covariance fully_invested max_tracking_error max_volatility regimes"
-)
+
+def given_options(context: typer.Context, names: Iterable[str]) -> dict[str, Any]:
+    """Those of these options of `calibrate` and `allocate` whose flags were typed, as Python takes them."""
+    flags = {name: FLAGS.get(name, name) for name in names}
+    typed = {name: context.params[flag] for name, flag in flags.items() if was_typed(context, flag)}
+    return {
+        name: split_names(value) if name in ("assets", "exclude") else from_entries(name, value)
+        for name, value in typed.items()
+    }
 
 
-def reading_options(options: dict[str, Any]) -> dict[str, Any]:
-    given = {name: options[name] for name in ("date_order", "decimal", "sheet")}
-    return given | {"values": split_pairs("values", options["values"]), "exclude": split_names(options["exclude"])}
-
-
-def by_asset(option: str, entries: Sequence[str] | None, example: str) -> dict[str, Any]:
-    if "" in (pairs := split_pairs(option, entries)):
-        raise InputError(f"--{option}: {quoted(pairs[''])} names no asset. Write, for example, stocks={example}.")
-    return pairs
-
-
-def parsed_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Those of `calibrate` that are not taken as typed."""
-    expected = by_asset("expect", options["expect"], "0.06")
-    return reading_options(options) | {"assets": split_names(options["assets"]), "expect": expected}
-
-
-def _mandate_options(options: dict[str, Any]) -> dict[str, Any]:
-    groups: dict[str, Any] = {}
-    for name, _, members in (map(str.strip, entry.partition("=")) for entry in options["group"] or ()):
-        if not (name and members):
-            raise InputError(f"--group: {quoted(name or members)} is not a name with its assets. Write equity=A,B.")
-        if name in groups:
-            raise InputError(f"--group: {name} is given twice. Give it once.")
-        groups[name] = split_names([members])
-    benchmark = by_asset("benchmark", options["benchmark"], "0.6") if options["benchmark"] else None
-    return {"groups": groups, "limits": options["limit"], "benchmark": benchmark, "views": options["view"]}
-
-
-def calibrated(options: dict[str, Any]) -> "Calibration":
-    """Calibrate from a command's parsed options, and print the notes."""
+def calibrated(files: Sequence[Path], options: Mapping[str, Any]) -> "Calibration":
+    """Calibrate, and print the notes."""
     from qpinn.allocation.calibrate import calibrate
 
-    given = {name: options[name] for name in _AS_GIVEN.split()} | parsed_options(options) | _mandate_options(options)
-    result = calibrate(*options["files"], **given)
+    result = calibrate(*files, **options)
     for note in result.assumptions + result.decisions:
         say(note)
     warn(result.warnings)

@@ -1,12 +1,12 @@
 """Options that several commands take. Numbers stay text here, for the one reader of typed values."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from qpinn.errors import InputError, located, quoted
+from qpinn.values.lists import split_pairs
 
 if TYPE_CHECKING:
     from qpinn.problems.base import Problem
@@ -31,22 +31,9 @@ Decimal = Annotated[
 Seed = Annotated[str, typer.Option(metavar="N", help="Fixes every random choice.")]
 
 
-def split_pairs(option: str, entries: Sequence[str] | None) -> dict[str, str]:
-    """From NAME=VALUE, repeated or between commas. A name may hold either sign, and a number may hold commas. A bare
-    value has the name ''."""
-    pairs: dict[str, str] = {}
-    for entry in entries or ():
-        parts: list[str] = []
-        for piece in filter(str.strip, entry.split(",")):
-            if parts and ("=" not in parts[-1] or ("=" not in piece and piece[0].isdigit())):
-                parts[-1] += f",{piece}"
-            else:
-                parts.append(piece)
-        for name, _, value in (map(str.strip, part.rpartition("=")) for part in parts):
-            if name and name in pairs:
-                raise InputError(f"--{option}: {name} is given twice. Give it once.")
-            pairs[name] = value
-    return pairs
+def was_typed(context: typer.Context, name: str) -> bool:
+    """As opposed to left at its default."""
+    return getattr(context.get_parameter_source(name), "name", "DEFAULT") != "DEFAULT"
 
 
 def parse_point(text: str, problem: "Problem", decimal: str | None = None) -> dict[str, float]:
@@ -65,8 +52,3 @@ def whole_numbers(option: str, text: str | None) -> list[int] | None:
         return None if text is None else [int(part) for part in text.split(",")]
     except ValueError:
         raise InputError(f"{option}: {quoted(text)} is not a whole number, or a list such as 6,3. Give one.") from None
-
-
-def split_names(values: list[str] | None) -> list[str] | None:
-    """The entries of an option that may be repeated, or list several between commas."""
-    return [name.strip() for value in values for name in value.split(",") if name.strip()] if values else None

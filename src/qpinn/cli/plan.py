@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from qpinn.allocation.mandate_file import OF_READING
 from qpinn.cli import market_options as market
 from qpinn.cli.options import AsJson, Decimal, Out, Scheduler, Seed, Tolerance
 from qpinn.cli.results import out_folder, write_results
@@ -115,7 +116,7 @@ def command(
     from qpinn.planning.options import updated
     from qpinn.planning.plan import plan
 
-    options = updated(read_household(household) if household else {}, _flags(context.params))
+    options = updated(read_household(household) if household else {}, _flags(context))
     if clients:
         _plan_book(clients, folder, options, scheduler, as_json)
         return
@@ -138,14 +139,15 @@ def command(
         sys.exit(FELL_SHORT)
 
 
-def _flags(typed: dict[str, Any]) -> dict[str, Any]:
+def _flags(context: typer.Context) -> dict[str, Any]:
     """Those that were given, as the options of `plan`."""
     from qpinn.planning.household import LISTS, OPTIONS
 
     others = "files rate start end predictor max_weight tol seed time_limit"
     names = {name: name for name in (*OPTIONS, *others.split())}
-    given = {name: typed[flag] for name, flag in (names | LISTS | {"what_ifs": "what_if"}).items()}
-    return {name: value for name, value in (given | market.parsed_options(typed)).items() if value}
+    given = {name: context.params[flag] for name, flag in (names | LISTS | {"what_ifs": "what_if"}).items()}
+    given |= market.given_options(context, (*OF_READING, "assets", "expect"))
+    return {name: value for name, value in given.items() if value}
 
 
 def _show(found: "Plan") -> None:

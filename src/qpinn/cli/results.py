@@ -43,7 +43,7 @@ def write_results(
     paths = {"solution": folder / FILE_NAME, "report": folder / "report.html", "problem": folder / "problem.toml"}
     files: dict[Path, Content] = {
         paths["solution"]: solution.file_text(),
-        paths["report"]: report_page(subject or solution),
+        paths["report"]: report_page(subject or solution).html(),
         (verification := folder / VERIFICATION): None,
     }
     if problem is not None:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from qpinn.catalogue import DEFAULT_EXAMPLE, read_problem
-from qpinn.cli.options import AsJson, Init, ModelName, Out, Seed, Tolerance, split_names, whole_numbers
+from qpinn.cli.options import AsJson, Init, ModelName, Out, Seed, Tolerance, was_typed, whole_numbers
 from qpinn.cli.results import out_folder, write_results
 from qpinn.cli.terminal import Progress, finish, say, show, show_json, show_table, show_verdict, warn
+from qpinn.values.lists import split_names
 from qpinn.values.quantities import SECONDS
 from qpinn.values.reader import read
 
@@ -48,7 +49,7 @@ def command(
     from qpinn.reports.limits import binding_tables, binding_today
     from qpinn.solution.solution import answered_part
 
-    if (usual := question.usual_tolerance) and getattr(context.get_parameter_source("tol"), "name", "") == "DEFAULT":
+    if (usual := question.usual_tolerance) and not was_typed(context, "tol"):
         say(f"For a problem of this kind, the tolerance is {usual:g} unless --tol gives another.")
         tol = str(usual)
     seconds = None

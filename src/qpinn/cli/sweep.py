@@ -7,9 +7,10 @@ from typing import Annotated, Any
 import typer
 
 from qpinn.catalogue import read_problem
-from qpinn.cli.options import AsJson, Init, Out, Runs, Scheduler, Tolerance, split_names, whole_numbers
+from qpinn.cli.options import AsJson, Init, Out, Runs, Scheduler, Tolerance, whole_numbers
 from qpinn.cli.results import out_folder
 from qpinn.cli.terminal import JobProgress, show, show_json, show_table, warn
+from qpinn.values.lists import split_names
 from qpinn.values.reader import whole_number
 
 

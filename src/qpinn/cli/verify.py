@@ -34,7 +34,9 @@ def command(
     result = api.verify(solution, point, paths=paths, steps=steps, seed=seed, progress=say)
     warnings = warn_of(solution)
     try:
-        write_files({(report := path.with_name(VERIFICATION)): report_page(solution, result)}, unchanged={path: stored})
+        write_files(
+            {(report := path.with_name(VERIFICATION)): report_page(solution, result).html()}, unchanged={path: stored}
+        )
         say(f"Wrote {report}")
     except InputError as error:
         # A folder that is only readable should not hide the verdict.

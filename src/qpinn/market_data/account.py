@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 from qpinn.market_data.calendar import is_dated_by_period
@@ -45,7 +44,7 @@ def decisions(data: MarketData, used: Collection[Series], predictors: Collection
     lines = [f"Read {listed(names)} as {how}." for how, names in read.items()] + data.notes
     lines += [f"Left out {', '.join(names)}: {why}." for why, names in unread.items()]
     lines += [f"Left out {each}." for each in data.dropped]
-    return [f"{Path(data.source).name}{f', sheet {data.sheet}' * bool(data.sheets)}: {line}" for line in lines]
+    return [f"{data.place}: {line}" for line in lines]
 
 
 def _among(series: Series, others: Iterable[Series]) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,8 @@ class MarketData:
 
     @property
     def place(self) -> str:
-        return self.source + f", sheet {self.sheet}" * bool(self.sheets)
+        """Without the file's folder, as it goes into reports that are sent to others."""
+        return Path(self.source).name + f", sheet {self.sheet}" * bool(self.sheets)
 
     @property
     def frequency(self) -> str:

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from qpinn.allocation.mandate_file import with_paths_from
 from qpinn.arguments import PATH, checked
 from qpinn.errors import InputError, located, quoted
 from qpinn.files import read_text, toml_keys
-from qpinn.planning.bills import Bill, listed
+from qpinn.planning.bills import Bill
 from qpinn.planning.case import Case
 from qpinn.planning.household import FIGURES, LISTS, OPTIONS
 from qpinn.planning.options import OF_THE_MARKET, option_named
@@ -27,11 +28,7 @@ def read_household(path: str | os.PathLike[str]) -> dict[str, Any]:
             if (name := option_named(key, _KEYS)) in options:
                 raise InputError(f"{quoted(key)} is given twice, in two spellings. Keep one.")
             options[name] = value
-        if not all(map(PATH.holds, files := listed(options.pop("files", None)))):
-            raise InputError(f"files: {quoted(files)} is not a list of paths. Give one.")
-    if isinstance(rate := options.get("rate"), str) and PATH.holds(rate) and (path.parent / rate).is_file():
-        options["rate"] = path.parent / rate
-    return options | ({"files": [path.parent / each for each in files]} if files else {})
+    return with_paths_from(path, options)
 
 
 def household_text(case: Case, what_ifs: Sequence[Mapping[str, Any]], defaults: Mapping[str, Any], folder: Path) -> str:

@@ -117,7 +117,8 @@ def _backtest(test: Backtest) -> Section:
         "The market is fitted six times, each on earlier data only. The equal weights have the total exposure that was "
         "best on those data. The myopic policy has the same fits, but does not hedge. The constant mix is the best one "
         f"for the first fit. All trade monthly, at a cost of {cost_in_words(test.cost)}.",
-        "Turnover leaves out the first purchase.",
+        "Turnover leaves out the first purchase. The policy's lead is its certainty equivalent less the rival's, in "
+        "percentage points a year. A negative lead means that the rival did better.",
     ]
     if REBALANCED in test.wealth:
         words.append(f"The policy keeps to its band or its limit on turnover. '{REBALANCED}' trades to its targets.")

@@ -19,13 +19,18 @@ Trace = dict[str, Any]
 
 @dataclass(frozen=True)
 class Chart:
-    """Plotly's traces, its settings for each axis, a height in pixels, and shapes to draw on top."""
+    """Plotly's traces, its settings for each axis, a height in pixels, shapes to draw on top, and any title."""
 
     traces: Sequence[Trace]
     x: dict[str, Any]
     y: dict[str, Any]
     height: int = 300
     shapes: Sequence[dict[str, Any]] = ()
+    title: str = ""
+
+    def to_data(self) -> dict[str, Any]:
+        layout = {"xaxis": self.x, "yaxis": self.y, "height": self.height, "shapes": list(self.shapes)}
+        return {"data": list(self.traces), "layout": layout | {"title": label(self.title, 56)}}
 
 
 @dataclass(frozen=True)
@@ -35,14 +40,8 @@ class Charts:
     charts: Sequence[Chart]
     caption: str
 
-    def to_data(self) -> list[dict[str, Any]]:
-        return [
-            {
-                "data": list(chart.traces),
-                "layout": {"xaxis": chart.x, "yaxis": chart.y, "height": chart.height, "shapes": list(chart.shapes)},
-            }
-            for chart in self.charts
-        ]
+    def to_data(self) -> dict[str, Any]:
+        return {"charts": [each.to_data() for each in self.charts], "caption": self.caption}
 
 
 def label(text: str, most: int = 40) -> str:

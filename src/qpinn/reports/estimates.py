@@ -118,12 +118,13 @@ def backtest_tables(test: Backtest) -> list[Table]:
         [name, *points(each["certainty_equivalent"], 100), *points(each["sharpe"], 1)]
         for name, each in test.differences.items()
     ]
-    scores = ["Certainty equivalent", "Sharpe ratio"]
+    leads = ["Policy's lead, points", "90% interval", "Policy's lead in Sharpe", "90% interval"]
     return [
         Table(
             [
                 "Backtest",
-                *scores,
+                "Certainty equivalent",
+                "Sharpe ratio",
                 "Return a year",
                 "Volatility",
                 "Worst drawdown",
@@ -132,5 +133,5 @@ def backtest_tables(test: Backtest) -> list[Table]:
             ],
             figures,
         ),
-        Table(["Policy less", f"{scores[0]}, points", "90% interval", scores[1], "90% interval"], gaps),
+        Table(["The policy against", *leads], gaps),
     ]

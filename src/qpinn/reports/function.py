@@ -11,7 +11,9 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.problems.approximation import Approximation
 from qpinn.problems.base import Problem
+from qpinn.problems.domain import point_in_words
 from qpinn.reports.charts import COLOURS, Chart, Charts, axis, heat_map, line, shade
+from qpinn.reports.circuit import circuit_sections
 from qpinn.reports.page import Section
 from qpinn.reports.sliders import Slider
 from qpinn.reports.what_if import Answer, Curve, Quantity, WhatIf, unless_converged
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     from qpinn.pde.walls import Walls
 
 _SLICES = 2
+# Shares of each range, the middle first. The others are nodes of no low mode of a sine.
+_OPENINGS = (0.5, 0.3, 0.7, 0.15)
 # In all the slices of one page, and in any one chart.
 _MOST_NUMBERS, _MOST_IN_A_MAP, _MOST_IN_A_LINE = 50_000, 128**2, 800
 
@@ -32,15 +36,19 @@ def function_sections(solution: Solution, problem: Approximation) -> list[Sectio
 
 
 def value_sections(solution: Solution, problem: Problem, *words: str) -> list[Section]:
+    point = opening_point(solution)
     return [
-        Section("The function", words, charts=[slices(solution, solution.value, "The value", title="value")]),
-        function_what_if(solution, {"value": Answer(("value",))}),
+        Section("The function", words, charts=[slices(solution, point, solution.value, "The value", title="value")]),
+        function_what_if(solution, point, {"value": Answer(("value",))}),
+        *circuit_sections(solution, point),
     ]
 
 
-def function_what_if(solution: Solution, answers: Mapping[str, Answer], walls: "Walls | None" = None) -> Section:
+def function_what_if(
+    solution: Solution, centre: Mapping[str, float], answers: Mapping[str, Answer], walls: "Walls | None" = None
+) -> Section:
     problem, shaped = solution.problem, walls.variables if walls else []
-    centre, shown = _centre(problem, shaped), {name: Quantity(read, False, 6) for name, read in answers.items()}
+    shown = {name: Quantity(read, False, 6) for name, read in answers.items()}
     names = shown_variables(solution)
     sliders = [Slider(name, name, *problem.ranges[name], centre[name], name in problem.logarithmic) for name in names]
     # Two variables have their whole map in another section.
@@ -63,12 +71,37 @@ def function_what_if(solution: Solution, answers: Mapping[str, Answer], walls: "
     return Section("What if", [how, *others_in_words(solution), *unless_converged(solution)], what_if=what_if)
 
 
-def _centre(problem: Problem, shaped: list[str]) -> dict[str, float]:
-    """The typical point, but in the middle of a logarithmic axis as it is drawn."""
-    middles = {name: math.sqrt(math.prod(problem.ranges[name])) for name in problem.logarithmic if name not in shaped}
-    return problem.typical_point | {
-        name: float(np.clip(float(f"{m:.3g}"), *problem.ranges[name])) for name, m in middles.items()
-    }
+def opening_point(solution: Solution, walls: "Walls | None" = None) -> dict[str, float]:
+    """The point at which a page opens: the middle, unless the value is flat along a line through it, as on an axis
+    of antisymmetry. It is then the first of a few others at which it is not."""
+    problem, names = solution.problem, shown_variables(solution)
+    shaped = walls.variables if walls else []
+    points = [_point_at(problem, share, names, shaped) for share in _OPENINGS]
+    points = [each for each in points if not (walls and shaped) or walls.level(each) <= 0] or points[:1]
+    value = partial(walls.inside_only, solution.value) if walls and shaped else solution.value
+
+    def spread(point: dict[str, float], name: str) -> float:
+        values = value(point | {name: _points_along(problem, name, 12)})
+        return float(np.ptp(known)) if (known := values[np.isfinite(values)]).size else 0.0
+
+    spreads = np.array([[spread(point, name) for name in names] for point in points])
+    # A curve that does not stand out from the solution's error is flat.
+    curves = (spreads > 10 * min(solution.error_estimate, 1e-3) * spreads.max(initial=0)).sum(axis=1)
+    return points[int(curves.argmax())]
+
+
+def _point_at(problem: Problem, share: float, names: list[str], shaped: list[str]) -> dict[str, float]:
+    """With few digits, so far along each named axis as it is drawn. Time and variables with defaults stay typical,
+    and so does the middle of a domain that has walls."""
+    point = problem.typical_point
+    for name in names:
+        (low, high), is_logarithmic = problem.ranges[name], name in problem.logarithmic
+        if name in ("t", *problem.defaults) or (share == 0.5 and (name in shaped or not is_logarithmic)):
+            continue
+        own = low * (high / low) ** share if is_logarithmic else low + share * (high - low)
+        digits = 2 - math.floor(math.log10(min(own, high - low) if is_logarithmic else high - low))
+        point[name] = float(np.clip(round(own, digits), low, high))
+    return point
 
 
 def _points_along(problem: Problem, name: str, count: int) -> Array:
@@ -87,6 +120,7 @@ def _pairs(names: list[str], shaped: list[str], skip: str | None = None) -> list
 
 def slices(
     solution: Solution,
+    centre: dict[str, float],
     function: Callable[[dict[str, Any]], Any],
     caption: str,
     walls: "Walls | None" = None,
@@ -94,11 +128,10 @@ def slices(
     among: int = 1,
     is_rough: bool = False,
 ) -> Charts:
-    """A function along its one variable, or over pairs of variables with the others at a typical point. It shares the
+    """A function along its one variable, or over pairs of variables with the others at the `centre`. It shares the
     page `among` so many. A map that `is_rough`, as a costly one may be, has half as many points a side."""
     problem = solution.problem
     ranges, shaped = shown_variables(solution), walls.variables if walls else []
-    centre = _centre(problem, shaped)
     if walls and shaped:
         function = partial(walls.inside_only, function)
     if len(ranges) == 1:
@@ -116,6 +149,7 @@ def slices(
         values = np.broadcast_to(function(centre | {across: x[None], up: y[:, None]}), (side, side))
         is_plane = {across, up} <= {*shaped} and 0.1 < np.ptp(x) / np.ptp(y) < 10
         to_scale = {"scaleanchor": "x", "constrain": "domain"} if is_plane else {}
+        held = {name: centre[name] for name in (*problem.wanted, *ranges) if name not in (across, up)}
         charts.append(
             Chart(
                 [heat_map(x, y, values, title)],
@@ -123,11 +157,11 @@ def slices(
                 _axis_along(problem, up, **to_scale),
                 340,
                 _shades(solution, centre, across, up),
+                f"At {point_in_words(held)}" if held else "",
             )
         )
-    others = f", with the other variables {'inside the domain' if shaped else 'in the middle of their ranges'}"
     shaded = " Where it is shaded, the error is not checked." * any(chart.shapes for chart in charts)
-    return Charts(charts, f"{caption}{others * (len(ranges) > 2)}.{shaded}")
+    return Charts(charts, f"{caption}.{shaded}")
 
 
 def _shades(solution: Solution, centre: Mapping[str, float], across: str, up: str) -> list[dict[str, Any]]:

@@ -1,20 +1,16 @@
-"""One self-contained HTML page from sections of text, tables, sliders and charts. All text is escaped."""
+"""A page as sections of text, tables, sliders and charts, and the ways that figures are written in them."""
 
 import base64
-import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from importlib.util import find_spec
-from pathlib import Path
-from typing import TYPE_CHECKING
-
-from qpinn.errors import InputError
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qpinn.reports.charts import Charts
     from qpinn.reports.what_if import WhatIf
 
-_TEMPLATES = Path(__file__).with_name("templates")
+MONEY_DIGITS = 3
 
 
 @dataclass(frozen=True)
@@ -30,9 +26,8 @@ class Picture:
     png: bytes
     caption: str
 
-    @property
-    def address(self) -> str:
-        return f"data:image/png;base64,{base64.b64encode(self.png).decode()}"
+    def to_data(self) -> dict[str, str]:
+        return {"png": base64.b64encode(self.png).decode(), "caption": self.caption}
 
 
 @dataclass(frozen=True)
@@ -45,6 +40,14 @@ class Section:
     charts: Sequence["Charts"] = ()
     plots: Sequence[Picture] = ()
 
+    def to_data(self) -> dict[str, Any]:
+        return vars(self) | {
+            "tables": [vars(each) for each in self.tables],
+            "what_if": self.what_if and self.what_if.to_data(),
+            "charts": [each.to_data() for each in self.charts],
+            "plots": [each.to_data() for each in self.plots],
+        }
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -52,6 +55,27 @@ class Verdict:
     """None for a caution."""
     headline: str
     detail: str
+
+
+@dataclass(frozen=True)
+class Page:
+    """The `appendix` is closed until the reader opens it."""
+
+    title: str
+    verdicts: Sequence[Verdict]
+    sections: Sequence[Section]
+    appendix: Sequence[Section] = ()
+
+    @cached_property
+    def data(self) -> dict[str, Any]:
+        """What the templates read, in the types that JSON has."""
+        parts = {name: [each.to_data() for each in getattr(self, name)] for name in ("sections", "appendix")}
+        return {"title": self.title, "verdicts": list(map(asdict, self.verdicts)), **parts}
+
+    def html(self) -> bytes:
+        from qpinn.reports.rendering import report_file
+
+        return report_file(self.data)
 
 
 def cautions(warnings: Iterable[str]) -> list[Verdict]:
@@ -68,36 +92,17 @@ def by_size(weights: dict[str, float]) -> list[str]:
     return sorted(weights, key=lambda name: -round(abs(weights[name]), 9))
 
 
-def render_page(
-    title: str, verdicts: Sequence[Verdict], sections: Sequence[Section], appendix: Sequence[Section] = ()
-) -> bytes:
-    """The `appendix` is closed until the reader opens it."""
-    from jinja2 import Environment, StrictUndefined
-    from markupsafe import Markup
-
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    first_closed, sections = len(sections), [*sections, *appendix]
-    script = _script() if any(section.charts or section.what_if for section in sections) else b""
-    # The browser runs that script alone, whatever else the page might hold.
-    digest = base64.b64encode(hashlib.sha256(script).digest()).decode()
-    body = environment.from_string((_TEMPLATES / "page.html").read_text("utf-8")).render(
-        title=title,
-        verdicts=verdicts,
-        sections=sections,
-        first_closed=first_closed,
-        style=Markup((_TEMPLATES / "page.css").read_text("utf-8")),
-        allowed=Markup(f"'sha256-{digest}'"),
-    )
-    return b"%s<script>%s</script>\n</body>\n</html>\n" % (body.encode(errors="replace"), script)
+def money(amount: float, scale: float) -> str:
+    """To the last of three digits of the `scale`, which is as far as a plan is solved."""
+    decimals = MONEY_DIGITS - 1 - int(f"{scale or 1e3:e}".partition("e")[2])
+    return f"{round(amount, decimals) + 0.0:,.{max(decimals, 0)}f}"
 
 
-def _script() -> bytes:
-    """Plotly's JavaScript, which is found without the slow import of its Python, and then the page's own."""
-    package = find_spec("plotly")
-    if package is None or package.origin is None:
-        raise InputError("A report needs the package plotly, which is missing. Install qpinn again.")
-    library = Path(package.origin).parent / "package_data" / "plotly.min.js"
-    files = (library, _TEMPLATES / "charts.js", _TEMPLATES / "what_if.js")
-    # A browser turns line ends into plain newlines before it checks the digest.
-    return b";\n".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files)
+def money_gained(new: float, old: float, scale: float) -> str:
+    """With its sign. It is the difference of the two figures as they are shown."""
+    gain = float(money(new, scale).replace(",", "")) - float(money(old, scale).replace(",", ""))
+    return "+" * (gain > 0) + money(gain, scale)
+
+
+def chance(probability: float) -> str:
+    return "under 1%" if probability < 0.01 else f"{probability:.0%}"

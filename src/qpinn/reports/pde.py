@@ -3,21 +3,30 @@
 from collections.abc import Mapping
 from functools import partial
 from itertools import groupby
+from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
 
 from qpinn.arrays import Array
 from qpinn.pde.problem import PDE
-from qpinn.pde.specification import listed
+from qpinn.pde.specification import PYTHON_FUNCTION, listed
 from qpinn.pde.terms import OperatorTerm
-from qpinn.problems.domain import MOST_NAMED
-from qpinn.reports.function import function_what_if, slices
+from qpinn.problems.domain import MOST_NAMED, some_of
+from qpinn.reports.circuit import circuit_sections
+from qpinn.reports.function import function_what_if, opening_point, slices
 from qpinn.reports.page import Section, Table
 from qpinn.reports.what_if import Answer
 from qpinn.solution.solution import Solution
 
 _MOST_PLOTTED = 8
+_LONGEST_TITLE = 80
+_OF_THE_RESIDUAL = (
+    "These maps put the saved solution back into the equation. The solver's own residual, under Convergence, is "
+    "usually far smaller, because it is measured before small terms are dropped to shorten the circuit. Dropping them "
+    "changes the derivatives much more than the values, and the tolerance is on the values."
+)
 
 
 def exact_error(solution: Solution) -> float | None:
@@ -75,6 +84,18 @@ def _place(at: Any) -> str:
     return ", ".join(f"{name} = {' and '.join(f'{each:g}' for each in ends)}" for name, ends in at.items())
 
 
+def pde_title(problem: PDE) -> str:
+    """Its first equation, after the name of its file or example."""
+    first, *others = map(str, listed(problem.to_dict()["pde"]["equation"]))
+    equation = shorten(first, _LONGEST_TITLE, placeholder=" \u2026")
+    equation = f"An equation for {some_of(problem.unknowns)}" if first == PYTHON_FUNCTION else equation
+    name = Path(problem.source or "").stem
+    # Those that qpinn itself gives to files say nothing.
+    return (
+        f"{name}: " * (name not in ("", "problem", "solution")) + equation + f", and {len(others)} more" * bool(others)
+    )
+
+
 def pde_sections(solution: Solution, problem: PDE) -> list[Section]:
     keys, count = problem.to_dict(), len(problem.unknowns)
     rows = [["Equation", each] for each in listed(keys["pde"]["equation"])]
@@ -93,8 +114,13 @@ def pde_sections(solution: Solution, problem: PDE) -> list[Section]:
         ]
         rows.append(["Misfit to the data", f"{problem.quality.misfit:.2g}, as a root mean square"])
     names, error = list(enumerate(problem.unknowns[:_MOST_PLOTTED])), exact_error(solution)
+    point = opening_point(solution, problem.walls)
     plot = partial(
-        slices, solution, walls=problem.walls, among=len(names) * (1 + problem.has_equations + (error is not None))
+        slices,
+        solution,
+        point,
+        walls=problem.walls,
+        among=len(names) * (1 + problem.has_equations + (error is not None)),
     )
     header, of = [f"Unknown{'s' * (count > 1)}", ", ".join(problem.unknowns)], " for {}" * (count > 1)
     sections = [
@@ -105,7 +131,10 @@ def pde_sections(solution: Solution, problem: PDE) -> list[Section]:
                 plot(partial(_values, solution, problem, k), f"The solution{of}".format(n), title=n) for k, n in names
             ],
         ),
-        function_what_if(solution, {n: Answer(("values", n) if k else ("value",)) for k, n in names}, problem.walls),
+        function_what_if(
+            solution, point, {n: Answer(("values", n) if k else ("value",)) for k, n in names}, problem.walls
+        ),
+        *circuit_sections(solution, point),
         Section("The problem", tables=[Table(header, rows, numeric=False)]),
     ]
     if error is not None:
@@ -122,11 +151,11 @@ def pde_sections(solution: Solution, problem: PDE) -> list[Section]:
         charts = [
             plot(
                 partial(_residuals, solution, problem, equation),
-                f"The scaled residual of {f'equation {k}' if count > 1 else 'the equation'}, on unseen points",
+                f"The saved solution's residual in {f'equation {k}' if count > 1 else 'the equation'}, scaled",
                 title="residual",
                 is_rough=True,
             )
             for k, equation in enumerate(problem.terms()[: len(names)], 1)
         ]
-        sections.append(Section("Residual", charts=charts))
+        sections.append(Section("Residual of the saved solution", [_OF_THE_RESIDUAL], charts=charts))
     return sections

@@ -16,13 +16,12 @@ from qpinn.planning.rules_of_thumb import WITHDRAWAL_RATE
 from qpinn.portfolio.income import LEVEL
 from qpinn.portfolio.problem import Portfolio
 from qpinn.reports.charts import COLOURS, Chart, Charts, axis, filled, line, percent_axis
-from qpinn.reports.page import Section, Table, by_size
+from qpinn.reports.page import MONEY_DIGITS, Section, Table, by_size, chance, money, money_gained
 from qpinn.reports.policy import in_money, policy_sliders, share, weight_curves, what_if_section
 from qpinn.reports.what_if import Curve
 from qpinn.values.quantities import AGE
 from qpinn.values.reader import Reader
 
-_DIGITS = 3
 # Each with its place among the percentiles, and its key in `by_age`.
 _MARKETS = {"Bad markets": (0, "5"), "Middling markets": (2, "50"), "Good markets": (4, "95")}
 _CHANGES = {
@@ -36,19 +35,9 @@ _CHANGES = {
 }
 
 
-def money(amount: float, scale: float) -> str:
-    """To the last of three digits of the `scale`, which is as far as the solve goes."""
-    decimals = _DIGITS - 1 - int(f"{scale or 1e3:e}".partition("e")[2])
-    return f"{round(amount, decimals) + 0.0:,.{max(decimals, 0)}f}"
-
-
 def _money(plan: Plan, amount: float) -> str:
     """All that a plan works out is rounded as its spending is."""
     return money(amount, plan.spending)
-
-
-def _chance(chance: float) -> str:
-    return "under 1%" if chance < 0.01 else f"{chance:.0%}"
 
 
 def without_flags(text: str) -> str:
@@ -67,8 +56,8 @@ def this_year(plan: Plan) -> dict[str, str]:
 def outlook(plan: Plan) -> dict[str, str]:
     figures = {"Equivalent sure spending": _money(plan, plan.equivalent_spending)}
     if plan.lives:
-        figures["Chance that the savings run out"] = _chance(plan.runs_out or 0)
-        figures["Chance of a cut by a quarter"] = _chance(plan.lives.large_cut)
+        figures["Chance that the savings run out"] = chance(plan.runs_out or 0)
+        figures["Chance of a cut by a quarter"] = chance(plan.lives.large_cut)
     return figures
 
 
@@ -87,7 +76,7 @@ def gains(found: Comparison) -> Table:
     fixed = f"Draw a fixed {WITHDRAWAL_RATE:.0%} of the savings at retirement"
     rows = [
         ["Invest 100 minus age, in percent", worth(found.hundred_minus_age)],
-        [f"{fixed} (runs out in {_chance(found.runs_out)} of lives)", worth(found.fixed_withdrawal)],
+        [f"{fixed} (runs out in {chance(found.runs_out)} of lives)", worth(found.fixed_withdrawal)],
     ]
     return Table(["Rule of thumb", "The plan's gain"], rows)
 
@@ -119,10 +108,8 @@ def decisions(plan: Plan) -> list[Table]:
     def row(name: str, found: WhatIf) -> list[str]:
         if found.spending is None or found.equivalent_spending is None:
             return [name, "no plan", "", ""]
-        shown = [_money(plan, each) for each in (found.equivalent_spending, plan.equivalent_spending)]
-        # The gain is the difference of the figures as they are shown.
-        gain = float(shown[0].replace(",", "")) - float(shown[1].replace(",", ""))
-        return [name, _money(plan, found.spending), shown[0], "+" * (gain > 0) + _money(plan, gain)]
+        gain = money_gained(found.equivalent_spending, plan.equivalent_spending, plan.spending)
+        return [name, _money(plan, found.spending), _money(plan, found.equivalent_spending), gain]
 
     named = [(_in_words(plan, each.changes), each) for each in plan.what_ifs]
     if best := plan.annuity:
@@ -139,7 +126,7 @@ def book(results: Sequence[Mapping[str, Any]]) -> Table:
     def figures(row: Mapping[str, Any]) -> list[str]:
         if row["status"] != "converged":
             return [""] * 3
-        return [*(money(row[key], row["spending"]) for key in ("spending", "saving")), _chance(row["runs_out"])]
+        return [*(money(row[key], row["spending"]) for key in ("spending", "saving")), chance(row["runs_out"])]
 
     header = ["Client", "Status", "Spend a year", "Save a year", "Savings run out"]
     return Table(header, [[row["name"], row["status"], *figures(row)] for row in results])
@@ -194,7 +181,7 @@ def _by_age(plan: Plan, lives: Lives) -> Section:
         )
         return Chart([bad, good | filled(COLOURS[0], "tonexty"), middling], axis("Age", hoverformat=".0f"), upward)
 
-    amounts = {"hoverformat": f",.{_DIGITS}~r", "rangemode": "tozero"}
+    amounts = {"hoverformat": f",.{MONEY_DIGITS}~r", "rangemode": "tozero"}
     shares = (fan.invested if lives.stocks is None else lives.stocks)[shown, 2]
     charts = [
         chart(fan.spending, axis("Spending a year", **amounts)),
@@ -208,7 +195,7 @@ def _by_age(plan: Plan, lives: Lives) -> Section:
         [f"{row['age']:g}", *(_money(plan, row["spending"][each]) for _, each in _MARKETS.values())] for row in rows
     ]
     savings = [
-        [f"{row['age']:g}", _chance(row["alive"]), _money(plan, row["wealth"]["50"]), f"{abs(row[key]['50']):.0%}"]
+        [f"{row['age']:g}", chance(row["alive"]), _money(plan, row["wealth"]["50"]), f"{abs(row[key]['50']):.0%}"]
         for row in rows
     ]
     states = ["both are alive"] * (household.partner_age is not None) + ["no job is lost"] * bool(household.job_loss)
@@ -229,7 +216,7 @@ def _by_age(plan: Plan, lives: Lives) -> Section:
 def plan_appendix(plan: Plan) -> list[Section]:
     problem, age = plan.solution.problem, plan.household.age
     assert isinstance(problem, Portfolio)
-    spending = in_money(share("consumption"), _DIGITS)
+    spending = in_money(share("consumption"), MONEY_DIGITS)
     what_if = policy_sliders(
         plan.solution,
         problem,

@@ -9,7 +9,7 @@ from qpinn.problems.domain import MOST_NAMED
 from qpinn.problems.singular import SingularProblem
 from qpinn.reports.charts import COLOURS, GREY, Chart, Charts, axis, line
 from qpinn.reports.limits import binding_sections, binding_today
-from qpinn.reports.page import Section, Table, Verdict, cautions, render_page
+from qpinn.reports.page import Page, Section, Table, Verdict, cautions
 from qpinn.solution.solution import Solution, answered_part
 
 if TYPE_CHECKING:
@@ -30,12 +30,13 @@ _ERRORS = {
 }
 _ESTIMATED = "Its error is estimated from how far the answers moved as the solver refined them."
 _MEASURED = "Its error is its distance from a classical solve, with that solve's own error."
+_RESIDUAL = "The solver's own residual"
 _OTHER = ("A solution", "function", "value_sections")
 
-_Page = tuple[str, list[Verdict], list[Section]]
+_Parts = tuple[str, list[Verdict], list[Section]]
 
 
-def report_page(subject: "Solution | Allocation | Plan", verification: "Verification | None" = None) -> bytes:
+def report_page(subject: "Solution | Allocation | Plan", verification: "Verification | None" = None) -> Page:
     """A verification comes after the subject's own verdicts and sections, and before the solver's details."""
     solution, checks, verified = subject if isinstance(subject, Solution) else subject.solution, [], []
     if verification:
@@ -51,16 +52,16 @@ def report_page(subject: "Solution | Allocation | Plan", verification: "Verifica
         if isinstance(subject, Plan):
             return _plan_page(subject, checks, verified, details)
         title, verdicts, sections = _of_allocation(subject)
-    return render_page(title, [*verdicts, *checks], [*sections, *verified, *details])
+    return Page(title, [*verdicts, *checks], [*sections, *verified, *details])
 
 
-def _of_solution(solution: Solution) -> _Page:
+def _of_solution(solution: Solution) -> _Parts:
     title, sections = _own_sections(solution)
     sections[1:1] = binding_sections(binding_today(solution) or [])
     return title, [_verdict(solution), *cautions(solution.diagnostics.warnings)], sections
 
 
-def _of_allocation(found: "Allocation") -> _Page:
+def _of_allocation(found: "Allocation") -> _Parts:
     from qpinn.reports.allocation import answer_sections, evidence_sections
     from qpinn.reports.policy import without_promises
 
@@ -74,7 +75,7 @@ def _of_allocation(found: "Allocation") -> _Page:
     return title, verdicts, [*answer_sections(found), what_if, *evidence_sections(found), *rest]
 
 
-def _plan_page(plan: "Plan", checks: list[Verdict], verified: list[Section], details: list[Section]) -> bytes:
+def _plan_page(plan: "Plan", checks: list[Verdict], verified: list[Section], details: list[Section]) -> Page:
     """Only what casts doubt on all of it comes before this year's figures."""
     from qpinn.portfolio.problem import Portfolio
     from qpinn.reports.description import description
@@ -86,7 +87,7 @@ def _plan_page(plan: "Plan", checks: list[Verdict], verified: list[Section], det
     problem = plan.solution.problem
     assert isinstance(problem, Portfolio)
     accuracy = Section("Accuracy", [f"{each.headline} {each.detail}" for each in verdicts])
-    return render_page(
+    return Page(
         "A plan for spending and saving",
         doubts,
         plan_sections(plan, [each for each in plan.warnings if each not in plan.case.implausible]),
@@ -102,6 +103,8 @@ def _verdict(solution: Solution, meaning: str | None = None) -> Verdict:
 def _own_sections(solution: Solution) -> tuple[str, list[Section]]:
     problem = solution.problem
     title, module, name = _KINDS.get("trading" if isinstance(problem, SingularProblem) else problem.kind, _OTHER)
+    if problem.kind == "pde":
+        title = import_module("qpinn.reports.pde").pde_title(problem)
     if not (answered := answered_part(solution)):
         return title, [Section("No answer", ["The solve found nothing that could be drawn."])]
     return title, getattr(import_module(f"qpinn.reports.{module}"), name)(answered, answered.problem)
@@ -135,7 +138,7 @@ def _convergence(solution: Solution) -> Section:
         f"Degrees{largest}": degrees,
         f"Qubits{largest}": summary["qubits"],
         "Parameters": summary["parameters"],
-        "Residual on unseen points": solution.problem.has_residual and f"{solution.diagnostics.residual:.1e}",
+        _RESIDUAL: solution.problem.has_residual and f"{solution.diagnostics.residual:.1e}",
         "Trained on": solved and f"the {summary['trained_on']}",
         "Start": f"{solution.diagnostics.init}, seed {solution.seed}",
     }
@@ -166,7 +169,7 @@ def _history(solution: Solution) -> Charts:
         {"type": "log", "tickformat": ".1~e", "hoverformat": ".1e"},
     )
     charts = [Chart(errors, along, axis("Estimated error", **scale))]
-    charts += [Chart(residuals, along, axis("Residual on unseen points", **scale))] * solution.problem.has_residual
+    charts += [Chart(residuals, along, axis(_RESIDUAL, **scale))] * solution.problem.has_residual
     found = "marches in time, on more points each round" if "march" in stages else "finds Chebyshev coefficients"
     found = "finds a tensor train, with more nodes and samples each round" if stages[0] == "train" else found
     then = "keeps only the terms that the tolerance needs, which raises the error on purpose and makes the model small"

@@ -22,7 +22,7 @@ from qpinn.solution.solution import Solution
 
 Point = Mapping[str, Array]
 
-# With Plotly's 4.8 MB and the maps of a PDE, these numbers keep a page under 6 MB.
+# With Plotly's 2 MB and the maps of a PDE, these numbers keep a page under 3.2 MB.
 _MOST_NUMBERS = 120_000
 # Points times the model's parameters, which keeps the tables to about a tenth of a second.
 _MOST_WORK = 1e8
@@ -87,7 +87,19 @@ class WhatIf:
         return [*self.sliders, *filter(None, [self.scale])]
 
     def to_data(self) -> dict[str, Any]:
-        """What `what_if.js` reads."""
+        """What the template reads. Its `lookup` is for `what_if.js`."""
+        lookup = self._lookup()
+        return {
+            "controls": [(slider.name, slider.label) for slider in self.controls],
+            "highlights": list(self.highlights),
+            "header": self.header,
+            "rows": [name for name, _ in self.rows],
+            "unanswered": self.unanswered,
+            "limit": len(lookup["tables"]) > 1 and _limit(lookup["together"]),
+            "lookup": lookup,
+        }
+
+    def _lookup(self) -> dict[str, Any]:
         names, columns = [slider.name for slider in self.controls], dict[Callable[..., Array], int]()
 
         def described(quantity: Quantity | None) -> dict[str, Any] | None:
@@ -127,7 +139,6 @@ class WhatIf:
             ],
             "together": together,
             "error": self.error,
-            "limit": len(groups) > 1 and _limit(together),
             "plane": [names.index(name) for name in self.plane],
             "tables": {",".join(map(str, group)): self._table(group, stops, list(columns)) for group in groups},
         }

@@ -107,7 +107,12 @@ def _plan_one(options: dict[str, Any] | str, folder: Path) -> _Planned:
         if missing := [name for name in ("age", "wealth") if name not in options]:
             raise InputError(f"{missing[0]}: it is missing. Give it.")
         found = plan(**options)
-        contents = found.solution.file_text(), report_page(found), found.problem_file(), found.household_file(folder)
+        contents = (
+            found.solution.file_text(),
+            report_page(found).html(),
+            found.problem_file(),
+            found.household_file(folder),
+        )
     except Exception as error:
         message = (
             str(error) if isinstance(error, InputError) else f"It failed with {quoted(error)}. Please report this."

@@ -8,7 +8,7 @@ import numpy as np
 
 from qpinn.catalogue import read_problem
 from qpinn.problems.base import Problem
-from qpinn.reports.page import Section, Table, render_page
+from qpinn.reports.page import Page, Section, Table
 from qpinn.reports.studies import Plot, curves_plot, keep
 from qpinn.solving.adaptivity.search import Search
 from qpinn.solving.choice import find
@@ -95,7 +95,7 @@ class EntanglementStudy(NamedStudy):
             "the factor on <Z>, and the shots for a given error grow as its square.",
         ]
         section = Section("Results", words, tables=self.tables(summary), plots=keep({"errors": plot}, files))
-        files["report.html"] = render_page("What the entangling layer buys", [], [section])
+        files["report.html"] = Page("What the entangling layer buys", [], [section]).html()
         return summary | {"verdict": verdict(summary)}
 
     def tables(self, summary: dict[str, Any]) -> list[Table]:

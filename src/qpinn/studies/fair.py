@@ -12,7 +12,7 @@ from qpinn.catalogue import read_problem
 from qpinn.models import MODELS
 from qpinn.models.base import Function
 from qpinn.problems.base import Problem
-from qpinn.reports.page import Section, Table, render_page
+from qpinn.reports.page import Page, Section, Table
 from qpinn.reports.studies import Plot, interval_plot, keep
 from qpinn.solving.solver import solve_problem
 from qpinn.studies.equal_terms import TRAIN, WARM_UP, descend, largest
@@ -105,7 +105,7 @@ class FairStudy(NamedStudy):
                 tables=[ratios],
             ),
         ]
-        files["report.html"] = render_page("A fair comparison of the four models", [], sections)
+        files["report.html"] = Page("A fair comparison of the four models", [], sections).html()
         return {
             "models": {name: summarise(group) for name, group in grouped(records, "model").items()},
             "problems": problems,

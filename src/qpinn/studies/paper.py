@@ -8,7 +8,7 @@ import numpy as np
 from qpinn.limits import THREADS
 from qpinn.models import EntangledModel
 from qpinn.reports.diagram import diagram
-from qpinn.reports.page import Section, Table, Verdict, render_page
+from qpinn.reports.page import Page, Section, Table, Verdict
 from qpinn.reports.studies import Plot, keep, loss_curves, slice_plot, surfaces
 from qpinn.solution.storage import model_from_dict, model_to_dict
 from qpinn.studies.jobs import Files, Job, NamedStudy, Record
@@ -82,7 +82,7 @@ class PaperStudy(NamedStudy):
         losses = Plot(loss_curves(curves), "The geometric mean of the loss, with one geometric deviation each way.")
         plots = {"losses": losses} | self._first_run({name: group[0] for name, group in runs.items()})
         sections = [Section("Results", [words], tables=[table(models)]), Section("Figures", plots=keep(plots, files))]
-        files["report.html"] = render_page(f"The paper's experiment: {self.name}", [verdict], sections)
+        files["report.html"] = Page(f"The paper's experiment: {self.name}", [verdict], sections).html()
         return {"models": models}
 
     def _beside_authors(self, model: str, ours: dict[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from qpinn.formulas.parser import parse
 from qpinn.limits import THREADS
 from qpinn.models.base import Function
 from qpinn.reports.diagram import diagram
-from qpinn.reports.page import Section, Table, render_page
+from qpinn.reports.page import Page, Section, Table
 from qpinn.reports.studies import Plot, keep, loss_curves, surfaces
 from qpinn.solution.storage import model_from_dict, model_to_dict
 from qpinn.solving.fitting.compilation import compile_polynomial
@@ -91,6 +91,6 @@ class PolynomialStudy(NamedStudy):
             Section("Results", [POLYNOMIAL, "Each seed keeps its epoch with the lowest loss."], tables=[results]),
             Section("Figures", plots=keep(plots, files)),
         ]
-        files["report.html"] = render_page("The paper's experiment: polynomial", [], sections)
+        files["report.html"] = Page("The paper's experiment: polynomial", [], sections).html()
         seeds = [{key: record[key] for key in ("seed", *_AUTHORS)} for record in records]
         return {key: best[key] for key in _AUTHORS} | {"compiled": compiled_errors, "authors": _AUTHORS, "seeds": seeds}

@@ -14,7 +14,7 @@ from qpinn.models.base import Model
 from qpinn.models.kinds import KINDS, RIVALS
 from qpinn.pde.problem import PDE
 from qpinn.problems.base import Problem
-from qpinn.reports.page import Section, Table, render_page
+from qpinn.reports.page import Page, Section, Table
 from qpinn.reports.studies import Plot, interval_plot, keep
 from qpinn.solving.verdict import UNKNOWN_ERROR
 from qpinn.studies.equal_terms import TRAIN, WARM_UP, descend, largest
@@ -143,7 +143,7 @@ class RivalsStudy(NamedStudy):
         summary: dict[str, Any] = {"problems": problems, "verdict": _verdict(problems)}
         paragraphs = [summary["verdict"], words]
         section = Section("Results", paragraphs, tables=self.tables(summary), plots=keep({"errors": plot}, files))
-        files["report.html"] = render_page("The paper's models and their rivals", [], [section])
+        files["report.html"] = Page("The paper's models and their rivals", [], [section]).html()
         return summary
 
     def tables(self, summary: dict[str, Any]) -> list[Table]:

@@ -15,7 +15,7 @@ from qpinn.errors import InputError, quoted
 from qpinn.models.kinds import KINDS, ModelKind, is_ansatz, kind_of
 from qpinn.pde.specification import PYTHON_FUNCTION
 from qpinn.problems.base import Problem
-from qpinn.reports.page import Section, Table, cautions, render_page
+from qpinn.reports.page import Page, Section, Table, cautions
 from qpinn.reports.studies import Plot, interval_plot, keep
 from qpinn.solving.solver import check_request, check_tolerance, solve_problem
 from qpinn.solving.verdict import UNKNOWN_ERROR
@@ -64,7 +64,7 @@ class _Sweep(Study):
                 for r in diverged
             ),
         ]
-        files["report.html"] = render_page(self.title, cautions(warnings), [section])
+        files["report.html"] = Page(self.title, cautions(warnings), [section]).html()
         return {"settings": settings, "warnings": warnings}
 
 

@@ -17,7 +17,7 @@ from qpinn.models import CounterpartModel, EntangledModel, Shape
 from qpinn.models.base import circuit_margins
 from qpinn.models.couplings import Coupling
 from qpinn.portfolio.problem import Portfolio
-from qpinn.reports.page import Section, Table, render_page
+from qpinn.reports.page import Page, Section, Table
 from qpinn.reports.studies import Plot, curves_plot, keep
 from qpinn.solving.adaptivity.search import Search
 from qpinn.solving.choice import find
@@ -121,7 +121,7 @@ class TrainabilityStudy(NamedStudy):
         ]
         plots = keep({"variances": Plot(figure, "With 95% confidence intervals.")}, files)
         section = Section("Results", words, tables=self.tables(summary), plots=plots)
-        files["report.html"] = render_page("Is there a barren plateau?", [], [section])
+        files["report.html"] = Page("Is there a barren plateau?", [], [section]).html()
         return summary | {"verdict": verdict(summary)}
 
     def tables(self, summary: dict[str, Any]) -> list[Table]:

@@ -1,19 +1,25 @@
 // Draws the page's charts with Plotly. `charts.py` describes them.
 "use strict";
 
+function fromBase64(text) {
+  const characters = atob(text);
+  const bytes = new Uint8Array(characters.length);
+  for (let place = 0; place < bytes.length; place++) bytes[place] = characters.charCodeAt(place);
+  return bytes;
+}
+
 /** The JSON in a script element, with each packed array restored as numbers, or as rows of them. */
 function readData(element) {
   return JSON.parse(element.textContent, (_, value) => {
     if (typeof value?.packed !== "string") return value;
-    const bytes = Uint8Array.from(atob(value.packed), (character) => character.charCodeAt(0));
-    const numbers = Array.from(new Float32Array(bytes.buffer), (share) => share * value.scale);
+    const numbers = Array.from(new Float32Array(fromBase64(value.packed).buffer), (share) => share * value.scale);
     const [rows, width] = value.shape;
     if (!width) return Object.assign(numbers, { scale: value.scale });
     return Array.from({ length: rows }, (_, row) => numbers.slice(row * width, (row + 1) * width));
   });
 }
 
-function draw(element, data, { xaxis, yaxis, ...layout }) {
+function draw(element, data, { xaxis, yaxis, title, ...layout }) {
   // Fixed ranges leave a swipe to scroll the page.
   const axis = { automargin: true, fixedrange: true, gridcolor: "#e7eaef", zerolinecolor: "#c3cad3" };
   const isMap = data.some((trace) => trace.type === "heatmap");
@@ -26,7 +32,8 @@ function draw(element, data, { xaxis, yaxis, ...layout }) {
     data.map((trace) => (trace.type === "heatmap" ? { ...map, ...trace } : trace)),
     {
       height: 300,
-      margin: { l: 10, r: 10, t: 10, b: 10 },
+      margin: { l: 10, r: 10, t: title ? 30 : 10, b: 10 },
+      title: { text: title ?? "", font: { size: 13 } },
       font: { family: "system-ui, sans-serif", color: "#1d2733" },
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
       hovermode: isMap ? "closest" : yaxis.ticktext ? "y unified" : "x unified",
@@ -44,7 +51,7 @@ function addChart(parent) {
   return parent.appendChild(Object.assign(document.createElement("div"), { className: "chart" }));
 }
 
-for (const source of document.querySelectorAll("script.charts")) {
+function startCharts(source) {
   const charts = readData(source);
   const elements = charts.map(() => addChart(source.parentElement));
   charts.forEach((chart, place) => draw(elements[place], chart.data, chart.layout));
@@ -56,5 +63,3 @@ function setChartWidths(width) {
 }
 addEventListener("beforeprint", () => setChartWidths(335));
 addEventListener("afterprint", () => setChartWidths(null));
-// Charts that were drawn while hidden have no width yet.
-document.querySelector("details")?.addEventListener("toggle", () => setChartWidths(null));

@@ -72,7 +72,8 @@ function startWhatIf(root) {
     const [across, up] = plane;
     const z = along(up, places, (row) => along(across, row, (at) => read(quantity, at)));
     const trace = { type: "heatmap", name: title, x: shownStops(across), y: shownStops(up), z };
-    draw(element, [trace], { xaxis: axisAlong(across), yaxis: axisAlong(up) });
+    const held = sliders.flatMap(({ label }, k) => (plane.includes(k) ? [] : [`${label} = ${outputs[k].value}`]));
+    draw(element, [trace], { xaxis: axisAlong(across), yaxis: axisAlong(up), title: `${title} at ${held.join(", ")}` });
   }
 
   const caption = root.querySelector("figcaption");
@@ -122,5 +123,3 @@ function startWhatIf(root) {
   root.hidden = false;
   reset();
 }
-
-document.querySelectorAll(".what-if").forEach(startWhatIf);

@@ -1,0 +1,69 @@
+"""HTML from templates, with all text escaped, and the scripts and styles that go with it."""
+
+import base64
+import hashlib
+import zlib
+from collections.abc import Mapping
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from qpinn.errors import InputError
+
+TEMPLATES = Path(__file__).with_name("templates")
+CHART_SCRIPTS = (TEMPLATES / "charts.js", TEMPLATES / "what_if.js", TEMPLATES / "parts.js")
+
+# Within 4% of the smallest size, in half the time.
+_COMPRESSION_LEVEL = 4
+
+
+@cache
+def environment(*folders: Path) -> Environment:
+    """It finds the reports' templates, and those in any other folders."""
+    loader = FileSystemLoader([TEMPLATES, *folders])
+    found = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    found.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    return found
+
+
+def joined(*files: Path) -> str:
+    """With plain newlines, as a browser has them when it checks a script's digest."""
+    return "\n".join(file.read_text("utf-8") for file in files)
+
+
+def policy_source(script: bytes) -> str:
+    """What a content security policy lists to let this script run."""
+    return f"'sha256-{base64.b64encode(hashlib.sha256(script).digest()).decode()}'"
+
+
+def plotly_file() -> Path:
+    """Plotly's JavaScript, which is found without the slow import of its Python."""
+    package = find_spec("plotly")
+    if package is None or package.origin is None:
+        raise InputError("A report needs the package plotly, which is missing. Install qpinn again.")
+    return Path(package.origin).parent / "package_data" / "plotly.min.js"
+
+
+@cache
+def _compressed_plotly() -> tuple[str, str]:
+    """As text, with its source in a policy. `report.js` decompresses it."""
+    script = plotly_file().read_bytes()
+    return base64.b64encode(zlib.compress(script, _COMPRESSION_LEVEL)).decode(), policy_source(script)
+
+
+def report_file(page: Mapping[str, Any]) -> bytes:
+    """One file that needs no other, from a `Page`'s data. The browser runs its own two scripts and no others."""
+    script, library, allowed = "", "", "'none'"
+    if any(section["charts"] or section["what_if"] for section in (*page["sections"], *page["appendix"])):
+        script, (library, allowed) = joined(*CHART_SCRIPTS, TEMPLATES / "report.js"), _compressed_plotly()
+        allowed += f" {policy_source(script.encode())}"
+    template, style = (
+        environment().get_template("report.html"),
+        joined(TEMPLATES / "parts.css", TEMPLATES / "report.css"),
+    )
+    return template.render(page=page, style=style, script=script, library=library, allowed=allowed).encode(
+        errors="replace"
+    )

@@ -33,6 +33,7 @@ LAYERS = [
     "catalogue",
     "studies",
     "api",
+    "web",
     "cli",
 ]
 SOLVER_LAYERS = ["adaptivity", "stepping", "truncation", "pieces", "fitting", "grids", "methods"]

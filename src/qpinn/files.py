@@ -1,8 +1,8 @@
-"""Reading users' files, however they were saved."""
+"""Reading users' files, however they were saved, and TOML in both directions."""
 
 import codecs
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -77,3 +77,10 @@ def toml_keys(text: str, source: object) -> dict[str, Any]:
             f"{source}: this is not valid TOML: {error}. A plain number needs a decimal point. Formulas, "
             'figures such as "2%" or "120k", and keys such as "x[1..5]", need straight quotes.'
         ) from None
+
+
+def as_toml(keys: Mapping[str, Any], comments: Iterable[str]) -> str:
+    import tomli_w
+
+    lines = ("".join(each if each.isprintable() else "?" for each in line) for line in comments)
+    return "".join(f"# {line}\n" for line in lines) + tomli_w.dumps(keys)

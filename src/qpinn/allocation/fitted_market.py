@@ -17,10 +17,10 @@ from qpinn.calibration.mandate import Mandate
 from qpinn.calibration.remarks import doubts, on_the_method
 from qpinn.calibration.views import read_view
 from qpinn.display import Tabular, frame
+from qpinn.files import as_toml
 from qpinn.market_data.history import Assembly
 from qpinn.portfolio.plausibility import check_levels
 from qpinn.portfolio.problem import Portfolio
-from qpinn.problems.schema import as_toml
 from qpinn.values.reader import Reader
 from qpinn.writing import write_files
 

@@ -19,6 +19,7 @@ from qpinn.cli import (
     examples,
     inspect,
     plan,
+    serve,
     solve,
     study,
     sweep,
@@ -35,6 +36,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command("serve")(serve.command)
 app.command("solve")(solve.command)
 app.command("eval")(evaluate.command)
 app.command("verify")(verify.command)

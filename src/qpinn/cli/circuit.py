@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qpinn.cli.options import AsJson, At, Device, Folder, Layout, parse_point
+from qpinn.cli.options import AsJson, At, Device, Folder, Layout
 from qpinn.cli.terminal import show, show_json, show_table, warn_of
 from qpinn.errors import InputError, choose
 from qpinn.values.quantities import POSITIVE
@@ -60,6 +60,7 @@ def command(
     from qpinn.circuits.devices import routed_cost
     from qpinn.problems.domain import labelled, point_in_words
     from qpinn.solution.circuit_costs import PointCircuits
+    from qpinn.solution.queries import parse_point
     from qpinn.solution.solution import answered_part
     from qpinn.solution.storage import file_in
 

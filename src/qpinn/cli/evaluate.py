@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from qpinn.cli.options import AsJson, Decimal, Device, Folder, Layout, Seed, parse_point
+from qpinn.cli.options import AsJson, Decimal, Device, Folder, Layout, Seed
 from qpinn.cli.terminal import ROWS_AT_ONCE, say, show_as_it_is, show_table, warn, warn_of
 from qpinn.errors import InputError, choose, located
 from qpinn.values.quantities import PROBABILITY
@@ -48,7 +48,7 @@ def command(
     from qpinn import api
     from qpinn.problems.domain import MOST_NAMED, describe_point, labelled
     from qpinn.solution.influence import shown_variables
-    from qpinn.solution.queries import read_typed
+    from qpinn.solution.queries import parse_point, read_typed
     from qpinn.tables.points import read_points
 
     solution = api.load(folder)

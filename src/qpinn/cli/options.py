@@ -1,15 +1,11 @@
 """Options that several commands take. Numbers stay text here, for the one reader of typed values."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from qpinn.errors import InputError, located, quoted
-from qpinn.values.lists import split_pairs
-
-if TYPE_CHECKING:
-    from qpinn.problems.base import Problem
+from qpinn.errors import InputError, quoted
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results. [default: qpinn-out/NAME]")]
@@ -34,17 +30,6 @@ Seed = Annotated[str, typer.Option(metavar="N", help="Fixes every random choice.
 def was_typed(context: typer.Context, name: str) -> bool:
     """As opposed to left at its default."""
     return getattr(context.get_parameter_source(name), "name", "DEFAULT") != "DEFAULT"
-
-
-def parse_point(text: str, problem: "Problem", decimal: str | None = None) -> dict[str, float]:
-    """Read 't=0,x=1'."""
-    from qpinn.problems.indexed import point_written_out
-    from qpinn.solution.queries import read_typed
-
-    if "" in (pairs := split_pairs("at", [text])):
-        raise InputError(f"--at: {quoted(pairs[''])} is not name=number. Write, for example, t=0,x=1.5.")
-    with located("--at"):
-        return {name: read_typed(problem, name, value, decimal) for name, value in point_written_out(pairs).items()}
 
 
 def whole_numbers(option: str, text: str | None) -> list[int] | None:

@@ -112,7 +112,7 @@ def command(
 ) -> None:
     """What a household should spend, save and hold, in today's money."""
     folder = out_folder(out, f"{clients.stem}-plans" if clients else "plan")
-    from qpinn.planning.household_file import read_household
+    from qpinn.planning.household_file import missing_figures, read_household
     from qpinn.planning.options import updated
     from qpinn.planning.plan import plan
 
@@ -122,7 +122,7 @@ def command(
         return
     if scheduler:
         raise InputError("--scheduler: it spreads the rows of --clients. Give those, or leave it out.")
-    if missing := [name for name in ("age", "wealth") if name not in options]:
+    if missing := missing_figures(options):
         raise InputError(f"--{missing[0]} is missing. Give it, or a --household file that has it.")
     found = plan(progress=Progress(), **options)
     for note in found.notes:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from qpinn.cli.options import AsJson, At, Folder, Seed, parse_point
+from qpinn.cli.options import AsJson, At, Folder, Seed
 from qpinn.cli.results import VERIFICATION
 from qpinn.cli.terminal import FELL_SHORT, say, show, show_json, show_table, warn_of
 from qpinn.errors import InputError
@@ -27,6 +27,7 @@ def command(
     from qpinn import api
     from qpinn.reports.solution import report_page
     from qpinn.reports.verification import facts, verdict
+    from qpinn.solution.queries import parse_point
     from qpinn.solution.storage import file_in
 
     solution, stored = api.load(folder), read_bytes(path := file_in(folder))

@@ -45,7 +45,7 @@ def listed(given: Any) -> list[Any]:
 
 def read_bill(reader: Reader, key: str, given: Any, ages: Quantity, now: float) -> Bill:
     """From text such as 'college=20000@50-54', or from a table. What lies before the age `now` is left out."""
-    table = given.table() if isinstance(given, Bill) else _as_table(key, given) if isinstance(given, str) else given
+    table = given.table() if isinstance(given, Bill) else bill_table(key, given) if isinstance(given, str) else given
     if not isinstance(table, Mapping):
         raise InputError(f"{key}: {quoted(given)} is not a sum with its ages. {_EXAMPLES}")
     if unknown := [str(name) for name in table if name not in _KEYS]:
@@ -70,7 +70,8 @@ def _split(ages: str) -> list[str]:
     return [each.strip() for each in re.split("[-\u2013]", ages)]
 
 
-def _as_table(key: str, text: str) -> dict[str, str]:
+def bill_table(key: str, text: str) -> dict[str, str]:
+    """From text such as 'college=20000@50-54'."""
     front, at, ages = text.rpartition("@")
     (name, _, amount), ends = front.rpartition("="), _split(ages)
     if not (at and amount.strip() and any(ends)) or len(ends) > 2:

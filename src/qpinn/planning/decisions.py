@@ -10,7 +10,7 @@ import numpy as np
 
 from qpinn.errors import InputError, located, quoted
 from qpinn.planning.case import Case
-from qpinn.planning.household import FIGURES, LISTS, OPTIONS
+from qpinn.planning.household import FIGURES, LISTS, OPTIONS, OTHER_PREFERENCES, PREFERENCES
 from qpinn.planning.lives import Gain
 from qpinn.planning.options import OF_THE_MARKET, from_text, joined, option_named, updated
 from qpinn.planning.posing import UnaffordableError, pose, problem_keys
@@ -19,7 +19,6 @@ from qpinn.planning.rules_of_thumb import SpendingRule, saving_exactly, saving_m
 from qpinn.values.quantities import MONEY
 from qpinn.values.reader import Reader
 
-NOT_PRICED = "Leisure is not priced: a year more of work counts only for its money."
 _RULES = {"save": saving_more, "saving": saving_exactly}
 _RIGID = (
     "The sum is the same each year, whatever the pay, the bills and the markets do. The plan's own saving follows "
@@ -124,6 +123,15 @@ def changed(base: Case, changes: Mapping[str, Any]) -> Case:
     return Case.read(base.sources, options)
 
 
+def for_today(case: Case, tol: float) -> WhatIf:
+    """With no changes and no gain."""
+    solution = case.solve(tol, is_narrow=True)[0]
+    if solution.status != "converged":
+        return WhatIf({}, None, None, None, f"Not converged. {solution.message}", solution.status)
+    today = solution.evaluate(solution.problem.typical_point)
+    return WhatIf({}, case.spending(today), case.equivalent_spending(today["certainty_equivalent"]), None)
+
+
 @dataclass(frozen=True)
 class Baseline:
     """The plan's `case`, and its `own` figures.
@@ -136,21 +144,14 @@ class Baseline:
     own: WhatIf
     tol: float
 
-    def _solved(self, case: Case) -> WhatIf:
-        solution = case.solve(self.tol, is_narrow=True)[0]
-        if solution.status != "converged":
-            return WhatIf({}, None, None, None, f"Not converged. {solution.message}", solution.status)
-        today = solution.evaluate(solution.problem.typical_point)
-        return WhatIf({}, case.spending(today), case.equivalent_spending(today["certainty_equivalent"]), None)
-
     @cached_property
     def _alike(self) -> WhatIf:
-        return found if (found := self._solved(self.case)).spending else self.own
+        return found if (found := for_today(self.case, self.tol)).spending else self.own
 
     def beside(self, case: Case, changes: dict[str, Any]) -> WhatIf:
         if problem_keys(case.household, case.market.keys) == problem_keys(self.case.household, self.case.market.keys):
             return self.own._replace(changes=changes, note="It changes nothing for this household.")
-        if (found := self._solved(case)).spending is None:
+        if (found := for_today(case, self.tol)).spending is None:
             return found._replace(changes=changes)
         spending, equivalent = np.array(found[1:3]) * np.divide(self.own[1:3], self._alike[1:3])  # type: ignore[arg-type]
         notes = [*case.implausible, *self._remarks(case, changes)]
@@ -158,8 +159,8 @@ class Baseline:
         return WhatIf(changes, float(spending), float(equivalent), float(gain), " ".join(notes))
 
     def _remarks(self, case: Case, changes: Mapping[str, Any]) -> Iterator[str]:
-        if changes.keys() & {"risk_aversion", "discount", "bequest", "essential", "couple_needs"}:
-            yield "It is judged by other preferences, so its gain is no reason to choose it."
+        if changes.keys() & PREFERENCES:
+            yield OTHER_PREFERENCES
         for name, words in (("safe_pay", "counts on"), ("life_cover", "insures")):
             new, old = (getattr(each.household, name) for each in (case, self.case))
             if new != old and name not in changes and case.household.works:

@@ -67,6 +67,10 @@ FIGURES = {
 }
 LISTS = {"expenses": "expense", "windfalls": "windfall", "debts": "debt", "career_breaks": "career_break"}
 """Each with the name of one entry."""
+PREFERENCES = {"risk_aversion", "discount", "bequest", "essential", "couple_needs"}
+"""Plans that differ in one of these cannot be ranked by their equivalent spending."""
+NOT_PRICED = "Leisure is not priced: a year more of work counts only for its money."
+OTHER_PREFERENCES = "It is judged by other preferences, so its gain is no reason to choose it."
 
 
 class Person(NamedTuple):

@@ -3,20 +3,30 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qpinn.allocation.mandate_file import with_paths_from
 from qpinn.arguments import PATH, checked
 from qpinn.errors import InputError, located, quoted
-from qpinn.files import read_text, toml_keys
+from qpinn.files import as_toml, read_text, toml_keys
 from qpinn.planning.bills import Bill
-from qpinn.planning.case import Case
 from qpinn.planning.household import FIGURES, LISTS, OPTIONS
 from qpinn.planning.options import OF_THE_MARKET, option_named
 from qpinn.planning.real_market import is_left_out
-from qpinn.problems.schema import as_toml
+
+if TYPE_CHECKING:
+    from qpinn.planning.case import Case
 
 _KEYS = (*OPTIONS, *OF_THE_MARKET, "files", "what_ifs")
+
+
+def household_key(typed: str) -> str:
+    return option_named(typed, _KEYS)
+
+
+def missing_figures(options: Mapping[str, Any]) -> list[str]:
+    """Of those that have no default."""
+    return [name for name in ("age", "wealth") if name not in options]
 
 
 @checked(path=PATH)
@@ -25,13 +35,15 @@ def read_household(path: str | os.PathLike[str]) -> dict[str, Any]:
     keys, options = toml_keys(read_text(path := Path(path)), path), dict[str, Any]()
     with located(path):
         for key, value in keys.items():
-            if (name := option_named(key, _KEYS)) in options:
+            if (name := household_key(key)) in options:
                 raise InputError(f"{quoted(key)} is given twice, in two spellings. Keep one.")
             options[name] = value
     return with_paths_from(path, options)
 
 
-def household_text(case: Case, what_ifs: Sequence[Mapping[str, Any]], defaults: Mapping[str, Any], folder: Path) -> str:
+def household_text(
+    case: "Case", what_ifs: Sequence[Mapping[str, Any]], defaults: Mapping[str, Any], folder: Path
+) -> str:
     """Figures that were left at their `defaults` are left out."""
     household, keys = case.household, dict[str, Any]()
     for name in (*FIGURES, "pension_follows_income"):

@@ -12,15 +12,15 @@ import numpy as np
 
 from qpinn.arguments import FUNCTION, PATH, check_keywords, checked, keywords_of
 from qpinn.display import Tabular, frame
+from qpinn.files import as_toml
 from qpinn.planning.assumptions import notes_of, warnings_of
 from qpinn.planning.bills import listed
 from qpinn.planning.case import Case
-from qpinn.planning.decisions import NOT_PRICED, Baseline, Decision, WhatIf, best_annuity
-from qpinn.planning.household import OPTIONS, Household
+from qpinn.planning.decisions import Baseline, Decision, WhatIf, best_annuity, for_today
+from qpinn.planning.household import NOT_PRICED, OPTIONS, Household
 from qpinn.planning.household_file import household_text
 from qpinn.planning.lives import Comparison, Lives, simulate
 from qpinn.planning.real_market import WITHOUT_FILES
-from qpinn.problems.schema import as_toml
 from qpinn.solution.diagnostics import Step
 from qpinn.solution.solution import Solution
 from qpinn.solving.solver import check_tolerance
@@ -152,8 +152,7 @@ class Plan(Tabular):
 
     def household_file(self, folder: str | os.PathLike[str] = ".") -> str:
         """The text of a household file in this folder."""
-        defaults = {name: each.default for name, each in inspect.signature(plan).parameters.items()}
-        return household_text(self.case, [each.changes for each in self.what_ifs], defaults, Path(folder))
+        return household_text(self.case, [each.changes for each in self.what_ifs], _defaults(), Path(folder))
 
     @checked(path=PATH)
     def save_problem(self, path: str | os.PathLike[str]) -> Path | None:
@@ -284,6 +283,22 @@ def plan(
         annuity=best_annuity(baseline) if household.annuity_rate and is_priced else None,
         keys=keys,
     )
+
+
+def first_figures(options: Mapping[str, Any]) -> dict[str, float] | None:
+    """The `spending` and `equivalent_spending` of `plan(**options)`, to the same tolerance. They are solved for today
+    alone, which is often several times quicker. None if they did not converge, or need the simulated lives."""
+    given = {name: value for name, value in _defaults().items() if name in OPTIONS} | dict(options)
+    files, _ = listed(given.pop("files", None)), given.pop("what_ifs", None)
+    if (case := Case.read(files, given)).household.bequest:
+        return None
+    if (found := for_today(case, _defaults()["tol"])).spending is None or found.equivalent_spending is None:
+        return None
+    return {"spending": found.spending, "equivalent_spending": found.equivalent_spending}
+
+
+def _defaults() -> dict[str, Any]:
+    return {name: each.default for name, each in inspect.signature(plan).parameters.items()}
 
 
 def _first_year(household: Household, pace: float, lives: Lives | None) -> tuple[float, list[str]]:

@@ -1,7 +1,7 @@
 """Checking plain data against a schema, with messages that name the key."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple, Self
@@ -161,13 +161,6 @@ def _scope_of(data: Any, kind: Quantity) -> Scope:
         with suppress(ValueError):
             constants[name] = as_number(value, kind, Scope(parameters))
     return Scope(parameters, constants)
-
-
-def as_toml(keys: Mapping[str, Any], comments: Iterable[str]) -> str:
-    import tomli_w
-
-    lines = ("".join(each if each.isprintable() else "?" for each in line) for line in comments)
-    return "".join(f"# {line}\n" for line in lines) + tomli_w.dumps(keys)
 
 
 def declare_parameters(names: dict[str, Node], parameters: Mapping[str, Any]) -> list[Axis]:

@@ -18,8 +18,8 @@ def circuit_sections(solution: Solution, point: Mapping[str, float]) -> list[Sec
         return []
     try:
         found = PointCircuits.of(solution, point)
-    except InputError as error:
-        return [Section(TITLE, [f"Its circuit cannot be built: {error}"])]
+    except InputError as refusal:
+        return [Section(TITLE, [f"Its circuit cannot be built: {refusal}"])]
     cost, pieces, error = found.circuits[0].cost(), len(solution.field.pieces), found.usual_error
     shots = found.shots(error)
     highlights = {

@@ -14,11 +14,11 @@ _INCHES = (0.5, 0.42)
 _INK = "#1d2733"
 
 
-def diagram(circuit: Circuit) -> Figure:
-    """Long circuits fold into rows. A filled control acts on 1, and an open one on 0."""
+def diagram(circuit: Circuit, most_wires: int = _MOST_WIRES_DRAWN) -> Figure:
+    """Long circuits fold into rows, up to `most_wires` in all. A filled control acts on 1, and an open one on 0."""
     layers, note = columns(circuit.gates, circuit.qubits)
     rows = [layers[start : start + _COLUMNS_PER_ROW] for start in range(0, len(layers), _COLUMNS_PER_ROW)]
-    if len(rows) > (most := max(1, _MOST_WIRES_DRAWN // circuit.qubits)):
+    if len(rows) > (most := max(1, most_wires // circuit.qubits)):
         rows = rows[:most]
         note = f"{len(circuit.gates) - sum(len(layer) for row in rows for layer in row):,} more gates follow."
     width, pitch = len(rows[0]), circuit.qubits + 0.8
@@ -47,6 +47,6 @@ def _draw(panel: Axes, gate: Gate, x: float, top: float) -> None:
         panel.text(x, top + qubit, f"{name}\n{angle}".strip(), ha="center", va="center", fontsize=7, bbox=box)
 
 
-def diagram_file(circuit: Circuit, kind: str) -> bytes:
+def diagram_file(circuit: Circuit, kind: str, most_wires: int = _MOST_WIRES_DRAWN) -> bytes:
     """As 'png', 'svg' or 'pdf'."""
-    return render(diagram(circuit), kind)
+    return render(diagram(circuit, most_wires), kind)

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from qpinn.planning.bills import read_bill
-from qpinn.planning.decisions import NOT_PRICED, WhatIf
-from qpinn.planning.household import FIGURES, LISTS
+from qpinn.planning.decisions import WhatIf
+from qpinn.planning.household import FIGURES, LISTS, NOT_PRICED
 from qpinn.planning.lives import Comparison, Gain, Lives
 from qpinn.planning.options import NONE
 from qpinn.planning.plan import LEFT_OUT, Plan

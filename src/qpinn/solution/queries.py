@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from qpinn.arrays import Array
-from qpinn.errors import InputError, choose, quoted, suggest
+from qpinn.errors import InputError, choose, located, quoted, suggest
 from qpinn.problems.base import Problem
 from qpinn.problems.domain import describe_point, labelled, some_of
 from qpinn.problems.indexed import point_written_out
+from qpinn.values.lists import split_pairs
 from qpinn.values.reader import Reader
 
 
@@ -73,6 +74,14 @@ def read_typed(problem: Problem, name: str, value: Any, decimal: str | None = No
         warning = "%s: %s is read as %g. If its point marks thousands, leave that out."
         logging.getLogger("qpinn").warning(warning, name, value.strip(), number)
     return number
+
+
+def parse_point(text: str, problem: Problem, decimal: str | None = None) -> dict[str, float]:
+    """Read 't=0,x=1'."""
+    if "" in (pairs := split_pairs("at", [text])):
+        raise InputError(f"--at: {quoted(pairs[''])} is not name=number. Write, for example, t=0,x=1.5.")
+    with located("--at"):
+        return {name: read_typed(problem, name, value, decimal) for name, value in point_written_out(pairs).items()}
 
 
 def _places(name: str, value: Any, labels: Sequence[str]) -> Any:

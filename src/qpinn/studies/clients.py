@@ -22,6 +22,7 @@ from qpinn.errors import InputError, located, quoted
 from qpinn.files import read_bytes
 from qpinn.planning.bills import listed
 from qpinn.planning.household import OPTIONS
+from qpinn.planning.household_file import missing_figures
 from qpinn.planning.options import OF_THE_MARKET, from_text, option_named, updated
 from qpinn.planning.plan import plan
 from qpinn.reports.solution import report_page
@@ -104,7 +105,7 @@ def _plan_one(options: dict[str, Any] | str, folder: Path) -> _Planned:
     try:
         if isinstance(options, str):
             raise InputError(options)
-        if missing := [name for name in ("age", "wealth") if name not in options]:
+        if missing := missing_figures(options):
             raise InputError(f"{missing[0]}: it is missing. Give it.")
         found = plan(**options)
         contents = (

@@ -1,0 +1,76 @@
+"""A changed plan beside the old one. Each is given by the entries of its summary that `COMPARED` names."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from qpinn.planning.household import NOT_PRICED, OTHER_PREFERENCES
+from qpinn.reports.charts import COLOURS, GREY, Chart, Charts, axis, line
+from qpinn.reports.page import MONEY_DIGITS, Section, Table, chance, money, money_gained
+
+COMPARED = ("spending", "equivalent_spending", "saving", "allocation", "runs_out", "large_cut", "by_age", "tolerance")
+Figures = Mapping[str, Any]
+
+
+def change_in_words(old: Figures, new: Figures) -> str:
+    scale = old["spending"]
+    return f"Spend {money(new['spending'], scale)} a year ({money_gained(new['spending'], scale, scale)})"
+
+
+def change_section(
+    old: Figures, new: Figures, changes: Sequence[Sequence[str]], *, has_same_preferences: bool
+) -> Section:
+    """`changes` has a row for each changed figure of the household. The `new` plan may have its spending alone, while
+    the rest is being solved."""
+    scale = old["spending"]
+
+    def row(title: str, key: str, write: Callable[[Any], str]) -> list[str]:
+        return [title, *(write(each[key]) if each.get(key) is not None else "\u2026" for each in (old, new))]
+
+    def in_money(amount: float) -> str:
+        return money(amount, scale)
+
+    gained = {key: money_gained(new[key], old[key], scale) for key in ("spending", "equivalent_spending")}
+    highlights = {"Change in this year's spending": gained["spending"]}
+    highlights |= {"Change a year, for life": gained["equivalent_spending"]} if has_same_preferences else {}
+    rows = [
+        row("Spend this year", "spending", in_money),
+        row("Equivalent sure spending, for life", "equivalent_spending", in_money),
+        row("Save this year", "saving", in_money),
+        row("Hold in risky assets", "allocation", _held),
+        row("Chance that the savings run out", "runs_out", chance),
+        row("Chance of a cut by a quarter", "large_cut", chance),
+    ]
+    if "stocks" in old["allocation"]:
+        rows[3][0] = "Hold in stocks"
+    words = [
+        "The change for life is in equivalent sure spending: the level spending a year that you would like just as "
+        f"much as the plan. {NOT_PRICED}"
+        if has_same_preferences
+        else f"The new plan cannot be compared for life. {OTHER_PREFERENCES}"
+    ]
+    if abs(new["equivalent_spending"] - old["equivalent_spending"]) < (error := old["tolerance"] * scale):
+        words.append(
+            f"Each plan is computed to within about {in_money(error)} a year, so a smaller change is only a guide."
+        )
+    tables = [Table(["Changed", "Old plan", "New plan"], changes, numeric=False)] * bool(changes)
+    tables.append(Table(["In today's money", "Old plan", "New plan"], rows))
+    return Section("The new plan beside the old", words, highlights, tables, charts=_by_age(old, new))
+
+
+def _held(allocation: Mapping[str, float]) -> str:
+    return f"{abs(allocation.get('stocks', sum(allocation.values()))):.0%}"
+
+
+def _by_age(old: Figures, new: Figures) -> list[Charts]:
+    if not (old["by_age"] and new.get("by_age")):
+        return []
+    charts = []
+    for key, title in (("spending", "Spending a year"), ("wealth", "Savings")):
+        traces = []
+        for name, plan, colour, dash in (("Old plan", old, GREY, "dash"), ("New plan", new, COLOURS[0], "solid")):
+            rows = [row for row in plan["by_age"] if row["alive"] >= 0.01]
+            ages, middles = [row["age"] for row in rows], [row[key]["50"] for row in rows]
+            traces.append(line(ages, middles, name, colour, dash=dash) | {"mode": "lines+markers"})
+        upward = axis(title, hoverformat=f",.{MONEY_DIGITS}~r", rangemode="tozero")
+        charts.append(Chart(traces, axis("Age"), upward, height=240))
+    return [Charts(charts, "In middling markets, now and at each fifth birthday.")]

@@ -1,0 +1,126 @@
+"""What the workers do for each task, by the library's public functions. They run in the folder of the work.
+
+`preview_NAME` is quick, and follows every change. `answer_NAME` is the solve.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import qpinn
+from qpinn.allocation.calibrate import inspect_together
+from qpinn.allocation.mandate_file import OF_READING, arguments_of, read_mandate
+from qpinn.errors import InputError, located
+from qpinn.planning.household_file import missing_figures
+from qpinn.planning.plan import first_figures
+from qpinn.problems.domain import labelled
+from qpinn.reports import circuit
+from qpinn.reports.diagram import diagram_file
+from qpinn.reports.function import opening_point
+from qpinn.reports.page import Page, Picture, money, percent
+from qpinn.reports.plan_change import COMPARED
+from qpinn.reports.solution import report_page
+from qpinn.solution.diagnostics import Step
+from qpinn.solution.queries import Query, parse_point
+from qpinn.solution.solution import Solution, answered_part
+from qpinn.solution.storage import FILE_NAME
+from qpinn.tables.text import as_csv
+from qpinn.web.tasks import ALLOCATE, PLAN, SOLVE
+
+Flags = Mapping[str, Any]
+Say = Callable[[str], None]
+Answer = tuple[dict[str, Any], str, dict[str, str | bytes]]
+"""The arguments of `Work.store_results`."""
+
+_WIRES_DRAWN = 30
+
+
+def preview_plan(flags: Flags, say: Say) -> dict[str, float] | None:
+    options = qpinn.read_household(PLAN.file)
+    return None if missing_figures(options) else first_figures(options)
+
+
+def answer_plan(flags: Flags, say: Say) -> Answer:
+    if missing := missing_figures(options := qpinn.read_household(PLAN.file)):
+        raise InputError(f"{missing[0]}: a plan needs this. Fill it in.")
+    plan = qpinn.plan(progress=_progress(say), **options)
+    summary, headline = plan.summary(), f"Spend {money(plan.spending, plan.spending)} a year"
+    record = {"headline": headline, "figures": {name: summary[name] for name in COMPARED}}
+    return _answer(plan.solution, report_page(plan), summary, record, {"problem.toml": plan.problem_file()})
+
+
+def preview_allocate(flags: Flags, say: Say) -> dict[str, Any]:
+    """How each file is read, by its name."""
+    options = read_mandate(Path(ALLOCATE.file))
+    files = options.get("files", [])
+    found = inspect_together(files, **{name: options[name] for name in OF_READING if name in options}) if files else []
+    return {file.name: own for file, own in zip(files, found, strict=True)}
+
+
+def answer_allocate(flags: Flags, say: Say) -> Answer:
+    given = arguments_of(read_mandate(Path(ALLOCATE.file)))
+    say("Estimating the market")
+    found = qpinn.calibrate(*given.files, **given.of_calibrate).allocate(progress=_progress(say), **given.of_allocate)
+    say("Drawing the report")
+    table = found.to_frame().reset_index()
+    headline = f"Invest {percent(sum(found.weights.values()))}, at a volatility of {percent(found.risk['volatility'])}"
+    files = {"weights.csv": as_csv(list(table.columns), table.itertuples(index=False))}
+    return _answer(found.solution, report_page(found), found.summary(), {"headline": headline}, files)
+
+
+def preview_solve(flags: Flags, say: Say) -> None:
+    _problem_and_point(flags)
+
+
+def answer_solve(flags: Flags, say: Say) -> Answer:
+    problem, point = _problem_and_point(flags)
+    solution = qpinn.solve(problem, tol=flags.get("tol"), time_limit=flags.get("time_limit"), progress=_progress(say))
+    say("Drawing the report")
+    report, files = report_page(solution), dict[str, str]()
+    record = {"headline": f"Converged, with an error of about {solution.error_estimate:.0e}"}
+    if not (answered := answered_part(solution)):
+        return _answer(solution, report, solution.summary(), record, files)
+    usual = opening_point(answered, getattr(problem, "walls", None)) if problem.kind == "pde" else None
+    point = (usual or answered.problem.typical_point) | point
+    sections = circuit.circuit_sections(solution, point)
+    if sections[0].highlights:
+        files["circuit.qasm"] = solution.circuit(point).to_qasm()
+        diagram = diagram_file(solution.circuit(point, gates="native"), "png", _WIRES_DRAWN)
+        caption = "The circuit, before its controlled rotations are broken into CNOTs."
+        sections = [replace(sections[0], plots=[Picture(diagram, caption)])]
+        record["circuit_at"] = ",".join(f"{name}={value}" for name, value in labelled(point, problem.labels).items())
+    others = [each for each in report.sections if each.title != circuit.TITLE]
+    shown = replace(report, sections=[*others[:2], *sections, *others[2:]])
+    return _answer(solution, report, solution.summary(), record, files, shown)
+
+
+def _problem_and_point(flags: Flags) -> tuple[Any, dict[str, float]]:
+    """The point may leave variables out."""
+    problem = qpinn.read_problem(SOLVE.file)
+    point = parse_point(flags["at"], problem) if "at" in flags else {}
+    if point:
+        with located("at"):
+            Query(problem, problem.typical_point | point, {})
+    return problem, point
+
+
+def _progress(say: Say) -> Callable[[Step], None]:
+    return lambda step: say("" if step.error is None else f"The error is about {step.error:.0e} so far")
+
+
+def _answer(
+    solution: Solution,
+    report: Page,
+    summary: Mapping[str, Any],
+    record: Mapping[str, Any],
+    files: Mapping[str, str],
+    shown: Page | None = None,
+) -> Answer:
+    """The app shows the `report`, unless it has a page of its own."""
+    is_converged = solution.status == "converged"
+    own = {"is_converged": is_converged, "implausible": list(solution.problem.implausible)}
+    own |= {} if is_converged else {"headline": "Not converged: do not rely on these figures"}
+    all_files: dict[str, str | bytes] = {"report.html": report.html(), **files, FILE_NAME: solution.file_text()}
+    return {**record, **own}, json.dumps((shown or report).data), all_files | {"summary.json": json.dumps(summary)}

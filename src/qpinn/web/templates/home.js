@@ -1,0 +1,103 @@
+// The list of work, and the choice of page. The part of the address after # names the work, so Back and reload work.
+"use strict";
+
+const TASK_NAMES = { plan: "Plan", allocate: "Allocation", solve: "Equation" };
+
+class HomePage {
+  #works;
+  #timer = setInterval(() => this.#attempt(), 2 * POLL_AT_REST);
+
+  constructor(works) {
+    this.root = fromTemplate(document.getElementById("home"));
+    this.#show(works);
+    const example = this.root.querySelector("#example");
+    example.addEventListener("change", () => setText(this.root.querySelector("#example-words"), example.selectedOptions[0].dataset.words));
+    for (const button of this.root.querySelectorAll("[data-new]")) {
+      const task = button.dataset.new;
+      const create = () => request("POST", "/works", { task, example: task === "solve" ? example.value : "" });
+      button.addEventListener("click", () => this.#attempt(async () => (location.hash = encodeURIComponent((await create()).id))));
+    }
+  }
+
+  async close() {
+    clearInterval(this.#timer);
+    this.#timer = null;
+  }
+
+  /** Does any `act`, and lists the work again. */
+  async #attempt(act) {
+    try {
+      await act?.();
+      const { works } = await request("GET", "/works");
+      if (!this.#timer) return;
+      this.#show(works);
+      showTrouble("");
+    } catch (error) {
+      if (this.#timer) showTrouble(error.message);
+    }
+  }
+
+  #show(works) {
+    if (isSame(works, this.#works)) return;
+    this.#works = works;
+    this.root.querySelector("#no-work").hidden = works.length > 0;
+    this.root.querySelector("#works").replaceChildren(...works.map((work) => this.#listed(work)));
+  }
+
+  #listed({ id, title, task, changed }) {
+    const item = fromTemplate(document.getElementById("listed-work"));
+    const path = `/works/${encodeURIComponent(id)}`;
+    Object.assign(item.querySelector("a"), { href: `#${encodeURIComponent(id)}`, textContent: title });
+    const when = new Date(changed).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+    item.querySelector("small").textContent = `${TASK_NAMES[task]}, ${when}`;
+    for (const button of item.querySelectorAll("button")) button.ariaLabel = `${button.textContent} ${title}`;
+    item.querySelector("[data-rename]").addEventListener("click", async () => {
+      const input = Object.assign(this.root.querySelector("#new-title"), { value: title });
+      if (await confirmed(this.root.querySelector("#rename"))) this.#attempt(() => request("PATCH", path, { title: [title, input.value] }));
+    });
+    item.querySelector("[data-delete]").addEventListener("click", async () => {
+      this.root.querySelector("#delete span").textContent = title;
+      if (await confirmed(this.root.querySelector("#delete"))) this.#attempt(() => request("DELETE", path));
+    });
+    return item;
+  }
+}
+
+function confirmed(dialog) {
+  dialog.returnValue = "";
+  dialog.onclick = ({ target }) => target.matches("button") && dialog.close(target.value);
+  dialog.onkeydown = (event) => {
+    if (event.key !== "Enter" || !event.target.matches("input")) return;
+    // Else the same key presses the button that gets the focus back.
+    event.preventDefault();
+    dialog.close("yes");
+  };
+  dialog.showModal();
+  dialog.querySelector("input")?.select();
+  return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));
+}
+
+let page = null;
+let navigation = Promise.resolve();
+
+async function openPage() {
+  const main = document.querySelector("main");
+  const id = location.hash.slice(1);
+  await page?.close();
+  page = null;
+  document.getElementById("to-home").hidden = !id;
+  document.title = "qpinn";
+  try {
+    page = id ? new WorkPage(decodeURIComponent(id), await request("GET", `/works/${id}`)) : new HomePage((await request("GET", "/works")).works);
+    main.replaceChildren(page.root);
+    showTrouble("");
+    main.querySelector("h1").focus();
+  } catch (error) {
+    main.replaceChildren();
+    showTrouble(error.message);
+  }
+}
+
+const navigate = () => (navigation = navigation.then(openPage));
+addEventListener("hashchange", navigate);
+navigate();

@@ -1,8 +1,8 @@
 PYTHON ?= python3
 NEWEST ?= dist/python/bin/python
 BIN := .venv/bin
-QUICK_TESTS := tests/cli tests/values tests/market_data tests/test_writing.py tests/calibration/test_calibration.py \
-	tests/calibration/test_factors.py tests/solving/test_solver.py tests/solving/test_marching.py tests/pde/test_steady.py
+QUICK_TESTS := tests/cli tests/values tests/market_data tests/test_writing.py tests/web/test_server.py \
+	tests/calibration/test_calibration.py tests/calibration/test_factors.py tests/solving/test_solver.py tests/solving/test_marching.py tests/pde/test_steady.py
 
 # Packages are installed without bytecode, as few of their modules are used. Those are compiled once, on first import.
 unexport PYTHONDONTWRITEBYTECODE
@@ -48,7 +48,7 @@ dist/python/bin/python:
 	micromamba create --quiet --yes --prefix "$(CURDIR)/dist/python" --channel conda-forge python
 
 # Each writes its tables into docs/. Run them on an idle machine.
-bench: $(addprefix bench-,cases gallery training peers method_of_lines shapes grids scaling many large_input markets lives households costs reliability verification estimators mandates synthesis circuits studies questions rivals)
+bench: $(addprefix bench-,cases gallery training peers method_of_lines shapes grids scaling many large_input markets lives households app costs reliability verification estimators mandates synthesis circuits studies questions rivals)
 
 bench-%: .venv/.bench
 	cd benchmarks && OPENBLAS_THREAD_TIMEOUT=10 ../$(BIN)/python $*.py

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import serving
 from helpers import prices_from
 from scipy.optimize import minimize
 
@@ -178,3 +179,38 @@ def test_results_display_as_tables_with_names_as_text(prices):
 def test_a_bad_mandate_is_refused_before_any_solve(prices, options, words):
     with pytest.raises(qpinn.InputError, match=words):
         qpinn.calibrate(prices, **options)
+
+
+def test_a_mandate_file_stands_for_its_flags_which_override_it(run, tmp_path):
+    (folder := tmp_path / "desk").mkdir()
+    (folder / "prices.csv").write_text(serving.prices())
+    (folder / "mandate.toml").write_text(
+        'files = "prices.csv"\nrisk-aversion = 3\nhorizon = "10"\nmax_weight = "40%"\nbacktest = false\n'
+        'limit = ["risky <= 50%"]\nbenchmark = ["stocks=60%", "bonds=0,4"]\n[groups]\nrisky = ["stocks", "gold"]\n'
+    )
+    by_file = run("allocate", "--mandate", "desk/mandate.toml", "--max-weight", "30%", "--json").json
+    flags = "--risk-aversion 3 --horizon 10 --max-weight 0.3 --no-backtest --group risky=stocks,gold --limit risky<=0.5"
+    by_flags = run("allocate", "desk/prices.csv", *flags.split(), "--benchmark", "stocks=0.6,bonds=0.4", "--json").json
+    assert (by_file["allocation"], by_file["risk"], by_file["backtest"]) == (
+        by_flags["allocation"],
+        by_flags["risk"],
+        None,
+    )
+    assert max(by_file["allocation"].values()) == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("horizn = 1", "Did you mean 'horizon'?"),
+        ("", "--horizon is missing"),
+        ("horizon = 1\ncareful = 'no'", "careful"),
+        ("horizon = 1\nholdings = ['stocks=1%', 'stocks=2%']", "given twice"),
+        ("horizon = 1\nbenchmark = 3", "benchmark"),
+    ],
+)
+def test_a_bad_mandate_file_is_refused(run, tmp_path, line, words):
+    (tmp_path / "prices.csv").write_text(serving.prices())
+    (tmp_path / "mandate.toml").write_text(f"files = ['prices.csv']\nrisk_aversion = 3\n{line}")
+    refused = run("allocate", "--mandate", "mandate.toml")
+    assert (refused.status, words in refused.err) == (2, True), refused.err

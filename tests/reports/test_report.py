@@ -1,13 +1,13 @@
 """Reports, as a browser shows them."""
 
 import re
-import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
+from browsers import launched
 from hypothesis import given
 from hypothesis import strategies as st
-from playwright.sync_api import sync_playwright
 
 import qpinn
 from qpinn.reports.sliders import Slider
@@ -18,11 +18,8 @@ PHONE = {"width": 360, "height": 740}
 @pytest.fixture(scope="module")
 def page():
     """One for all tests, so that Plotly is compiled once."""
-    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if found is None:
-        pytest.skip("Chromium is not on the PATH.")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=found).new_page(viewport=PHONE)
+    with launched("chromium") as browser:
+        yield browser.new_page(viewport=PHONE)
 
 
 class Report:
@@ -151,6 +148,41 @@ def test_a_plan_opens_with_this_year_and_keeps_its_model_in_a_closed_appendix(sh
     assert min(report.page.eval_on_selector_all("details .chart svg", "all => all.map(e => e.clientWidth)")) > 250
 
 
+def test_after_back_the_figures_are_those_of_the_sliders(show, predictable):
+    report = show(predictable)
+    report.slide("sharpe", 0.9)
+    report.page.goto("about:blank")
+    report.page.go_back()
+    report.page.wait_for_selector(".what-if")
+    weight = predictable.allocation(report.point())["stock"]
+    assert report.figures()["stock"][0] == pytest.approx(weight, abs=6e-5)
+
+
+def test_an_allocation_names_no_folder_and_its_tables_keep_their_headings(show, tmp_path, rng):
+    returns = rng.normal([0.007, 0.003], [0.045, 0.015], (180, 2))
+    dates = pd.date_range("2000-01-31", periods=180, freq="ME")
+    pd.DataFrame(100 * np.exp(returns.cumsum(axis=0)), dates, ["A", "B"]).to_csv(tmp_path / "prices.csv")
+    page = show(qpinn.calibrate(tmp_path / "prices.csv").allocate()).page
+    assert "prices.csv" in page.content()
+    assert tmp_path.name not in page.content()
+    leads = page.locator("table", has_text="The policy against")
+    assert leads.locator("th").first.is_visible()
+    assert "Policy's lead" in leads.locator("td").nth(1).evaluate("e => getComputedStyle(e, '::before').content")
+    # A browser repeats a table's head on each printed page.
+    assert page.locator("table > thead").count() == page.locator("table").count()
+
+
+def test_an_equation_opens_where_it_is_not_flat_and_gives_the_costs_of_its_circuit(show, run):
+    report = show(solution := qpinn.solve("pde-burgers"))
+    assert report.page.title() == "pde-burgers: u_t + u*u_x = 0.1*u_xx"
+    assert np.ptp(report.curve(0)[1]) > 0.5
+    solution.save("out")
+    cost = run("circuit", "out", "--at", ",".join(f"{k}={v}" for k, v in report.point().items()), "--json").json
+    shown = report.page.locator("h2:text('The circuit') + dl dd").all_text_contents()
+    expected = [cost["qubits"], sum(cost["gates"].values()), cost["gates"]["cx"], cost["depth"]]
+    assert list(map(number, shown)) == [*expected, pytest.approx(cost["shots"], rel=0.05)]
+
+
 def test_a_band_follows_the_weight_held(show):
     report = show(solution := qpinn.solve("trading-cost", tol=1e-2))
     report.slide("stock", 0.95)
@@ -172,6 +204,8 @@ def test_the_map_of_an_equation_moves_with_time(show):
     report = show(qpinn.solve(problem, tol=1e-3))
     report.slide("t", 1)
     x, y, z = report.curve(0)
+    # In the middle, at y = 1, the solution is zero.
+    assert report.page.locator(".gtitle").all_text_contents()[:3] == ["At y = 0.6", "At x = 0.3", "u at t = 1"]
     assert 1e50 * z == pytest.approx(np.exp(-0.2 * np.pi**2) * np.outer(np.sin(np.pi * y), np.sin(np.pi * x)), abs=1e-3)
 
 

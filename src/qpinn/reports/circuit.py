@@ -25,7 +25,7 @@ def circuit_sections(solution: Solution, point: Mapping[str, float]) -> list[Sec
     highlights = {
         "Qubits": f"{cost.qubits}",
         "Gates": f"{sum(cost.gates.values()):,}",
-        "CNOTs among them": f"{cost.gates.get('cx', 0):,}",
+        "CNOT gates": f"{cost.gates.get('cx', 0):,}",
         "Depth": f"{cost.depth:,}",
         "Shots": f"{shots:,}" if shots < 1e6 else f"{shots:.1e}",
     }

@@ -35,7 +35,9 @@ class Reader:
             meaning = number is not None and not _has_suffix(value) and kind.likely_meaning(number)
             remedy = meaning or f"Give one{f', such as {kind.example}' * bool(kind.example)}."
             with located(key):
-                raise InputError(f"{quoted(value)} is not {kind.wanted}. {remedy}")
+                raise InputError(
+                    f"{quoted(value)} is not {kind.noun if number is None and kind.example else kind.wanted}. {remedy}"
+                )
         self.check(key, number, kind, has_suffix=_has_suffix(value))
         return number
 

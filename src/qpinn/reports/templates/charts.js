@@ -27,6 +27,8 @@ function draw(element, data, { xaxis, yaxis, title, ...layout }) {
   // Commas help with amounts of money, but not with years.
   const along = xaxis.type === "date" ? {} : { tickformat: Math.abs(data[0].x.at?.(-1)) >= 1e4 ? ",.10~g" : ".10~g", hoverformat: ".7~g" };
   const map = { colorscale: "Viridis", hoverongaps: false, hovertemplate, colorbar: { thickness: 12, exponentformat: "e" } };
+  // When the window is resized, Plotly takes the height from the element.
+  element.style.height = `${layout.height ?? 300}px`;
   Plotly.react(
     element,
     data.map((trace) => (trace.type === "heatmap" ? { ...map, ...trace } : trace)),

@@ -73,6 +73,7 @@ function confirmed(dialog) {
     dialog.close("yes");
   };
   dialog.showModal();
+  (dialog.querySelector("input") ?? dialog.querySelector("[value='']")).focus();
   dialog.querySelector("input")?.select();
   return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));
 }

@@ -60,10 +60,9 @@ class WorkPage {
       else if (target.dataset.show === "answer") this.#goToAnswer();
       else if (target.name === "settle") this.#settle(target.closest("[data-field]"), target.value === "mine");
       else if (target.matches("[data-remove-file]")) this.#removeFile(target.value);
-      else if (target.dataset.corrects === "exclude") this.#correct(target, []);
     });
+    this.root.addEventListener("input", ({ target }) => target.dataset.corrects && this.#correct(target));
     this.root.addEventListener("change", ({ target }) => {
-      if (target.dataset.corrects === "values") this.#correct(target, target.value ? [target.value] : null);
       if (target.type !== "file") return;
       this.#upload([...target.files]);
       target.value = "";
@@ -96,12 +95,21 @@ class WorkPage {
     focusField(field);
   }
 
-  /** Gives a series a row with these further `cells` in the field that the control corrects, or with null none. */
-  #correct(control, cells) {
+  /** A control beside a series that was read stands for that series' row in a field of the form. */
+  #correct(control) {
     const { corrects, series } = control.dataset;
     const field = this.#fields.get(corrects);
-    writeField(field, [...readField(field).filter(([name]) => name !== series), ...(cells ? [[series, ...cells]] : [])]);
+    const row = control.type === "checkbox" ? control.checked && [series] : control.value && [series, control.value];
+    writeField(field, [...readField(field).filter(([name]) => name !== series), ...(row ? [row] : [])]);
     this.#edit(field);
+  }
+
+  #showCorrections() {
+    for (const control of this.root.querySelectorAll("[data-corrects]")) {
+      const row = readField(this.#fields.get(control.dataset.corrects)).find(([name]) => name === control.dataset.series);
+      if (control.type === "checkbox") control.checked = Boolean(row);
+      else if (control.value !== (row?.[1] ?? "")) control.value = row?.[1] ?? "";
+    }
   }
 
   #press(action) {
@@ -214,6 +222,7 @@ class WorkPage {
     const kept = state.otherKeys.length && `The file also has ${state.otherKeys.join(", ")}. That is kept and used.`;
     showText(this.#find(".other-keys"), kept || "");
     setText(this.#find(".commands"), state.commands.join("\n"));
+    this.#showCorrections();
     this.#showDownloads(isEdited ? [] : state.downloads);
   }
 
@@ -251,9 +260,7 @@ class WorkPage {
       if (key !== wanted) continue;
       this.#paneKeys.set(name, key);
       fillPane(pane, html);
-      for (const select of pane.querySelectorAll("[data-corrects=values]")) {
-        select.value = readField(this.#fields.get("values")).find(([series]) => series === select.dataset.series)?.[1] ?? "";
-      }
+      this.#showCorrections();
       // Charts take a while to draw, so the figures are shown first.
       await new Promise((resolve) => setTimeout(resolve, 20));
       if (!this.#isClosed) startParts(pane);

@@ -58,7 +58,7 @@ def open_plan(page: Page, address: str, folder: Path, household: dict[str, Any])
 
 
 def change(page: Page, name: str, value: float) -> tuple[float, float]:
-    """The seconds until the new spending stands beside the old, and until all of the new plan does."""
+    """The seconds until the change in yearly spending is shown, and until all of the new plan does."""
     page.fill(f"#field-{name}", f"{value:.0f}")
     first = timed(lambda: wait_for(page, ".work:not(.is-change-outdated) .change"))[1]
     return first, first + timed(lambda: wait_for(page, ".work:not(.is-outdated) .change .chart"))[1]
@@ -94,7 +94,7 @@ if __name__ == "__main__":
     rows = [
         [who, what, *spread(found[found[:, 0] == is_couple, column])]
         for is_couple, who in enumerate(("One person", "A couple"))
-        for column, what in enumerate(("The new spending, beside the old", "All of the new plan"), 1)
+        for column, what in enumerate(("The change in yearly spending", "All of the new plan"), 1)
     ]
     publish(
         "benchmarks.md",

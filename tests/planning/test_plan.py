@@ -7,6 +7,7 @@ from helpers import prices_from
 from scipy.integrate import quad, solve_ivp
 
 import qpinn
+from qpinn.planning.plan import first_figures
 
 RETIREE = {"age": 80, "wealth": 3e5, "last_age": 100}
 
@@ -141,3 +142,11 @@ def test_inflation_comes_off_the_returns_in_files(rng):
 def test_bad_figures_are_refused(figures, words):
     with pytest.raises(qpinn.InputError, match=words):
         qpinn.plan(**RETIREE | figures)
+
+
+@pytest.mark.parametrize("bequest", [0, 2])
+def test_the_first_figures_are_the_plans(bequest):
+    options = {"age": 66, "wealth": "400k", "pension": 2e4, "last_age": 90, "bequest": bequest, "what_ifs": "fee=1%"}
+    first, whole = first_figures(options), qpinn.plan(**options)
+    assert first["equivalent_spending"] == pytest.approx(whole.equivalent_spending, rel=5e-3)
+    assert first["spending"] == (None if bequest else pytest.approx(whole.spending, rel=5e-3))

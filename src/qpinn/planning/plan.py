@@ -285,16 +285,20 @@ def plan(
     )
 
 
-def first_figures(options: Mapping[str, Any]) -> dict[str, float] | None:
+def first_figures(options: Mapping[str, Any]) -> dict[str, float | None] | None:
     """The `spending` and `equivalent_spending` of `plan(**options)`, to the same tolerance. They are solved for today
-    alone, which is often several times quicker. None if they did not converge, or need the simulated lives."""
+    alone, which is often several times quicker. None if that does not converge.
+
+    With a bequest the spending is None, as `_first_year` may take it from the simulated lives.
+    """
     given = {name: value for name, value in _defaults().items() if name in OPTIONS} | dict(options)
     files, _ = listed(given.pop("files", None)), given.pop("what_ifs", None)
-    if (case := Case.read(files, given)).household.bequest:
+    if (found := for_today(case := Case.read(files, given), _defaults()["tol"])).spending is None:
         return None
-    if (found := for_today(case, _defaults()["tol"])).spending is None or found.equivalent_spending is None:
-        return None
-    return {"spending": found.spending, "equivalent_spending": found.equivalent_spending}
+    return {
+        "spending": None if case.household.bequest else found.spending,
+        "equivalent_spending": found.equivalent_spending,
+    }
 
 
 def _defaults() -> dict[str, Any]:

@@ -10,8 +10,12 @@ from qpinn.reports.page import MONEY_DIGITS, Section, Table, chance, money, mone
 COMPARED = ("spending", "equivalent_spending", "saving", "allocation", "runs_out", "large_cut", "by_age", "tolerance")
 Figures = Mapping[str, Any]
 
+_AWAITED = "\u2026"
 
-def change_in_words(old: Figures, new: Figures) -> str:
+
+def change_in_words(old: Figures, new: Figures) -> str | None:
+    if new["spending"] is None:
+        return None
     scale = old["spending"]
     return f"Spend {money(new['spending'], scale)} a year ({money_gained(new['spending'], scale, scale)})"
 
@@ -19,19 +23,21 @@ def change_in_words(old: Figures, new: Figures) -> str:
 def change_section(
     old: Figures, new: Figures, changes: Sequence[Sequence[str]], *, has_same_preferences: bool
 ) -> Section:
-    """`changes` has a row for each changed figure of the household. The `new` plan may have its spending alone, while
+    """`changes` has a row for each changed figure of the household. The `new` plan may have only its first figures, while
     the rest is being solved."""
     scale = old["spending"]
 
     def row(title: str, key: str, write: Callable[[Any], str]) -> list[str]:
-        return [title, *(write(each[key]) if each.get(key) is not None else "\u2026" for each in (old, new))]
+        return [title, *(write(each[key]) if each.get(key) is not None else _AWAITED for each in (old, new))]
 
     def in_money(amount: float) -> str:
         return money(amount, scale)
 
-    gained = {key: money_gained(new[key], old[key], scale) for key in ("spending", "equivalent_spending")}
-    highlights = {"Change in this year's spending": gained["spending"]}
-    highlights |= {"Change a year, for life": gained["equivalent_spending"]} if has_same_preferences else {}
+    def gained(key: str) -> str:
+        return _AWAITED if new[key] is None else money_gained(new[key], old[key], scale)
+
+    highlights = {"Change in this year's spending": gained("spending")}
+    highlights |= {"Change a year, for life": gained("equivalent_spending")} if has_same_preferences else {}
     rows = [
         row("Spend this year", "spending", in_money),
         row("Equivalent sure spending, for life", "equivalent_spending", in_money),

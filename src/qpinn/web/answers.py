@@ -37,7 +37,7 @@ Answer = tuple[dict[str, Any], str, dict[str, str | bytes]]
 _WIRES_DRAWN = 30
 
 
-def preview_plan(flags: Flags, say: Say) -> dict[str, float] | None:
+def preview_plan(flags: Flags, say: Say) -> dict[str, float | None] | None:
     options = qpinn.read_household(PLAN.file)
     return None if missing_figures(options) else first_figures(options)
 

@@ -1,6 +1,6 @@
 """Quantum circuits: gates, the paper's constructions, phase synthesis, costs, export and backends.
 
-Each name is imported on first use, as a solve needs no backend.
+Each name is imported on first use, so that a solve does not import any backend.
 """
 
 from typing import TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""The exact <Z> of a measured Qiskit circuit on Aer, with noise if there is any."""
+"""Compute the exact <Z> of a Qiskit circuit's measured qubit on Aer, with or without a noise model."""
 
 from typing import Any
 
@@ -14,7 +14,8 @@ _RUNS_AT_ONCE = 2048
 
 
 def expectations(program: Any, values: Array, noise: float, device: Any) -> Array:
-    """For each row of the parameters' values. The program may be as wide as a device, with most qubits idle."""
+    """Return <Z> for each row of parameter `values`. Only the qubits in use are simulated, so the program may be as
+    wide as a device."""
     gates, used = [each for each in program.data if each.name != "barrier"], used_qubits(program)
     is_noisy = bool(noise or device) or any(each.name == "reset" for each in gates)
     refuse_too_wide(len(used), noisy=is_noisy)
@@ -43,7 +44,7 @@ def expectations(program: Any, values: Array, noise: float, device: Any) -> Arra
 
 
 def _depolarising(program: Any, noise: float) -> Any:
-    """On whatever gates the program has, as a transpiler may have changed them."""
+    """Return a depolarising noise model for the program's actual gates, which a transpiler may have changed."""
     errors = extra("qiskit_aer.noise")
     model = errors.NoiseModel()
     for name, size in {each.name: len(each.qubits) for each in program.data if noise}.items():
@@ -52,7 +53,10 @@ def _depolarising(program: Any, noise: float) -> Any:
 
 
 def _device_noise(device: Any, program: Any, used: list[int], measured: int) -> tuple[Any, Array]:
-    """Aer's model of the qubits that are used, which is far quicker to make than that of all; and the readout's."""
+    """Return Aer's gate noise model for the `used` qubits, and the readout confusion matrix of the measured one.
+
+    A model of these qubits alone is far quicker to build than one of the whole device.
+    """
     errors, whole = extra("qiskit_aer.noise"), device.target
     target = extra("qiskit.transpiler").Target(
         num_qubits=len(used), qubit_properties=[whole.qubit_properties[qubit] for qubit in used]

@@ -1,4 +1,4 @@
-"""Where circuits run: exactly, or on PennyLane. `qiskit_backend` has Qiskit's."""
+"""The interface of a backend, which runs circuits, and the exact and PennyLane backends. See also `qiskit_backend`."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -19,12 +19,13 @@ from qpinn.errors import InputError, choose, quoted
 from qpinn.extras import extra
 from qpinn.values.reader import seed_of, whole_number
 
-# Simulators that draw shots one by one hold them all in memory, and IBM takes no more in one job.
+# The most shots of one circuit. Simulators that draw shots one by one hold them all in memory, and IBM accepts no more
+# in one job.
 MOST_DRAWN_SHOTS = 10**7
 
 
 class Task(NamedTuple):
-    """A circuit, a row of its input angles for each run, and each run's shots if there are any."""
+    """A circuit to run several times: a row of its input angles for each run, and each run's shots (None if exact)."""
 
     circuit: Circuit
     rows: Array
@@ -32,30 +33,54 @@ class Task(NamedTuple):
 
 
 Estimates = tuple[Array, Array]
-"""Each run's <Z>, and the variance of that."""
+"""The estimate of <Z> from each run, and the variance of each estimate."""
 
 
 @dataclass
 class Usage:
-    """All that a backend has run. `two_qubit_gates` are the most in any circuit, where the backend has counted them."""
+    """A count of the work that a backend has done.
+
+    Attributes:
+        circuits: The number of circuits run.
+        shots: The total number of shots. It is 0 if the expectations were exact.
+        two_qubit_gates: The most two-qubit gates in any one circuit, after transpiling. It is None unless the backend
+            counts them, as `QiskitBackend` does.
+    """
 
     circuits: int = 0
     shots: int = 0
     two_qubit_gates: int | None = None
 
     def since(self, earlier: "Usage") -> "Usage":
+        """Return the circuits and shots added since an `earlier` copy of this count was taken."""
         return Usage(self.circuits - earlier.circuits, self.shots - earlier.shots, self.two_qubit_gates)
 
 
 class Backend(ABC):
-    """Measures Z on qubit 0. A new backend implements `run`.
+    """The base class of backends, which run circuits and estimate the expectation of Z on qubit 0.
+
+    Give a backend to `Solution.measure` or to `Trainer`. To write your own, subclass this and implement `run`.
 
     Args:
-        shots: The measurements of each circuit; without them, expectations are exact. In the layouts 'fused' and
-            'split', or with `mitigate`, this is their mean: circuits that bear more on the answers get more.
-        layout: 'compact', 'paper', 'fused' or 'split'.
-        mitigate: Whether to correct the scale and the offset of <Z>, by two circuits of the same shape whose true
-            values are 1 and -1.
+        shots: The number of measurements of each circuit, at most `most_shots`. By default there are none, and the
+            expectations are exact. In the layouts 'fused' and 'split', or with `mitigate`, this is the mean number:
+            circuits that affect the answers more get more shots.
+        seed: Fixes the random numbers from which shots are drawn.
+        layout: How a model is written as gates. In 'compact', all chains of a register share their signal rotations.
+            In 'paper', every gate of every chain is controlled. In 'fused', each chain is multiplied out classically
+            at the point. In 'split', the terms are also summed classically, which gives many very short circuits.
+        mitigate: Whether to correct the scale and the offset of `<Z>` for a device's noise. The correction comes from
+            two more circuits of the same shape, whose true values are 1 and -1.
+
+    Attributes:
+        shots, layout, mitigate: The settings above.
+        usage: The running totals of what `Solution.measure` and `Trainer` have run on this backend. It has `circuits`,
+            `shots` and `two_qubit_gates`. The last is the most in any one circuit, or None if the backend does not
+            count them. A direct call of `run` does not add to the circuits or the shots.
+        most_shots: The most shots that one circuit may have: 10 million, unless a subclass changes it.
+
+    Raises:
+        InputError: If a setting cannot be used.
     """
 
     most_shots = MOST_DRAWN_SHOTS
@@ -74,10 +99,25 @@ class Backend(ABC):
 
     @abstractmethod
     def run(self, circuit: Circuit, input_angles: Array) -> Array:
-        """<Z> for each row of `input_angles`, whose column j is the angle of the circuit's input j: arccos(u_j)."""
+        """Run a circuit once for each row of angles, with `shots` shots each, and return the estimates of `<Z>`.
+
+        Args:
+            circuit: The circuit to run.
+            input_angles: An array (runs, inputs). Column j is the angle of the circuit's input j, usually
+                `arccos(u_j)`. `Circuit.input_angles` gives a row from the variables' values.
+
+        Returns:
+            An array (runs,) of the expectation of Z on qubit 0, before the circuit's `scale` and `shift`.
+        """
 
     def run_all(self, tasks: Sequence[Task]) -> list[Estimates]:
-        """By `run`, once for each number of shots. A backend that can batch them does so here."""
+        """Run several circuits, and return two arrays for each: its runs' estimates of `<Z>`, and their variances.
+
+        By default this calls `run` once for each task and each number of shots. Override it to submit them together.
+
+        Args:
+            tasks: Tuples of a circuit, its input angles (runs, inputs), and each run's shots or None.
+        """
         found = []
         for circuit, rows, shots in tasks:
             means, variances = np.empty((2, len(rows)))
@@ -93,15 +133,15 @@ class Backend(ABC):
         return found
 
     def variance(self, expectations: Array) -> Array:
-        """Of each estimate."""
+        """Return the variance of each of these estimates of `<Z>`, from `shots` shots. Without shots it is zero."""
         return shot_variance(expectations, self.shots)
 
     def settings(self) -> dict[str, Any]:
-        """Those that its results depend on, as far as they are plain data."""
+        """Return the settings that affect the results, as a dict. A sweep uses them to detect a changed backend."""
         return {"shots": self.shots, "seed": self._seed, "layout": self.layout, "mitigate": self.mitigate}
 
     def restart(self, run: int) -> None:
-        """Draw shots anew, from its own seed and this one, so that a run can be repeated."""
+        """Reseed the shots from the backend's seed and the number `run`, so that a training run can be repeated."""
         self._rng = np.random.default_rng([self._seed, run])
 
     def _next_seed(self) -> int:
@@ -112,12 +152,16 @@ class Backend(ABC):
 
 
 def shot_variance(expectations: Array, shots: Any) -> Array:
-    """It is not zero even if every shot gave the same outcome."""
+    """Return the variance of each <Z> estimated from `shots`, or zero without shots.
+
+    The mean is shrunk slightly towards zero, so the variance is positive even if every shot gave the same outcome.
+    """
     return 0 * expectations if shots is None else (1 - (expectations * (shots / (shots + 2))) ** 2) / shots
 
 
 def unbiased_variance(expectations: Array, variances: Array, shots: Any) -> Array:
-    """In place of any `variances` that are `shot_variance`. An Estimator reports its own."""
+    """Replace the `variances` that came from `shot_variance` by unbiased estimates. Those that an Estimator reported
+    itself are kept."""
     is_counted = variances == shot_variance(expectations, shots)
     return np.where(is_counted, (1 - expectations**2) / np.maximum(shots - 1, 1), variances)
 
@@ -129,7 +173,15 @@ def require_backend(backend: Any) -> Backend:
 
 
 class ExactBackend(Backend):
-    """No noise, and as a rule no state vector; shots are drawn from the exact probability."""
+    """A noiseless backend that computes `<Z>` exactly. Any shots are drawn from the exact probability.
+
+    The circuits of the paper's models are evaluated from their angles, with no state vector, so they may have any
+    number of qubits. Other circuits are simulated on a state vector. It needs no extra package.
+
+    Args:
+        shots: The number of measurements of each circuit, up to 1e18. By default the expectations are exact.
+        seed, layout, mitigate: As for `Backend`.
+    """
 
     most_shots = 10**18
 
@@ -138,19 +190,30 @@ class ExactBackend(Backend):
 
 
 class CountingBackend(ExactBackend):
-    """Runs nothing, so that its `usage` tells what a job would take."""
+    """A backend that simulates nothing. It is used to count, in `usage`, the circuits and shots that a job needs."""
 
     @classmethod
     def like(cls, other: Backend | None) -> "CountingBackend":
         return cls(shots=other.shots, layout=other.layout, mitigate=other.mitigate) if other else cls()
 
     def run(self, circuit: Circuit, input_angles: Array) -> Array:
-        # Mitigation needs its references to read 1 and -1. They differ in the last angle.
+        # Mitigation needs its two reference circuits to give 1 and -1. They differ only in the last angle, 0 or pi.
         return np.cos(input_angles[:, -1:].sum(axis=1))
 
 
 class PennyLaneBackend(Backend):
-    """Runs on a PennyLane device, by default `default.qubit`. Without `shots`, it takes any that the device has."""
+    """A backend that runs circuits on a PennyLane device. It needs the extra `pennylane`.
+
+    Args:
+        device: A device from `qml.device`, whose wires include 0 to n - 1 for a circuit of n qubits. By default it is
+            `default.qubit`, for up to 24 qubits, or `default.mixed` for a circuit with resets, for up to 12.
+        shots: The number of measurements of each circuit. By default it is the device's own. If the device has none,
+            the expectations are exact.
+        seed, layout, mitigate: As for `Backend`.
+
+    Raises:
+        InputError: If `device` is not a PennyLane device, or a setting cannot be used.
+    """
 
     @checked()
     def __init__(
@@ -171,7 +234,7 @@ class PennyLaneBackend(Backend):
         self._device = device
 
     def settings(self) -> dict[str, Any]:
-        """A device's noise is among its transforms."""
+        """Return the settings that affect the results. They include the device's transforms, which hold its noise."""
         transforms: Any = getattr(self._device, "preprocess_transforms", tuple)()
         return super().settings() | {"device": [self._device, *((each.args, each.kwargs) for each in transforms)]}
 
@@ -199,7 +262,8 @@ class PennyLaneBackend(Backend):
         return np.concatenate([np.ravel(node(input_angles[rows].T)) for rows in batches(len(input_angles), size)])
 
     def _reseeded(self, device: Any) -> Any:
-        """A simulator that is seeded by a JAX key starts from it in every run, and would repeat its shots."""
+        """Return the device, or a copy with a fresh key if a JAX key seeds it. Such a simulator restarts from its key
+        in every run, and would draw the same shots each time."""
         if self.shots is None or getattr(device, "_prng_key", None) is None:
             return device
         import jax

@@ -1,7 +1,8 @@
-"""A chain: Rz(a_0), then S(x) and Rz(a_j) for j = 1..L, on one qubit that starts in |+>.
+"""Evaluate chains, the one-qubit sequences of quantum signal processing, and their derivatives in the phases.
 
-Rz(a) = exp(-i a Z/2) and S(x) = Rx(-2 phi), where x = cos(phi). The functions here take phases of shape
-(chains, L + 1) and angles phi of shape (M,). Their amplitudes are <+|s><s|U|+> for s = 0 and 1, which sum to <+|U|+>.
+A chain U applies Rz(a_0), then S(x) and Rz(a_j) for j = 1..L, to a qubit that starts in |+>. Here Rz(a) = exp(-i a Z/2)
+and S(x) = Rx(-2 phi), where x = cos(phi). The functions take phases a of shape (chains, L + 1) and angles phi of shape
+(M,). A chain's amplitudes are <+|s><s|U|+> for s = 0 and 1, which sum to <+|U|+>.
 """
 
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from qpinn.arrays import Array, namespace
 
 
 def _partial_products(phases: Array, angles: Array) -> Iterator[tuple[Array, Array]]:
-    """The first column (top, bottom) of the unitary after each phase; in SU(2) it fixes the whole."""
+    """Yield the first column (top, bottom) of the unitary after each phase. In SU(2) it determines the matrix."""
     turns = namespace(phases).exp(-0.5j * phases)
     cosine, sine = np.cos(angles)[None], 1j * np.sin(angles)[None]
     top = turns[:, :1] * np.ones_like(sine)
@@ -25,7 +26,7 @@ def _partial_products(phases: Array, angles: Array) -> Iterator[tuple[Array, Arr
 
 
 def amplitudes(phases: Array, angles: Array) -> Array:
-    """Shape (2, chains, M). Works on NumPy and JAX phases."""
+    """Return the two amplitudes of each chain at each angle: shape (2, chains, M). `phases` may be NumPy or JAX."""
     *_, (top, bottom) = _partial_products(phases, angles)
     return namespace(phases).stack([top - bottom.conj(), bottom + top.conj()]) / 2
 
@@ -37,16 +38,20 @@ def amplitude_gradients(phases: Array, angles: Array) -> Array:
 
 
 def _gradients(tops: Array, bottoms: Array, top: Array, bottom: Array) -> Array:
-    """With P the product up to a phase, the derivative of U is U P^dagger (-iZ/2) P."""
+    """Return the amplitudes' derivatives in each phase, from the first columns of the partial products and of U.
+
+    With P the partial product that ends at a phase, the derivative of U in that phase is U P^dagger (-iZ/2) P.
+    """
     diagonal, off_diagonal = np.abs(tops) ** 2 - np.abs(bottoms) ** 2, -2 * tops * bottoms
     upper, lower = diagonal + off_diagonal.conj(), off_diagonal - diagonal
     return -0.25j * np.stack([top * upper - bottom.conj() * lower, bottom * upper + top.conj() * lower])
 
 
 def symmetric_chain(half: Array, degree: int, angles: Array) -> tuple[Array, Array]:
-    """Re <+|U|+> (chains, M) for phases that read the same backward, and its derivative in each of their first `half`.
+    """Return Re <+|U|+> (chains, M) for palindromic phases, and its derivative in each phase of their first `half`.
 
-    Every gate is a symmetric matrix, so U = H^T C H for the first half's product H and what lies at the centre.
+    Every gate is a symmetric matrix, so U = H^T C H, where H is the product of the first half and C is the central
+    factor.
     """
     tops, bottoms = (np.stack(parts, axis=1) for parts in zip(*_partial_products(half, angles), strict=True))
     a, b, counts = tops[:, -1], bottoms[:, -1], np.full((half.shape[1], 1), 2)
@@ -61,5 +66,5 @@ def symmetric_chain(half: Array, degree: int, angles: Array) -> tuple[Array, Arr
 
 
 def lengthened(phases: Array, pairs: int) -> Array:
-    """The same unitary from a chain longer by 2 * pairs, since S Rz(pi) S = Rz(pi)."""
+    """Return the phases of chains that are longer by 2 * pairs and have the same unitary, as S Rz(pi) S = Rz(pi)."""
     return np.concatenate([phases, np.tile([np.pi, -np.pi], (len(phases), pairs))], axis=1)

@@ -1,4 +1,4 @@
-"""The paper's circuits, from their phases. Each is a Hadamard test on qubit 0."""
+"""Build the paper's circuits from their phases. Each circuit is a Hadamard test on qubit 0."""
 
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from dataclasses import replace
@@ -15,16 +15,20 @@ from qpinn.errors import InputError, choose, quoted
 
 LAYOUTS = ("compact", "paper", "fused", "split")
 WHOLE_LAYOUTS = LAYOUTS[:2]
-"""Those that run the chains themselves, and so can leave the inputs free."""
-# About a second's work.
+"""The layouts that run the chains gate by gate. Only these can leave the inputs free."""
+# The gates of a circuit with more CNOTs than this are built only on demand. Building this many takes about a second.
 CNOTS_BUILT_AT_ONCE = 100_000
 TEST: Controls = ((0, 1),)
 
 
 class PauliRotation(NamedTuple):
-    """exp(-i angle P/2), for a word P such as 'zz' or 'xy' on register qubits.
+    """One gate of the entangling layer of `tensor_circuit`: the rotation `exp(-i angle P/2)` about a Pauli word P.
 
-    Register qubit 2j is the selector of input j, and 2j + 1 its signal.
+    Attributes:
+        paulis: The word P, with a letter 'x', 'y' or 'z' for each of `qubits`, such as 'zz' or 'xy'.
+        qubits: The distinct register qubits that it acts on. With inputs counted from 0, qubit 2j is the selector of
+            input j, and qubit 2j + 1 is its signal.
+        angle: The angle, in radians.
     """
 
     paulis: str
@@ -33,7 +37,8 @@ class PauliRotation(NamedTuple):
 
 
 def _tuples(length: int, words: str) -> Kind:
-    """An iterator can be read only once, so it is taken on trust."""
+    """Return the argument check for a list of tuples of this `length`. An iterator can be read only once, so its
+    entries are not checked."""
 
     def holds(given: Any) -> bool:
         parts = () if isinstance(given, Iterator) else given
@@ -44,22 +49,49 @@ def _tuples(length: int, words: str) -> Kind:
 
 @checked()
 def chain(phases: Any) -> Circuit:
-    """Re <+|U(x1)|+> for one chain: Rz(phases[0]), then S(x1) and Rz(phase) for each further phase."""
+    """Return the circuit of one chain of quantum signal processing, which computes `Re <+|U(x1)|+>`.
+
+    The chain U applies `Rz(phases[0])`, and then `S(x1)` and `Rz(phase)` for each further phase. Here
+    `Rz(a) = exp(-i a Z/2)` and `S(x) = Rx(-2 arccos x)`. The circuit's one variable, `x1`, lies in [-1, 1].
+
+    Args:
+        phases: A vector of L + 1 angles for the degree L, such as one row of the result of `chain_phases`.
+
+    Raises:
+        InputError: If `phases` is not a vector of finite numbers.
+    """
     return product_of_chains([phases])
 
 
 @checked(phases=LIST)
 def product_of_chains(phases: Sequence[Any]) -> Circuit:
-    """Re prod_j <+|U_j(x_j)|+>, with one signal qubit for each input."""
+    """Return the circuit that computes `Re prod_j <+|U_j(x_j)|+>`, with one `chain` and one qubit for each input.
+
+    Args:
+        phases: A vector of phases for each input. Their lengths may differ. The variables are `x1`, `x2` and so on.
+
+    Raises:
+        InputError: If `phases` is not a list of vectors of finite numbers.
+    """
     return sum_of_chain_products([1.0], [phases])
 
 
 @checked(phases=Kind(lambda terms: LIST.holds(terms) and all(map(LIST.holds, terms)), "a list of lists of chains"))
 def sum_of_chain_products(weights: Any, phases: Sequence[Sequence[Any]]) -> Circuit:
-    """Re sum_i weights[i] prod_j <+|U_ij(x_j)|+>. With chains that give powers, this is the sum of monomials.
+    """Return the circuit that computes `Re sum_i weights[i] prod_j <+|U_ij(x_j)|+>`, where each U is a `chain`.
 
-    The terms are prepared with amplitudes by weight, so their number need not be a power of two, and the scale is
-    the sum of the weights' magnitudes.
+    If each chain computes a power of its input, this is the paper's sum of monomials. The terms are prepared with
+    amplitudes that follow their weights, so their number need not be a power of two.
+
+    Args:
+        weights: A vector with one weight, of either sign, for each term.
+        phases: `phases[i][j]` is the vector of phases of term i's chain for input j.
+
+    Returns:
+        A circuit in the variables `x1`, `x2` and so on. Its `scale` is the sum of the weights' magnitudes.
+
+    Raises:
+        InputError: If there is not one term for each weight, or the terms have different numbers of chains.
     """
     weights = finite_array(weights, "weights", 1)
     terms = [[finite_array(each, "phases", 1) for each in term] for term in phases]
@@ -80,14 +112,26 @@ def sum_of_chain_products(weights: Any, phases: Sequence[Sequence[Any]]) -> Circ
 def tensor_circuit(
     weights: Any, registers: Sequence[tuple[Any, Any]], *, layer: Iterable[Any] = (), layout: str = "compact"
 ) -> Circuit:
-    """Re sum_r weights[r] prod_j z_rj(x_j), where z is the mean of <+|U|+> over a short and a long chain.
+    """Return the paper's tensor-decomposed circuit, which computes `Re sum_r weights[r] prod_j z_rj(x_j)`.
+
+    Each input has a register of two qubits. Its selector qubit chooses between a short and a long `chain` on its signal
+    qubit, and z is the mean of `<+|U|+>` over the two. `register_phases` finds the phases for given polynomials. The
+    formula holds as written if there is no `layer`.
 
     Args:
-        weights: Shape (R,), of any sign. One weight gives the rank-one circuit, and one register besides gives the
-            univariate polynomial on three qubits.
-        registers: For each input, the phases of its short chains (R, L) and of its long chains (R, L + 1).
-        layer: `PauliRotation`s that follow the chains, in time order.
-        layout: 'paper' controls every gate of every chain. 'compact' shares each S among all chains of a register.
+        weights: A vector (R,) of the terms' weights, of either sign. One weight gives the rank-one circuit. One weight
+            and one register give a polynomial in one variable, on three qubits.
+        registers: For each input, a pair of the phases of its short chains (R, L) and of its long chains (R, L + 1).
+            The degree L may differ between inputs.
+        layer: The entangling layer, as `PauliRotation`s that follow the chains, in time order.
+        layout: 'compact' shares each signal rotation S among all chains of a register. 'paper' controls every gate of
+            every chain, which takes many more CNOTs.
+
+    Returns:
+        A circuit in the variables `x1`, `x2` and so on. Its `scale` is the sum of the weights' magnitudes.
+
+    Raises:
+        InputError: If the shapes do not agree, a rotation does not fit the registers, or the layout is unknown.
     """
     choose("layout", layout, WHOLE_LAYOUTS)
     weights = finite_array(weights, "weights", 1)
@@ -111,7 +155,8 @@ def tensor_circuit(
 def deferred_tensor_circuit(
     weights: Array, registers: Sequence[tuple[Array, Array]], terms: Array, layout: str
 ) -> Circuit:
-    """`tensor_circuit` where term r runs row `terms[r, j]` of register j. Its gates are built only on demand."""
+    """Return the `tensor_circuit` in which term r uses row `terms[r, j]` of register j's phases. If it is large, its
+    gates are built only on demand."""
 
     def build() -> Circuit:
         own = [(short[rows], long[rows]) for (short, long), rows in zip(registers, terms.T, strict=True)]
@@ -119,7 +164,8 @@ def deferred_tensor_circuit(
 
     rank, steps = len(weights), sum(long.shape[1] for _, long in registers)
     controls, phases = 2 + (rank - 1).bit_length(), rank * (2 * steps - len(registers))
-    # The compact layout multiplexes each step's phases. The paper's controls every phase and every S by itself.
+    # The compact layout has one multiplexed rotation for each step's phases. The paper's layout controls every phase
+    # and every S separately.
     signals = phases - 2 * rank * len(registers) if layout == "paper" else 0
     cnots = (phases + signals) * cnots_for(controls) if signals else (4 * steps + 1) * 2 ** (controls - 2)
     if cnots <= CNOTS_BUILT_AT_ONCE:
@@ -140,7 +186,8 @@ def _register_wires(inputs: int) -> list[str]:
 
 
 def _signed(phases: Array, weight: float, axis: int) -> Array:
-    """Rz(a + 2 pi) = -Rz(a), so a weight's sign costs no gate."""
+    """Apply a negative weight's sign with no extra gate, by adding 2 pi to input 0's first phase: Rz(a + 2 pi) =
+    -Rz(a)."""
     return phases + 2 * np.pi * (weight < 0 and axis == 0) * (np.arange(len(phases)) == 0)
 
 
@@ -158,14 +205,18 @@ def _paper_register(chains: list[Array], terms: list[Controls], selector: int, a
 
 
 def _compact_register(chains: list[Array], terms: list[Controls], selector: int, axis: int) -> Iterator[Gate]:
-    """S runs uncontrolled. Where the test qubit is 0, pairs of S cancel: Rz(-pi) S Rz(pi) S = 1."""
+    """Yield the gates of one register in the compact layout, where all chains share uncontrolled S gates.
+
+    In the idle branch, where the test qubit is 0, pairs of S cancel: Rz(-pi) S Rz(pi) S = 1.
+    """
     qubit, degree = selector + 1, chains[0].shape[1]
     for step in range(degree + 1):
         unpaired = step == degree and degree % 2 == 1
         if step and not unpaired:
             yield signal(qubit, axis)
         if step == degree:
-            # The last S belongs to the long chain, and for an even degree to the idle branch too.
+            # The last S must act on the long chain but not the short one. For an even degree it also acts on the idle
+            # branch, to complete a pair.
             yield signal(qubit, axis, (*TEST, (selector, int(unpaired))), inverse=not unpaired)
         idle = 0.0 if step == 0 or unpaired else np.pi if step % 2 else -np.pi
         if idle:
@@ -188,9 +239,10 @@ def _layer_gate(rotation: PauliRotation, first: int, count: int) -> Gate:
 
 
 def preparation(weights: Array, index: range, *, in_full: bool = False) -> Iterator[Gate]:
-    """Amplitudes sqrt(|weight|/sum), by splitting the probability one qubit at a time.
+    """Yield the gates that prepare the amplitudes sqrt(|weight| / sum |weights|) on the `index` qubits, by splitting
+    the probability one qubit at a time.
 
-    `in_full`, it keeps the rotations by zero, and so has 2^k - 2 CNOTs on k qubits whatever the weights.
+    With `in_full`, rotations by zero are kept, so that k qubits take 2^k - 2 CNOTs whatever the weights.
     """
     shares = np.pad(np.abs(weights), (0, 2 ** len(index) - len(weights)))
     for level, qubit in enumerate(index):

@@ -1,4 +1,4 @@
-"""IBM's models of its devices, which qiskit-ibm-runtime holds locally, and what a circuit becomes on one."""
+"""Look up IBM's device models, which come with qiskit-ibm-runtime, and transpile circuits for them."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -14,7 +14,7 @@ _RECENT = ("torino", "fez", "marrakesh")
 
 
 def find_device(name: str) -> Any:
-    """By a name such as 'torino', 'ibm_torino' or 'fake_torino'."""
+    """Return the device model with a name such as 'torino', 'ibm_torino' or 'fake_torino'."""
     models = extra("qiskit_ibm_runtime.fake_provider")
     classes = {
         each.removeprefix("Fake").removesuffix("V2").lower(): getattr(models, each)
@@ -22,7 +22,7 @@ def find_device(name: str) -> Any:
         if each.startswith("Fake") and "Backend" not in each
     }
     short = name.lower().removeprefix("ibm_").removeprefix("fake_") if isinstance(name, str) else name
-    # A list of names is cut short, so these come first.
+    # An error message shows only the first few names, so the recent devices are listed first.
     return _built(classes[choose("device", short, sorted(classes, key=lambda each: each not in _RECENT))])
 
 
@@ -32,7 +32,8 @@ def _built(kind: type) -> Any:
 
 
 def router(device: Any) -> Callable[[Any], Any]:
-    """Transpiles for the device, onto the qubits that its calibration favours, and onto no more than it must."""
+    """Return a function that transpiles a circuit for the device. It prefers the qubits with the best calibration, and
+    uses no more qubits than it must."""
     preset = partial(extra("qiskit").generate_preset_pass_manager, 3, seed_transpiler=0)
     manager = preset(device)
 
@@ -44,7 +45,8 @@ def router(device: Any) -> Callable[[Any], Any]:
             )
         if len(used := used_qubits(routed := manager.run(program))) <= program.num_qubits:
             return routed
-        # Each qubit that a swap strays onto would make a simulation with noise four times as large.
+        # Routing has swapped through extra qubits, and each would make a noisy simulation four times as large. Route
+        # again on a connected patch of just as many qubits as the circuit has.
         links = device.coupling_map.graph.to_undirected()
         patch = [max(used, key=lambda qubit: len({*links.neighbors(qubit)} & {*used}))]
         for qubit in patch:
@@ -62,7 +64,8 @@ def used_qubits(program: Any) -> list[int]:
 
 
 def with_free_angles(gates: Sequence[Gate], qubits: int, *, measure: bool) -> Any:
-    """In Qiskit, with a parameter for every rotation, so that circuits of one shape share one transpilation."""
+    """Return the Qiskit circuit with a free parameter for every rotation's angle, so that circuits which differ only in
+    their angles share one transpilation."""
     count = sum(gate.is_rotation for gate in gates)
     numbers, angles = iter(range(count)), extra("qiskit").circuit.ParameterVector("a", count)
     free = [gate._replace(angle=1.0, input=next(numbers)) if gate.is_rotation else gate for gate in gates]
@@ -74,7 +77,8 @@ def two_qubit_gates(program: Any) -> int:
 
 
 def routed_cost(circuit: Circuit, name: str) -> dict[str, Any]:
-    """As a backend runs it: for any angles, and with its measurement."""
+    """Return the circuit's size after routing on the device, with free angles and a measurement, as a backend runs
+    it."""
     device = find_device(name)
     program = router(device)(with_free_angles(circuit.in_cnots().gates, circuit.qubits, measure=True))
     return {

@@ -1,4 +1,4 @@
-"""Where each gate sits in a circuit diagram, and the diagram as text."""
+"""Lay out the gates of a circuit diagram, and draw the diagram as text."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ _LINE_WIDTH = 120
 
 
 def columns(gates: Sequence[Gate], qubits: int) -> tuple[list[list[Gate]], str]:
-    """Gates side by side in time, and a note if a long circuit was cut short."""
+    """Return the gates in each column of the diagram, and a note on how many were left out if the circuit is long."""
     result: list[list[Gate]] = []
     free = [0] * qubits
     for drawn, gate in enumerate(gates):
@@ -25,7 +25,7 @@ def columns(gates: Sequence[Gate], qubits: int) -> tuple[list[list[Gate]], str]:
 
 
 def captions(gate: Gate) -> list[tuple[str, str]]:
-    """For each target, the gate's name and its argument. phi_j is the arccosine of input j."""
+    """Return the name and the argument to print on each target of the gate. phi_j is the arccosine of input j."""
     if not gate.is_rotation:
         return [(gate.name.upper(), "")]
     angle = f"{gate.angle:.2f}" if gate.input is None else f"{gate.angle:g}\u03c6{gate.input + 1}"

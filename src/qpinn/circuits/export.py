@@ -1,4 +1,4 @@
-"""A gate list as OpenQASM, as a Qiskit circuit, and as PennyLane operations."""
+"""Export a gate list as OpenQASM, as a Qiskit circuit, or as PennyLane operations."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -13,7 +13,10 @@ FORMATS = ("qasm3", "qasm2", "braket")
 
 
 def to_qasm(gates: Sequence[Gate], qubits: int, comment: str, format: str, measure: bool) -> str:
-    """Only numbers reach the text, never a user's names. But for 'qasm3', the gates are CNOTs and one-qubit ones."""
+    """Return the gates as OpenQASM text, which holds only numbers and never a user's names.
+
+    In every format except 'qasm3', the gates are first rewritten as CNOTs and one-qubit gates.
+    """
     lines = {
         "qasm3": ["OPENQASM 3.0;", 'include "stdgates.inc";'],
         "qasm2": ["OPENQASM 2.0;", 'include "qelib1.inc";'],
@@ -51,13 +54,14 @@ def _statement(gate: Gate, wires: Sequence[str]) -> str:
 
 
 def _number(value: float) -> str:
-    """OpenQASM 2 needs a point before any exponent."""
+    """Format a float for QASM. OpenQASM 2 needs a decimal point before any exponent."""
     text = repr(float(value))
     return text if "." in text else text.replace("e", ".0e")
 
 
 def to_qiskit(gates: Sequence[Gate], qubits: int, input_angles: Sequence[Any], *, measure: bool = False) -> Any:
-    """Rotations with several controls or targets become named blocks, each defined by its own CNOT circuit."""
+    """Return the gates as a `QuantumCircuit`. A rotation with controls or with several targets becomes a named block,
+    defined by its decomposition into CNOTs and one-qubit gates."""
     circuit = extra("qiskit").QuantumCircuit(qubits)
     for gate in gates:
         if len(gate.qubits) > 1 and gate.is_rotation:
@@ -80,7 +84,8 @@ def to_qiskit(gates: Sequence[Gate], qubits: int, input_angles: Sequence[Any], *
 
 
 def queue_in_pennylane(gates: Sequence[Gate], input_angles: Any, *, is_mixed: bool = False) -> None:
-    """Apply the gates inside a quantum function. A reset is a measurement, or on a density matrix a channel."""
+    """Apply the gates inside a PennyLane quantum function. A reset becomes a mid-circuit measurement, or a channel if
+    the device holds a density matrix (`is_mixed`)."""
     qml = extra("pennylane")
     fixed = {"h": qml.Hadamard, "cx": qml.CNOT}
     fixed["reset"] = partial(qml.ResetError, 1.0, 0.0) if is_mixed else partial(qml.measure, reset=True)

@@ -1,4 +1,4 @@
-"""What it would take to read a circuit's <Z> by amplitude estimation, on a computer that corrects its errors."""
+"""Estimate the resources needed to find a circuit's <Z> by amplitude estimation on a fault-tolerant computer."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from qpinn.circuits.gates import DeferredGates, Gate, has_resets
 from qpinn.errors import InputError
 
-# Of the error allowed. T gates grow only as its logarithm, and queries as the inverse of the rest.
+# The share of the allowed error that goes to synthesising rotations. It is small because the T gates grow only as the
+# logarithm of the synthesis error, while the queries grow as the inverse of the error that remains.
 _FOR_SYNTHESIS = 0.1
 ASSUMPTIONS = (
     "Clifford gates are free, and logical gates make no errors. Qubits for routing and for making T states are not "
@@ -24,7 +25,18 @@ ASSUMPTIONS = (
 
 @dataclass(frozen=True)
 class FaultTolerantCost:
-    """`t_gates` are those of the whole estimate. Each query has `rotations` that are made to `rotation_error`."""
+    """The resources for one amplitude estimation, as `Circuit.fault_tolerant_cost` returns them.
+
+    Attributes:
+        logical_qubits: The number of error-corrected qubits, including ancillas.
+        t_gates: The T gates of the whole estimate.
+        queries: The number of runs of the circuit or of its inverse.
+        t_gates_per_query: The T gates of one such run.
+        rotations: The rotations in each query that must be approximated with T gates.
+        rotation_error: The error allowed in each of those rotations.
+        confidence: The probability that the estimate is within the requested error.
+        assumptions: The assumptions behind these counts, as sentences.
+    """
 
     logical_qubits: int
     t_gates: int
@@ -37,7 +49,7 @@ class FaultTolerantCost:
 
 
 def fault_tolerant_cost(gates: Sequence[Gate], qubits: int, error: float) -> FaultTolerantCost:
-    """For an `error` in <Z>. The gates are CNOTs and one-qubit ones."""
+    """Return the cost of estimating <Z> to within `error`. The gates must be CNOTs and one-qubit gates."""
     if isinstance(gates, DeferredGates):
         rotations, exact = sum(n for label, n in gates.counts.items() if label in ("rx", "ry", "rz")), 0
     else:
@@ -45,11 +57,12 @@ def fault_tolerant_cost(gates: Sequence[Gate], qubits: int, error: float) -> Fau
         rotations, exact = eighths.count(None), sum(each % 2 for each in eighths if each is not None)
     if "reset" in gates.counts if isinstance(gates, DeferredGates) else has_resets(gates):
         raise InputError("resets: amplitude estimation runs the circuit backward, which they prevent. Leave them out.")
-    # Every query makes the same errors, so they shift <Z> once, by at most twice their sum.
+    # Every query has the same synthesis errors, so they do not accumulate: they bias <Z> by at most twice their sum in
+    # one query.
     error = min(error, 1.0)
     rotation_error = _FOR_SYNTHESIS * error / (2 * max(rotations, 1))
     per_query = rotations * _t_gates(rotation_error) + exact
-    # M steps find a = (1 + <Z>)/2 to within pi/M + (pi/M)^2.
+    # Amplitude estimation with M steps finds the probability a = (1 + <Z>)/2 to within pi/M + (pi/M)^2.
     in_chance = (1 - _FOR_SYNTHESIS) * error / 2
     bits = math.ceil(math.log2(math.pi * (1 + math.sqrt(1 + 4 * in_chance)) / (2 * in_chance)))
     steps = 2**bits - 1
@@ -58,7 +71,8 @@ def fault_tolerant_cost(gates: Sequence[Gate], qubits: int, error: float) -> Fau
 
 
 def _eighths(gate: Gate) -> int | None:
-    """Of a turn, if its angle is a whole number of them. An odd number takes one T gate, and an even one none."""
+    """Return the gate's angle in eighths of a turn, or None if that is not a fixed whole number. An odd number needs
+    one T gate, and an even number none."""
     eighths = gate.angle / (math.pi / 4)
     return round(eighths) if gate.input is None and abs(eighths - round(eighths)) < 1e-12 else None
 

@@ -1,4 +1,4 @@
-"""One of the paper's circuits with its phases left free, so that another tool can train them."""
+"""Turn the phases of one of the paper's circuits into free parameters, so that another tool can train them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,12 +14,17 @@ from qpinn.circuits.lowering import lowered
 
 
 def with_free_phases(build: Callable[[Array], Circuit], phases: Array, *, in_cnots: bool) -> Circuit:
-    """`build` gives the circuit of any phases. Each native gate's angle must be a constant, or that plus one phase."""
-    # A construction leaves out rotations by zero, which these never give. The second shows whose each gate is.
+    """Return the circuit that `build` makes from a vector of phases, with those phases left free.
+
+    The angle of each native gate must be a constant, or a constant plus one phase.
+    """
+    # Build the circuit at two sets of phases, which give no rotation by zero, as a construction would leave that out.
+    # The difference in a gate's angle is the number of the phase that the gate depends on.
     usual, count = np.full(len(phases), 0.5), len(phases)
     circuit, marked = build(usual), build(usual + np.arange(1, count + 1))
     gates: Sequence[Gate] = [
-        # Lowering is linear, so a gate's angles at zero and at each unit vector stand for all.
+        # Lowering is linear in the angles, so it is enough to carry each angle's values at zero phases and at each unit
+        # vector of phases.
         gate._replace(angle=gate.angle - 0.5 + (np.arange(count + 1) == place))
         if (place := round(other.angle - gate.angle))
         else gate

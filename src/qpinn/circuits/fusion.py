@@ -1,8 +1,11 @@
-"""Two layouts that use the inputs being classical. At a point, a chain is one 2 by 2 matrix, whatever its length.
+"""The layouts 'fused' and 'split', which exploit the fact that the inputs are classical.
 
-Fused, each register runs those matrices in place of its chains. Split, the term and selector qubits, which only
-control, are summed classically, and what is left is a Hadamard test with one CNOT for each input. Angles here are
-arrays, with an entry for each point or circuit. A state is its pair of amplitudes on |+> and |->.
+At a given point, a chain of any length multiplies out to one 2 by 2 matrix. In the fused layout, each register applies
+those matrices in place of its chains. In the split layout, the term and selector qubits, which act only as controls,
+are also summed over classically. Each remaining circuit is a Hadamard test with one CNOT for each input.
+
+Angles here are arrays, with an entry for each point or circuit. A qubit's state is held as its pair of amplitudes on
+|+> and |->.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,14 +21,17 @@ from qpinn.circuits.gates import Controls, Gate, cnot, selecting
 from qpinn.errors import InputError
 
 MOST_SUMMED = 2**16
-"""Of the circuits of a split layout at one point."""
+"""The most circuits that the split layout may sum at one point."""
 
 _MOST_FUSED_CNOTS = 10**6
 _ROUNDING = 1e-13
 
 
 class Products(NamedTuple):
-    """A circuit's makings. Term r runs the phases `chains[j][selector][terms[r, j]]` on input j, and then the layer."""
+    """The weights, phases and entangling layer that define a sum of products of chains.
+
+    Term r runs the phases `chains[j][selector][terms[r, j]]` on input j. The layer follows the chains.
+    """
 
     weights: Array
     chains: Sequence[Sequence[Any]]
@@ -33,7 +39,8 @@ class Products(NamedTuple):
     layer: Sequence[PauliRotation] = ()
 
     def amplitudes(self, axis: int, angles: Array) -> Array:
-        """Of each chain's state on |0> and |1>, over sqrt(2): shape (2, selectors, rows, points)."""
+        """Return the amplitudes on |0> and |1> of the state after each chain of one input, divided by sqrt(2): shape
+        (2, selectors, rows, points)."""
 
         def of(rows: Any) -> Array:
             if isinstance(rows, np.ndarray):
@@ -44,7 +51,7 @@ class Products(NamedTuple):
 
     @property
     def turning(self) -> list[PauliRotation]:
-        """The layer, without its gates that are at zero."""
+        """The gates of the layer whose angle is not zero."""
         return [gate for gate in self.layer if gate.angle]
 
     def is_linked(self, axis: int) -> bool:
@@ -56,7 +63,10 @@ def _state(amplitudes: Array) -> tuple[Array, Array]:
 
 
 def _multiplexed(plus: Array, minus: Array, qubit: int, controls: Sequence[Controls], whole: bool) -> Iterator[Gate]:
-    """Turns |+> into each state, on its controls. Unless the `whole` state matters, only its part on |+> is made."""
+    """Yield multiplexed rotations that take |+> to each state (plus, minus), under that state's controls.
+
+    If `whole` is false, only the amplitude on |+> is reproduced, which takes fewer rotations.
+    """
     if whole:
         total, gap = -np.angle(plus), np.angle(minus) + np.pi / 2
         stages = [("rx", total - gap), ("rz", 2 * np.arctan2(np.abs(minus), np.abs(plus))), ("rx", total + gap)]
@@ -70,7 +80,7 @@ def _multiplexed(plus: Array, minus: Array, qubit: int, controls: Sequence[Contr
 
 
 def fused_gates(products: Products, angles: Array) -> tuple[list[Gate], list[str]]:
-    """For rows of input angles; and the names of the qubits."""
+    """Return the gates of the fused layout for rows of input angles, and the names of the qubits."""
     weights, index = products.weights, range(1, 1 + (len(products.weights) - 1).bit_length())
     if (size := 4 * len(products.chains) << len(index)) > _MOST_FUSED_CNOTS:
         raise InputError(f"layout: fused, this circuit has over {size:,} CNOTs. Choose the layout 'split'.")
@@ -96,10 +106,10 @@ def fused_gates(products: Products, angles: Array) -> tuple[list[Gate], list[str
 
 
 class Split:
-    """The circuits whose <Z>, times `weights`, add up to the products.
+    """The circuits of the split layout. Their <Z>, multiplied by `weights`, add up to the sum of products.
 
-    If there would be more than `most`, that many are drawn by their weights, and it `is_sampled`. A selector that the
-    layer turns about X or Y stays a qubit.
+    If there would be more than `most` circuits, that many are sampled in proportion to their weights, and `is_sampled`
+    is true. A selector that the layer rotates about X or Y cannot be summed classically, and stays a qubit.
     """
 
     def __init__(self, products: Products, most: int = MOST_SUMMED, rng: np.random.Generator | None = None) -> None:
@@ -131,8 +141,10 @@ class Split:
         self.weights = self.weights * self._flips
 
     def _options(self, axis: int) -> Array:
-        """Whether each selector's chain needs a run: shape (rows, selectors). A factor of one parity leaves one
-        zero."""
+        """Return which chains of one input need to be run: shape (rows, selectors).
+
+        If a factor is even or odd, one of its two chains is zero everywhere and can be skipped.
+        """
         chains = self._products.chains[axis]
         if axis in self._kept or self._products.is_linked(axis):
             return np.ones((len(chains[0]), 1 if axis in self._kept else len(chains)), bool)
@@ -140,7 +152,8 @@ class Split:
         return np.asarray(np.abs(self._products.amplitudes(axis, angles).sum(axis=0)).max(axis=2).T > _ROUNDING)
 
     def gates(self, angles: Array) -> tuple[list[Gate], list[str]]:
-        """For rows of input angles, with each row's circuits next to each other; and the names of the qubits."""
+        """Return the gates for rows of input angles, and the names of the qubits. In each gate's array of angles, the
+        circuits of one row are adjacent."""
         products, count, inputs = self._products, len(angles), range(len(self._selectors))
         wires = [
             "test",
@@ -158,7 +171,8 @@ class Split:
                 continue
             own = own[:, selectors, :, rows].transpose(1, 2, 0).reshape(2, -1)
             plus, minus = _state(own * np.exp(np.outer([-0.5j, 0.5j], turns[axis])))
-            # Any two states are mirror images of each other, but for a phase, which goes on the test qubit.
+            # Up to a phase, a reflection takes |+> to any state, and a controlled reflection needs only one CNOT. The
+            # phase is applied to the test qubit.
             tilt, phase = np.arctan2(np.abs(minus), np.abs(plus)), phase + np.angle(plus)
             body += [Gate("ry", (1 + axis,), -tilt), cnot(0, 1 + axis)]
             if any(1 + axis in gate.qubits for gate in layer):
@@ -168,7 +182,8 @@ class Split:
         return [*opening, *body, *layer, Gate("rz", (0,), np.angle(np.exp(1j * phase))), Gate("h", (0,))], wires
 
     def _layer(self, places: dict[int, int], count: int) -> tuple[Array, Array, list[Gate]]:
-        """What the layer, and the signs, add to the test qubit's phase; an Rz after each chain; and the other gates."""
+        """Return the entangling layer in three parts: the phase that it and the sign flips add to the test qubit, the
+        angle of an Rz after each input's chain, and the remaining gates."""
         layer, gates = self._products.turning, []
         phase = np.tile(np.pi * (self._flips < 0), count)
         turns, is_diagonal = np.zeros((len(self._selectors), len(phase))), all(set(g.paulis) == {"z"} for g in layer)
@@ -185,15 +200,17 @@ class Split:
             elif len(targets) == 1:
                 turns[targets[0] - 1] += angle
             else:
-                # Half of the controlled rotation acts on the signals alone, and so is never seen. The rest gathers
-                # their parity on the test qubit, to which each is already wired.
+                # A controlled rotation is the product of two rotations by half the angle. One acts on the signal qubits
+                # alone, and so does not affect the measurement. The other is applied by computing their parity on the
+                # test qubit, which already shares a CNOT with each of them.
                 parity = [cnot(target, 0) for target in targets]
                 gates += [*parity, Gate("rz", (0,), -angle / 2), *parity[::-1]]
         return phase, turns, gates
 
 
 def _balanced(weights: Array) -> Array:
-    """Signs that bring the sum of the weights near zero. A bias that is the same in every run then cancels."""
+    """Return a sign for each weight such that the signed weights sum to nearly zero. A bias that is the same in every
+    run then cancels."""
     signs, total = np.ones(len(weights)), 0.0
     for place in np.argsort(-np.abs(weights), kind="stable").tolist():
         signs[place] = -1 if total * weights[place] > 0 else 1

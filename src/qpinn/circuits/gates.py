@@ -1,4 +1,4 @@
-"""The gate list in which every circuit is written."""
+"""Gates and lists of gates, in which every circuit is written."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,10 +14,17 @@ Controls = tuple[tuple[int, int], ...]
 
 
 class Gate(NamedTuple):
-    """'h', 'x', 'reset', or 'r' and a Pauli word P, as in 'rz' or 'rzz', for the rotation exp(-i a P/2) on `targets`.
+    """One gate of a circuit, with any controls. It is a named tuple.
 
-    The rotation's a is `angle`; with an `input` j it is `angle` times phi_j = arccos(u_j). For many circuits of one
-    shape, `angle` may be an array.
+    Attributes:
+        name: 'h', 'x', 'reset', or 'r' followed by a Pauli word P, as in 'rz' or 'rzz', for the rotation
+            `exp(-i a P/2)`. A CNOT is an 'x' with one control.
+        targets: The qubits that it acts on. A rotation has one for each letter of its word.
+        angle: The rotation's angle a, in radians, if `input` is None. To stand for many circuits that differ only in
+            their angles, it may be an array.
+        input: The number j of one of the circuit's input angles, usually `phi_j = arccos(u_j)`. The rotation's angle
+            is then `angle * phi_j`.
+        controls: Pairs of a control qubit and the value, 0 or 1, that it must have for the gate to act.
     """
 
     name: str
@@ -28,28 +35,32 @@ class Gate(NamedTuple):
 
     @property
     def is_rotation(self) -> bool:
+        """Whether the gate is a rotation, and so has an angle."""
         return self.name[0] == "r" and self.name != "reset"
 
     @property
     def qubits(self) -> tuple[int, ...]:
-        """Controls, then targets."""
+        """All the gate's qubits: its controls, then its targets."""
         return (*(qubit for qubit, _ in self.controls), *self.targets)
 
     @property
     def label(self) -> str:
-        """The name with its number of controls: 'cx', 'ccrz', 'c4rx'."""
+        """The gate's name, prefixed with its number of controls, as in 'cx', 'ccrz' or 'c4rx'."""
         count = len(self.controls)
         return ("c" * count if count < 3 else f"c{count}") + self.name
 
     def angle_at(self, input_angles: Any) -> Any:
-        """The rotation's angle. Entry j of `input_angles` is phi_j, as a number, an array or a symbol."""
+        """Return the rotation's angle. Entry j of `input_angles` is `phi_j`, as a number, an array or a symbol."""
         if self.input is None:
             return self.angle
         return input_angles[self.input] if self.angle == 1 else self.angle * input_angles[self.input]
 
 
 class DeferredGates(Sequence[Gate]):
-    """A gate list too long to build unless it is needed. `counts` are about those of its commonest gates, by label."""
+    """A gate list so long that it is built only when its gates are read.
+
+    `counts` holds the approximate numbers of its commonest gates, by label.
+    """
 
     def __init__(self, build: Callable[[], Iterable[Gate]], counts: Counts, in_cnots: Counts) -> None:
         self._build, self.counts, self._in_cnots = build, counts, in_cnots
@@ -81,12 +92,12 @@ def cnot(control: int, target: int) -> Gate:
 
 
 def signal(qubit: int, axis: int, controls: Controls = (), *, inverse: bool = False) -> Gate:
-    """S(u) = Rx(-2 arccos u) for one input."""
+    """Return the signal operator S(u) = Rx(-2 arccos u) for the input numbered `axis`."""
     return Gate("rx", (qubit,), 2.0 if inverse else -2.0, axis, controls)
 
 
 def selecting(qubits: Sequence[int], number: int) -> Controls:
-    """The controls that pick a basis state of these qubits, the first being the most significant."""
+    """Return the controls that select the basis state `number` of these qubits. The first is the most significant."""
     return tuple(
         (qubit, number >> place & 1) for place, qubit in zip(reversed(range(len(qubits))), qubits, strict=True)
     )
@@ -97,7 +108,7 @@ def has_resets(gates: Iterable[Gate]) -> bool:
 
 
 def depth(gates: Iterable[Gate]) -> int:
-    """The longest path through the gates. A control occupies its qubit, as a target does."""
+    """Return the length of the longest path through the gates. A control occupies its qubit, as a target does."""
     reached: Counter[int] = Counter()
     for gate in gates:
         qubits = gate.qubits

@@ -1,4 +1,4 @@
-"""Runs of circuits, packed into jobs within the limits of IBM's page "Job limits"."""
+"""Pack runs of circuits into jobs that keep within the limits on IBM's page "Job limits"."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -14,22 +14,26 @@ Program = tuple[Any, Array, Array | None]
 """A Qiskit circuit, a row of its parameters' values for each run, and each run's shots."""
 
 Part = tuple[int, Array]
-"""The place of a program, and some of its rows."""
+"""The index of a program, and the indices of those of its rows that go into one job."""
 
 _MOST_INSTRUCTIONS = 26_800_000
-"""For the control system of any one qubit, in a job. A circuit counts once for each row of its parameters."""
+"""The most control-system instructions on any one qubit in a job. A circuit counts once for each parameter row."""
 _INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "reset": 17}
-# Each run initialises its qubits. A one-qubit gate that is not listed becomes at most three rz and two sx.
+# The instructions to initialise a qubit in each run, and for a gate that is not listed above. Such a gate on one qubit
+# becomes at most three rz and two sx.
 _INITIALISATION, _ONE_QUBIT, _TWO_QUBITS = 50, 7, 5
-# The page gives these for a circuit in one place and for a job in another, so the job keeps to them.
+# Limits on gate counts. IBM's page states them per circuit in one place and per job in another, so they are applied per
+# job, which is the stricter reading.
 _MOST_GATES, _MOST_TWO_QUBIT_GATES = {"rz": 30_000_000, "sx": 20_000_000}, 5_000_000
-# A simulator holds a whole job in memory.
+# The most runs in a job, as a simulator holds a whole job in memory.
 _MOST_RUNS = 100_000
 
 
 def pack(programs: Sequence[Program], *, one_program_a_job: bool = False) -> Iterator[tuple[list[Part], int | None]]:
-    """Each job's parts, and the shots that all its runs have. A run that is too large for any job goes alone, as
-    another provider may take it."""
+    """Yield the parts of each job, and the number of shots that all its runs share.
+
+    A run that exceeds the limits by itself gets its own job, as another provider may accept it.
+    """
     counts = [np.zeros(len(values), int) if shots is None else shots for _, values, shots in programs]
     shares = [_share_of_a_job(program) for program, _, _ in programs]
     for shots in np.unique(np.concatenate(counts)).tolist():
@@ -48,7 +52,7 @@ def pack(programs: Sequence[Program], *, one_program_a_job: bool = False) -> Ite
 
 
 def _share_of_a_job(program: Any) -> float:
-    """That one run takes, by the limit that it comes nearest to."""
+    """Return the fraction of a job that one run of the program uses, under whichever limit is the tightest."""
     load: Counter[Any] = Counter()
     for each in program.data:
         cost = _INSTRUCTIONS.get(each.name, _ONE_QUBIT if len(each.qubits) == 1 else _TWO_QUBITS)

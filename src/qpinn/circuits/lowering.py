@@ -12,7 +12,7 @@ from qpinn.limits import MAX_GATES
 
 
 def lowered(gates: Iterable[Gate]) -> list[Gate]:
-    # Neighbouring rotations of one qubit about one axis, on the same control qubits, make one multiplexed rotation.
+    # Consecutive rotations of one qubit about one axis, with the same control qubits, form one multiplexed rotation.
     runs = [list(run) for _, run in groupby(gates, key=lambda gate: (gate.name, gate.qubits, gate.input))]
     if (
         size := 2 * sum(min(2 ** len(r[0].controls), len(r) * cnots_for(len(r[0].controls))) for r in runs)
@@ -26,7 +26,8 @@ def lowered(gates: Iterable[Gate]) -> list[Gate]:
 
 @cache
 def cnots_for(controls: int) -> int:
-    """For one controlled rotation, by the cheaper of the two methods below. It grows as the square of `controls`."""
+    """Return the CNOTs of one rotation with this many controls, by the cheaper of `_multiplex` and `_halve_controls`.
+    The count grows as the square of `controls`."""
     if controls < 5:
         return 2**controls
     return 2 * cnots_for(controls // 2) + 2 * cnots_for(controls - controls // 2)
@@ -51,10 +52,10 @@ def _lower(run: Sequence[Gate]) -> Iterator[Gate]:
 
 
 def _multiplex(run: Sequence[Gate]) -> Iterator[Gate]:
-    """An Ry or Rz with an angle for each state of k controls, in 2^k CNOTs.
+    """Yield a multiplexed Ry or Rz, which has an angle for each state of its k controls, using 2^k CNOTs.
 
-    A CNOT reverses the rotations after it. Visiting every parity of the controls in Gray-code order therefore adds
-    up the Walsh series of the angles.
+    A CNOT reverses the sense of the rotations after it. Visiting every parity of the controls in Gray-code order
+    therefore sums the Walsh series of the angles.
     """
     first = run[0]
     controls = [qubit for qubit, _ in first.controls]
@@ -74,17 +75,22 @@ def _multiplex(run: Sequence[Gate]) -> Iterator[Gate]:
 
 
 def _halve_controls(gate: Gate) -> Iterator[Gate]:
-    """Four quarter turns of alternating sign add up only if both halves of the controls flip the target in turn."""
+    """Decompose a controlled rotation into rotations that each have half of its controls.
+
+    Four rotations by a quarter of the angle, of alternating sign, are separated by flips of the target, which the two
+    halves of the controls apply in turn. The quarters add up if both halves are satisfied, and cancel otherwise.
+    """
     middle = len(gate.controls) // 2
     halves: tuple[Controls, Controls] = gate.controls[:middle], gate.controls[middle:]
     for step in range(4):
         yield gate._replace(angle=gate.angle / (-4 if step % 2 else 4), controls=())
-        # Rx(pi) is X up to a phase, which the later Rx(-pi) takes back.
+        # Rx(pi) equals X up to a phase, which the later Rx(-pi) cancels.
         yield from _lower([Gate("rx", gate.targets, np.pi if step < 2 else -np.pi, controls=halves[step % 2])])
 
 
 def _lower_pauli_rotation(gate: Gate) -> Iterator[Gate]:
-    """Turn each Pauli into Z, gather the parity on the last target, rotate it under the controls, and undo."""
+    """Decompose a rotation about a Pauli word: change each Pauli's basis to Z, compute the parity on the last target,
+    apply the controlled Rz there, and undo the first two steps."""
     turns = {"x": Gate("h", ()), "y": Gate("rx", (), np.pi / 2)}
     before = [turns[p]._replace(targets=(q,)) for p, q in zip(gate.name[1:], gate.targets, strict=True) if p in turns]
     before += [cnot(*pair) for pair in pairwise(gate.targets)]

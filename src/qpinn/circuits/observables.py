@@ -1,4 +1,4 @@
-"""Circuits that measure a weighted sum of Pauli words, although a backend reads Z on qubit 0 alone."""
+"""Measure a weighted sum of Pauli words with a backend, which can only measure Z on qubit 0."""
 
 from collections.abc import Iterable, Sequence
 
@@ -8,14 +8,14 @@ from qpinn.circuits.constructions import TEST, preparation
 from qpinn.circuits.gates import Gate, cnot, selecting
 
 Observable = tuple[tuple[float, str], ...]
-"""Weights, each with a word that has 'i', 'x', 'y' or 'z' for every qubit, and is not all 'i'."""
+"""Pairs of a weight and a Pauli word. A word has 'i', 'x', 'y' or 'z' for every qubit, and is not all 'i'."""
 
 Wired = tuple[tuple[Gate, ...], tuple[str, ...]]
 """Gates, and the names of their wires."""
 
 
 def measuring_word(gates: Sequence[Gate], word: str) -> Wired:
-    """The gates, and then those that gather the word's parity on one of its qubits, which becomes qubit 0."""
+    """Append gates that compute the word's parity on one of its qubits, and renumber that qubit as qubit 0."""
     first, *others = qubits = [qubit for qubit, pauli in enumerate(word) if pauli != "i"]
     turns = {"x": Gate("h", ()), "y": Gate("rx", (), np.pi / 2)}
     ending = [turns[word[qubit]]._replace(targets=(qubit,)) for qubit in qubits if word[qubit] in turns]
@@ -25,16 +25,16 @@ def measuring_word(gates: Sequence[Gate], word: str) -> Wired:
 
 
 def measuring_sum(gates: Sequence[Gate], observable: Observable) -> Wired:
-    """One circuit, whose <Z> is the sum over that of its weights' magnitudes.
+    """Return one circuit whose <Z> is the observable's expectation divided by the sum of its weights' magnitudes.
 
-    For several words it is a Hadamard test of one of them, which an index register picks by weight.
+    With several words, it is a Hadamard test in which an index register selects a word in proportion to its weight.
     """
     weights, qubits = np.array([weight for weight, _ in observable]), len(observable[0][1])
     if len(weights) == 1:
         own, wires = measuring_word(gates, observable[0][1])
         return (*own, *[Gate("rx", (0,), np.pi)] * bool(weights[0] < 0)), wires
     index = range(1, 1 + (len(weights) - 1).bit_length())
-    # A rotation by pi is the word times -i, which the phase on the test qubit takes back.
+    # A rotation by pi about a word equals the word times -i. The Rz on the test qubit cancels that factor.
     words = [
         Gate(
             "r" + word.replace("i", ""),

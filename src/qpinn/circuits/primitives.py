@@ -1,4 +1,4 @@
-"""Jobs for a user's Sampler or Estimator."""
+"""Submit circuits as jobs to a user's Qiskit Sampler or Estimator, and read the results."""
 
 import logging
 from collections import deque
@@ -13,7 +13,8 @@ from qpinn.circuits.job_limits import Part, Program, pack
 from qpinn.errors import InputError, quoted
 from qpinn.extras import extra
 
-# Where Qiskit's, Aer's and IBM's primitives keep a simulator's seed. The last is that of the simulator behind them.
+# The attribute paths at which Qiskit's, Aer's and IBM's primitives keep a simulator's seed. The last path leads to the
+# simulator that a primitive wraps.
 _SEEDS = (
     "_seed",
     "options.seed_simulator",
@@ -38,7 +39,7 @@ class Primitive:
     def run(self, programs: Sequence[Program]) -> list[Estimates]:
         found = [(np.empty(len(values)), np.empty(len(values))) for _, values, _ in programs]
         waiting: deque[tuple[list[Part], int | None, Any]] = deque()
-        # Some simulators start again from their seed for each program of a job.
+        # Some simulators restart from their seed for each program of a job, so seeded programs are sent one to a job.
         packed = pack(programs, one_program_a_job=bool(self._seeds))
         try:
             # Every job is submitted before any is waited for, unless each needs a seed of its own.
@@ -68,14 +69,17 @@ class Primitive:
         if not self.is_estimator:
             means = 1 - 2 * result.data.test.bitcount().mean(axis=-1)
             return means, shot_variance(means, shots)
-        # A simulator may add noise of the precision asked for, and report none.
+        # A simulator may add noise at the requested precision, yet report a standard error of zero.
         errors, precision = np.ravel(result.data.stds), result.metadata.get("target_precision") or 0.0
         return np.ravel(result.data.evs), np.where(errors > 0, errors, precision) ** 2
 
     @contextmanager
     def _fresh_seed(self) -> Iterator[None]:
-        """A simulator with a fixed seed draws the same numbers in every job, or even in every run. Their errors would
-        then not be independent, as the error bars take them to be."""
+        """Replace the primitive's fixed seeds by fresh ones for the duration of one job.
+
+        A simulator with a fixed seed draws the same numbers in every job, or even in every run. The errors of the runs
+        would then not be independent, which the error bars assume.
+        """
         kinds, usual = extra("qiskit.primitives"), [own[name] for own, name in self._seeds]
         takes_generator = isinstance(self._primitive, kinds.StatevectorSampler | kinds.StatevectorEstimator)
         try:
@@ -88,13 +92,14 @@ class Primitive:
 
 
 def _cancel(jobs: list[Any]) -> None:
-    """After a failure or Ctrl-C, their results would be paid for and never read."""
+    """Cancel the jobs left after a failure or Ctrl-C, which would be charged for and never read. Log a warning for any
+    that may still run."""
     left = []
     for job in jobs:
         try:
             job.cancel()
         except Exception:
-            # A provider refuses to cancel a job that has ended, and each has its own errors.
+            # Providers refuse to cancel a job that has ended, and each raises its own type of exception.
             with suppress(Exception):
                 left += [] if job.in_final_state() else [str(job.job_id())]
     if left:
@@ -102,7 +107,7 @@ def _cancel(jobs: list[Any]) -> None:
 
 
 def _seeds_of(primitive: Any) -> Iterator[tuple[dict[str, Any], str]]:
-    """Each fixed seed, as a dict and its key."""
+    """Yield each fixed seed of the primitive, as the dict that holds it and its key."""
     for *parents, name in (path.split(".") for path in _SEEDS):
         owner = primitive
         for parent in parents:
@@ -113,6 +118,6 @@ def _seeds_of(primitive: Any) -> Iterator[tuple[dict[str, Any], str]]:
 
 
 def _first_z(program: Any) -> Any:
-    """Z on the qubit that was the first before transpiling."""
+    """Return the observable Z on the qubit that was qubit 0 before transpiling."""
     qubit = program.layout.final_index_layout()[0] if program.layout else 0
     return extra("qiskit.quantum_info").SparsePauliOp.from_sparse_list([("Z", [qubit], 1)], program.num_qubits)

@@ -1,4 +1,4 @@
-"""Circuits on Qiskit: through a Sampler or an Estimator, or on Aer, with noise or a device's model."""
+"""The Qiskit backend, which runs circuits on a Sampler or an Estimator, or on Aer with optional noise."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -20,23 +20,32 @@ from qpinn.values.reader import read
 
 
 class _Compiled(NamedTuple):
-    """`places` are those, among the rotations, of the program's parameters."""
+    """A transpiled circuit. `places` gives, for each of its parameters, the index of that rotation in the original."""
 
     program: Any
     places: list[int]
 
 
 class QiskitBackend(Backend):
-    """By default on Aer, with shots drawn from the exact probability.
+    """A backend that runs circuits with Qiskit. It needs the extra `qiskit`.
+
+    By default it simulates them on Aer, and draws any shots from the exact probability. Aer takes up to 24 qubits, or
+    12 with noise or resets. Give at most one of `sampler`, `estimator`, `noise` and `device`.
 
     Args:
-        sampler: Any Sampler or Estimator (V2), such as a device's. A Sampler needs `shots`; an Estimator is asked for
-            a precision of 1/sqrt(shots).
-        estimator: Another name for it.
-        transpile: Turns a circuit of CNOTs and one-qubit gates into one that will run. It is called once for each
-            shape of circuit.
-        noise: For Aer, the depolarising probability of each two-qubit gate. One-qubit gates get a tenth of it.
-        device: For Aer, the name of one of IBM's device models, such as 'torino'. It needs no account.
+        sampler: Any Qiskit Sampler or Estimator (V2), such as one for a real device. A Sampler needs `shots`. An
+            Estimator is asked for a precision of `1/sqrt(shots)`.
+        estimator: Another name for `sampler`.
+        transpile: A function that turns a `QuantumCircuit` of CNOTs and one-qubit gates into one that the target can
+            run, such as `pass_manager.run`. It is called once for all circuits that differ only in their angles. By
+            default circuits are transpiled only for a `device`.
+        noise: The depolarising probability of each two-qubit gate on Aer. One-qubit gates get a tenth of it.
+        device: The name of one of IBM's device models, such as 'torino', to simulate on Aer with its gate and readout
+            errors. It needs the extra `devices`, but no account.
+        shots, seed, layout, mitigate: As for `Backend`.
+
+    Raises:
+        InputError: If the settings conflict, or one cannot be used.
     """
 
     @checked()
@@ -81,7 +90,7 @@ class QiskitBackend(Backend):
             self._primitive.restart(self._seed, run)
 
     def run_all(self, tasks: Sequence[Task]) -> list[Estimates]:
-        # A subclass's own `run` must see every circuit.
+        # If a subclass overrides `run`, every circuit must go through it, so the tasks are not batched.
         return self._run_together(tasks) if type(self).run is QiskitBackend.run else super().run_all(tasks)
 
     def _run_together(self, tasks: Sequence[Task]) -> list[Estimates]:
@@ -103,7 +112,8 @@ class QiskitBackend(Backend):
         return found
 
     def _program(self, circuit: Circuit, rows: Array) -> tuple[Any, Array]:
-        """That of its shape, and the values of its parameters."""
+        """Return the transpiled Qiskit circuit and its parameter values for each row. Circuits that differ only in
+        their angles share one cached transpilation."""
         gates = circuit.in_cnots().gates
         rotations = [gate for gate in gates if gate.is_rotation]
         if (shape := (circuit.qubits, *((gate.name, gate.qubits) for gate in gates))) not in self._compiled:

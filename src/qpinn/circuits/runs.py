@@ -1,4 +1,4 @@
-"""Many circuits of one shape, as one circuit whose inputs are the angles in which they differ."""
+"""Represent many circuits that differ only in some angles as one circuit, with those angles as its inputs."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,9 +19,9 @@ class Runs(NamedTuple):
 
     @classmethod
     def of(cls, gates: Sequence[Gate], wires: Sequence[str]) -> "Runs":
-        """From a Hadamard test, some of whose angles are arrays with an entry for each run.
+        """Return the runs of a Hadamard test in which some angles are arrays, with an entry for each run.
 
-        With all those at zero, its <Z> must be 1. The last input is a phase on the test qubit.
+        The circuit's <Z> must be 1 when all those angles are zero. The last input is a phase on the test qubit.
         """
         count = max(np.size(gate.angle) for gate in gates)
         if gates[-2][:2] != ("rz", (0,)):
@@ -40,7 +40,10 @@ class Runs(NamedTuple):
 
     @classmethod
     def whole(cls, circuit: Circuit, input_angles: Array) -> "Runs":
-        """Of a circuit as it is, in the form that has `references`."""
+        """Return the runs of an unfused circuit at these input angles, in the form that `references` needs.
+
+        Every rotation that depends on an input, is controlled by the test qubit or acts on it becomes an input.
+        """
         ones = np.ones(len(input_angles))
         gates = [
             gate._replace(angle=gate.angle_at(input_angles.T) * ones, input=None)
@@ -52,12 +55,13 @@ class Runs(NamedTuple):
 
     @property
     def references(self) -> Array:
-        """The rows at which the circuit of `of` has a <Z> of 1, and of -1."""
+        """The two rows of angles at which a circuit made by `of` has a <Z> of 1 and of -1. Mitigation runs them."""
         return np.outer([0, np.pi], np.eye(self.rows.shape[1])[-1])
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
-    """Those that differ by more than rounding, in the order of their first coming; and the place of each among them."""
+    """Return the rows that differ by more than rounding, in order of first appearance, and the index of each original
+    row among them."""
     keys = np.ascontiguousarray(np.column_stack([rows.round(12) + 0.0, np.zeros(len(rows))]))
     _, first, places = np.unique(keys.view(f"V{8 * keys.shape[1]}").ravel(), return_index=True, return_inverse=True)
     order = np.argsort(first)

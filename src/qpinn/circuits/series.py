@@ -1,9 +1,9 @@
-"""The circuit of a sparse Chebyshev series, sum_k c_k prod_j T_n(x_j), where n depends on k and j.
+"""Build the circuit of a sparse Chebyshev series, sum_k c_k prod_j T_n(x_j), where n depends on k and j.
 
-An index register holds each k with the probability |c_k|/sum |c|. Under its control, a qubit for each input is turned
-by n arccos x_j, and so has a mean X of T_n(x_j). Their parity has the mean of the series over sum |c|: the scale does
-not double with each input, as that of the paper's registers does. The index is only sampled, so a classical computer
-could draw the same outcomes.
+An index register holds each k with the probability |c_k| / sum |c|. Under its control, one qubit for each input is
+rotated by n arccos x_j, so that its <X> is T_n(x_j). The mean parity of those qubits is the series divided by sum |c|.
+Unlike the scale of the paper's registers, this scale does not double with each input. The index is only sampled, so a
+classical computer could draw the same outcomes.
 """
 
 from collections.abc import Iterator
@@ -21,13 +21,15 @@ def series_qubits(terms: int, inputs: int, *, resets: bool) -> int:
 
 
 def series_cnots(terms: int, inputs: int) -> int:
-    """At a point: to prepare the index, to turn each input's qubit, and to gather their parity."""
+    """Return the CNOTs of the circuit at a fixed point. They prepare the index, rotate each input's qubit, and compute
+    the parity."""
     states = 2 ** (terms - 1).bit_length()
     return ((inputs + 1) * states - 2) * (terms > 1) + inputs - 1
 
 
 def series_circuit(weights: Array, terms: Array, *, resets: bool) -> Circuit:
-    """`terms` (count, inputs) are the degrees. With `resets`, all inputs but the first take turns on one qubit."""
+    """Return the circuit of the series whose degrees are `terms` (count, inputs). With `resets`, all inputs but the
+    first reuse one qubit."""
     count, inputs = terms.shape
     index = range(1, 1 + (count - 1).bit_length())
 

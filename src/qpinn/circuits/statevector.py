@@ -1,4 +1,4 @@
-"""Run a gate list on a state vector. Slow, and independent of the models' fast path."""
+"""Simulate a gate list on a state vector. This is slow, but independent of the models' own fast evaluation."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,8 @@ _AMPLITUDES_AT_ONCE = 2**20
 
 
 def refuse_too_wide(qubits: int, *, noisy: bool = False) -> None:
-    """Noise or resets need a density matrix, which is as large as a state of twice the qubits."""
+    """Raise an error if there are too many qubits to simulate. Noise or resets need a density matrix, which is as large
+    as the state vector of twice as many qubits."""
     limit = MAX_SIMULATED_QUBITS // 2 if noisy else MAX_SIMULATED_QUBITS
     if qubits > limit:
         gibibytes = 16 * 2.0 ** (qubits * (1 + noisy) - 30)
@@ -26,13 +27,13 @@ def refuse_too_wide(qubits: int, *, noisy: bool = False) -> None:
 
 
 def batches(count: int, qubits: int) -> list[slice]:
-    """Slices of `count` runs, each small enough to simulate at once."""
+    """Split `count` runs into slices, each small enough to simulate at once."""
     size = max(1, _AMPLITUDES_AT_ONCE >> qubits)
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def apply_paulis(state: Array, word: str, axes: Sequence[int]) -> Array:
-    """A Pauli word applied to a state that has one axis of length 2 for each qubit."""
+    """Apply a Pauli word along these `axes` of a state that has one axis of length 2 for each qubit."""
     for pauli, axis in zip(word, axes, strict=True):
         if pauli != "z":
             state = namespace(state).flip(state, axis)
@@ -45,7 +46,10 @@ def apply_paulis(state: Array, word: str, axes: Sequence[int]) -> Array:
 def expectations(
     gates: Sequence[Gate], qubits: int, input_angles: Array, observable: Sequence[tuple[float, str]] = ((1.0, "z"),)
 ) -> Array:
-    """For each row of `input_angles`, <Z> on qubit 0; or that of a weighted sum of Pauli words, with 'i' for none."""
+    """Return the observable's expectation for each row of `input_angles`.
+
+    The observable is a weighted sum of Pauli words, with 'i' for the identity. By default it is Z on qubit 0.
+    """
     refuse_too_wide(qubits)
     if has_resets(gates):
         raise InputError("A circuit with resets has no state vector. Run it on Qiskit or PennyLane.")

@@ -1,4 +1,7 @@
-"""Phases that make a chain, or a register of two, compute a given real polynomial."""
+"""Find the phases with which a chain, or a register of two chains, computes a given real polynomial.
+
+This is phase finding for symmetric quantum signal processing, by Newton's method.
+"""
 
 import numpy as np
 
@@ -8,7 +11,8 @@ from qpinn.circuits.chains import amplitudes, symmetric_chain
 from qpinn.errors import InputError
 from qpinn.polynomials.chebyshev import largest_magnitude, nodes
 
-# Newton's method slows as a polynomial nears 1; this margin costs 2% in shots for each input.
+# The largest magnitude to which a polynomial is scaled. Newton's method slows as it nears 1, and this margin costs 2%
+# more shots for each input.
 _HEADROOM = 0.99
 _NEWTON_STEPS = 60
 _BATCH_ELEMENTS = 1_000_000
@@ -20,10 +24,20 @@ class SynthesisError(InputError):
 
 @checked()
 def chain_phases(coefficients: Array) -> Array:
-    """Phases (rows, L + 1) with <+|U|+> real and equal to each row's Chebyshev series.
+    """Find the phases of chains that compute given polynomials, each of them even or odd.
 
-    Each series must have the parity of its degree L and stay within [-1, 1]. The result is checked by running
-    the chain at points that determine it.
+    The result is checked by evaluating each chain at enough points to determine its polynomial.
+
+    Args:
+        coefficients: An array (rows, L + 1) with the Chebyshev coefficients of one polynomial in each row, lowest
+            degree first. A vector counts as one row. Each polynomial must have the parity of L, and its values on
+            [-1, 1] must stay within [-1, 1].
+
+    Returns:
+        An array (rows, L + 1) of phases. For each row, the `<+|U|+>` of its `chain` is real and equals the polynomial.
+
+    Raises:
+        InputError: If the phases do not reproduce a polynomial, as when it has mixed parity or exceeds 1.
     """
     coefficients = finite_array(coefficients, "coefficients", 2)
     degree = coefficients.shape[1] - 1
@@ -34,7 +48,8 @@ def chain_phases(coefficients: Array) -> Array:
         phases = np.concatenate(
             [_symmetric_phases(coefficients[start : start + batch]) for start in range(0, len(coefficients), batch)]
         )
-        # Symmetric phases give Re P + i Q sqrt(1 - x^2) with Q real. This turn makes Q imaginary, so it drops out.
+        # With symmetric phases, <+|U|+> = Re P + i Q sqrt(1 - x^2) with Q real. These opposite shifts of the two end
+        # phases make Q imaginary, so that it drops out.
         phases[:, 0] += np.pi / 2
         phases[:, -1] -= np.pi / 2
     angles = np.linspace(0, np.pi, 2 * degree + 2)
@@ -49,9 +64,21 @@ def chain_phases(coefficients: Array) -> Array:
 
 @checked()
 def register_phases(coefficients: Array) -> tuple[Array, Array, Array]:
-    """Phases of the short and the long chain, and scales, with each row's series = scale * their mean.
+    """Find the phases of registers that compute given real polynomials, of any parity and size, for `tensor_circuit`.
 
-    The scale is near the least possible: the larger parity part almost reaches the chains' bound of 1.
+    A polynomial's even and odd parts each go to one of the register's two chains. Its scale is nearly the least
+    possible, as the larger part almost reaches the chains' bound of 1.
+
+    Args:
+        coefficients: An array (rows, L + 1) with the Chebyshev coefficients of one polynomial in each row, lowest
+            degree first. A vector counts as one row, and a constant is padded to L = 1.
+
+    Returns:
+        The phases of the short chains (rows, L), those of the long chains (rows, L + 1), and the scales (rows,). Each
+        polynomial equals its scale times the mean of `<+|U|+>` over its two chains.
+
+    Raises:
+        InputError: If the coefficients are not finite numbers, or the phases do not reproduce a polynomial.
     """
     coefficients = finite_array(coefficients, "coefficients", 2)
     coefficients = np.pad(coefficients, ((0, 0), (0, int(coefficients.shape[1] == 1))))
@@ -68,7 +95,8 @@ def _series(coefficients: Array, angles: Array) -> Array:
 
 
 def _symmetric_phases(coefficients: Array) -> Array:
-    """Newton's method on the first half of the phases, from the chain whose real part is zero."""
+    """Return palindromic phases for each row, by Newton's method on their first half. It starts from the chain whose
+    real part is zero."""
     degree = coefficients.shape[1] - 1
     free = degree // 2 + 1
     mirror = np.minimum(np.arange(degree + 1), np.arange(degree, -1, -1))

@@ -1,9 +1,10 @@
-"""The circuit of a tensor train: a Hadamard test of the cores in turn, each block-encoded on one bond register.
+"""Build the circuit of a tensor train: a Hadamard test of its cores in turn, each block-encoded on a bond register.
 
-A core sum_j A_j T_j(x) is a linear combination of unitaries. An index register holds j with the probability |A_j| over
-their sum. T_j comes from j steps of the paper's signal operator. With A_j = |A_j| U S V', the orthogonal U and V act on
-the bond, and S turns one more qubit. The test qubit's coherence keeps only the part in which all these ancillas have
-returned to zero, so they may be reset and used again: no outcome is thrown away.
+A core sum_j A_j T_j(x) is applied as a linear combination of unitaries. An index register holds j with a probability
+proportional to the norm |A_j|, and T_j comes from j applications of the paper's signal operator. With the SVD A_j =
+|A_j| U S V', the orthogonal U and V act on the bond register, and S rotates one more qubit. Only the part of the state
+in which all these ancillas have returned to zero contributes to the test qubit's coherence. They can therefore be reset
+and reused, and no outcome is discarded.
 """
 
 import math
@@ -19,11 +20,11 @@ from qpinn.circuits.gates import DeferredGates, Gate, selecting
 from qpinn.circuits.rotations import angles_of, matrices_of, rotation_gates
 
 Shapes = Sequence[tuple[int, ...]]
-"""Of the cores: (degree + 1, bond before, bond after)."""
+"""The shape of each core: (degree + 1, bond before, bond after)."""
 
 
 class EncodedCore(NamedTuple):
-    """For each degree: the norm of its matrix, and the angles of U, of S and of V."""
+    """The block encoding of one core. For each degree j it holds the norm |A_j|, and the angles of U, S and V."""
 
     weights: Array
     left: Array
@@ -41,25 +42,25 @@ class EncodedCore(NamedTuple):
         return cls(sizes[:, 0], left, 2 * np.arccos(shares.clip(-1, 1)), right)
 
     def decoded(self) -> Array:
-        """The core that its gates apply, padded to the size of its register."""
+        """Return the core that these angles encode, padded to the size of its bond register."""
         sizes = self.weights[:, None, None] * np.cos(self.singular / 2)[:, None]
         return np.asarray(matrices_of(self.left) * sizes @ matrices_of(self.right).swapaxes(1, 2))
 
 
 def _widths(shape: tuple[int, ...]) -> tuple[int, int]:
-    """The qubits of a core's index, and of its bond."""
+    """Return the numbers of qubits in a core's index register and in its bond register."""
     return (shape[0] - 1).bit_length(), (max(shape[1:]) - 1).bit_length()
 
 
 def train_qubits(shapes: Shapes, *, resets: bool) -> int:
-    """The test qubit, the bond, and for each core or for all: an index, a signal and a qubit for the singular
-    values."""
+    """Count the test qubit, the bond register and the ancillas: an index register, a signal qubit and a qubit for the
+    singular values. Each core has its own ancillas, unless `resets` lets all cores share them."""
     indices, bonds = np.transpose(list(map(_widths, shapes)))
     return int(1 + bonds.max() + (np.max if resets else np.sum)(indices + 2))
 
 
 def train_cnots(shapes: Shapes) -> int:
-    """A multiplexed rotation has a CNOT for each state of its controls."""
+    """Count the circuit's CNOTs. A multiplexed rotation has one for each state of its controls."""
     total = 0
     for index, bond in map(_widths, shapes):
         prepare, layers = max(2**index - 2, 0), 2**bond - 1
@@ -94,7 +95,7 @@ def train_circuit(cores: Sequence[EncodedCore], *, resets: bool) -> Circuit:
 
 
 def _core_gates(core: EncodedCore, axis: int, bond: range, ancillas: range) -> Iterator[Gate]:
-    """The bond holds a row vector, so the core's transpose acts on it."""
+    """Yield the gates of one core. The bond register holds a row vector, so the gates apply the core's transpose."""
     (signal, singular), index = ancillas[:2], ancillas[2:]
     prepare = list(preparation(core.weights, index, in_full=True))
     controls = [TEST + selecting(index, degree) for degree in range(len(core.weights))]

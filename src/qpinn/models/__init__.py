@@ -1,4 +1,4 @@
-"""Models behind one interface: parameters and points to values and derivatives."""
+"""The models. Each maps parameters and points to values and derivatives, through one interface."""
 
 from qpinn.models.base import Model, Shape, TrainableModel
 from qpinn.models.circuit import EntangledModel, InspiredModel

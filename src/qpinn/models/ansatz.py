@@ -1,4 +1,4 @@
-"""A user's own JAX function or PennyLane circuit, as a model."""
+"""Wrap a user's own JAX function or PennyLane circuit as a model."""
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -18,14 +18,17 @@ from qpinn.models.base import Model, Parameters, Shape, Tables
 from qpinn.models.template import Template
 from qpinn.models.variational import OUTPUT, VariationalModel
 
-# An arccosine has no derivative at 1, so the domain is mapped to within this.
+# The domain is mapped to inputs of at most this magnitude, as the arccosine has no derivative at 1.
 _LARGEST_INPUT = 0.95
 _ONE_GROUP = "weights"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FunctionModel(Model):
-    """gain * function + offset. It holds code, so a solution keeps a series in its place."""
+    """The model gain * function + offset, for a user's JAX function.
+
+    Code cannot be saved, so a solution stores a polynomial series fitted to the model.
+    """
 
     name = "ansatz"
     description = "a JAX function"
@@ -48,7 +51,7 @@ class FunctionModel(Model):
 
 
 class Ansatz:
-    """A `ModelKind`. See `ansatz`."""
+    """A user's function or circuit as a `ModelKind`. The function `ansatz` makes one."""
 
     def __init__(self, function: Callable[..., Any], parameters: Any, name: str) -> None:
         self.function, self.name, self._parameters = function, name, parameters
@@ -82,7 +85,7 @@ class Ansatz:
         return {key: finite_array(each, "parameters").reshape(np.shape(each)) for key, each in groups.items()}
 
     def _argument(self, flat: Any) -> Any:
-        """The parameters, as the function takes them."""
+        """Reshape a flat vector of parameters into the array or dict that the user's function takes."""
         groups, first = {}, 0
         for key, shape in self._shapes.items():
             groups[key] = flat[first : (first := first + int(np.prod(shape)))].reshape(shape)
@@ -93,7 +96,7 @@ class Ansatz:
         return flat[-2] * values.reshape(len(points)) + flat[-1]
 
     def _circuit(self, inputs: int) -> tuple[Template, float] | None:
-        """None for a plain function."""
+        """Return the circuit's template and its observable's constant term, or None for a plain function."""
         if inputs not in self._read:
             with _explained(inputs), jax.enable_x64(True):
                 self._read[inputs] = self._examine(inputs)
@@ -101,7 +104,8 @@ class Ansatz:
 
     def _examine(self, inputs: int) -> tuple[Template, float] | None:
         x, flat = np.linspace(0.1, 0.7, inputs), np.linspace(0.2, 0.9, int(self._size))
-        # JAX reads past the end of an array without a word. NumPy does not, though it lacks some of JAX's methods.
+        # Call it with NumPy arrays to catch an index out of range, which JAX accepts silently. NumPy arrays lack some
+        # of JAX's methods, so the errors that this would cause are ignored.
         with np.errstate(all="ignore"), suppress(AttributeError, TypeError):
             self.function(x, self._argument(flat))
         if "pennylane" in sys.modules:
@@ -139,7 +143,8 @@ class Ansatz:
 
 @contextmanager
 def _explained(inputs: int) -> Iterator[None]:
-    """The cause stays attached, as it lies in the user's own code."""
+    """Turn an exception from the user's function into an `InputError` with advice. The original stays attached as the
+    cause, since its traceback points into the user's code."""
     try:
         yield
     except InputError:
@@ -158,15 +163,28 @@ def _explained(inputs: int) -> Iterator[None]:
 
 @checked(function=FUNCTION, name=TEXT)
 def ansatz(function: Callable[..., Any], parameters: Any, *, name: str = "ansatz") -> Ansatz:
-    """Your own model, for `Trainer`, `sweep` and `solve`. It gets a trained gain and offset, the group 'output'.
+    """Turn your own JAX function or PennyLane circuit into a model for `Trainer`, `sweep` and `solve`.
+
+    The function's output is multiplied by a trained gain, and a trained offset is added. These two form the group of
+    parameters named 'output'.
 
     Args:
-        function: `function(x, parameters)` at one point. x holds the problem's `inputs`, each mapped to the range from
-            -0.95 to 0.95. It is a JAX function that returns a number; or a PennyLane quantum function or QNode that
-            returns one `qml.expval`, whose gates are then counted, stored and exported.
-        parameters: Their shape, in whole numbers; an array to start from; a dict of those, which names groups;
-            or a function from a NumPy generator to any of them. A shape starts uniformly in (-pi, pi) for a circuit,
-            and otherwise normally, with a variance of 1 over its last length.
-        name: What tables call it.
+        function: `function(x, parameters)`, which evaluates the model at one point. `x` holds the problem's `inputs` in
+            order, each mapped to the range from -0.95 to 0.95. Write it with `jax.numpy` or `qml.math`, so that JAX
+            can trace it. It may be a PennyLane quantum function or QNode that returns one `qml.expval`, on up to 12
+            qubits; its gates are then counted, stored and exported. Or it may be any JAX function that returns a
+            number; a solution then stores a polynomial series fitted to it.
+        parameters: The parameters' shape, as a whole number or a tuple or list of them; an array of starting values; a
+            dict of shapes or arrays, whose keys name the groups; or a function from a NumPy generator to any of these.
+            `function` receives a dict if this is one, and otherwise one array, the group 'weights'. Given a shape, a
+            circuit's parameters start uniformly in (-pi, pi). A plain function's start normally distributed, with a
+            variance of 1 over the length of the last axis.
+        name: The model's name in tables and reports.
+
+    Returns:
+        An object to pass as the `model` of `Trainer` or `solve`, or among the `models` of `sweep`.
+
+    Raises:
+        InputError: If `parameters` cannot be used. Faults in `function` are reported when a model is first made of it.
     """
     return Ansatz(function, parameters, name)

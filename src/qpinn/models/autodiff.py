@@ -11,14 +11,15 @@ import numpy as np
 from qpinn.arrays import Array, Order, Orders
 
 Core = Callable[[Any, Any], Any]
-"""From a vector of parameters and points (N, inputs) to the value at each point. It is compiled once for each core."""
+"""A function from a vector of parameters and points (N, inputs) to the value at each point. JAX compiles the
+derivatives once for each core."""
 
-# NumPy's points go in blocks of one of these sizes, as each size is compiled anew.
+# NumPy points are evaluated in blocks of one of these two sizes, as JAX compiles again for every new size.
 _SMALL_BLOCK, _BLOCK = 32, 256
 
 
 def derivatives(core: Core, parameters: Array, points: Array, orders: Orders) -> Array:
-    """Shape (orders, N). With JAX arrays, this can be traced."""
+    """Return the core's derivatives at the points: shape (orders, N). With JAX arrays, this can be traced."""
     if isinstance(parameters, np.ndarray) and isinstance(points, np.ndarray):
         return _in_blocks(lambda rows: _derivatives(core, orders, parameters, points[rows]), len(points))
     return _derivatives(core, orders, parameters, points)
@@ -38,7 +39,8 @@ def _in_blocks(function: Callable[[Array], Any], count: int) -> Array:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _derivatives(core: Core, orders: Orders, parameters: Any, points: Any) -> Any:
-    """Those of one total order share their code, so its length does not grow with the number of inputs."""
+    """Differentiate by nested forward mode. Derivatives of the same total order share one vectorised computation, so
+    the compiled code does not grow with the number of inputs."""
 
     def along(directions: Any) -> Any:
         function = partial(core, parameters)

@@ -1,4 +1,4 @@
-"""The interface of every model: parameters and points to values and derivatives."""
+"""The interface of every model, which maps parameters and points to values and derivatives."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
@@ -29,9 +29,10 @@ class Shape:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Function(ABC):
-    """A real function `scale * core(u) + shift`, where u maps `box` to [-1, 1] on each axis.
+    """A real function `scale * core(u) + shift`, where u is the point with `box` mapped to [-1, 1] on each axis.
 
-    It is immutable. A subclass supplies the core: its tables and its derivatives in u.
+    It is immutable. `parameters` holds named arrays, called groups. A subclass supplies the core, through its tables
+    and its derivatives in u.
     """
 
     name: ClassVar[str]
@@ -39,7 +40,7 @@ class Function(ABC):
     is_circuit: ClassVar[bool] = False
     can_be_stored: ClassVar[bool] = True
     format: ClassVar[str] = "cp"
-    """'cp' for a sum of products, 'series', 'tensor_train' or 'variational'."""
+    """How it is represented: 'cp' for a sum of products, 'series', 'tensor_train' or 'variational'."""
     has_layer: ClassVar[bool] = False
     """Whether an entangling layer follows its registers."""
 
@@ -55,15 +56,16 @@ class Function(ABC):
     def _derivatives(self, tables: Tables, orders: Orders) -> Array: ...
 
     def tabulate(self, points: Array, orders: Orders) -> Tables:
-        """Do once, for points (N, inputs), the work that does not depend on the parameters."""
+        """Return the tables for points (N, inputs): the part of the evaluation that does not depend on the parameters,
+        and so need be done only once."""
         return self._tabulate(self.box.to_unit(points), orders)
 
     def tables_for_tracing(self, tables: Tables, orders: Orders) -> Tables:
-        """The same tables in the form on which a compiled `derivatives` is fastest."""
+        """Convert the tables to the form in which a JAX-compiled `derivatives` is fastest."""
         return tables
 
     def derivatives(self, tables: Tables, orders: Orders) -> Array:
-        """Shape (orders, N). With JAX parameters, this can be traced."""
+        """Return the derivatives (orders, N) at the tabulated points. With JAX parameters, this can be traced."""
         shifts = np.array([[0.0 if any(order) else self.shift] for order in orders])
         return self._derivatives(tables, orders) * self._gains(orders) + shifts
 
@@ -87,17 +89,17 @@ class Function(ABC):
 
     @property
     def qubits(self) -> int | None:
-        """Those of its circuit, if it is one."""
+        """The number of qubits in its circuit, or None if it is not a circuit."""
         return None
 
     @property
     def cnots(self) -> int | None:
-        """Those of its circuit, if it is one, in the compact layout."""
+        """The number of CNOTs in its circuit in the compact layout, or None if it is not a circuit."""
         return None
 
     @cached_property
     def flat(self) -> Array:
-        """All its parameters, group after group."""
+        """All its parameters as one vector, group after group."""
         groups = [group.ravel() for group in self.parameters.values()]
         return next((namespace(g) for g in groups if not isinstance(g, np.ndarray)), np).concatenate(groups)
 
@@ -120,7 +122,7 @@ class Model(Function):
 
     @abstractmethod
     def _jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> dict[str, Array]:
-        """For each group of parameters, an array of its shape with the points as one more, last axis."""
+        """Return the core's `jacobian` by group. Each array has its group's shape, and then an axis for the points."""
 
     def jacobian(self, tables: Tables, orders: Orders, slopes: Array) -> Array:
         """The gradient of sum_k slopes[k] * derivatives[k] at each point: shape (size, N)."""
@@ -129,7 +131,7 @@ class Model(Function):
         return rows[0] if len(rows) == 1 else np.concatenate(rows)
 
     def in_groups(self, flat: Array) -> dict[str, Array]:
-        """An array in the row order of `jacobian`, with its rows split and shaped as the parameters are."""
+        """Split an array whose rows are ordered as in `jacobian` into the groups, each reshaped like its parameters."""
         parts = np.split(flat, np.cumsum([group.size for group in self.parameters.values()])[:-1])
         return {
             name: part.reshape(group.shape + part.shape[1:])
@@ -146,14 +148,14 @@ class Model(Function):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrainableModel(Model):
-    """A model that users can choose: it starts at random, grows, and is stored in a solution."""
+    """A model that users can choose by name. It can start at random, be enlarged, and be stored in a solution."""
 
     is_sum_of_products: ClassVar[bool] = False
-    """If so it has a rank and degrees, and `computing` gives it a start."""
+    """If true, the model has a rank and degrees, and `computing` builds it from a polynomial."""
 
     @classmethod
     def start(cls, domain: Box, rank: int | None, degree: int | None, rng: np.random.Generator) -> Self:
-        """At random, on a box with the margin that a circuit needs."""
+        """Return a random model on `domain`, widened by the margin that a circuit needs."""
         degrees = (degree or 4,) * len(domain)
         return cls.random(domain.scaled(circuit_margins(degrees)), Shape(rank or 2, degrees), rng).coupled()
 
@@ -163,13 +165,14 @@ class TrainableModel(Model):
         raise NotImplementedError
 
     def coupled(self, couplings: Iterable[Coupling] | None = None) -> Self:
-        """If it `has_layer`: a copy whose layer has these gates, or the default ones, with every angle at zero."""
+        """Return a copy whose entangling layer has these gates, or the default ones, with every angle at zero. A model
+        with no layer is returned unchanged."""
         return self
 
     @classmethod
     @abstractmethod
     def random(cls, box: Box, shape: Shape, rng: np.random.Generator) -> Self:
-        """A start whose output is of order one at most."""
+        """Return a model with random parameters, whose output is at most of order one."""
 
     @abstractmethod
     def grown(self, shape: Shape, rng: np.random.Generator, disturbance: float) -> Self:
@@ -183,7 +186,7 @@ def axis_tables(
     highest = np.max(orders, axis=0)
 
     def table(x: Array, degree: int, derivatives: int) -> Array:
-        # Simulated paths all share their time.
+        # Evaluate the basis once if all points share this coordinate, as simulated paths share their time.
         if len(x) > 1 and (x == x[0]).all():
             return np.repeat(basis(x[:1], degree, derivatives), len(x), axis=-1)
         return basis(np.ascontiguousarray(x), degree, derivatives)
@@ -192,8 +195,9 @@ def axis_tables(
 
 
 def circuit_margins(degrees: tuple[int, ...]) -> Array:
-    """How much wider than the solving box a circuit's is.
+    """Return, for each input, the factor by which a circuit's box is wider than the box that is solved on.
 
-    Its ends have no derivative, so they must lie outside; but a polynomial of degree L explodes past 1/L^2.
+    A circuit has no derivative at the ends of its box, so those must lie outside the solver's box. The margin is small
+    because a polynomial of degree L grows rapidly once it is more than about 1/L^2 outside its interval.
     """
     return 1 + 1 / np.maximum(np.square(degrees), 20)

@@ -1,4 +1,4 @@
-"""The two circuit models, evaluated from their angles without a state vector."""
+"""The paper's two circuit models, evaluated from their angles without a state vector."""
 
 import math
 from abc import abstractmethod
@@ -28,7 +28,8 @@ _MOST_JOINT_PRODUCTS = 128
 
 
 def register_spectrum(short: Array, long: Array) -> Array:
-    """The coefficients (states, rows, 2L + 1) in `fourier_table` of the amplitudes of a register with these chains."""
+    """Return the amplitudes of a register with these chains, as coefficients in the basis of `fourier_table`: shape
+    (states, rows, 2L + 1)."""
     angles, transform = fourier_transform(short.shape[1])
     return namespace(short).concatenate([amplitudes(phases, angles) for phases in (short, long)]) / 2 @ transform[None]
 
@@ -58,20 +59,21 @@ class CircuitFunction(Function):
         return self.parameters["weights"]
 
     def in_layout(self, layout: str, resets: bool | None = None) -> "CircuitFunction":
-        """The same function, in a form that has this layout. The paper's circuits need no `resets`."""
+        """Return the same function in a form that supports this layout. The paper's circuits ignore `resets`."""
         return self
 
     def circuit(self, layout: str) -> Circuit:
-        """The gates, as a function of the unit inputs u."""
+        """Return the circuit, whose variables are the inputs u in [-1, 1]."""
         circuit = self._construct(choose("layout", layout, WHOLE_LAYOUTS))
         return replace(circuit, scale=self.scale * circuit.scale, shift=self.shift, fast_path=self._expectations)
 
     def free_circuit(self, layout: str, *, in_cnots: bool) -> Circuit:
-        """As `circuit`, with its trained angles left free."""
+        """Return the circuit as `circuit` does, but with its trained angles left as free parameters."""
         raise InputError("free_phases: this circuit is too large to have them. Solve with a fixed rank and degree.")
 
     def circuits_at(self, point: Array, layout: str) -> list[Circuit]:
-        """At one point of its box: the one of the layout 'fused', or those of 'split', the heaviest first."""
+        """Return the circuits at one point of the box: a single one in the layout 'fused', or all those of the layout
+        'split', in order of decreasing magnitude of weight."""
         angles, total = np.arccos(self.box.to_unit(point).clip(-1, 1))[None], float(np.abs(self.weights).sum())
 
         def circuit(gates: list[Gate], wires: list[str], place: int, **fields: Any) -> Circuit:
@@ -117,7 +119,7 @@ class InspiredModel(CircuitFunction, TrainableModel):
     is_sum_of_products = True
 
     normalised: bool = False
-    """Whether the weights act as |w|/sum |w|, so that the output is <Z> itself."""
+    """Whether the weights are normalised to |w| / sum |w|, so that the output is <Z> itself."""
 
     @property
     def weights(self) -> Array:
@@ -125,7 +127,8 @@ class InspiredModel(CircuitFunction, TrainableModel):
         return abs(given) / abs(given).sum() if self.normalised else given
 
     def to_given_weights(self, slopes: Array) -> Array:
-        """From slopes in `weights`, along the first axis, to slopes in the group of that name."""
+        """Apply the chain rule along the first axis, from derivatives in the normalised `weights` to derivatives in the
+        raw parameters of the group 'weights'."""
         if not self.normalised:
             return slopes
         given = self.parameters["weights"]
@@ -141,7 +144,7 @@ class InspiredModel(CircuitFunction, TrainableModel):
 
     @classmethod
     def from_polynomial(cls, box: Box, polynomial: TensorPolynomial) -> Self:
-        """The circuit whose output is the polynomial, with every z real."""
+        """Return the model whose output is the polynomial, by phase synthesis. Every z is then real."""
         polynomial = polynomial.with_degrees([max(degree, 1) for degree in polynomial.degrees])
         parameters, weights = {}, np.ones(polynomial.rank)
         for axis, factor in enumerate(polynomial.factors):
@@ -158,7 +161,7 @@ class InspiredModel(CircuitFunction, TrainableModel):
         return cls(box=box, parameters=parameters | {"weights": np.full(shape.rank, 1 / shape.rank)})
 
     def grown(self, shape: Shape, rng: np.random.Generator, disturbance: float) -> Self:
-        """Degrees rise in steps of two, the only ones that keep the function."""
+        """Return a larger model. Degrees rise in steps of two, as only those leave the function unchanged."""
         steps = [(new - old) // 2 for new, old in zip(shape.degrees, self.shape.degrees, strict=True)]
         groups = {
             f"{chain}_{axis}": lengthened(self.parameters[f"{chain}_{axis}"], pairs)
@@ -183,7 +186,7 @@ class InspiredModel(CircuitFunction, TrainableModel):
         return tensor_circuit(self.weights, registers, layer=self._layer, layout=layout)
 
     def free_circuit(self, layout: str, *, in_cnots: bool) -> Circuit:
-        """The phases are the entries of all its groups but `weights`, in their order."""
+        """Return the circuit with free phases. They are the entries of every group except `weights`, in order."""
         sizes = {name: group.size for name, group in self.parameters.items()}
         is_phase = np.repeat([name != "weights" for name in sizes], list(sizes.values()))
 
@@ -204,7 +207,7 @@ class InspiredModel(CircuitFunction, TrainableModel):
 
     @property
     def _links(self) -> dict[Link, Array]:
-        """The entangling layer, as a table of phases over the states of each linked set of registers."""
+        """The entangling layer, as a table for each linked set of registers, with an entry for each of their states."""
         return {}
 
     def _is_linked(self, axis: int) -> bool:
@@ -212,7 +215,7 @@ class InspiredModel(CircuitFunction, TrainableModel):
 
     @cached_property
     def _spectra(self) -> list[Array]:
-        """For each register, the coefficients (states, rank, 2L + 1) of its amplitudes in `fourier_table`."""
+        """Each register's amplitudes, as coefficients (states, rank, 2L + 1) in the basis of `fourier_table`."""
         spectra = [register_spectrum(*self.chains(axis)) for axis in range(len(self.box))]
         return [each if self._is_linked(axis) else each.sum(axis=0, keepdims=True) for axis, each in enumerate(spectra)]
 
@@ -230,7 +233,7 @@ class InspiredModel(CircuitFunction, TrainableModel):
         nodes = []
         for axis, (spectrum, table) in enumerate(zip(self._spectra, tables, strict=True)):
             if isinstance(spectrum, np.ndarray):
-                # Filling both parts in place spares two passes over the points.
+                # Filling the real and imaginary parts in place saves two passes over the points.
                 node = np.empty((len(table), *spectrum.shape[:2], table.shape[-1]), complex)
                 node.real, node.imag = (part.copy() @ table[:, None] for part in (spectrum.real, spectrum.imag))
             else:
@@ -239,9 +242,9 @@ class InspiredModel(CircuitFunction, TrainableModel):
         return nodes
 
     def tables_for_tracing(self, tables: Tables, orders: Orders) -> Tables:
-        """For a small circuit, one table (orders, N, products) of every product of the inputs' basis functions.
+        """For a small circuit, return one table (orders, N, products) of all products of the inputs' basis functions.
 
-        The complex contraction is then done once for all points, on coefficients.
+        The complex contraction is then done once, on the coefficients, and not at every point.
         """
         if math.prod(table.shape[1] for table in tables) > _MOST_JOINT_PRODUCTS:
             return tables
@@ -258,7 +261,10 @@ class InspiredModel(CircuitFunction, TrainableModel):
 
     @cached_property
     def _real_spectra(self) -> list[Array] | None:
-        """If every z is real, as after synthesis. Tiny imaginary parts vanish, as they enter only in pairs."""
+        """The real parts of the spectra if every z is real, as it is after phase synthesis, and otherwise None.
+
+        Tiny imaginary parts can be dropped, as they enter the real output only in products of two.
+        """
         is_plain = not self._links and all(isinstance(each, np.ndarray) for each in self._spectra)
         if is_plain and all(np.abs(each.imag).max() < 1e-11 for each in self._spectra):
             return [each[0].real.copy() for each in self._spectra]
@@ -282,7 +288,8 @@ class InspiredModel(CircuitFunction, TrainableModel):
         terms, of_nodes, of_links = plan.environments(self._nodes(tables), list(self._links.values()), slopes)
         groups = {"weights": self.to_given_weights(terms.real)}
         for axis, (environment, table) in enumerate(zip(of_nodes, tables, strict=True)):
-            # The gradient in the spectrum, (states, rank, 2L + 1, points), carried to the phases.
+            # Form the gradient in the spectrum, (states, rank, 2L + 1, points), and then apply the chain rule to get
+            # the gradient in the phases.
             weighted = {k: rest * self.weights[:, None] for k, rest in environment.items()}
             real, imaginary = (
                 np.asarray(sum(part(rest)[..., None, :] * table[k] for k, rest in weighted.items()))
@@ -344,6 +351,6 @@ class EntangledModel(InspiredModel):
         for link, gates in group_by_link(self.couplings).items():
             summed = (environments[link] * self.weights[:, None]).sum(axis=-2)
             for k in gates:
-                # A rotation's derivative is half the rotation turned by pi.
+                # The derivative of a rotation in its angle a is half the rotation by a + pi.
                 groups[f"coupling_{k}"] = np.tensordot(self._table(link, gates, k), summed, len(link)).real / 2
         return groups

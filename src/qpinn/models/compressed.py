@@ -1,6 +1,6 @@
-"""The two forms of a function that is not a few products: a sparse Chebyshev series, and a tensor train.
+"""Two compressed forms for a function that has no low rank: a sparse Chebyshev series, and a tensor train.
 
-Their circuits have a scale that does not double with each input. They are compiled from coefficients, and not trained.
+The scale of their circuits does not double with each input. They are compiled from coefficients, and not trained.
 """
 
 from abc import abstractmethod
@@ -23,18 +23,19 @@ from qpinn.models.shared import SharedCircuit, SharedFactors
 from qpinn.polynomials.chebyshev import cosine_table
 from qpinn.polynomials.train import TensorTrain
 
-# Of a train, when it is expanded for the paper's layouts.
+# The most terms that a tensor train may have when it is expanded into a sum of products, for any layout but 'compact'.
 _MOST_TERMS = 2**18
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Compressed(CircuitFunction):
-    """Its own circuit is the layout 'compact'. The others are those of its terms as a sum of products."""
+    """A function with a circuit construction of its own, which serves as the layout 'compact'. For the other layouts it
+    is expanded into a sum of products."""
 
     name = "inspired"
 
     resets: bool | None = None
-    """By default, qubits are reset and used again only if there would be too many to simulate."""
+    """Whether qubits are reset and reused. If None, only when there would otherwise be too many to simulate."""
 
     @abstractmethod
     def _qubits(self, *, resets: bool) -> int: ...
@@ -81,7 +82,8 @@ class SeriesCounterpart(SharedFactors):
 
     @classmethod
     def of(cls, box: Box, terms: Array, weights: Array) -> Self:
-        """The constant term is added classically, as it would cost shots."""
+        """Return the series with these terms. The constant term goes into `shift`, as in a circuit it would add to the
+        scale, and so to the shots."""
         is_constant = ~terms.any(axis=1) & (len(terms) > 1)
         shift, weights = float(weights[is_constant].sum()), weights[~is_constant]
         return cls(box=box, terms=terms[~is_constant], parameters={"weights": weights}, shift=shift)
@@ -103,7 +105,8 @@ class SeriesCounterpart(SharedFactors):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SeriesCircuit(SeriesCounterpart, _Compressed):
-    """Its rotations are whole multiples of the inputs' angles, so the weights are all that it has to store."""
+    """The circuit of a sparse series. Its rotations are whole multiples of the inputs' angles, so the weights are its
+    only parameters."""
 
     name = "inspired"
     description = "the quantum circuit of a sparse Chebyshev series, evaluated exactly from its angles"
@@ -120,7 +123,7 @@ class SeriesCircuit(SeriesCounterpart, _Compressed):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrainCounterpart(Function):
-    """The group `core_j` holds the coefficients of core j. Its rank is its largest bond."""
+    """A tensor train. The group `core_j` holds the coefficients of core j, and the rank is the largest bond."""
 
     name, format = "counterpart", "tensor_train"
     description = "a tensor train of polynomials, the circuit's classical counterpart"
@@ -134,7 +137,7 @@ class TrainCounterpart(Function):
 
     @cached_property
     def train(self) -> TensorTrain:
-        """On the unit box."""
+        """The tensor train, as a function on the unit box."""
         return TensorTrain(Box.unit(len(self.box)), [self.parameters[f"core_{axis}"] for axis in range(len(self.box))])
 
     @property
@@ -150,10 +153,11 @@ class TrainCounterpart(Function):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrainCircuit(TrainCounterpart, _Compressed):
-    """The groups `weights_j`, `left_j`, `singular_j` and `right_j` are the parts of the `EncodedCore` of input j.
+    """The circuit of a tensor train. The groups `weights_j`, `left_j`, `singular_j` and `right_j` are the parts of the
+    `EncodedCore` of input j.
 
-    `bonds` are the train's own, which its registers round up to powers of two. A term of its series that is below
-    `negligible` is left out of the paper's layouts.
+    `bonds` are the train's bond dimensions, before the registers round them up to powers of two. When the train is
+    expanded into a sum of products, terms below `negligible` are dropped.
     """
 
     name = "inspired"
@@ -176,7 +180,7 @@ class TrainCircuit(TrainCounterpart, _Compressed):
         cores = []
         for axis in range(len(self.box)):
             weights, left, singular, right = (self.parameters[f"{name}_{axis}"] for name in EncodedCore._fields)
-            # A bond of 1 has no angles, and a file keeps no shape for those.
+            # With a bond of 1, `left` and `right` are empty, and a saved file does not keep an empty array's shape.
             shape = len(weights), singular.shape[1] - 1, singular.shape[1] // 2
             cores.append(EncodedCore(weights, left.reshape(shape), singular, right.reshape(shape)))
         return cores
@@ -190,7 +194,7 @@ class TrainCircuit(TrainCounterpart, _Compressed):
 
     @property
     def weights(self) -> Array:
-        """The whole train is one term."""
+        """A single weight, the scale of the train's circuit, as the whole train counts as one term."""
         return np.prod([core.weights.sum() for core in self._cores], keepdims=True)
 
     def _qubits(self, *, resets: bool) -> int:

@@ -31,7 +31,7 @@ class CounterpartModel(TrainableModel):
     @classmethod
     def random(cls, box: Box, shape: Shape, rng: np.random.Generator) -> Self:
         factors = [rng.normal(size=(shape.rank, n + 1)) * 0.5 ** np.arange(1, n + 2) for n in shape.degrees]
-        # Factors near a constant keep a product of many from vanishing.
+        # Give the later factors a constant term of 1, so that a product of many factors does not vanish.
         for factor in factors[1:]:
             factor[:, 0] = 1
         factors[0] /= shape.rank

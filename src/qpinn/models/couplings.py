@@ -1,4 +1,4 @@
-"""The gates of the entangling layer, and the layer as tables over the registers' states."""
+"""Parse the gates of the entangling layer, and tabulate the layer's effect on each state of the registers."""
 
 from collections.abc import Iterable, Sequence
 from itertools import product
@@ -20,7 +20,10 @@ class Coupling(NamedTuple):
 
 
 def default_couplings(inputs: int) -> list[Coupling]:
-    """Both qubits of the first input, usually time, with both qubits of every other; one input pairs its own two."""
+    """Return ZZ couplings between both qubits of the first input, usually time, and both qubits of every other.
+
+    With a single input, its own two qubits are coupled.
+    """
     return [Coupling((first, other)) for other in range(2, 2 * inputs) for first in (0, 1)] or [Coupling((0, 1))]
 
 
@@ -40,7 +43,7 @@ def parse_couplings(texts: Iterable[str], inputs: Sequence[str]) -> list[Couplin
         if not gates:
             raise InputError(f"coupling {quoted(text)}: a qubit cannot be coupled with itself. Name different ones.")
         couplings |= {Coupling(tuple(q for q, _ in gate), "".join(p for _, p in gate)): None for gate in gates}
-    # Planning the contraction refuses a graph that is too dense, before any solving.
+    # Plan the contraction now, so that a coupling graph that is too dense is refused before any solving.
     network(tuple(group_by_link(list(couplings))), (order_of(len(inputs)),))
     return list(couplings)
 
@@ -55,9 +58,11 @@ def _qubits(side: str, inputs: Sequence[str], text: str) -> list[int]:
 
 
 def group_by_link(couplings: Sequence[Coupling]) -> dict[Link, list[int]]:
-    """The gates that share one table, by the registers that the table covers.
+    """Group the gates into links, and return each link's gate indices. A link is the set of registers that one table
+    covers.
 
-    Diagonal gates commute, so each set of registers has its own small table. Otherwise all share one.
+    Diagonal gates commute, so each set of coupled registers can have its own small table. If any gate is not diagonal,
+    all gates share one table.
     """
     links = [tuple(sorted({qubit // 2 for qubit in coupling.qubits})) for coupling in couplings]
     if any(set(coupling.paulis) != {"z"} for coupling in couplings):
@@ -66,7 +71,8 @@ def group_by_link(couplings: Sequence[Coupling]) -> dict[Link, list[int]]:
 
 
 def link_table(link: Link, couplings: Sequence[Coupling], angles: Sequence[Any]) -> Array:
-    """<+|layer|s> / <+|s> for each state s, numbered 2 * selector + signal, of the linked registers."""
+    """Return <+|layer|s> / <+|s> for each state s of the linked registers. A register's state is numbered 2 * selector
+    + signal."""
     xp = namespace(angles[0])
     state = xp.ones((2, 2) * len(link), complex)
     for coupling, angle in zip(reversed(couplings), reversed(angles), strict=True):

@@ -1,4 +1,4 @@
-"""All the runs on a backend that some derivatives need. Each distinct circuit is sent once."""
+"""Plan and run the circuits from which a backend estimates a model's derivatives. Each distinct one is sent once."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,15 +15,18 @@ from qpinn.errors import InputError
 from qpinn.models.circuit import CircuitFunction
 from qpinn.models.variational import VariationalModel
 
-# With shots, a split layout of more circuits than this is sampled.
+# With shots, a split layout that has more circuits than this is sampled, and not summed in full.
 _MOST_WITH_SHOTS = 4096
 _ANGLES_AT_ONCE = 4_000_000
 _LEAST_SHOTS = 32
 
 
 class LinearOutputs(NamedTuple):
-    """Some outputs are their `shifts`, plus `weights` (outputs, runs) times the model's scaled core at `angles` (runs,
-    inputs). `places` are theirs among all outputs."""
+    """Outputs that are linear in a circuit's values: `shifts + weights @ values`.
+
+    The values are those of the model's scaled core at each row of `angles` (runs, inputs), and `weights` has the shape
+    (outputs, runs). `places` are the indices of these outputs among all those of the experiment.
+    """
 
     model: CircuitFunction
     angles: Array
@@ -33,7 +36,7 @@ class LinearOutputs(NamedTuple):
 
 
 def points_at_once(model: CircuitFunction, backend: Backend) -> int:
-    """So that their circuits' angles fit in memory."""
+    """Return how many points can be measured at once, so that their circuits' angles fit in memory."""
     if isinstance(model, VariationalModel):
         # A second derivative shifts each pair of encodings both ways.
         size = len(model.template.angles) * (1 + 2 * len(model.template.encodings)) ** 2
@@ -48,7 +51,7 @@ def points_at_once(model: CircuitFunction, backend: Backend) -> int:
 
 
 class _Batch:
-    """One model's distinct runs. `matrix` turns their <Z> into outputs."""
+    """The distinct runs of one model. `matrix` maps their <Z> to the outputs."""
 
     def __init__(self, model: CircuitFunction, wanted: Sequence[LinearOutputs], outputs: int, backend: Backend) -> None:
         angles, places = distinct_rows(np.concatenate([each.angles for each in wanted]))
@@ -64,14 +67,18 @@ class _Batch:
         self._is_mitigated = backend.mitigate
 
     def slopes(self, outputs: Array) -> "scipy.sparse.csr_array":
-        """Of the outputs, which this batch makes about so large, in each run's error. References come last."""
+        """Return the derivative of each output in each run's <Z>, with any two reference runs last.
+
+        `outputs` is roughly this batch's contribution to the outputs, which the references' derivatives depend on.
+        """
         if not self._is_mitigated:
             return self.matrix
         ends = -(self.matrix.sum(axis=1)[:, None] + outputs[:, None] * [1, -1]) / 2
         return scipy.sparse.hstack([self.matrix, ends], "csr")
 
     def read(self, means: Array, variances: Array) -> Array:
-        """Its part of the outputs. `variances` then holds those of the runs, as corrected."""
+        """Return this batch's contribution to the outputs, after any mitigation. Set `self.variances` to the runs'
+        variances, rescaled by the mitigation."""
         self.variances = variances
         if self._is_mitigated:
             scale, offset = (means[-2] - means[-1]) / 2, (means[-2] + means[-1]) / 2
@@ -85,7 +92,8 @@ class _Batch:
         return np.asarray(self.matrix @ means)
 
     def draws(self) -> Array | None:
-        """If circuits were sampled: each one's departure (outputs, draws) from their mean part in the outputs."""
+        """Return each sampled circuit's contribution to the outputs less the mean contribution: shape (outputs, draws).
+        Return None if the circuits were not sampled."""
         if not self._is_sampled:
             return None
         parts = self._rule @ (self._means[self._places].reshape(-1, len(self._weights)) * self._weights)
@@ -93,8 +101,10 @@ class _Batch:
 
 
 def _expanded(model: CircuitFunction, angles: Array, backend: Backend) -> tuple[Runs, Array, bool]:
-    """The runs for rows of input angles; the weights with which each row's add up to the core; and if they are
-    drawn."""
+    """Expand rows of input angles into runs in the backend's layout.
+
+    Return the runs, the weights that sum one row's runs to the model's core, and whether the runs were sampled.
+    """
     if isinstance(model, VariationalModel) and backend.mitigate:
         raise InputError(f"mitigate: the model '{model.name}' has no reference circuits. Leave it out.")
     if backend.layout == "split":
@@ -102,11 +112,11 @@ def _expanded(model: CircuitFunction, angles: Array, backend: Backend) -> tuple[
         split = Split(model.products()) if is_exact else Split(model.products(), _MOST_WITH_SHOTS, backend._rng)
         runs = Runs.of(*split.gates(angles))
         if len(runs.circuit.gates) == 3 * runs.circuit.qubits:
-            # With no layer, this is only a product of cosines.
+            # With no entangling layer, the circuit's <Z> is just a product of cosines.
             runs = runs._replace(circuit=replace(runs.circuit, fast_path=lambda rows: np.cos(rows).prod(axis=1)))
         return runs, split.weights, split.is_sampled
     total = np.abs(model.weights).sum(keepdims=True)
-    # Without noise, fusing changes nothing, and the chains need no state vector.
+    # On the exact backend without mitigation, fusing changes nothing, so run the chains, which need no state vector.
     if backend.layout == "fused" and (backend.mitigate or type(backend) is not ExactBackend):
         return Runs.of(*fused_gates(model.products(), angles)), total, False
     circuit = model.circuit("paper" if backend.layout == "paper" else "compact")
@@ -114,7 +124,7 @@ def _expanded(model: CircuitFunction, angles: Array, backend: Backend) -> tuple[
 
 
 class Experiment:
-    """It gives so many `outputs`."""
+    """A set of runs on a backend, which estimates a vector of `outputs` numbers as `wanted` describes them."""
 
     def __init__(self, backend: Backend, wanted: Sequence[LinearOutputs], outputs: int) -> None:
         self._backend, self._shifts = backend, np.zeros(outputs)
@@ -136,8 +146,12 @@ class Experiment:
         *,
         unbiased: bool = False,
     ) -> Array:
-        """The outputs. To share the shots, it takes the slopes (answers, outputs) of what matters in them, and about
-        what they will be. Variances that are `unbiased` may be zero, so they do not suit an error bar."""
+        """Run the circuits, and return the outputs.
+
+        Two arguments guide how the shots are shared among the runs. `sensitivities` (answers, outputs) holds the
+        derivatives of the final answers in the outputs, and `expected` holds the outputs' approximate values. With
+        `unbiased`, the estimated variances are unbiased but may be zero, so they do not suit an error bar.
+        """
         backend, batches = self._backend, self._batches
         counts = np.cumsum([len(batch.rows) for batch in batches])
         shots = None if backend.shots is None else np.full(counts[-1], backend.shots)
@@ -156,7 +170,10 @@ class Experiment:
         return np.asarray(self._shifts + sum(self._parts))
 
     def covariance(self, size: int) -> Array:
-        """After a run, of outputs that are `size` groups of one for each point: shape (points, size, size)."""
+        """Return the covariance of the outputs at each point, after `run`: shape (points, size, size).
+
+        The outputs must be ordered as `size` groups, each with one output for every point.
+        """
         count, batches = len(self._shifts) // size, self._batches
         slopes = scipy.sparse.hstack(
             [batch.slopes(part) for batch, part in zip(batches, self._parts, strict=True)], "csr"
@@ -171,10 +188,10 @@ class Experiment:
 
 
 def share_shots(influences: Array, mean: int, most: int) -> Array:
-    """In proportion to each run's influence, which makes the sum of the answers' variances least.
+    """Return each run's shots, in proportion to its influence. This minimises the sum of the answers' variances.
 
-    Counts are the mean times a power of two, as the runs of one job must share theirs. That costs about 2% of the
-    error.
+    Each count is `mean` times a power of two, as all runs in one job must have the same count. That rounding raises the
+    error by about 2%.
     """
     influences, least = np.nan_to_num(influences, posinf=0), min(mean, _LEAST_SHOTS)
     if not influences.any():
@@ -184,6 +201,6 @@ def share_shots(influences: Array, mean: int, most: int) -> Array:
     def counts(lift: float) -> Array:
         return np.floor(mean * np.exp2(np.floor(levels + lift))).clip(least, most)
 
-    # The highest that keeps to the budget.
+    # Take the largest lift for which the total of the shots stays within the budget.
     lift = next(each for each in (*np.linspace(1, -1, 33), -np.inf) if counts(each).sum() <= mean * len(levels))
     return counts(lift).astype(np.int64)

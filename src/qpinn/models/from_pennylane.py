@@ -1,4 +1,4 @@
-"""A PennyLane circuit as a `Template`."""
+"""Convert a PennyLane circuit into a `Template`."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -13,7 +13,8 @@ from qpinn.extras import extra
 from qpinn.formulas.tracing import UnsupportedError, traced_formulas
 from qpinn.models.template import Template, input_names, parameter_names
 
-# A phase shift is Rz but for a global phase. So is no gate at all, once every control has been decomposed.
+# Global phases can be ignored once every control has been decomposed. A PhaseShift is then an Rz, and a GlobalPhase is
+# no gate at all.
 _NAMES = {"RX": "rx", "RY": "ry", "RZ": "rz", "PhaseShift": "rz", "Hadamard": "h", "CNOT": "cx"}
 _IDLE = {"GlobalPhase", "Identity", "Barrier", "Snapshot", "WireCut"}
 _EXACT_DEVICES = "default.qubit", "lightning."
@@ -21,7 +22,7 @@ _AS_A_FUNCTION = "To train it as a plain JAX function, with no gates counted, gi
 
 
 def tape_of(function: Callable[..., Any], *arguments: Any) -> Any:
-    """What a quantum function or a QNode does. Any other function gives a tape with no measurement."""
+    """Return the tape of a quantum function or a QNode. Any other function gives a tape with no measurement."""
     qml = extra("pennylane")
     if isinstance(function, qml.QNode):
         device = function.device
@@ -35,7 +36,8 @@ def tape_of(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def read_circuit(tape_at: Callable[[Any, Any], Any], inputs: int, parameters: int) -> tuple[Template, float]:
-    """From the tape of any inputs and parameters. The number is its observable's multiple of the identity."""
+    """Return the circuit's template, and the coefficient of the identity in its observable. `tape_at` gives the tape
+    for any inputs and parameters."""
     tapes, operations = [], list[Any]()
 
     def angles(*arguments: Any) -> list[Any]:
@@ -77,7 +79,8 @@ def _decomposed(operations: Iterable[Any]) -> Iterator[Any]:
 
 
 def _controlled(operation: Any) -> Iterator[Any]:
-    """PennyLane decomposes such a gate by its matrix, which a free angle does not have."""
+    """Decompose a controlled gate whose angle is being traced. PennyLane's own decomposition needs the gate's matrix,
+    which is not known for such an angle."""
     qml, base = extra("pennylane"), operation.base
     wires, values = [*operation.control_wires, *base.wires], list(map(int, operation.control_values))
     if base.name == "GlobalPhase":

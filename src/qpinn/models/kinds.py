@@ -1,4 +1,4 @@
-"""Every model that a user can name or bring."""
+"""The kinds of model that a user can choose: those with a name, and the user's own ansatz."""
 
 from typing import Any, Protocol
 
@@ -12,7 +12,7 @@ from qpinn.models.rivals import DQCModel, FourierModel
 
 
 class ModelKind(Protocol):
-    """A model's class, or a user's ansatz."""
+    """Anything that can start a model: a model's class, or a user's ansatz."""
 
     @property
     def name(self) -> str: ...
@@ -25,17 +25,17 @@ KINDS: dict[str, ModelKind] = {**MODELS, **RIVALS}
 
 
 def is_ansatz(model: Any) -> bool:
-    """Without importing its class, which imports JAX."""
+    """Whether the model is an `Ansatz`. It checks the class's name, as importing the class would import JAX."""
     return type(model).__name__ == "Ansatz"
 
 
 def sized(kind: ModelKind, rank: Any, degree: Any) -> ModelKind:
-    """An ansatz has its own size, which cannot be set."""
+    """Return `kind`, after refusing a rank or a degree for an ansatz, whose size is fixed."""
     if is_ansatz(kind) and (rank or degree):
         raise InputError(f"rank and degree: the ansatz '{kind.name}' has neither. Leave them out.")
     return kind
 
 
 def kind_of(model: Any) -> ModelKind:
-    """From its name, or as it is."""
+    """Return the kind of model with this name. An ansatz is returned unchanged."""
     return model if is_ansatz(model) else KINDS[choose("model", model, KINDS)]

@@ -1,4 +1,4 @@
-"""A circuit's values and derivatives from runs on a backend alone, by parameter shifts."""
+"""Estimate a circuit's values and derivatives from runs on a backend alone, by parameter-shift rules."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
@@ -31,7 +31,7 @@ def require_circuit(model: Function, layout: str = "compact", resets: bool | Non
 
 
 class Measurement(ABC):
-    """The runs that give some derivatives at some points, for circuits of one shape."""
+    """The plan of runs that gives the derivatives `orders` at fixed points, for any circuit of one shape."""
 
     def __init__(self, model: CircuitFunction, points: Array, orders: Orders) -> None:
         self._unit, self._orders = model.box.to_unit(points).clip(-1, 1), orders
@@ -43,14 +43,15 @@ class Measurement(ABC):
 
     @abstractmethod
     def wanted(self, model: Any, places: Array) -> LinearOutputs:
-        """The derivatives, as the outputs of an experiment at these `places` (orders, N)."""
+        """Express the derivatives as outputs of an `Experiment`, at the indices `places` (orders, N)."""
 
     @abstractmethod
     def gradients(self, model: Any, backend: Backend, groups: Collection[str]) -> dict[str, Array]:
-        """The slope of `derivatives` in each parameter of these groups: the group's shape, then (orders, N)."""
+        """Return the derivative of `derivatives` in each parameter of these groups. Each array has its group's shape,
+        followed by (orders, N)."""
 
     def derivatives(self, models: Sequence[CircuitFunction], backend: Backend) -> Array:
-        """Shape (models, orders, N). They run together."""
+        """Return the derivatives of several models, measured in one experiment: shape (models, orders, N)."""
         places = self._places + self._places.size * np.arange(len(models))[:, None, None]
         wanted = [self.wanted(model, own) for model, own in zip(models, places, strict=True)]
         return Experiment(backend, wanted, places.size).run().reshape(places.shape)
@@ -62,10 +63,10 @@ class Measurement(ABC):
 
 
 class _OfGates(Measurement):
-    """Each gate that an input or a parameter turns is shifted in turn."""
+    """Measures a variational circuit, by shifting in turn each gate that depends on an input or a parameter."""
 
     def _outputs(self, model: VariationalModel, places: Array, gain: float, *parameters: str) -> LinearOutputs:
-        """The derivatives of gain * <observable>, and then in these parameters."""
+        """Express the derivatives of gain * <observable> as outputs, differentiated further in `parameters`."""
         inputs, count, angles, weights = input_names(len(model.box)), len(self._unit), [], []
         for order in self._orders:
             names = *np.repeat(inputs, order).tolist(), *parameters
@@ -88,7 +89,7 @@ class _OfGates(Measurement):
         return self._outputs(model, places, model.flat[-2])._replace(shifts=shifts)
 
     def gradients(self, model: VariationalModel, backend: Backend, groups: Collection[str]) -> dict[str, Array]:
-        """One parameter's circuits run at a time, as those of all might not fit in memory."""
+        """Run the circuits of one parameter at a time, as those of all parameters might not fit in memory."""
 
         def measured(gain: float, *parameters: str) -> Array:
             outputs = self._outputs(model, self._places, gain, *parameters)
@@ -109,8 +110,11 @@ class _OfGates(Measurement):
 
 
 class _OfChains(Measurement):
-    """An input enters L times, so the output is a trigonometric polynomial of degree L in phi = arccos u. Runs at
-    2L + 1 values of phi fix it, and with it every derivative along that input. A mixed derivative needs the grid.
+    """Measures a circuit of chains by trigonometric interpolation.
+
+    An input enters L times, so the output is a trigonometric polynomial of degree L in phi = arccos u. Runs at 2L + 1
+    values of phi determine it, and so every derivative in that input. A mixed derivative needs the tensor grid of those
+    values.
     """
 
     def __init__(self, model: CircuitFunction, points: Array, orders: Orders) -> None:
@@ -145,15 +149,18 @@ class _OfChains(Measurement):
         return LinearOutputs(model, self._angles.reshape(count * runs, -1), weights, places.ravel(), shifts)
 
     def gradients(self, model: InspiredModel, backend: Backend, groups: Collection[str]) -> dict[str, Array]:
-        """Under the test qubit's control, an angle a enters the output as A cos(a/2) + B sin(a/2) + C. Its slope is
-        therefore (f(a + pi) - f(a - pi))/4; the textbook rule, with shifts of pi/2, gives sqrt(2) times too much.
-        The output is linear in the weights, so shifting one up and down by the same amount is exact too.
+        """Shift each parameter up and down, and return the exact derivatives that the differences give.
+
+        Under the test qubit's control, an angle a enters the output as A cos(a/2) + B sin(a/2) + C. The derivative is
+        therefore (f(a + pi) - f(a - pi))/4; the textbook rule, with shifts of pi/2, gives sqrt(2) times too much. The
+        output is linear in the weights, so a central difference of any step is exact for them.
         """
         given, moved, divisors = model, [], []
         model = replace(given, normalised=False).with_parameters({"weights": given.weights})
         for name in groups:
             group = np.asarray(model.parameters[name])
-            # A shift that dwarfs the other weights would only add shot noise, and a tiny one would amplify it.
+            # Shift a weight by the sum of the weights' magnitudes. A much larger shift would only add shot noise, and
+            # dividing by a tiny one would amplify it.
             shift, divisor = (np.pi, 4.0) if name != "weights" else (size := np.abs(group).sum() or 1.0, 2 * size)
             for step in shift * np.eye(group.size).reshape(-1, *group.shape):
                 moved += [model.with_parameters({name: group + each}) for each in (step, -step)]

@@ -1,4 +1,5 @@
-"""The fully connected tanh network, with derivatives of any order carried forward through its layers."""
+"""A fully connected tanh network. Derivatives of any order are propagated forward through its layers as jets: dicts
+from each derivative's order to its values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,9 +21,10 @@ _UNITS_PER_RANK = 4
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MLPModel(TrainableModel):
-    """Layer k has the groups `matrix_k` (outputs, inputs) and `bias_k`; all but the last apply tanh.
+    """A multilayer perceptron. Layer k has the groups `matrix_k` (outputs, inputs) and `bias_k`, and every layer but
+    the last applies tanh.
 
-    It has no rank or degree. Where a `Shape` is asked for, each unit of rank stands for four units a layer.
+    It has no rank or degree. Where a `Shape` is needed, each unit of rank stands for four neurons in each hidden layer.
     """
 
     name = "mlp"
@@ -30,7 +32,7 @@ class MLPModel(TrainableModel):
 
     @classmethod
     def with_layers(cls, box: Box, widths: Sequence[int], rng: np.random.Generator) -> Self:
-        """Hidden layers of the given widths, started with Glorot's variance."""
+        """Return a random network with hidden layers of these widths, by Glorot's initialisation."""
         parameters = {}
         for layer, (inputs, outputs) in enumerate(pairwise([len(box), *widths, 1])):
             parameters[f"matrix_{layer}"] = rng.normal(size=(outputs, inputs)) * np.sqrt(2 / (inputs + outputs))
@@ -57,7 +59,7 @@ class MLPModel(TrainableModel):
         return np.ascontiguousarray(unit_points.T)
 
     def _forward(self, inputs: Array, orders: Orders) -> tuple[list[Jet], list[Jet]]:
-        """The jets that enter each layer, then the output's; and the jets of tanh' in each hidden layer."""
+        """Return the jets of each layer's input and of the output, and the jets of tanh' in each hidden layer."""
         needed = _with_lower_orders(orders)
         constant = {order: np.array(order, float)[:, None] * (sum(order) == 1) for order in needed}
         jets, tanh_slopes = [constant | {needed[0]: inputs}], []
@@ -115,7 +117,8 @@ def _added(order: Order, axis: int, count: int) -> Order:
 
 @cache
 def _splits(order: Order) -> list[tuple[int, Order, Order]]:
-    """The terms of Leibniz's rule: a binomial count and the two derivatives."""
+    """Return the terms of Leibniz's rule for this derivative, each as a binomial coefficient and the orders of the two
+    factors' derivatives."""
     return [
         (prod(map(comb, order, part)), part, tuple(whole - taken for whole, taken in zip(order, part, strict=True)))
         for part in product(*(range(count + 1) for count in order))

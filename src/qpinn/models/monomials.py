@@ -54,7 +54,7 @@ class MonomialCircuit(CircuitFunction):
         return Products(self.weights, [chains] * len(self.box), terms.reshape(len(self.exponents), -1))
 
     def _construct(self, layout: str) -> Circuit:
-        """This construction has no compact layout."""
+        """Return the circuit. This construction has no compact layout, so `layout` is ignored."""
         phases = [[self.parameters[f"power_{n}"] for n in exponents] for exponents in self.exponents]
         return sum_of_chain_products(self.weights, phases)
 

@@ -1,10 +1,11 @@
-"""Derivatives of a product of one-input factors, which may be linked in pairs.
+"""Contract a tensor network of one-input factors, which links may couple, and find its derivatives.
 
-The network computes sum_s prod_j node_j[s_j](x_j) prod_links link[s_i, s_j]. A node that no link touches has no
-state s, so without links this is a plain product. States are summed one at a time, fewest neighbours first, which
-costs time linear in the number of inputs when the links form a tree.
+The network computes sum_s prod_j node_j[s_j](x_j) prod_links link[s_i, s_j], where s_j is the state of register j. A
+node that no link touches has no state, so without links this is a plain product. The states are summed out one at a
+time, that with the fewest neighbours first (variable elimination). If the links form a tree, the time is linear in the
+number of inputs.
 
-Every array ends in the axes (rank, points), after one axis for each state that it carries, in ascending order.
+Every array has one axis for each state that it depends on, in ascending order, and then the axes (rank, points).
 """
 
 from collections.abc import Sequence
@@ -26,7 +27,7 @@ class _Tensor:
     states: tuple[int, ...]
 
     def share(self, order: Order) -> Order:
-        """The part of a derivative that falls on this tensor."""
+        """Return the part of a derivative's order that is in this tensor's inputs."""
         return tuple(count if axis in self.inputs else 0 for axis, count in enumerate(order))
 
 
@@ -47,7 +48,7 @@ class _Product:
 
 
 class Network:
-    """A plan of pairwise products for one set of links and derivatives."""
+    """The sequence of pairwise products that contracts the network, for one set of links and of derivatives."""
 
     def __init__(self, links: tuple[Link, ...], orders: Orders) -> None:
         self._orders = orders
@@ -97,14 +98,16 @@ class Network:
         return jets
 
     def contract(self, nodes: Sequence[Array], links: Sequence[Array] = ()) -> list[Array]:
-        """One (rank, points) array for each order. `nodes[j][k]` is the k-th derivative of factor j."""
+        """Return the network's derivatives, as one (rank, points) array for each order. `nodes[j][k]` is the k-th
+        derivative of factor j."""
         result = self._forward(nodes, links)[-1]
         return [result[order] for order in self._orders]
 
     def environments(
         self, nodes: Sequence[Array], links: Sequence[Array], slopes: Array
     ) -> tuple[Array, list[dict[int, Array]], list[Array]]:
-        """S = sum_k slopes[k] * contract()[k], and its derivative in each entry of each node and link."""
+        """Return S = sum_k slopes[k] * contract()[k], and its derivatives in the entries of each node and of each link
+        (their environments), by reverse-mode differentiation."""
         jets = self._forward(nodes, links)
         adjoints: list[Jet] = [{} for _ in jets]
         adjoints[-1] = {order: slope[None] for order, slope in zip(self._orders, slopes, strict=True)}

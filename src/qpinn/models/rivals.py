@@ -13,7 +13,8 @@ from qpinn.formulas.expressions import add, multiply
 from qpinn.models.template import Step, Template, input_names, parameter_names
 from qpinn.models.variational import OUTPUT, VariationalModel
 
-# A Chebyshev map has no derivative at 1, so Kyriienko et al. keep their input from 0 to this.
+# The largest input of the Chebyshev feature map. The map has no derivative at 1, so Kyriienko et al. keep their input
+# between 0 and this value.
 _LARGEST_INPUT = 0.9
 
 
@@ -31,7 +32,8 @@ class DQCModel(VariationalModel):
 
     @classmethod
     def start(cls, domain: Box, rank: int | None, degree: int | None, rng: np.random.Generator) -> Self:
-        """With `rank` qubits for each input, and `degree` layers. By default there are about six qubits in all."""
+        """Return a random model with `rank` qubits for each input and `degree` layers. By default it has about six
+        qubits in all."""
         template = _dqc(len(domain), rank or max(6 // len(domain), 1), degree or 5)
         angles = rng.uniform(-np.pi, np.pi, (degree or 5, template.qubits, 3))
         return cls(box=domain, parameters={"angles": angles, OUTPUT: np.array([1.0, 0])}, template=template)
@@ -68,11 +70,13 @@ class FourierModel(VariationalModel):
 
     @classmethod
     def start(cls, domain: Box, rank: int | None, degree: int | None, rng: np.random.Generator) -> Self:
-        """With `rank` qubits for each input, and `degree` uploads. By default there are at least two qubits in all."""
+        """Return a random model with `rank` qubits for each input and `degree` uploads. By default it has at least two
+        qubits in all."""
         template = _fourier(len(domain), rank or math.ceil(2 / len(domain)), degree or 4)
         angles = rng.uniform(-np.pi, np.pi, ((degree or 4) + 1, template.qubits, 3))
-        # The domain fills at most a third of a period, so the function need not be periodic on it. A random circuit's
-        # spectrum widens as the root of the uploads, which a lower frequency makes up for.
+        # With a frequency of at most 1, the domain fills at most a third of a period, so the function need not be
+        # periodic on it. A random circuit's spectrum widens as the square root of the number of uploads, so the
+        # starting frequency falls at that rate.
         frequencies = np.full(len(domain), min(2 * (len(domain) / len(template.encodings)) ** 0.5, 1.0))
         parameters = {"angles": angles, "frequencies": frequencies, OUTPUT: np.array([1.0, 0])}
         return cls(box=domain, parameters=parameters, template=template)

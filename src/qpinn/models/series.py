@@ -1,4 +1,4 @@
-"""A Chebyshev series on a sparse set of degrees: the model in which the solver finds its warm start."""
+"""A Chebyshev series on a sparse set of degrees. The solver fits this model to find its warm start."""
 
 import sys
 from collections.abc import Iterator
@@ -18,10 +18,10 @@ _CACHED_NUMBERS = 20_000
 
 
 class IndexSet:
-    """Multi-indices of degrees that, with any index, hold all lower ones.
+    """A downward-closed set of multi-indices of degrees: if it holds an index, it holds all lower ones.
 
-    They are grouped in fibres: runs along the longest axis, `main`, with the other degrees fixed. A fibre is
-    evaluated by one matrix product.
+    The indices are grouped into fibres. A fibre is a run of indices along the axis of highest degree, `main`, with the
+    other degrees fixed. It is evaluated by one matrix product.
     """
 
     def __init__(self, indices: Array) -> None:
@@ -37,9 +37,9 @@ class IndexSet:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SeriesModel(Model):
-    """sum_k coefficients[k] prod_j T_{indices[k, j]}(u_j).
+    """The series sum_k coefficients[k] prod_j T_{indices[k, j]}(u_j).
 
-    Being linear in its parameters, it lets Gauss-Newton converge in a few steps, with no poor local minima of its own.
+    It is linear in its parameters, so Gauss-Newton converges in a few steps, and the model adds no poor local minima.
     """
 
     name = "series"
@@ -70,9 +70,10 @@ class SeriesModel(Model):
         return dict(zip(map(tuple, self.support.indices.tolist()), self.coefficients.tolist(), strict=True))
 
     def with_candidates(self) -> tuple[Self, Array]:
-        """The same function with its support extended along each axis, and the rows of the new coefficients.
+        """Return the same function with its support extended along each axis, and the positions of the new
+        coefficients.
 
-        Each extension is of two degrees or more, to pass the zero coefficients of an odd or even function.
+        Each axis is extended by at least two degrees, to get past the zero coefficients of an odd or even function.
         """
         terms, indices = self._terms(), self.support.indices
         extensions = [
@@ -89,12 +90,14 @@ class SeriesModel(Model):
         return self.with_indices(np.array(list(candidates)))
 
     def with_indices(self, indices: Array) -> tuple[Self, Array]:
-        """The same function with these new indices and all below them, and the rows of these."""
+        """Return the same function with these indices and all lower ones added to its support, and the positions of
+        these indices in the new support."""
         larger, new = self.extended(indices, sys.maxsize), set(map(tuple, indices.tolist()))
         return larger, np.flatnonzero([index in new for index in larger._terms()])
 
     def extended(self, indices: Array, size: int) -> Self:
-        """The same function with these indices and all below them, taken in order until it has `size` in all."""
+        """Return the same function with these indices and all lower ones added to its support. They are added in order,
+        until the support has at least `size` indices."""
         terms = self._terms()
         for index in map(tuple, indices.tolist()):
             if len(terms) >= size:
@@ -107,14 +110,15 @@ class SeriesModel(Model):
         return self.from_terms(self.box, terms)
 
     def pruned(self, threshold: float) -> Self:
-        """Without the indices at and above which no coefficient exceeds `threshold`."""
+        """Return the series cut down to the coefficients that exceed `threshold`, and those at all lower indices."""
         constant = self.from_terms(self.box, {order_of(len(self.box)): 0.0})
         kept = constant.extended(self.support.indices[np.abs(self.coefficients) > threshold], self.size)
         terms = self._terms()
         return kept.with_parameters({"coefficients": np.array([terms[index] for index in kept._terms()])})
 
     def _tabulate(self, unit_points: Array, orders: Orders) -> Tables:
-        """The main axis's table, and for each order the fibres that it leaves nonzero, with their other factors."""
+        """Return the table of the main axis and, for each order, the fibres whose derivative is not zero, with the
+        product of their factors along the other axes."""
         main, fibres = self.support.main, self.support.fibres
         tables = axis_tables(cosine_table, unit_points, self.support.degrees, orders)
         others = [axis for axis in range(len(tables)) if axis != main]
@@ -148,7 +152,7 @@ class SeriesModel(Model):
         for order, slope, (live, product) in zip(orders, slopes, across, strict=True):
             environments[order[support.main]][live if len(live) < len(support.fibres) else ...] += slope * product
         rows, degrees = np.zeros((self.size, slopes.shape[1])), support.indices[:, support.main]
-        # A few rows at a time stay in the cache.
+        # Work on a few rows at a time, so that they stay in the cache.
         for start in range(0, self.size, step := 1 + _CACHED_NUMBERS // slopes.shape[1]):
             part = slice(start, start + step)
             for derivative, environment in environments.items():

@@ -1,7 +1,7 @@
-"""Sums of very many products, whose terms draw on a few factors for each input.
+"""Sums of very many products, whose terms share a few factors for each input.
 
-This is the form of a function that has no low rank: sum_k weights[k] prod_j factor_j[terms[k, j]](u_j). It is compiled
-from coefficients, and too large to train.
+A function that has no low rank takes this form: sum_k weights[k] prod_j factor_j[terms[k, j]](u_j). It is compiled from
+coefficients, and is too large to train.
 """
 
 from abc import abstractmethod
@@ -26,7 +26,8 @@ from qpinn.polynomials.indices import SparseTensor
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SharedFactors(Function):
     terms: Array = field(repr=False)
-    """Shape (rank, inputs), or one string of numbers for each term."""
+    """The index of each term's factor in each input: shape (rank, inputs). It may be given as stored, with one string
+    of numbers for each term."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.terms, np.ndarray):

@@ -10,14 +10,15 @@ from qpinn.formulas.program import Program
 from qpinn.models.template import Template
 
 Shifts = tuple[tuple[int, int], ...]
-"""The places of some angles, each with the quarter turns that are added to it."""
+"""The shifts of one run: pairs of an angle's index and the number of quarter turns added to that angle."""
 
 
 @lru_cache(maxsize=4096)
 def _rule(template: Template, names: tuple[str, ...]) -> dict[Shifts, Node]:
-    """The derivative in these names, as a formula for the factor on each shifted circuit's expectation.
+    """Return the derivative in these variables as a sum over shifted circuits: for each set of shifts, a formula for
+    the coefficient of that circuit's expectation.
 
-    The slope in one angle is half the difference between its shifts by pi/2 and by -pi/2.
+    The derivative in one angle is half the difference between the expectations with it shifted by pi/2 and by -pi/2.
     """
     if not names:
         return {(): 1.0}
@@ -36,8 +37,8 @@ def _rule(template: Template, names: tuple[str, ...]) -> dict[Shifts, Node]:
 
 
 def shifted_runs(template: Template, names: tuple[str, ...], inputs: Array, parameters: Array) -> tuple[Array, Array]:
-    """For the derivative in these names at inputs (N, count): the angles (N, runs, angles) to run, and the factors
-    (N, runs) on the results."""
+    """Return the angles (N, runs, angles) to run, and the coefficients (N, runs) of their results, that give the
+    derivative in the variables `names` at `inputs` (N, count)."""
     rule, named = _rule(template, names), template.named(inputs.T, parameters)
     turns = np.zeros((len(rule), len(template.angles)))
     for row, shifts in zip(turns, rule, strict=True):

@@ -1,5 +1,8 @@
-"""A variational circuit on a state vector, in JAX. Each class is a `Core`, whose parameters end in a gain and an
-offset for the output."""
+"""Simulate a variational circuit on a state vector, in JAX.
+
+`StateVector` and `Interpolation` are each an `autodiff.Core`. The circuit's parameters end with a gain and an offset
+for the output.
+"""
 
 import math
 from collections.abc import Iterator
@@ -19,16 +22,19 @@ from qpinn.formulas.program import Program
 from qpinn.models.template import Template, input_names, parameter_names
 from qpinn.polynomials.fourier import fourier_transform
 
-# The rotations of one qubit that make one step: a general unitary and an encoding.
+# The number of rotations of one qubit that are fused into one step: three for a general unitary, and one encoding.
 _FUSED = 4
-# On more qubits, the states of all steps would not fit in memory, and are computed again for a gradient.
+# The most qubits for which a gradient keeps the state after every step. With more, those states would not fit in
+# memory, so they are recomputed from checkpoints.
 _MOST_QUBITS_KEPT = 6
-# About the states that the derivatives at a few hundred points take.
+# The most grid points for `Interpolation`. This is about the number of state vectors that simulating the derivatives at
+# a few hundred points would take.
 _LARGEST_GRID = 2500
 
 
 class StateVector:
-    """Rotations that follow one another on a qubit are multiplied out. A CNOT only renumbers the amplitudes."""
+    """Simulates the circuit at each point. Consecutive rotations of a qubit are multiplied into one matrix, and a CNOT
+    only permutes the amplitudes' indices."""
 
     def __init__(self, template: Template) -> None:
         self._template, shape = template, (2,) * template.qubits
@@ -59,7 +65,7 @@ class StateVector:
         return parameters[-2] * self._observed(state) + parameters[-1]
 
     def _evolved(self, state: Any, steps: tuple[Any, ...]) -> Any:
-        # To keep only each state for the gradient is six times quicker than to keep all that a step computes.
+        # For the gradient, storing only each step's state is six times quicker than storing all its intermediates.
         @partial(jax.checkpoint, prevent_cse=False)
         def advance(state: Any, step: tuple[Any, ...]) -> tuple[Any, None]:
             a, b, partners, bits = step
@@ -90,7 +96,7 @@ class StateVector:
 
 
 def _steps(template: Template) -> Iterator[Gate | tuple[Gate, ...]]:
-    """CNOTs, and runs of rotations on one qubit."""
+    """Yield the circuit's steps: each CNOT, and each run of up to `_FUSED` consecutive rotations of one qubit."""
     waiting: dict[int, list[Gate]] = {qubit: [] for qubit in range(template.qubits)}
 
     def flushed(qubits: tuple[int, ...]) -> Iterator[tuple[Gate, ...]]:
@@ -105,13 +111,14 @@ def _steps(template: Template) -> Iterator[Gate | tuple[Gate, ...]]:
         elif gate.is_rotation:
             waiting[gate.targets[0]].append(gate)
         else:
-            # Hadamard's gate, but for a phase.
+            # These two rotations equal a Hadamard gate, up to a global phase.
             waiting[gate.targets[0]] += [Gate("rz", gate.targets, np.pi), Gate("ry", gate.targets, np.pi / 2)]
     yield from flushed(tuple(waiting))
 
 
 class _Angles:
-    """Many formulas in few array operations: most are numbers or bare parameters, and few depend on the point."""
+    """Evaluates the formulas of many angles in a few array operations. Most of them are numbers or bare parameters, and
+    only a few depend on the point."""
 
     def __init__(self, template: Template, formulas: list[Node]) -> None:
         self._template, inputs, bare = template, set(input_names(template.inputs)), parameter_names(template.parameters)
@@ -135,10 +142,12 @@ class _Angles:
 
 
 class Interpolation:
-    """Where each input enters only through whole multiples of one angle, the output is a trigonometric polynomial in
-    those angles. Its values on a `grid` of them then give it, and every derivative, at any number of points.
+    """Evaluates the circuit by trigonometric interpolation of its values on a grid.
 
-    Its parameters are the circuit's, followed by the values that `on_grid` has on the grid.
+    If each input enters only through whole multiples of one angle, the output is a trigonometric polynomial in those
+    angles. Its values on a `grid` of them then determine it, and every derivative, at any number of points.
+
+    Its parameters are the circuit's, followed by the values of the simulator `on_grid` at the grid's points.
     """
 
     def __init__(self, template: Template, angles: list[Node], bases: list[Node], degrees: list[int]) -> None:
@@ -164,7 +173,8 @@ class Interpolation:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _harmonics(degree: int, angle: Any) -> Any:
-    """cos(k a) for k = 0..L and sin(k a) for k = 1..L, by doubling, which is far quicker than a cosine for each."""
+    """Return cos(k a) for k = 0..L, then sin(k a) for k = 1..L. Angle addition doubles the number of known terms at
+    each step, which is far quicker than computing each cosine."""
     cosines, sines = jnp.cos(angle)[None], jnp.sin(angle)[None]
     while len(cosines) < degree:
         cosine, sine = cosines[-1:], sines[-1:]
@@ -177,14 +187,15 @@ def _harmonics(degree: int, angle: Any) -> Any:
 
 @_harmonics.defjvp
 def _harmonics_slope(degree: int, angles: Any, changes: Any) -> tuple[Any, Any]:
-    """Through the doubling, second derivatives would take a minute to compile."""
+    """Differentiate the harmonics by formula. If JAX differentiated the loop in `_harmonics`, second derivatives would
+    take a minute to compile."""
     table, slopes = _harmonics(degree, angles[0]), np.diag(np.arange(degree + 1.0), degree)
     return table, ((slopes.T - slopes) @ table) * changes[0][None]
 
 
 @lru_cache(maxsize=64)
 def core_of(template: Template) -> StateVector | Interpolation:
-    """The quicker of the two."""
+    """Return the quicker evaluator: `Interpolation` if it applies and has a small grid, or else `StateVector`."""
     inputs, split = input_names(template.inputs), [list(map(_multiple, operands(a, "+"))) for a in template.angles]
     bases, degrees, replaced = list[Node](), [], dict[Node, Node]()
     for name in inputs:
@@ -204,7 +215,7 @@ def core_of(template: Template) -> StateVector | Interpolation:
 
 
 def _multiple(term: Node) -> tuple[float, Node]:
-    """Its number, and the rest of the product."""
+    """Split a product into its numerical coefficient and the product of its other factors."""
     factors = operands(term, "*")
     rest = multiply(*(each for each in factors if not isinstance(each, float)))
     return math.prod((each for each in factors if isinstance(each, float)), start=1.0), rest

@@ -14,7 +14,7 @@ from qpinn.formulas.program import Program
 from qpinn.limits import MAX_VARIATIONAL_QUBITS
 
 Step = tuple[str, Sequence[int], Node]
-"""'h', 'cx', 'rx', 'ry' or 'rz'; its qubits; and any angle."""
+"""A gate as its name ('h', 'cx', 'rx', 'ry' or 'rz'), its qubits, and the formula of its angle if it has one."""
 
 
 def input_names(count: int) -> list[str]:
@@ -27,8 +27,8 @@ def parameter_names(count: int) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """The rotation whose `input` is k turns by `angles[k]`, a formula in the inputs u0, u1, ... and the parameters
-    p0, p1, ..."""
+    """A variational circuit. The rotation whose `input` is k has the angle `angles[k]`, which is a formula in the
+    inputs u0, u1, ... and the parameters p0, p1, ..."""
 
     qubits: int
     inputs: int
@@ -74,17 +74,19 @@ class Template:
 
     @cached_property
     def encodings(self) -> list[int]:
-        """The places of the angles that depend on an input."""
+        """The indices of the angles that depend on an input."""
         inputs = set(input_names(self.inputs))
         return [place for place, angle in enumerate(self.angles) if names_in(angle) & inputs]
 
     def named(self, inputs: Any, parameters: Any) -> dict[str, Any]:
-        """What the formulas are evaluated on. Both are indexed along their first axis."""
+        """Return the values of the formulas' variables, by name. `inputs` and `parameters` are indexed along their
+        first axis."""
         return _Entries({"u": inputs, "p": parameters})
 
 
 class _Entries(dict[str, Any]):
-    """Each is taken only when it is asked for, since JAX would trace them all."""
+    """Looks up a name such as 'p3' in its array only when it is needed, since JAX would otherwise trace an indexing
+    operation for every entry."""
 
     def __missing__(self, name: str) -> Any:
         return self[name[0]][int(name[1:])]

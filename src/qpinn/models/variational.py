@@ -19,12 +19,12 @@ from qpinn.models.circuit import CircuitFunction
 from qpinn.models.template import Template
 
 OUTPUT = "output"
-"""The last group of parameters: a gain and an offset, which are classical."""
+"""The name of the last group of parameters, which holds a gain and an offset that are applied classically."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VariationalModel(CircuitFunction, Model):
-    """gain * <observable> + offset. The template's parameters are the entries of the groups, in their order."""
+    """The model gain * <observable> + offset. The template's parameters are the entries of the groups, in order."""
 
     name = "ansatz"
     description = "a variational quantum circuit, evaluated on a state vector"
@@ -49,7 +49,7 @@ class VariationalModel(CircuitFunction, Model):
 
     @property
     def cnots(self) -> int:
-        """Its own, without any that gather the observable on one qubit."""
+        """The template's CNOTs, not counting those added to measure the observable on one qubit."""
         return sum(gate.label == "cx" for gate in self.template.gates)
 
     @property
@@ -61,7 +61,7 @@ class VariationalModel(CircuitFunction, Model):
 
     @cached_property
     def _core(self) -> Any:
-        # Only these models need JAX, which takes longer to import than most solves take.
+        # Import JAX only here. Only these models need it, and importing it takes longer than most solves.
         from qpinn.models.simulation import core_of
 
         return core_of(self.template)
@@ -109,14 +109,14 @@ class VariationalModel(CircuitFunction, Model):
         return self._wired(measuring_sum(self.template.gates, self.template.observable))
 
     def circuit(self, layout: str) -> Circuit:
-        """One circuit for the whole observable. Its input angles are those of the template."""
+        """Return one circuit that measures the whole observable. Its input angles are the template's `angles`."""
         template, total = self.template, np.abs(self.weights).sum()
         expectations = partial(statevector.expectations, template.gates, template.qubits)
         normalised = tuple((weight / total, word) for weight, word in template.observable)
         return replace(self._construct(layout), fast_path=partial(expectations, observable=normalised))
 
     def circuits_at(self, point: Array, layout: str) -> list[Circuit]:
-        """One for each word of the observable, with no further qubits."""
+        """Return the circuits at one point: one for each Pauli word of the observable, with no extra qubits."""
         total, at = np.abs(self.weights).sum(), self.box.to_unit(point).clip(-1, 1)
         found = [
             replace(self._wired(measuring_word(self.template.gates, word)), weight=float(weight / total))

@@ -1,6 +1,6 @@
-"""Tables of basis functions on [-1, 1] and their derivatives, and changes of interval.
+"""Chebyshev polynomials on [-1, 1]: tables of basis functions, interpolation, and changes of basis and interval.
 
-A table has shape (derivatives + 1, functions, points).
+A table holds the functions and their derivatives at some points, in the shape (derivatives + 1, functions, points).
 """
 
 from collections.abc import Callable, Sequence
@@ -98,7 +98,7 @@ def stretch(coefficients: Array, factor: float) -> Array:
 
 
 def restricted(coefficients: Array, low: float, high: float) -> Array:
-    """Those of each row on the interval from `low` to `high`."""
+    """Return the Chebyshev coefficients of each row's series when [low, high] is mapped to [-1, 1]."""
     count = coefficients.shape[-1]
     places = (high + low) / 2 + (high - low) / 2 * nodes(count)
     return chebyshev.chebval(places, coefficients.T) @ interpolation_matrix(count)
@@ -109,5 +109,6 @@ def largest_magnitude(coefficients: Array) -> Array:
     degree = coefficients.shape[-1] - 1
     intervals = 32 * (degree + 1)
     samples = np.fft.rfft(coefficients, 2 * intervals).real
-    # A trigonometric polynomial falls from its peak no faster than its highest cosine does.
+    # A trigonometric polynomial of degree L falls from its peak no faster than cos(L phi) does. That bounds how far the
+    # peak can lie above the nearest sample.
     return np.abs(samples).max(axis=-1) / np.cos(np.pi * degree / (2 * intervals))

@@ -1,4 +1,4 @@
-"""From a list of Chebyshev coefficients to a sum of products."""
+"""Convert a sparse list of Chebyshev coefficients into a sum of products (a CP decomposition), by SVDs."""
 
 import math
 
@@ -30,7 +30,7 @@ def decompose(indices: Array, coefficients: Array, *, negligible: float = 0.0) -
 
 
 def _merged(polynomial: TensorPolynomial) -> TensorPolynomial:
-    """With terms added up that differ in one factor only, as those of a sum of one-input functions do."""
+    """Merge the terms that differ in only one factor, as the terms of a sum of one-input functions do."""
     factors = list(polynomial.factors)
     for axis in range(len(factors)) if len(factors) > 2 else ():
         peaks = np.array([f[np.arange(len(f)), np.abs(f).argmax(axis=1)] for f in factors])
@@ -46,7 +46,8 @@ def _merged(polynomial: TensorPolynomial) -> TensorPolynomial:
 
 
 def tucker(tensor: Array, negligible: float) -> tuple[Array, list[Array]]:
-    """A small core, and for each axis the orthonormal rows that expand it to `tensor` again."""
+    """Return a Tucker decomposition by truncated SVDs: a small core and, for each axis, the orthonormal rows that
+    expand the core back to `tensor`."""
     bases = []
     for _ in range(tensor.ndim):
         left, sizes, _ = np.linalg.svd(tensor.reshape(len(tensor), -1), full_matrices=False)
@@ -62,7 +63,8 @@ def from_core(core: TensorPolynomial, bases: list[Array]) -> TensorPolynomial:
 
 
 def _slice_by_slice(indices: Array, coefficients: Array, negligible: float) -> TensorPolynomial:
-    """Fix the index on all but the two longest axes, and split each such matrix by its SVD."""
+    """Decompose the tensor by the SVD of each of its matrix slices. A slice fixes the index on every axis but the two
+    longest."""
     shape = indices.max(axis=0) + 1
     if len(shape) == 1:
         return TensorPolynomial((np.bincount(indices[:, 0], coefficients)[None],))

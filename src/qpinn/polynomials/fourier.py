@@ -1,4 +1,4 @@
-"""Trigonometric polynomials of degree L in phi = arccos x, which is what a chain of L signals computes.
+"""Trigonometric polynomials of degree L in phi = arccos x, which are what a chain with L signal operators computes.
 
 The basis is cos(k phi) for k = 0..L, then sin(k phi) for k = 1..L.
 """
@@ -17,7 +17,8 @@ def fourier_table(x: Array, degree: int, derivatives: int) -> Array:
     """The basis and its derivatives in x: shape (derivatives + 1, 2L + 1, points)."""
     if len(x) > _FEW_POINTS or derivatives > 2 or (derivatives and np.abs(x).max(initial=0) > 1 - 1e-4):
         return np.concatenate([cosine_table(x, degree, derivatives), sine_table(x, degree, derivatives)], axis=1)
-    # exp(i k phi) by doubling, which takes a few calls in place of several for each degree.
+    # Compute exp(i k phi) by doubling the number of known powers. That takes a few NumPy calls in all, where the
+    # recurrence takes several for each degree.
     root, powers = np.sqrt((1 - x) * (1 + x)), np.ones((degree + 1, len(x)), complex)
     step, known = x + 1j * root, 1
     while known <= degree:
@@ -30,13 +31,14 @@ def fourier_table(x: Array, degree: int, derivatives: int) -> Array:
     if derivatives:
         cosines[1], sines[1] = k * (sines[0] / root), -k * (cosines[0] / root)
     if derivatives > 1:
-        # Chebyshev's differential equation, which both obey.
+        # The cosines and the sines both obey Chebyshev's differential equation.
         table[2, 1:] = (x * table[1, 1:] - np.tile(k**2, (2, 1)) * table[0, 1:]) / root**2
     return table
 
 
 def table_at_angles(angles: Array, degree: int) -> Array:
-    """The values alone, at any phi; past pi these have no x."""
+    """Return the table of the basis, with no derivatives, at angles phi. These may exceed pi, where phi is not the
+    arccosine of any x."""
     turns = np.outer(np.arange(degree + 1), angles)
     return np.concatenate([np.cos(turns), np.sin(turns[1:])])[None]
 

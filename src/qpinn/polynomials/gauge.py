@@ -1,7 +1,7 @@
-"""The gauge of a train in which its circuit has the least scale.
+"""Choose the gauge of a tensor train that minimises the scale of its circuit.
 
-For any invertible D_k at the cuts, the cores D_(k-1)^-1 G_k D_k give the same function. The circuit's scale is the
-product over the cores of the sum of their matrices' norms.
+A gauge is an invertible matrix D_k at each cut between cores. In any gauge, the cores D_(k-1)^-1 G_k D_k give the same
+function. The circuit's scale is the product, over the cores, of the sum of the spectral norms of a core's matrices.
 """
 
 from collections.abc import Callable
@@ -11,10 +11,11 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.polynomials.train import TensorTrain
 
-# The largest singular value has no gradient where it is repeated, as it is near the optimum. Schatten's norms with
-# these powers approach it. Each has a search of its own, which starts afresh from the last one's gauge.
+# The powers of the Schatten norms that stand in for the spectral norm, which has no gradient where the largest singular
+# value is repeated, as it is near the optimum. Each power has its own minimisation, which starts from the gauge that
+# the previous one found.
 _POWERS = (4, 8, 16, 64)
-# Of each search: the fewest and most iterations, and between those the entries that they may take in all.
+# Each minimisation may take _ENTRIES / (entries in the cores) iterations, clipped to the range _ITERATIONS.
 _ITERATIONS, _ENTRIES = (30, 150), 1_000_000
 
 
@@ -27,8 +28,11 @@ def _norm(core: Array) -> float:
 
 
 def with_least_scale(train: TensorTrain, has_time: Callable[[], bool]) -> TensorTrain:
-    """From the gauge that rounding leaves. All cores but the last then have a scale of 1."""
-    # The roots of the singular values at each cut make its two sides alike.
+    """Return the train in the gauge of least scale that is found, in which every core but the last has a scale of 1.
+
+    The train must come in the gauge that `TensorTrain.rounded` leaves it in.
+    """
+    # Start from the gauge that gives each side of a cut the square roots of its singular values.
     rights, gauges = np.ones((1, 1)), [np.ones((1, 1))]
     for core in train.cores[:0:-1]:
         rights = (core @ rights @ core.swapaxes(1, 2)).sum(axis=0)
@@ -48,7 +52,7 @@ def _in_gauge(train: TensorTrain, gauges: list[Array]) -> TensorTrain:
 
 
 def _schatten(matrices: Array, power: int) -> tuple[Array, Array, Array]:
-    """The norm of each M, with (M M^T)^(power/2) and (M^T M)^(power/2) scaled to a trace of 1."""
+    """Return the Schatten norm of each M, and (M M^T)^(power/2) and (M^T M)^(power/2), both scaled to unit trace."""
     sizes = np.sqrt(np.einsum("kab,kab->k", matrices, matrices)) + 1e-150
     unit = matrices / sizes[:, None, None]
     turned = np.ascontiguousarray(unit.swapaxes(1, 2))
@@ -58,7 +62,8 @@ def _schatten(matrices: Array, power: int) -> tuple[Array, Array, Array]:
 
 
 def _descended(train: TensorTrain, power: int, has_time: Callable[[], bool]) -> list[Array]:
-    """By L-BFGS on the logarithm of the scale, over D = exp(S) for symmetric S."""
+    """Return the gauges that minimise the logarithm of the scale in this Schatten norm, by L-BFGS over D = exp(S) with
+    S symmetric."""
     from scipy.optimize import minimize
 
     size, count = max(train.bonds), len(train.cores)
@@ -77,7 +82,7 @@ def _descended(train: TensorTrain, power: int, has_time: Callable[[], bool]) -> 
         sums = np.bincount(owners, norms) + 1e-300
         shares, slopes = (norms / sums[owners])[:, None, None], np.zeros_like(gauges)
         slopes[1:-1] = np.add.reduceat(shares * right, firsts)[:-1] - np.add.reduceat(shares * left, firsts)[1:]
-        # The derivative of the exponential, in its own axes.
+        # Apply the derivative of the matrix exponential, in the eigenbasis of S.
         gaps = np.abs(logs[:, None] - logs[:, :, None]) + 1e-9
         slopes = axes @ (axes.swapaxes(1, 2) @ slopes @ axes * np.sinh(gaps) / gaps) @ axes.swapaxes(1, 2)
         return float(np.log(sums).sum()), slopes.ravel()

@@ -8,18 +8,19 @@ import numpy as np
 from qpinn.arrays import Array, Order
 from qpinn.threads import in_parallel
 
-# Sums with these wrap around, and two different rows share one with a chance of 2^-63.
+# Random odd multipliers for hashing rows. The sums wrap around on overflow, and two different rows collide with a
+# probability of 2^-63.
 _HASH = np.random.default_rng(0).integers(2**62, size=256) * 2 + 1
 _CACHED_NUMBERS = 100_000
 
 
 def keys(indices: Array) -> Array:
-    """One integer for each row, which is far quicker to sort."""
+    """Hash each row to one integer, as integers are far quicker to sort than rows."""
     return indices @ _HASH[: indices.shape[1]]
 
 
 def distinct(indices: Array) -> tuple[Array, Array]:
-    """The different rows, and each row's place among them."""
+    """Return the distinct rows, and the index of each original row among them."""
     _, first, places = np.unique(keys(indices), return_index=True, return_inverse=True)
     return indices[first], places
 
@@ -32,7 +33,7 @@ def with_neighbours(indices: Array, steps: Array) -> Array:
 
 
 def closed_downward(indices: Array) -> Array:
-    """The rows, and all rows below them."""
+    """Return the downward closure: the rows, and every multi-index that is nowhere larger than one of them."""
     for axis in range(indices.shape[1]):
         counts = indices[:, axis] + 1
         indices = np.repeat(indices, counts, axis=0)
@@ -42,7 +43,8 @@ def closed_downward(indices: Array) -> Array:
 
 
 def along_axis(matrix: Array, indices: Array, entries: Array, axis: int, least: float) -> tuple[Array, Array]:
-    """A sparse tensor times a matrix along one axis, without the entries below `least`."""
+    """Multiply a sparse tensor by a matrix along one axis. Return the indices and entries of the result, without the
+    entries below `least`."""
     from scipy.sparse import csr_array
 
     others, rows = distinct(indices * (np.arange(indices.shape[1]) != axis))
@@ -54,12 +56,15 @@ def along_axis(matrix: Array, indices: Array, entries: Array, axis: int, least: 
 
 
 def ranks_within(counts: Array) -> Array:
-    """0 to count - 1 for each count in turn."""
+    """Return the concatenation of 0, 1, ..., count - 1 for each of `counts`."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 class Products:
-    """prod_j f_j[indices[:, j]](x_j) for each row. Rows that share a half share its product."""
+    """Evaluates prod_j f_j[indices[:, j]](x_j) for each row of indices.
+
+    The axes are halved recursively, and rows that agree on a half share the product over that half.
+    """
 
     def __init__(self, indices: Array) -> None:
         self._indices, self._middle = indices, indices.shape[1] // 2
@@ -67,7 +72,7 @@ class Products:
         self._halves = [(Products(rows), places) for rows, places in halves]
 
     def __call__(self, tables: Sequence[Array], orders: Sequence[Order]) -> dict[Order, Array]:
-        """An array (rows, points) for each derivative, from each axis's table (derivatives, functions, points)."""
+        """Return each derivative (rows, points), given each axis's table (derivatives, functions, points)."""
         if not self._halves:
             return {order: tables[0][order[0]][self._indices[:, 0]] for order in set(orders)}
         (left, of_left), (right, of_right), middle = *self._halves, self._middle
@@ -77,7 +82,10 @@ class Products:
 
 
 class SparseTensor:
-    """sum_k entries[k] prod_j f_j[indices[k, j]](x_j), as a sparse matrix between the products of two sets of axes."""
+    """Evaluates sum_k entries[k] prod_j f_j[indices[k, j]](x_j).
+
+    The axes are split into two sets, and the entries are held as a sparse matrix between the products over each set.
+    """
 
     def __init__(self, indices: Array, entries: Array) -> None:
         from scipy.sparse import csr_array
@@ -89,7 +97,7 @@ class SparseTensor:
         self._transpose = self._matrix.T.tocsr()
 
     def contract(self, tables: Sequence[Array], orders: Sequence[Order]) -> Array:
-        """Shape (orders, points), from each axis's table (derivatives, functions, points)."""
+        """Return the derivatives (orders, points), given each axis's table (derivatives, functions, points)."""
         step = max(16, _CACHED_NUMBERS // max(self._matrix.shape))
         count = tables[0].shape[-1]
         blocks = [[table[..., start : start + step] for table in tables] for start in range(0, count, step)]
@@ -100,7 +108,7 @@ class SparseTensor:
         halves = [(order[:middle], order[middle:]) for order in orders]
         left = self._halves[0](tables[:middle], [own for own, _ in halves])
         right = self._halves[1](tables[middle:], [own for _, own in halves])
-        # A gradient needs only two products with the matrix, as one half is never differentiated.
+        # A first derivative leaves one half undifferentiated, so a whole gradient needs only two matrix products.
         of_left, of_right = cache(lambda own: self._transpose @ left[own]), cache(lambda own: self._matrix @ right[own])
         pairs = ((of_left(a), right[b]) if any(b) else (left[a], of_right(b)) for a, b in halves)
         result = [np.einsum("kn,kn->n", *pair) for pair in pairs]

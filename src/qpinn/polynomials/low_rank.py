@@ -1,4 +1,4 @@
-"""Search for a decomposition of lower rank than the one that slicing gives."""
+"""Search for a CP decomposition of lower rank than the one that `decompose` finds."""
 
 import math
 
@@ -12,7 +12,8 @@ _LARGEST_CORE = 5000
 _RANKS_TRIED = 6
 _STARTS = 3
 _STEPS = 120
-# Some tensors are approached ever more closely by ever larger terms that cancel. Those cost shots and digits.
+# The limit on the sum of the terms' norms, relative to the tensor's norm. Some tensors can be approximated ever more
+# closely by ever larger terms that cancel, and such terms need more shots and lose digits.
 _LARGEST_CANCELLATION = 20
 
 
@@ -32,7 +33,10 @@ def lower_rank(tensor: Array, below: int, negligible: float) -> TensorPolynomial
 
 
 def _fit(core: Array, rank: int, rng: np.random.Generator) -> tuple[TensorPolynomial, float]:
-    """Levenberg-Marquardt from a random start. The normal matrix comes from the factors' Gram matrices alone."""
+    """Fit a decomposition of this rank by Levenberg-Marquardt from a random start, and return it with its error.
+
+    The normal matrix is formed from the factors' Gram matrices, without the Jacobian.
+    """
     factors = [rng.normal(size=(rank, length)) / math.sqrt(length) for length in core.shape]
     axes = range(core.ndim)
 

@@ -10,9 +10,10 @@ from qpinn.polynomials.chebyshev import interpolation_matrix, nodes
 
 
 class OrthonormalBasis:
-    """Found by Stieltjes's recurrence on the Chebyshev `points` of an interval, which must be several a degree.
+    """The polynomials that are orthonormal for `weights` at `points`, found by Stieltjes's recurrence.
 
-    `weighted` (degree + 1, points) holds the functions times `weights`, and has orthonormal rows.
+    The points are Chebyshev points of an interval, and there must be several of them for each degree. `weighted`
+    (degree + 1, points) holds the polynomials' values times `weights`, and its rows are orthonormal.
     """
 
     def __init__(self, points: Array, weights: Array, degree: int) -> None:
@@ -31,7 +32,7 @@ class OrthonormalBasis:
             before = after
 
     def table(self, x: Array, derivatives: int = 0, degree: int | None = None) -> Array:
-        """Shape (derivatives + 1, degree + 1, points)."""
+        """Return the polynomials and their derivatives at x: shape (derivatives + 1, degree + 1, points)."""
         steps = self._recurrence[:degree]
         table = np.zeros((len(steps) + 1, derivatives + 1, len(x)))
         table[0, 0] = 1
@@ -44,10 +45,10 @@ class OrthonormalBasis:
         return table.swapaxes(0, 1)
 
     def in_chebyshev(self, low: float, high: float, degree: int) -> Array:
-        """Row k holds the Chebyshev coefficients of function k on an interval."""
+        """Return the matrix whose row k holds the Chebyshev coefficients of polynomial k on [low, high]."""
         return np.tril(self.table(spread(low, high, degree + 1), 0, degree)[0] @ interpolation_matrix(degree + 1))
 
 
 def spread(low: Any, high: Any, count: int) -> Array:
-    """Chebyshev points of an interval, descending. None is on an end."""
+    """Return `count` Chebyshev points of [low, high], in descending order. None of them is an end point."""
     return (high + low) / 2 + (high - low) / 2 * nodes(count)

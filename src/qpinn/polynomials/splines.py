@@ -11,10 +11,11 @@ from qpinn.arrays import Array
 
 
 class SplineBasis:
-    """B-splines for collocation at `count` Gauss points an element, in an equation of this `order` along the axis.
+    """B-splines for collocation at `count` Gauss points in each element, for an equation of this `order` on the axis.
 
-    They have order - 1 continuous derivatives, and so leave room for `order` conditions, unless they are `periodic`.
-    At each break in `interfaces`, that many derivatives are left to conditions too.
+    They have order - 1 continuous derivatives. There are then `order` more functions than Gauss points, which leaves
+    room for the boundary conditions, unless the basis is `periodic`. `interfaces` maps a breakpoint to the number of
+    continuity conditions dropped there, which interface conditions replace.
     """
 
     def __init__(self, breaks: Array, count: int, order: int, periodic: bool, interfaces: Mapping[float, int]) -> None:
@@ -24,7 +25,7 @@ class SplineBasis:
         self.gauss = self._in_elements(legendre.leggauss(count)[0])
         self._unit, self._quadrature = legendre.leggauss(self.degree + 1)
         self.nodes = self._in_elements(self._unit)
-        """Enough to integrate the product of two splines."""
+        """Gauss points in each element, enough of them to integrate the product of two splines exactly."""
         repeats = np.array([count + interfaces.get(each, 0) for each in breaks.tolist()])
         if periodic:
             once, period = np.repeat(breaks[:-1], repeats[:-1]), breaks[-1] - breaks[0]
@@ -41,7 +42,8 @@ class SplineBasis:
         return np.asarray((self.breaks[:-1, None] + np.diff(self.breaks)[:, None] * (unit + 1) / 2).ravel())
 
     def local(self, points: Array, derivatives: int = 0) -> tuple[Array, Array]:
-        """The functions that are not zero at each point (P, L), and their derivatives (derivatives + 1, P, L)."""
+        """Return the indices (P, L) of the L functions that are not zero at each of P points, and their values and
+        derivatives (derivatives + 1, P, L)."""
         points = np.clip(points, self.breaks[0], np.nextafter(self.breaks[-1], -np.inf))
         after = np.searchsorted(self._knots, points, "right")
         knots = self._knots[after + np.arange(-self.degree, self.degree)[:, None]]
@@ -49,7 +51,7 @@ class SplineBasis:
         return (after[:, None] + np.arange(-self.degree - 1, 0)) % self.size, np.ascontiguousarray(table.swapaxes(1, 2))
 
     def matrix(self, points: Array, derivative: int = 0) -> Any:
-        """From coefficients to a derivative's values at the points."""
+        """Return the sparse matrix that maps coefficients to the values of one derivative at the points."""
         from scipy.sparse import csr_array
 
         columns, (*_, table) = self.local(points, derivative)
@@ -58,7 +60,7 @@ class SplineBasis:
 
     @cached_property
     def centres(self) -> Array:
-        """Where each function is largest, roughly."""
+        """The centroid of each function, which is roughly where it is largest."""
         columns, (table,) = self.local(self.gauss)
         mass, moment = (
             np.bincount(columns.ravel(), (table * by).ravel(), self.size) for by in (1, self.gauss[:, None])
@@ -67,7 +69,10 @@ class SplineBasis:
 
     @cached_property
     def tails(self) -> Any:
-        """From coefficients to the two highest Legendre terms of each element. Parity may hide the highest."""
+        """The sparse matrix that maps coefficients to the two highest Legendre coefficients on each element.
+
+        The second highest is included, at a tenth of its size, as the highest may vanish for an odd or even function.
+        """
         from scipy.sparse import eye_array, kron
 
         highest = np.linalg.inv(legendre.legvander(self._unit, self.degree))[-2:] * np.array([[0.1], [1]])
@@ -75,11 +80,12 @@ class SplineBasis:
 
     @cached_property
     def at_gauss(self) -> Any:
-        """From coefficients to values. A small matrix is dense, as that is quicker to apply."""
+        """The matrix that maps coefficients to values at the Gauss points. If small it is dense, which is quicker."""
         return self.matrix(self.gauss).toarray() if self.size <= 160 else self.matrix(self.gauss)
 
     def project(self, values: Array) -> Array:
-        """The coefficients nearest in mean square to values (nodes, K). A second pass wins back lost digits."""
+        """Return the coefficients of the L2 projection of values (nodes, K). One step of iterative refinement recovers
+        the digits lost to rounding."""
         from scipy.sparse.linalg import splu
 
         table, weights = self.matrix(self.nodes), np.outer(np.diff(self.breaks), self._quadrature).reshape(-1, 1)
@@ -89,7 +95,8 @@ class SplineBasis:
 
 
 class NodalBasis(SplineBasis):
-    """Along a parameter: Lagrange's polynomials on each element, with which no Gauss point depends on another."""
+    """The basis along a parameter's axis: Lagrange polynomials at the Gauss points of each element. No Gauss point is
+    then coupled to another."""
 
     def __init__(self, breaks: Array, count: int) -> None:
         super().__init__(breaks, count, 0, False, {})
@@ -105,14 +112,18 @@ class NodalBasis(SplineBasis):
 
 
 def _cox_de_boor(offsets: Array, knots: Array, derivatives: int) -> Array:
-    """The B-splines at P points and their derivatives, as (derivatives + 1, degree + 1, P), from the `knots` around
-    each point (2 * degree, P) and their `offsets` from it. SciPy's take longer to import than a short solve takes."""
+    """Return the B-splines and their derivatives at P points, (derivatives + 1, degree + 1, P), by Cox-de Boor.
+
+    `knots` (2 * degree, P) are the knots around each point, and `offsets` are those knots less the point. SciPy's
+    splines are not used, as importing them takes longer than a short solve.
+    """
     degree = len(knots) // 2
     table = np.zeros((derivatives + 1, degree + 1, knots.shape[1]))
     table[: degree + 1, 0] = 1
     for k in range(1, degree + 1):
         left, right = slice(degree - k, degree), slice(degree, degree + k)
-        # A derivative of order d takes its last d steps by differences. Until then it equals the value.
+        # A derivative of order d uses the difference formula in its last d steps. Before those, it follows the same
+        # recurrence as the value.
         first, shares = degree - k + 1, table[:, :k] / (knots[right] - knots[left])
         down, up = offsets[right] * shares, -offsets[left] * shares
         down[first:], up[first:] = -k * shares[first:], k * shares[first:]

@@ -12,7 +12,8 @@ from qpinn.polynomials.chebyshev import cosine_table, interpolation_matrix, node
 
 
 def row_products(matrices: Iterable[Array]) -> Array:
-    """Row by row, every product of one entry from each matrix. The last matrix's column varies fastest."""
+    """Return the row-wise Kronecker product: in each row, every product of one entry from each matrix. The last
+    matrix's column varies fastest."""
     return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), matrices)
 
 
@@ -58,7 +59,7 @@ class TensorPolynomial:
         )
 
     def trimmed(self) -> "TensorPolynomial":
-        """Without the highest degrees of each input, where their coefficients are only rounding errors."""
+        """Drop the highest degrees of each input, where their coefficients are only rounding errors."""
         sizes, degrees = self.term_sizes(), []
         for factor in self.factors:
             shares = np.abs(factor) / np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300)

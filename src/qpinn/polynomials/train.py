@@ -1,6 +1,7 @@
 """Tensor trains: p(x) = G_1(x_1) G_2(x_2) ... G_d(x_d), a product of small matrices of polynomials.
 
-The size of the matrices at a cut is its bond. See Oseledets, Tensor-train decomposition (2011).
+A cut lies between two neighbouring matrices, and its bond is the dimension that they share. See Oseledets, Tensor-train
+decomposition (2011).
 """
 
 from collections.abc import Sequence
@@ -26,7 +27,7 @@ class TensorTrain:
 
     @property
     def bonds(self) -> list[int]:
-        """At each cut, with the two ends."""
+        """The bond at each cut, including the bonds of 1 at the two ends."""
         return [1, *(core.shape[2] for core in self.cores)]
 
     @property
@@ -38,15 +39,15 @@ class TensorTrain:
         return sum(core.size for core in self.cores)
 
     def tables(self, places: Array, highest: int = 0) -> list[Array]:
-        """For `places` (inputs, N) along each axis, its basis and `highest` derivatives: (highest + 1, N,
-        functions)."""
+        """Return each axis's Chebyshev basis and its derivatives up to `highest`, at the coordinates `places` (inputs,
+        N). Each table has the shape (highest + 1, N, functions)."""
         unit = self.box.to_unit(places.T).T
         table = cosine_table(unit.ravel(), max(self.degrees), highest).reshape(highest + 1, -1, *places.shape)
         table /= self.box.radius[:, None] ** np.arange(highest + 1)[:, None, None, None]
         return [table[:, : len(core), axis].swapaxes(1, 2) for axis, core in enumerate(self.cores)]
 
     def matrices(self, places: Array, highest: int = 0) -> list[Array]:
-        """Each G_k and its derivatives there: (highest + 1, N, bond before, bond after)."""
+        """Return each G_k and its derivatives at `places`: shape (highest + 1, N, bond before, bond after)."""
         pairs = zip(self.tables(places, highest), self.cores, strict=True)
         return [
             (table @ core.reshape(len(core), -1)).reshape(*table.shape[:2], *core.shape[1:]) for table, core in pairs
@@ -62,14 +63,15 @@ class TensorTrain:
         return np.hstack([np.zeros((len(orders), 0)), *found])
 
     def _derivatives(self, points: Array, orders: Orders) -> Array:
-        """The points run along the last axis of every array, as the others are too short to vectorise."""
+        """Return the derivatives at one block of points. The points lie along the last axis of every array, as the
+        other axes are too short to vectorise over."""
         (ending, last_use, highest), result = _plan(orders), np.empty((len(orders), len(points)))
         tables = [each.swapaxes(1, 2) for each in self.tables(points.T, highest)]
         closings = [np.ones((1, 1, len(points)))]
         for table, core, rows in zip(tables[::-1], self.cores[::-1], ending[::-1], strict=True):
             products = _times(core, closings[-1][0])
             closings.append(np.einsum("cjn,jan->can", table[: 1 + highest * bool(rows)], products))
-        # The product so far, for each way in which a derivative that is still to end has begun.
+        # The products of the matrices so far, one for each head (see `_plan`) that an unfinished derivative needs.
         lefts: dict[_Head, Array] = {(): np.ones((1, len(points)))}
         for axis, (table, core, closing) in enumerate(zip(tables, self.cores, closings[:0:-1], strict=True)):
             for row, head, count in ending[axis]:
@@ -90,13 +92,15 @@ class TensorTrain:
         return TensorTrain(box, [np.tensordot(transform[: len(core)], values[0], 1) for values, core in pairs])
 
     def with_axis(self, axis: int, ends: tuple[float, float], coefficients: Array) -> "TensorTrain":
-        """Times a Chebyshev series in a new input, which has these `ends`."""
+        """Return the train multiplied by a Chebyshev series in a new input, which is inserted at `axis` and ranges
+        between `ends`."""
         box = Box.of(np.insert(self.box.low, axis, ends[0]), np.insert(self.box.high, axis, ends[1]))
         core = coefficients[:, None, None] * np.eye(self.bonds[axis])
         return TensorTrain(box, [*self.cores[:axis], core, *self.cores[axis:]])
 
     def orthogonalised(self) -> "TensorTrain":
-        """With orthonormal rows in all cores but the first, which then has the norm of all coefficients."""
+        """Return the same train with orthonormal rows in every core but the first. The norm of the first core is then
+        the norm of the whole coefficient tensor."""
         cores = list(self.cores)
         for axis in range(len(cores) - 1, 0, -1):
             count, before, after = cores[axis].shape
@@ -105,7 +109,8 @@ class TensorTrain:
         return TensorTrain(self.box, cores)
 
     def rounded(self, threshold: float) -> "TensorTrain":
-        """Without the singular values at each cut, and the highest degrees of each core, that are below `threshold`."""
+        """Return the train truncated by TT-rounding. The singular values at each cut, and the highest degrees of each
+        core, are dropped if they are below `threshold`."""
         cores = list(self.orthogonalised().cores)
         for axis in range(len(cores)):
             sizes = np.linalg.norm(cores[axis], axis=(1, 2))
@@ -117,7 +122,8 @@ class TensorTrain:
 
     @classmethod
     def of_series(cls, box: Box, indices: Array, weights: Array, threshold: float, most: int) -> "TensorTrain | None":
-        """Of sum_k weights[k] prod_j T_indices[k, j], rounded. None if it needs a bond of more than `most`."""
+        """Return the train of sum_k weights[k] prod_j T_indices[k, j], without singular values below `threshold`.
+        Return None if it needs a bond larger than `most`."""
         cores, rest = [], weights[None]
         for _ in range(len(box)):
             first, (indices, columns) = indices[:, 0], distinct(indices[:, 1:])
@@ -130,9 +136,10 @@ class TensorTrain:
         return cls(box, [*cores[:-1], cores[-1] @ rest])
 
     def largest_terms(self, threshold: float, most: int) -> tuple[Array, Array] | None:
-        """The indices and weights of its Chebyshev terms above `threshold`. None if they are more than `most`.
+        """Return the indices and weights of the Chebyshev terms above `threshold`, or None if there are over `most`.
 
-        With orthonormal cores, the norm of a product's beginning is that of all the terms that begin so.
+        With orthonormal cores, the norm of a partial product equals the norm of all the terms whose indices begin with
+        its degrees. A small partial product can therefore be dropped with all those terms.
         """
         indices, rows = np.zeros((1, 0), int), np.ones((1, 1))
         for core in self.orthogonalised().cores:
@@ -150,7 +157,8 @@ def _times(core: Array, columns: Array) -> Array:
 
 
 def _truncated(matrix: Array, threshold: float) -> tuple[Array, Array]:
-    """Orthonormal columns for its singular values above `threshold`, and its coefficients in them."""
+    """Return the left singular vectors whose singular values exceed `threshold`, and the matrix's coefficients in that
+    basis."""
     square = np.transpose(np.linalg.qr(matrix.T, mode="r")) if matrix.shape[1] > len(matrix) else matrix
     basis, sizes, _ = np.linalg.svd(square, full_matrices=False)
     basis = basis[:, : max(int((sizes > threshold).sum()), 1)]
@@ -159,8 +167,12 @@ def _truncated(matrix: Array, threshold: float) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=64)
 def _plan(orders: Orders) -> tuple[list[list[tuple[int, _Head, int]]], dict[_Head, int], int]:
-    """The derivatives that end at each axis, as their rows, what they take before it and their counts along it; the
-    last axis that needs each such head; and the highest count."""
+    """Plan the evaluation of several derivatives in one sweep over the axes.
+
+    A derivative ends at the last axis along which it differentiates. Its head is the pairs (axis, count) before that.
+    Return, for each axis, the (row, head, count) of the derivatives that end there; for each head, the last axis that
+    needs it; and the highest count along any axis.
+    """
     ending: list[list[tuple[int, _Head, int]]] = [[] for _ in orders[0]]
     last_use: dict[_Head, int] = {}
     for row, order in enumerate(orders):

@@ -1,1 +1,1 @@
-"""The first-order trainer."""
+"""Training of models from a random start, with first-order optimisers."""

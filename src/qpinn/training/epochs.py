@@ -1,4 +1,4 @@
-"""The epochs of a first-order optimiser: compiled whole, or with each gradient found outside of JAX."""
+"""Run the epochs of a first-order optimiser, either as one compiled loop or with each gradient computed outside JAX."""
 
 import math
 import threading
@@ -18,7 +18,7 @@ from qpinn.models.base import Parameters
 from qpinn.training.loss import Batch, TermLoss, losses_and_gradient
 from qpinn.training.unknowns import Unknowns
 
-# Spall's rate at which SPSA's perturbation shrinks with the epoch.
+# The exponent with which SPSA's perturbation decays over the epochs. This is Spall's value.
 _SPSA_DECAY = 0.101
 
 
@@ -26,14 +26,14 @@ class State(NamedTuple):
     parameters: Parameters
     optimiser: Any
     losses: Array
-    """Shape (epochs, terms)."""
+    """Each term's loss at each epoch: shape (epochs, terms)."""
     lowest: tuple[Any, Parameters] | None
     """The lowest loss so far and its parameters, if they are being kept."""
 
 
 @dataclass
 class Run:
-    """`fixed` holds the groups that are never trained, and `rng` gives SPSA its directions."""
+    """The data of one run. `fixed` holds the groups that are never trained, and `rng` draws SPSA's directions."""
 
     fixed: Parameters
     batches: list[Batch]
@@ -43,7 +43,8 @@ class Run:
 
 
 class Epochs:
-    """For models of one shape. Points and parameters are arguments, so every run shares one compilation."""
+    """The training loop for models of one shape. Points and parameters are arguments of the compiled code, so all runs
+    share one compilation."""
 
     def __init__(
         self,
@@ -55,8 +56,8 @@ class Epochs:
         is_measured: bool,
         perturbation: float | None,
     ) -> None:
-        """`first_epochs` gives, for each group that is ever trained, the epoch from which it is. With a
-        `perturbation`, gradients come from SPSA."""
+        """`first_epochs` gives the epoch at which each trained group starts to be trained. If there is a
+        `perturbation`, the gradients are estimated by SPSA."""
         self._unknowns, self._terms, self._first_epochs, self._perturbation = (
             unknowns,
             terms,
@@ -67,7 +68,7 @@ class Epochs:
         self.is_compiled = not (is_measured or perturbation) and all(each.term.traceable for each in terms)
         self._compiled_epochs = jax.jit(self._epochs)
         self._compiled_update = jax.jit(self._update_from_outside)
-        # Those in progress, by their threads.
+        # The runs in progress, by thread id.
         self._runs: dict[int, Run] = {}
 
     def start(self, unknowns: Unknowns, epochs: int, keep_best: bool) -> State:
@@ -80,7 +81,7 @@ class Epochs:
         )
 
     def advance(self, state: State, run: Run, first: int, stop: int) -> State:
-        """Run the epochs from `first` to before `stop`."""
+        """Run the epochs from `first` up to, but not including, `stop`."""
         if self.is_compiled:
             return jax.device_get(self._compiled_epochs(state, run.fixed, run.batches, first, stop))
         self._runs[thread := threading.get_native_id()] = run
@@ -91,7 +92,7 @@ class Epochs:
         return state
 
     def gradient(self, run: Run, parameters: Parameters) -> tuple[Array, Parameters]:
-        """With each term's loss. No circuit is run for a group that is still frozen."""
+        """Return each term's loss, and the gradient of their sum. No circuit is run for a frozen group."""
 
         def at(parameters: Parameters, groups: Sequence[str]) -> tuple[Array, Parameters]:
             unknowns = self._unknowns.with_parameters({**run.fixed, **parameters})
@@ -108,12 +109,17 @@ class Epochs:
         return (up + down) / 2, {name: (up - down).sum() / (2 * size) * own for name, own in signs.items()}
 
     def _update_from_outside(self, state: State, epoch: Any, losses: Any, gradient: Any, thread: Any) -> State:
-        """A line search asks for the loss elsewhere, from within compiled code, which then calls back."""
+        """Apply one optimiser step, given a gradient that was computed outside JAX.
+
+        A line search needs the loss at other parameters from within the compiled code, so it gets a callback to the
+        host.
+        """
         flat, _ = ravel_pytree(state.parameters)
         shapes = {name: group.shape for name, group in sorted(state.parameters.items())}
 
         def on_host(thread: Any, words: Any) -> Array:
-            # The call may come in a thread that would round to single precision, so numbers travel as words.
+            # The callback may run in a thread where JAX rounds to single precision, so each double is passed as two
+            # 32-bit words.
             values = np.split(np.array(words).view(float).ravel(), np.cumsum([math.prod(s) for s in shapes.values()]))
             found, slopes = self.gradient(
                 self._runs[int(thread)], {n: v.reshape(shapes[n]) for n, v in zip(shapes, values, strict=False)}

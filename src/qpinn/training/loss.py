@@ -1,4 +1,4 @@
-"""Each term's part of the loss, and its gradient: from the models themselves, or from runs on a backend."""
+"""Compute each term's part of the loss and its gradient, from the models directly or from runs on a backend."""
 
 from collections.abc import Collection, Iterator, Sequence
 from functools import reduce
@@ -17,7 +17,10 @@ from qpinn.training.unknowns import Unknowns
 
 
 class Batch(NamedTuple):
-    """One term's points. Its loss is the sum of (weights * residual)^2. Each reading has its own points and tables."""
+    """The collocation points of one term, whose loss is the sum of (weights * residual)^2.
+
+    `points` and `tables` have an entry for each of the term's `_Reading`s.
+    """
 
     weights: Array
     prepared: Any
@@ -26,7 +29,11 @@ class Batch(NamedTuple):
 
 
 class _Reading(NamedTuple):
-    """Some derivatives of one unknown, at one of a term's places. `mixing` adds them to those that the term sees."""
+    """The derivatives that a term reads from one unknown at one set of points.
+
+    `place` is that set's index in `places_of`: the collocation points, their periodic images, or the states after a
+    jump. The matrix `mixing` maps these derivatives to their contribution to the rows that the residual takes.
+    """
 
     unknown: str
     place: int
@@ -36,12 +43,12 @@ class _Reading(NamedTuple):
 
 class TermLoss:
     def __init__(self, term: Term, fields: Sequence[str], point: Array) -> None:
-        """Any one `point` shows how many places the term looks at."""
+        """`point` may be any point. It is used only to count the sets of points at which the term reads the models."""
         self.term, self._readings = term, list[_Reading]()
         places = [orders for _, orders in places_of(term, point[None])]
         count, others = len(term.orders), len(places) - 1
         if term.period is None:
-            # The values after jumps follow the derivatives.
+            # The term's rows are the derivatives, followed by the values at the states after any jumps.
             mixings = np.split(np.eye(count + others), range(count, count + others), axis=1)
         else:
             mixings = [np.eye(count), -np.eye(count)]
@@ -73,13 +80,14 @@ class TermLoss:
         return self.term.linearize(self.term.with_constants(batch.prepared, unknowns.constants), derivatives)
 
     def value(self, unknowns: Unknowns, batch: Batch) -> Any:
-        """With JAX parameters, this can be traced."""
+        """Return the term's loss. With JAX parameters, this can be traced."""
         return ((batch.weights * self._linearize(unknowns, batch, self._derivatives(unknowns, batch))[0]) ** 2).sum()
 
     def with_gradient(
         self, unknowns: Unknowns, batch: Batch, groups: Collection[str], backend: Backend | None
     ) -> tuple[float, Iterator[tuple[str, Array]]]:
-        """The gradient comes in parts, each for one of these groups."""
+        """Return the term's loss, and its gradient in these groups as pairs of a group's name and a contribution. A
+        group may have several contributions, which must be added."""
         derivatives, covariance = (
             (self._derivatives(unknowns, batch), None) if backend is None else self._measured(unknowns, batch, backend)
         )
@@ -104,7 +112,7 @@ class TermLoss:
         return loss, parts()
 
     def _measured(self, unknowns: Unknowns, batch: Batch, backend: Backend) -> tuple[Array, Array | None]:
-        """With their covariance (N, rows, rows), if there are shots."""
+        """Return the measured derivatives and their covariance (N, rows, rows), which is None without shots."""
         derivatives: Any = 0.0
         covariance: Any = 0.0
         for each, points in zip(self._readings, batch.points, strict=True):
@@ -119,10 +127,11 @@ class TermLoss:
     def _estimate(
         self, unknowns: Unknowns, batch: Batch, derivatives: Array, covariance: Array | None
     ) -> tuple[float, Array]:
-        """The loss and its slopes in the derivatives, less what their noise adds to each on average.
+        """Return the loss and its gradient in the derivatives, each corrected for the bias that shot noise causes.
 
-        With the residual's slopes s and Hessian H, noise of covariance C adds tr(HC)/2 to it, and then
-        s'Cs - tr(HCHC)/2 to its square. That is exact if it is linear, or if it is quadratic and the noise normal.
+        Let the residual have the gradient s and the Hessian H. Noise of covariance C adds tr(HC)/2 to the residual on
+        average. Once that is removed, it adds s'Cs - tr(HCHC)/2 to the square. The correction is exact if the residual
+        is linear, or if it is quadratic and the noise is normal.
         """
         residual, slopes = self._linearize(unknowns, batch, derivatives)
         if covariance is None:
@@ -154,7 +163,8 @@ def losses_and_gradient(
 
 
 def fresh_residual(problem: Problem, unknowns: Unknowns, seed: int) -> float:
-    """The root of the loss of the terms that can be met, on points that no training has seen."""
+    """Return the square root of the loss at new points that training has not used. Terms that no model can bring to
+    zero, such as noisy data, are left out."""
     equations, rng, total = problem.training_equations(), np.random.default_rng([seed, 1]), 0.0
     for term in (each for each in equations.terms if each.vanishes):
         points, weights = term.sample(int(2048 * min(term.share, 1)) + 16, rng)

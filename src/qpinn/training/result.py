@@ -1,4 +1,4 @@
-"""What a training run gives, and its error against an accurate solve."""
+"""The result of a training run, and its error measured against an accurate solve."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -28,7 +28,7 @@ _UNTRAINED = "Train for longer, or use qpinn.solve."
 
 
 class Reference(NamedTuple):
-    """An accurate solve: each field's answers at the test points of `search`, and its fitted constants."""
+    """An accurate solve: each field's answers at the test points of `search`, and the fitted constants."""
 
     search: Search
     answers: list[Array]
@@ -48,7 +48,8 @@ class Reference(NamedTuple):
         )
 
     def distance(self, models: Mapping[str, Function], constants: Mapping[str, float]) -> float:
-        """The largest of any field, and of any constant as a share of its size."""
+        """Return the largest error of any model or constant against the reference. A constant's error is relative to
+        its size."""
         problem = self.search.problem
         gaps = [
             distance(self.search.answers(model), answers) / problem.error_unit(answers)
@@ -63,8 +64,21 @@ class Reference(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """One run. `losses` holds the loss before each step of the start that was kept, and `term_losses` its parts by
-    the terms' names. `model` is that of the first unknown. `usage` counts what a backend ran."""
+    """The result of one `Trainer.run`.
+
+    Attributes:
+        problem: The problem that was trained on, in the form that has a residual.
+        model: The trained model. In a system, it is the model of the first unknown.
+        others: In a system, the models of the other unknowns, by name.
+        losses: An array of the loss before each epoch's step, for the start that was kept. With shots, each is an
+            estimate that is corrected for their noise, and may be negative.
+        term_losses: Each term's weighted part of `losses`, by the term's name.
+        constants: The trained values of the problem's unknown constants, by name.
+        trained_parameters: The number of parameters and constants, not counting those that were frozen for good.
+        seed: The run's seed.
+        seconds: The run's wall-clock time, including any compilation.
+        usage: The `circuits` and `shots` that the run took on the backend, or None if there was no backend.
+    """
 
     problem: Problem
     model: Model
@@ -75,17 +89,26 @@ class Training:
     term_losses: Mapping[str, Array] = field(default_factory=dict)
     others: Mapping[str, Model] = field(default_factory=dict)
     constants: Mapping[str, float] = field(default_factory=dict)
-    """The unknown ones, as they were trained."""
     usage: Usage | None = None
 
     @property
     def models(self) -> dict[str, Model]:
-        """By the name of each unknown."""
+        """All the trained models, as a dict by the name of each unknown."""
         return {self.problem.fields[0]: self.model, **self.others}
 
     @checked()
     def solution(self, tol: float = 1e-6) -> Solution:
-        """The models as a solution, with their error measured against an accurate solve of the same problem."""
+        """Return the trained models as a `Solution`, with their error measured against an accurate solve.
+
+        This solves the problem again, classically. An ansatz that is a plain JAX function is replaced by a polynomial
+        series, with a warning, and the error is then that of the series.
+
+        Args:
+            tol: The tolerance of the accurate solve. The solution's `status` says whether the trained models meet it.
+
+        Raises:
+            InputError: If `tol` cannot be used.
+        """
         reference = Reference.of(self.problem, check_tolerance(tol), self.seed)
         search, constants = reference.search, {**self.problem.constants, **self.constants}
         kept: Mapping[str, Function] = self.models

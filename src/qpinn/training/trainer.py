@@ -1,4 +1,4 @@
-"""The paper's way of training: a first-order optimiser on fixed points, with every part open to change."""
+"""Train a model as the paper does, with a first-order optimiser on the residuals at collocation points."""
 
 import math
 import threading
@@ -36,11 +36,12 @@ _NO_MODEL = "Give a model's name, or wrap your function or circuit: qpinn.ansatz
 
 
 class DivergedError(InputError):
-    """The loss or a parameter is no longer finite."""
+    """Raised when the loss or a parameter stops being finite during training."""
 
 
 class _Usual(int):
-    """Told apart from the same number given by a caller, as some models have usual sizes of their own."""
+    """Marks a default rank or degree, to distinguish it from the same number given by a caller. Some models have
+    different defaults of their own."""
 
 
 _USUAL_RANK, _USUAL_DEGREE = _Usual(2), _Usual(4)
@@ -48,7 +49,18 @@ _USUAL_RANK, _USUAL_DEGREE = _Usual(2), _Usual(4)
 
 @checked(learning_rate=Kind(lambda rate: callable(rate) or NUMBER.holds(rate), "a number or a schedule"), cap=NUMBER)
 def capped_lamb(learning_rate: optax.ScalarOrSchedule, *, cap: float = 10.0) -> optax.GradientTransformation:
-    """LAMB with both betas zero, as the paper uses it. Unlike `optax.lamb`, it caps each group's norm."""
+    """Return the paper's optimiser, LAMB with both betas zero, for the `optimizer` of a `Trainer`.
+
+    Each group of parameters moves against the signs of its gradient. The step's length is the learning rate times the
+    group's norm. Unlike `optax.lamb`, this caps that norm.
+
+    Args:
+        learning_rate: A number, or an Optax schedule: a function from the epoch to the rate.
+        cap: The largest norm of a group that is used in setting the step's length.
+
+    Returns:
+        An Optax `GradientTransformation`.
+    """
 
     def direction(gradient: Any, group: Any) -> Any:
         signs = gradient / (abs(gradient) + 1e-6)
@@ -60,26 +72,44 @@ def capped_lamb(learning_rate: optax.ScalarOrSchedule, *, cap: float = 10.0) -> 
 
 @dataclass(frozen=True, eq=False)
 class Trainer:
-    """A training protocol. It is immutable: change one thing with `dataclasses.replace`, and run again.
+    """Trains a model on a problem's equations from a random start, with any Optax optimiser.
+
+    The loss is a weighted sum over `terms`, which are the equations, the conditions and any data, of each term's mean
+    squared residual. A model's parameters come in named arrays, called groups. A trainer is immutable: change a setting
+    with `dataclasses.replace`, and call `run` again. All settings after `model` are keywords.
 
     Attributes:
-        problem: Any problem. A system gets a model for each unknown, and unknown constants are trained too.
-        model: A model's name; an `ansatz`; or a function from a NumPy generator to a start.
-        rank, degree: The size of a named model. For 'dqc' and 'fourier' they are the qubits for
-            each input and the layers, and have defaults of their own.
-        optimizer: Any Optax optimiser. Its parameters are a dict of the model's groups.
-        epochs: Full-batch steps of the start that is kept, its screening included.
-        starts: Random starts. Each runs `screening_epochs`, and the one with the lowest loss goes on.
-        points: Points for each term, or a dict of them by the terms' names. Models that share a seed share them.
-        resample_every: The epochs after which points are drawn again. By default they never are.
-        loss_weights: The factor on each term's mean squared residual, by the term's name. By default 1.
-        frozen: Patterns of group names, such as 'coupling_*', with the epoch that frees them, or `math.inf`.
-        keep_best: Whether to return the epoch with the lowest loss, rather than the last.
-        callbacks: Called with the epoch, loss and model every `callback_every` epochs. One that returns True stops.
-            For a system, it gets a dict of the models.
-        backend: Where to run the circuit; exact gradients then come from parameter shifts.
-        gradient: 'exact', or 'spsa' for an estimate from two losses, with every parameter moved at random.
-        perturbation: How far SPSA moves each parameter at first.
+        problem: The problem, such as `read_problem` returns. A system gets a model for each unknown function, and any
+            unknown constants are trained too.
+        model: 'inspired', 'qpinn', 'counterpart', 'mlp', 'dqc' or 'fourier'; an `ansatz`; or a function from a NumPy
+            generator to a starting model.
+        rank, degree: The size of a named model: its number of product terms, by default 2, and its degree in each
+            input, by default 4. For 'dqc' and 'fourier' they are the qubits for each input and the number of layers,
+            and have other defaults. 'mlp' has three hidden layers of `4 * rank` neurons. An ansatz takes neither.
+        optimizer: Any Optax optimiser, by default `optax.adam(0.01)`. It sees the parameters as a dict of the groups.
+        epochs: The number of full-batch steps of the start that is kept, including its screening.
+        starts: The number of random starts. If there are several, each is screened, and only the one with the lowest
+            loss is trained further.
+        screening_epochs: The epochs that each of several starts runs before they are compared.
+        points: The number of collocation points for each term, or a dict of such numbers by the terms' names. A term
+            left out of the dict gets 256, and data are always used in full. Runs with the same seed get the same
+            points, whatever their models.
+        resample_every: The number of epochs after which new points are drawn. By default they are drawn only once.
+        loss_weights: The factor on each term's mean squared residual, by the term's name. By default it is 1.
+        frozen: A dict from patterns of group names, such as 'coupling_*', to the epoch at which those groups start to
+            be trained. `math.inf` freezes them for good. In a system, groups have names such as 'u.weights'. An unknown
+            constant k is the group 'constant_k'.
+        keep_best: Whether to return the parameters that had the lowest loss, rather than the last ones.
+        callbacks: Functions that are called as `callback(epoch, loss, model)` once any screening is over. For a system,
+            `model` is a dict of the models. Training stops if one returns True.
+        callback_every: The number of epochs between calls of the callbacks. They are also called after the last epoch.
+        backend: A `circuits.Backend` on which to run the model's circuit for every value and derivative. Exact
+            gradients then come from parameter shifts. By default the model is evaluated classically and exactly.
+        gradient: 'exact', or 'spsa' to estimate the gradient from two losses, with every parameter perturbed at random.
+        perturbation: How far SPSA perturbs each parameter at first. It shrinks as `1 / (epoch + 1)^0.101`.
+
+    Raises:
+        InputError: If a setting cannot be used.
     """
 
     problem: Problem
@@ -146,12 +176,12 @@ class Trainer:
 
     @property
     def _size(self) -> tuple[int | None, int | None]:
-        """The rank and the degree, where they were given."""
+        """The rank and the degree that the caller gave, with None for one that was left at its default."""
         rank, degree = (None if isinstance(each, _Usual) else each for each in (self.rank, self.degree))
         return rank, degree
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Its settings alone go to a cluster, without its lock and its compiled code."""
+        """Pickle only the settings, without the lock and the compiled code, so that it can be sent to a cluster."""
         return partial(Trainer, **{each.name: getattr(self, each.name) for each in fields(self) if each.init}), ()
 
     @cached_property
@@ -160,10 +190,14 @@ class Trainer:
 
     @property
     def terms(self) -> list[str]:
-        """The names of the equations, the conditions and any data."""
+        """The names of the loss's terms: the equations, the conditions and any data.
+
+        They are the keys of `points`, of `loss_weights` and of `Training.term_losses`.
+        """
         return list(dict.fromkeys(term.name for term in self._equations.terms))
 
     def start(self, rng: np.random.Generator) -> Unknowns:
+        """Return a random start, drawn with the NumPy generator `rng`: a model for each unknown, and the constants."""
         return Unknowns.of({name: self._model(rng) for name in self.problem.fields}, self.problem.constants)
 
     def _model(self, rng: np.random.Generator) -> Model:
@@ -185,7 +219,7 @@ class Trainer:
 
     @cached_property
     def _first_epochs(self) -> dict[str, float]:
-        """Of the groups that are ever trained."""
+        """The epoch at which each group of parameters starts to be trained. Groups that stay frozen are left out."""
         found = dict.fromkeys(self.start(np.random.default_rng(0)).parameters, 0.0)
         for pattern, epoch in self.frozen.items():
             if not (matches := [name for name in found if fnmatchcase(name, pattern)]):
@@ -220,16 +254,25 @@ class Trainer:
 
     @checked()
     def usage(self, seed: int = 0) -> Usage:
-        """The circuits and the shots that `run` will take on the backend. None is run to count them.
+        """Count the circuits and the shots that `run` will need on the backend, without running any circuit.
 
-        An optimiser with a line search takes more, and a callback that stops the run fewer.
+        An optimiser with a line search needs more than this count, and a run that a callback stops needs fewer.
+
+        Args:
+            seed: The seed that `run` will be given.
+
+        Returns:
+            An object with the totals `circuits` and `shots`, like a backend's `usage`.
+
+        Raises:
+            InputError: If the model is not a circuit.
         """
         for_points, for_starts = np.random.default_rng(seed_of(seed)).spawn(2)
         unknowns, total = self.start(for_starts), Usage()
         batches = self._batches(unknowns, for_points, for_tracing=False)
         for model in unknowns.models.values():
             require_circuit(model)
-        # An epoch costs the same until another group is freed.
+        # Every epoch has the same cost until another group is unfrozen, so count one epoch of each such stretch.
         firsts = sorted({0, *(math.ceil(each) for each in self._first_epochs.values() if 0 < each < self.epochs)})
         for first, stop in zip(firsts, [*firsts[1:], self.epochs], strict=True):
             counter = CountingBackend.like(self.backend)
@@ -241,11 +284,26 @@ class Trainer:
 
     @checked()
     def run(self, seed: int = 0) -> Training:
-        """Train once. Runs of one trainer share their compiled code, and may go on in several threads."""
+        """Train the model once.
+
+        Runs of one trainer share their compiled code, and may go on in several threads. With a backend, they run one
+        at a time.
+
+        Args:
+            seed: Fixes the starts, the points and SPSA's directions. Together with the backend's seed, it fixes the
+                shots.
+
+        Returns:
+            A `Training`, with the trained model and the history of the loss. Its `solution()` measures the error.
+
+        Raises:
+            InputError: If training diverges, a term is not finite at the start, or a pattern in `frozen` matches no
+                group.
+        """
         began, seed, backend = time.perf_counter(), seed_of(seed), self.backend
         with self._lock:
             epochs = self._epochs
-        # A backend has one stream of random shots, so its runs take turns.
+        # A backend has a single random stream for its shots, so runs that use it must not overlap.
         with self._lock if backend else nullcontext(), jax.enable_x64(True):
             before = replace(backend.usage) if backend else Usage()
             if backend:
@@ -276,7 +334,7 @@ class Trainer:
         )
 
     def _train(self, epochs: Epochs, seed: int) -> tuple[Unknowns, State, int]:
-        """The start that was kept, its last state, and the epochs that it has run."""
+        """Train, and return the start that was kept, its final state, and the number of epochs that it ran."""
         for_points, for_starts, for_spsa = np.random.default_rng(seed).spawn(3)
         starts, every = [self.start(for_starts) for _ in range(self.starts)], self.resample_every or self.epochs
         first_batches = self._batches(starts[0], for_points, for_tracing=epochs.is_compiled)

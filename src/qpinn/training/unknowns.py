@@ -1,4 +1,4 @@
-"""All that a trainer changes: a model for each unknown function, and any unknown constants."""
+"""Everything that a trainer adjusts: a model for each unknown function, and any unknown constants."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,9 +12,10 @@ from qpinn.models.base import Model, Parameters
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """In a system, each model's groups are named after its unknown, as 'u.weights' is.
+    """The models and constants being trained, seen as one dict of parameter groups.
 
-    A constant k is the group 'constant_k', which holds it in the `units` of its first guess.
+    In a system, a group's name is prefixed with that of its unknown, as in 'u.weights'. A constant k is the group
+    'constant_k', which holds it as a multiple of its entry in `units`, the magnitude of its first guess.
     """
 
     models: Mapping[str, Model]

@@ -1,7 +1,8 @@
-"""Where a march's error is held within the tolerance.
+"""The part of the domain on which a march's error must be within the tolerance.
 
-Before an income rises or a lump sum comes, those whose savings will just run out act quite unlike those whose savings
-will not. The weights nearly jump across that front, which gets ever sharper toward the date, so it is left unchecked.
+Before an income rises or a lump sum arrives, households whose savings will just run out act quite unlike those whose
+savings will not. The boundary between them is called a front. The portfolio weights nearly jump across it, ever more
+sharply toward the date, so its neighbourhood is left unchecked.
 """
 
 import numpy as np
@@ -11,17 +12,21 @@ from qpinn.problems.base import Ranges
 from qpinn.solving.methods.endogenous.grids import Grid
 from qpinn.solving.methods.endogenous.march import Span
 
-# In the log of the surplus: how far to each side of a front its tails reach, and what counts as today's own wealth.
+# Distances in the log of the surplus: how far a front's effect reaches to each side, and the half-width of the interval
+# around today's wealth that is always checked.
 _TAILS, _TODAY = 0.16, 0.03
 _INSTANT = 1e-9
 _LEVELS = 5
 
 
 class Checked:
-    """For each span, `wanted` (times, regimes, shared surpluses) is true within the ranges, and `counts` where that is
-    not near a front. `steepest` is the greatest steepness of any front nearby.
+    """Masks of the grid points at which errors count, with one array (times, regimes, shared surpluses) for each span.
 
-    `boxes` hold the fronts in the problem's variables, with 'regime' for the regime's place.
+    `wanted` is true within the problem's ranges, and `counts` at those of its points that are not near a front.
+    `steepest` is the greatest `Span.steepness` nearby. `levels` are the income levels at which errors are measured.
+
+    `boxes` cover the unchecked regions (the fronts, and the margin above the floor) in the problem's variables, with
+    'regime' for the regime's index.
     """
 
     def __init__(self, grid: Grid, spans: list[Span]) -> None:
@@ -62,7 +67,7 @@ class Checked:
         self.steepest.append(steepest)
 
     def _add_margin(self, times: Array, floors: Array) -> None:
-        """In boxes over which the floor moves by little more than the margin."""
+        """Add boxes that cover the margin above the floor, starting another when the floor has moved two margins."""
         margin, today = self._model.margin, floors[0, 0]
         for regime, floor in enumerate(floors.T if margin else ()):
             starts = np.flatnonzero(np.diff(np.cumsum(np.abs(np.diff(floor))) // (2 * margin), prepend=-1))
@@ -81,13 +86,14 @@ class Checked:
                 self.boxes.append({name: (float(a), float(b)) for name, (a, b) in box.items()})
 
     def at_levels(self, grid: Grid, array: Array) -> Array:
-        """From a grid's levels, along the last axis but one, to those that are checked."""
+        """Interpolate an array, along its last axis but one, from a grid's income levels to the checked levels."""
         if not grid.levels or self.levels is None or array.shape[-2] == 1:
             return array
         return np.asarray(grid.levels.to(self.levels).astype(array.dtype) @ array)
 
     def sensitivities(self, span: Span) -> Array:
-        """At the levels that are checked, the larger of those at the lines on either side."""
+        """The span's sensitivities at each checked level, taken as the larger of those at the two adjacent grid
+        levels."""
         if not self._grid.levels or self.levels is None or span.values.shape[-2] == 1:
             return span.sensitivities
         above = self._grid.levels.values.searchsorted(self.levels).clip(1, span.values.shape[-2] - 1)

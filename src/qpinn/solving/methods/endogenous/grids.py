@@ -1,4 +1,4 @@
-"""The times, surpluses and levels of a march."""
+"""The grid of a march: its times, its surpluses and its income levels."""
 
 import math
 from functools import cached_property
@@ -11,17 +11,20 @@ from numpy.polynomial.chebyshev import chebder, chebvander
 from qpinn.arrays import Array
 from qpinn.problems.saving import BELOW, SavingModel, level_coordinate
 
-# On the coarsest grid: the longest step in years, a step as a share of the time to the next date, and the spacing of
-# the log of the surplus.
+# For the coarsest grid: the longest time step in years, the length of a step as a share of the time to the next date,
+# and the spacing in the log of the surplus.
 _YEARS, _SHARE, _SPACING = 2.0, 0.6, 0.32
-# The log of how far the grid reaches above the larger of the range's end and all income.
+# How far the grid reaches, in the log of the surplus, above the larger of the range's upper end and the total income.
 _ABOVE = 2.0
 _SCANNED = 4096
 _DEVIATIONS = 3.5
 
 
 class Survey:
-    """What all grids of one model share. `spans` are the coarsest times from each date to the next."""
+    """What all grids of one model share, found by scanning its rates over time.
+
+    A span is the interval from one date to the next, and `spans` holds the times of the coarsest grid in each.
+    """
 
     def __init__(self, model: SavingModel) -> None:
         self.model = model
@@ -33,7 +36,7 @@ class Survey:
         self.last_risky = float(times[rates.risky.any(axis=1)].max(initial=-1))
         variance = (lengths @ (rates.level_volatility**2 * (times <= self.last_risky)[:, None])).max()
         self._spread = _DEVIATIONS * float(variance) ** 0.5
-        # Before a date, the policy changes within the time that the least surplus lasts.
+        # Before a date, the policy changes on the time scale of the least surplus divided by the income.
         lasting = np.minimum(np.array([max(self.least, model.margin), self.least]) / (income.max() + 1e-300), _YEARS)
         lost = np.cumsum(lengths * -rates.decay.sum(axis=2).min(axis=1))[:, None]
         figures = np.hstack(
@@ -44,7 +47,8 @@ class Survey:
             _coarsest(scan, own, lasting[int(scan[-1] < _YEARS)]) for scan, own in zip(scans, parts, strict=True)
         ]
         if model.start and (rates.bequest.any() or len(model.final) > 1):
-            # A death or a switch may be a disaster at today's surplus, and no longer one after some months of saving.
+            # A death or a switch of regime may be very costly at today's surplus but not after some months of saving,
+            # so the first steps are short.
             today = (model.start - model.floor(np.zeros(1))[0, 0]) / (income[0, 0] + 1e-300)
             early = today * np.expm1(_SHARE / 2 * np.arange(1, 40))
             first = self.spans[0]
@@ -53,7 +57,8 @@ class Survey:
 
     @cached_property
     def level_ends(self) -> Array:
-        """In their coordinate. Today's level is in the middle, and so on a line of its own."""
+        """The ends of the income level's interval, in `level_coordinate`. Today's level is the middle, and so a
+        node."""
         assert self.model.levels
         reach = np.abs(np.log(self.model.levels)).max() + self._spread
         return level_coordinate(np.exp([-reach, reach]))
@@ -68,7 +73,8 @@ def _relative(model: SavingModel, times: Array) -> Array:
 
 
 def _coarsest(scan: Array, figures: Array, lasting: float) -> Array:
-    """Steps shorten toward the span's end, and where any figure changes by a good part of 1."""
+    """The coarsest times of a span. Steps shorten toward its end, and where any of the `figures` (which are scaled to a
+    size of about 1) changes quickly."""
     changes = np.append(0, np.abs(np.diff(figures, axis=0)).max(axis=1))
     left = np.union1d(scan[-1] - scan, np.geomspace(lasting / 8, _YEARS, 24).clip(max=scan[-1] - scan[0]))
     near = np.minimum(left, _YEARS / _SHARE)
@@ -79,7 +85,7 @@ def _coarsest(scan: Array, figures: Array, lasting: float) -> Array:
 
 
 class Mesh(NamedTuple):
-    """How often each axis has been refined."""
+    """The number of times that each axis has been refined."""
 
     times: int = 0
     surpluses: int = 0
@@ -87,9 +93,10 @@ class Mesh(NamedTuple):
 
 
 class Grid:
-    """`logs` are those of the surplus. The rows `shared` are within the reach of the coarsest grid.
+    """The points of one march. `spans` holds the times between dates, and `logs` the logs of the surplus.
 
-    `stride` steps make one of the coarsest grid's.
+    The slice `shared` of `logs` is the interval that the grids of all meshes cover. `stride` time steps make one step
+    of the coarsest grid.
     """
 
     def __init__(self, survey: Survey, mesh: Mesh) -> None:
@@ -98,7 +105,8 @@ class Grid:
             np.interp(np.arange(self.stride * (len(s) - 1) + 1) / self.stride, range(len(s)), s) for s in survey.spans
         ]
         self.spacing = _SPACING / cells
-        # The ends cost an error too, so they move out. That below must be far under the income of one step.
+        # Truncating the surplus causes an error too, so refinement moves both ends outward. The least surplus must be
+        # far below the income of one step.
         below, above = (5 + 3 * mesh.times) * cells, mesh.surpluses * cells
         count = math.ceil((math.log(survey.most / survey.least) + BELOW + _ABOVE) / _SPACING)
         self.logs = math.log(survey.least) - BELOW + self.spacing * np.arange(-below, count * cells + above + 1)
@@ -106,17 +114,17 @@ class Grid:
         self.levels = Levels(survey.level_ends, mesh.levels) if survey.model.levels else None
 
     def lines(self, span: Array) -> int:
-        """The number of levels that must be told apart between these times."""
+        """The number of income levels needed in this span: one if no risky income remains."""
         return len(self.levels.values) if self.levels and span[0] < self.survey.last_risky else 1
 
     @property
     def size(self) -> int:
-        """Of all steps together."""
+        """The number of points, summed over all times."""
         return sum(len(span) * self.lines(span) for span in self.spans) * len(self.logs) * len(self.survey.model.final)
 
 
 class Levels:
-    """One polynomial, through Chebyshev points of the level's coordinate."""
+    """The nodes of one polynomial in the income level: Chebyshev points of `level_coordinate`."""
 
     def __init__(self, ends: Array, refinements: int) -> None:
         self.ends, count = ends, round((4 + 2 * np.ptp(ends)) * 1.25**refinements) | 1
@@ -125,14 +133,14 @@ class Levels:
         self.values, self.to_coefficients = np.exp(2 * np.sinh(coordinates)), np.linalg.inv(chebvander(unit, count - 1))
         slopes = chebvander(unit, count - 2) @ chebder(self.to_coefficients)
         self.elasticity = slopes * (1 / np.ptp(ends) / np.cosh(coordinates))[:, None]
-        """From the values at these levels to their slopes in its logarithm."""
+        """The matrix from values at these levels to their derivatives in the log of the level."""
 
     def chebyshev(self, levels: Array) -> Array:
-        """The polynomials at other levels. Past an end they go on in a straight line."""
+        """The Chebyshev polynomials evaluated at other levels, and extrapolated linearly past the ends."""
         unit, degree = (level_coordinate(levels) - self.ends.mean()) * 2 / np.ptp(self.ends), len(self.values) - 1
         inside, degrees = unit.clip(-1, 1)[..., None], np.arange(degree + 1)
         return np.asarray(np.cos(degrees * np.arccos(inside)) * (1 + np.abs(unit[..., None] - inside) * degrees**2))
 
     def to(self, levels: Array) -> Array:
-        """From the values at these levels to those at others."""
+        """The matrix that interpolates from values at the nodes to values at these other `levels`."""
         return self.chebyshev(levels) @ self.to_coefficients

@@ -1,4 +1,4 @@
-"""One march on a grid, from the horizon back to today."""
+"""One march on a grid: time-stepping from the horizon back to today."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,35 +11,39 @@ from qpinn.solving.methods.endogenous.frontier import LOGS, Frontier
 from qpinn.solving.methods.endogenous.grids import Grid
 from qpinn.solving.methods.endogenous.steps import Steps, slopes_across
 
-# In years: a date's own side is read this far from it; and with no bequest, all is spent within this.
+# A negligible time, in years. Rates are read this far to one side of a date. With no bequest, all that is left at the
+# horizon is spent within this time.
 _INSTANT = 1e-9
-# Weights that move this many times their size, or half of wealth, for a unit of the surplus's log are abrupt, and so is
-# a risk tolerance that does for a unit of the level's. Apart from fronts, neither moves more than once its size.
+# The threshold for a front. The weights are abrupt if, per unit of the log of the surplus, they change by this many
+# times the larger of their size and a half. So is the log of the risk tolerance, if it changes by this much per unit of
+# the log of the income level. Away from fronts, neither rate exceeds 1.
 _ABRUPT = 1.5
-# A portfolio is chosen again if its shocks reach this much further than the last step's suggested.
+# A portfolio is chosen again if its shocks reach this many times further than the last step's volatility suggested.
 _WIDER = 1.25
 _BLOCK = 200_000
 
 
 class Span(NamedTuple):
-    """From one date to the next. Arrays have the shape (fields, times, regimes, levels, shared surpluses)."""
+    """The solution from one date to the next. `values` and `sensitivities` have the shape (fields, times, regimes,
+    levels, shared surpluses)."""
 
     times: Array
     values: Array
     sensitivities: Array
-    """The error in the answers that a unit of each value causes."""
+    """The error in the answers per unit of error in each value."""
     steepness: Array
-    """Above 1 where the weights are abrupt, at any level within their range: shape (times, regimes, surpluses)."""
+    """How fast the weights change, shape (times, regimes, surpluses). It exceeds 1 where they are abrupt at any income
+    level within the range."""
 
 
 class Frontiers:
-    """Kept from one march to the next."""
+    """A cache with one `Frontier` for each distinct market, which is kept from one march to the next."""
 
     def __init__(self, model: SavingModel, tolerance: float) -> None:
         self._model, self._tolerance, self._known = model, tolerance, dict[bytes, Frontier]()
 
     def at(self, times: Array) -> list[list[Frontier]]:
-        """For each time and regime."""
+        """The frontier for each of these times and each regime."""
         return [
             [self._one(row.tobytes(), time, regime) for regime, row in enumerate(rows)]
             for time, rows in zip(times.tolist(), self._model.markets(times), strict=True)
@@ -52,7 +56,7 @@ class Frontiers:
 
 
 class March:
-    """`watch` is told the work of each step, and may raise to stop."""
+    """One march on a grid. `watch` is called with the work of each step, and may raise to stop the march."""
 
     def __init__(self, grid: Grid, frontiers: Frontiers, watch: Callable[[float], None]) -> None:
         self._grid, self._model, self._frontiers, self._watch = grid, grid.survey.model, frontiers, watch
@@ -62,7 +66,7 @@ class March:
         self._steps = Steps(grid, self._model.aversion, needs * _INSTANT if self._is_spent else self._model.final)
 
     def spans(self) -> list[Span]:
-        """In the order of time."""
+        """March back from the horizon, and return the spans in chronological order."""
         model, steps, found = self._model, self._steps, []
         logs = (
             self._grid.logs
@@ -84,7 +88,7 @@ class March:
         edges = np.interp(np.arange(2 * len(times) - 1) / 2, range(len(times)), inside)
         rates, floors = model.rates((edges[1:] + edges[:-1]) / 2), model.floor(edges)
         halves = np.repeat(lengths, 2)[:, None] / 2
-        # What the floor releases, or takes in, counts as income of the surplus.
+        # A fall in the floor counts as income of the surplus, and a rise as an expense.
         sure = (rates.sure + rates.interest * (floors[1:] + floors[:-1]) / 2) * halves - np.diff(floors, axis=0)
         levels = self._grid.levels.values[:, None] if state.shape[2] > 1 and self._grid.levels else np.ones((1, 1))
         incomes = sure.clip(0)[..., None, None] + (rates.risky * halves)[..., None, None] * levels
@@ -105,7 +109,7 @@ class March:
             state = self._invest(state, frontiers[step], floor, interest, volatility, lengths[step])
             state = spend(steps.survive(state, carried[early], left[early], floor), early)
             states.append(state)
-        # In blocks of times, as the arrays of a whole span would take gigabytes.
+        # Tabulate in blocks of times, as the temporary arrays for a whole span would take gigabytes.
         states, count = states[::-1], _BLOCK // state.size + 1
         blocks = (slice(first, first + count) for first in range(0, len(times), count))
         values, sensitivities, steepness = zip(
@@ -114,7 +118,8 @@ class March:
         return Span(times, np.hstack(values), np.hstack(sensitivities), np.concatenate(steepness)), state
 
     def _elasticities(self, spending: Array, slopes: Array) -> Array | None:
-        """Of k in the level, from its log and the slope of that in the surplus's."""
+        """The elasticity of k in the income level, or None if that is not hedged. `spending` is log k, and `slopes` its
+        derivative in the log of the surplus."""
         if not self._model.is_hedged:
             return None
         if not (levels := self._grid.levels):
@@ -124,21 +129,24 @@ class March:
     def _portfolio(
         self, state: Array, frontiers: list[Frontier], floor: Array, length: float, reach: Array
     ) -> tuple[Array, Array]:
-        """Its premium, variance and loading on the level's noise, for a unit of surplus; and its reach in nodes.
+        """The optimal portfolio's premium, variance and loading on the income level's noise, per unit of surplus; and
+        the reach of its shocks, in nodes.
 
-        It answers to the risk aversion across the `reach` of its own shocks, as in its first-order condition. With
-        that across a lesser width, ripples that three shocks do not damp would grow.
+        The risk aversion is averaged over the `reach` of the portfolio's own shocks, as in its first-order condition.
+        With a narrower average, oscillations that three shocks do not damp would grow.
         """
         grid, aversion = self._grid, self._model.aversion
         slopes = slopes_across(state, reach) / grid.spacing
-        # As e is concave, k is at least as elastic. A ripple must not pass for a love of risk.
+        # As e is concave, k is at least as elastic as e. Taking the larger slope keeps a numerical oscillation from
+        # being read as a preference for risk.
         slopes = slopes.max(axis=0).clip(1e-9)
         hedges = self._elasticities(state[0], slopes)
         leverage = np.minimum(1 + floor[:, None, None] / self._steps.surplus, np.exp(LOGS[-1]) / (aversion * slopes))
         logs = np.log(aversion * slopes * leverage)
         moments = [each.moments(logs[k], None if hedges is None else hedges[k]) for k, each in enumerate(frontiers)]
         premium, variance, loading = np.stack(moments, axis=1)
-        # Three points cannot stand for a wider return. Only unlimited weights on next to no wealth ask for one.
+        # Cap the standard deviation of a step's return, as three points cannot represent a wider one. Only unlimited
+        # weights on almost no wealth reach the cap.
         size = np.minimum(leverage, 0.5 / np.sqrt(variance * length + 1e-300))
         reach = np.maximum(size * np.sqrt(3 * length * variance) / grid.spacing, 1)
         return np.array([size * premium, size**2 * variance, size * loading]), reach
@@ -160,7 +168,7 @@ class March:
         return steps.invest(state, interest * length, premium * length, np.sqrt(variance.clip(0) * length), share)
 
     def _tabulated(self, inside: Array, states: Array) -> tuple[Array, Array, Array]:
-        """The arrays of a `Span` at these times, which are just inside it."""
+        """The values, sensitivities and steepness of a `Span`, at times that have been clipped to just `inside` it."""
         grid, model = self._grid, self._model
         slopes = (_slopes(states[0]) / grid.spacing)[..., grid.shared].clip(1e-9)
         (spending, value), surplus = states[..., grid.shared], self._steps.surplus[grid.shared]
@@ -195,17 +203,18 @@ class March:
 
 
 def _slopes(values: Array) -> Array:
-    """Along the last axis, of fourth order but at the ends."""
+    """Finite differences along the last axis, of fourth order except near the ends."""
     slopes = np.gradient(values, axis=-1)
     slopes[..., 1:-1] -= np.diff(slopes, 2) / 6
     return np.asarray(slopes)
 
 
 def _survival(rates: Rates, lengths: Array) -> tuple[Array, Array]:
-    """Over each length: the exponential of the decay, and the bequests' weight, from one more row of the same."""
+    """For steps of these lengths: the matrix exponential of the decay, and the weight that passes to a bequest. Both
+    come from the exponential of one augmented matrix."""
     count = rates.decay.shape[1]
     matrices = np.zeros((len(lengths), count + 1, count + 1))
-    # Rates of bequest may be vast, and enter linearly.
+    # Rates of bequest may be very large. They enter linearly, so they are scaled out of the exponential.
     unit = rates.bequest.max() + 1e-300
     matrices[:, :count] = np.concatenate([rates.decay, rates.bequest[..., None] / unit], axis=2) * lengths[..., None]
     halvings = int(np.log2(np.abs(matrices).sum(axis=2).max() + 1)) + 6

@@ -1,4 +1,4 @@
-"""Marches on ever finer grids, and the fields that the best one becomes."""
+"""March on ever finer grids, estimate the error, and turn the best march into fields."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -29,15 +29,17 @@ from qpinn.solving.methods.endogenous.pieces import TablePartition
 from qpinn.solving.pieces.terms import Terms
 from qpinn.solving.request import NOT_TRAINED, Request
 
-# Of the tolerance; the rest is for the pieces.
+# The share of the tolerance that the march may use. The rest is for fitting the pieces.
 _SHARE = 0.7
-# Of the tolerance: an error along one axis that leaves room for that of the steps.
+# The share of the tolerance below which the error along one axis is small enough to leave room for that of the steps.
 _SMALL = 0.3
-# The least rates at which errors are taken to fall. The value's fall by 4; a front leaves the weights' at first order.
+# Lower bounds on the assumed ratio of successive errors, for the value and spending, and for the fields that set the
+# weights. The value's error falls by a factor of 4 in each march, but a front limits the weights to first order.
 _OF_VALUES, _OF_WEIGHTS = 0.33, 0.55
-# In all steps of a march, whose tables then take about a gigabyte.
+# The most points of a march, summed over all its times. Its tables then take about a gigabyte.
 _MOST_POINTS = 40_000_000
-# The largest error of the pieces at the steepest fronts and outside the ranges. Simulated lives there lose its square.
+# The error allowed to the pieces at the steepest fronts and outside the ranges. A simulated life that passes there
+# suffers a loss of the order of its square.
 _ROUGH = 0.1
 _TOO_FINE = Shortfall(
     Reason.TOO_LARGE,
@@ -47,7 +49,8 @@ _TOO_FINE = Shortfall(
 
 @dataclass(eq=False)
 class Tables(Level):
-    """Each field has its own `differences` from the march before, and its own `errors`."""
+    """The result of one march. For each field, `differences` holds its largest difference from the march before, and
+    `errors` its estimated error."""
 
     grid: Grid
     spans: list[Span]
@@ -57,12 +60,12 @@ class Tables(Level):
 
     @cached_property
     def in_surplus(self) -> Array:
-        """For each field, the error between the nodes of the surplus."""
+        """For each field, the estimated error of interpolating between the nodes of the surplus."""
         misses = (np.abs(np.diff(values, 4)) * weights[..., 2:-2] / 6 for _, values, weights in self.weighted())
         return _of_cubics(misses)
 
     def weighted(self) -> Iterator[tuple[Array, Array, Array]]:
-        """Each span's times, its values at the checked levels, and what an error in each of those counts."""
+        """For each span: its times, its values at the checked levels, and the weight of an error in each value."""
         for span, counts in zip(self.spans, self.checked.counts, strict=True):
             weights = self.checked.sensitivities(span) * counts[:, :, None]
             yield span.times, self.checked.at_levels(self.grid, span.values), weights
@@ -80,7 +83,10 @@ def solve(search: Search) -> Found:
 
 
 class EndogenousGrids:
-    """A `Method`. Beside a front, errors fall only as the root of the step, so no count of marches ends it."""
+    """The `Method` of endogenous grids.
+
+    Beside a front, errors fall only as the square root of the step, so slow progress does not end the refinement.
+    """
 
     name, patience = "march", math.inf
 
@@ -103,11 +109,11 @@ class EndogenousGrids:
             last, model = history.levels[-1], self._survey.model
             differences = found.differences = _differences(last, found)
             least = np.where(np.arange(len(differences)) <= model.spends, _OF_VALUES, _OF_WEIGHTS)
-            # One difference shows no rate, and two coarse grids may blur a front alike.
+            # A single difference gives no rate, and two coarse grids may smear a front alike, so assume the slowest.
             seen = SLOWEST if last.differences is None else differences / (last.differences + 1e-300)
             rates = np.clip(seen, least, SLOWEST)
             errors = found.errors = np.max([differences * rates / (1 - rates), found.in_surplus, _in_time(found)], 0)
-            # The last two fields both bear on the weights, if there is a hedge.
+            # With a hedge, the last two fields both affect the weights, so each is given the sum of their errors.
             errors[-2:] += errors[:-3:-1].copy() * model.is_hedged
             found.residual, found.difference, found.indicators = float(differences.max()), 0, {"fields": errors.max()}
         return found
@@ -119,8 +125,11 @@ class EndogenousGrids:
         return _SHARE * self._search.tolerance
 
     def refine(self, mesh: Mesh, history: History[Tables]) -> Mesh:
-        """Steps are always halved, as they cause most of the error. Once the surplus is well resolved, its spacing
-        need only keep up with the reach of a step's shocks, which is the root of the step."""
+        """The next mesh. The time steps are always halved, as they cause most of the error.
+
+        Once the surplus is well resolved, its spacing need only shrink like the size of a step's shocks, which is the
+        square root of the step.
+        """
         if not (last := history.latest) or last.errors is None:
             return Mesh(*(each + 1 for each in mesh))
         tolerance, in_level = self._search.tolerance, _in_level(last)
@@ -130,7 +139,7 @@ class EndogenousGrids:
 
 
 def _differences(coarse: Tables, fine: Tables) -> Array:
-    """For each field, the largest at the coarse nodes that are checked."""
+    """For each field, the largest weighted difference between two marches at the checked nodes of the coarser."""
     steps, cells = fine.grid.stride // coarse.grid.stride, round(coarse.grid.spacing / fine.grid.spacing)
     checked, found = fine.checked, []
     for old, new, counts in zip(coarse.spans, fine.spans, checked.counts, strict=True):
@@ -142,12 +151,13 @@ def _differences(coarse: Tables, fine: Tables) -> Array:
 
 
 def _of_cubics(misses: Iterable[Array]) -> Array:
-    """Twice the error of cubics through the nodes, which is a seventh of that with which they predict a missing one."""
+    """For each field, twice the error of cubic interpolation between the nodes. That error is a seventh of the
+    `misses`, with which a cubic predicts a node from its four neighbours."""
     return np.asarray(2 * np.max([each.max(axis=(1, 2, 3, 4), initial=0) for each in misses], axis=0) / 7)
 
 
 def _in_time(tables: Tables) -> Array:
-    """For each field, the error between the times."""
+    """For each field, the estimated error of interpolating between the times."""
 
     def misses(times: Array, values: Array, weights: Array) -> Array:
         windows = np.lib.stride_tricks.sliding_window_view(times, 5)
@@ -160,7 +170,7 @@ def _in_time(tables: Tables) -> Array:
 
 
 def _in_level(tables: Tables) -> float:
-    """What the highest term in the level adds to the answers."""
+    """The largest contribution to the answers of the highest Chebyshev term in the income level."""
     levels, found = tables.grid.levels, 0.0
     for span, counts in zip(tables.spans, tables.checked.counts, strict=True):
         if levels and span.values.shape[3] > 1:
@@ -170,7 +180,7 @@ def _in_level(tables: Tables) -> float:
 
 
 class Tabulated:
-    """A `Discretised`: the field at this `place`."""
+    """A `Discretised` for one field of the tables: the one with the index `place`."""
 
     can_be_polished = False
 
@@ -189,10 +199,11 @@ class Tabulated:
         ) / self._parts
         pieces, gap = [], 0.0
         regimes = len(self._tables.grid.survey.model.final)
-        # The value and spending are smooth, so more of their digits cost little.
+        # The value and spending are smooth, so fitting them more accurately costs little.
         allowance *= 0.5 if self._place <= self._tables.grid.survey.model.spends else 1
         for (number, span), regime in product(enumerate(self._tables.spans), range(regimes)):
-            # Where limits fix the weights, the risk tolerance is still kept to within a factor of e.
+            # Where limits fix the weights the sensitivity is zero, but the log of the risk tolerance is still fitted to
+            # within 1.
             sensitivities = checked.sensitivities(span)[self._place, :, regime].clip(search.tolerance)
             wanted, counts, steepest = (
                 each[number][:, regime, None] for each in (checked.wanted, checked.counts, checked.steepest)
@@ -218,7 +229,8 @@ class Tabulated:
         return TablePartition((span.times, checked.logs), values, to_checked, weights, wanted, allowance)
 
     def _with_all_inputs(self, box: Box, terms: Terms, regime: int, regimes: int) -> tuple[Box, Terms]:
-        """From terms in time, any level and the surplus, to the order of the models' inputs."""
+        """Convert a box, and its terms in (time, income level, surplus), to the models' inputs: time, the surplus, any
+        income level and any regime."""
         levels, ends = self._tables.grid.levels, list(zip(box.low, box.high, strict=True))
         order = [0, 2, 1] if levels else [0, 2]
         factors, indices = [terms.factors[axis] for axis in order], terms.indices[:, order]
@@ -236,7 +248,10 @@ class Tabulated:
 def _shortened(
     partition: TablePartition, box: Box, coefficients: Array, weights: Array, error: float, allowance: float
 ) -> tuple[Terms, float]:
-    """The fewest terms whose error, by these `weights`, is within the allowance or hardly above the fit's own."""
+    """Compress a fit by a truncated Tucker decomposition, and return its terms and their weighted error.
+
+    The truncation is tightened until that error is within the `allowance`, or hardly above the fit's own `error`.
+    """
     budget = max(allowance, error) / max(float(weights.max()), 0.1) / 4
     for _ in range(4):
         core, factors = tucker(coefficients, budget)

@@ -1,4 +1,4 @@
-"""From the table of one field in one regime, between two dates, to polynomial pieces."""
+"""Fit polynomial pieces to the table of one field, in one regime and between two dates."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,17 +9,19 @@ from qpinn.arrays import Array, Box
 from qpinn.solving.pieces.partition import by_cutting
 from qpinn.solving.pieces.terms import Fitted
 
-# The degrees that are tried in time and in the surplus.
+# The pairs of degrees (in time, in the log of the surplus) that are tried in turn.
 _DEGREES = ((5, 10), (9, 18), (14, 30))
 _PROJECTIONS = 4
 _MOST_PIECES = 120
 
 
 class TablePartition:
-    """`values` (times, polynomials, logs) are coefficients along any level, and `to_checked` turns them into values.
+    """Cuts a table into boxes in time and the log of the surplus, whose nodes are the `lines`, and fits each.
 
-    An error counts by `weights` (times, checked levels, logs), and must be within the `allowance`. Answers are
-    asked for where `wanted` (times, 1, logs) is true, and only simulated lives go elsewhere.
+    `values` (times, polynomials, logs) are Chebyshev coefficients in any income level, and the matrix `to_checked`
+    turns them into values at the checked levels. An error times its `weights` (times, checked levels, logs) must be
+    within the `allowance`. Answers are asked for where `wanted` (times, 1, logs) is true; only simulated lives go
+    elsewhere.
     """
 
     def __init__(
@@ -29,7 +31,8 @@ class TablePartition:
         self._weights, self._wanted, self._allowance = weights, wanted, allowance
 
     def pieces(self, has_time: Callable[[float], bool]) -> list[Fitted]:
-        """Their boxes are in time and the log, and their coefficients have the shape of `values`."""
+        """The fitted pieces. Their boxes are in time and the log of the surplus, and their coefficients have the same
+        three axes as `values`."""
         whole = Box.of(*np.transpose([line[[0, -1]] for line in self._lines]))
         return by_cutting([whole], self._fit, self._cut, self._allowance, _MOST_PIECES, has_time)
 
@@ -46,18 +49,18 @@ class TablePartition:
         return [chebvander(unit, degree).astype(np.float32) for unit, degree in zip(units, degrees, strict=True)]
 
     def misses(self, box: Box, coefficients: Array) -> Array:
-        """At the checked levels."""
+        """The polynomial with these coefficients less the table, at the box's nodes and the checked levels."""
         fitted = _applied(
             self._tables(box, [size - 1 for size in coefficients.shape[::2]]), coefficients.astype(np.float32)
         )
         return np.asarray(self._to_checked @ (fitted - self._values[self.rows(box)]))
 
     def _fit(self, box: Box) -> Fitted:
-        """By least squares. Then each round fits the nearest values that would do, which frees the polynomial from
-        those that hardly count."""
+        """Fit one box by least squares. Further rounds refit to the nearest values that would be within the allowance
+        (alternating projections), so that points of little weight do not constrain the polynomial."""
         rows, best = self.rows(box), None
         values, weights = self._values[rows], self._weights[rows]
-        # A polynomial of a higher degree could swing between the nodes.
+        # Limit the degrees by the number of nodes, as a higher degree could oscillate between them.
         counts = [
             np.ptp(line[own]) / np.diff(line[own]).max() for line, own in zip(self._lines, rows[::2], strict=True)
         ]
@@ -83,7 +86,7 @@ class TablePartition:
         assert best
         worst = 0
         if best[0] > self._allowance:
-            # What the polynomials along each axis alone leave out.
+            # Find the axis to cut: the one whose polynomials alone leave the larger error.
             lacks = (
                 (tables[0] @ (inverses[0] @ values.reshape(len(values), -1))).reshape(values.shape),
                 values @ inverses[1].T @ tables[1].T,
@@ -92,7 +95,8 @@ class TablePartition:
         return Fitted(box, best[1].astype(float), best[0], worst)
 
     def _cut(self, piece: Fitted) -> Sequence[Box]:
-        """At the middle node, if both parts keep a few. A front outside the ranges must not use up the pieces."""
+        """Halve a piece at its middle node, if both halves keep a few nodes. A narrow piece outside the ranges is not
+        cut, so that a front there cannot use up the pieces."""
         if piece.box.radius[1] < 0.5 and not self._wanted[self.rows(piece.box)].any():
             return ()
         lines = [line[rows] for line, rows in zip(self._lines, self.rows(piece.box)[::2], strict=True)]
@@ -103,6 +107,6 @@ class TablePartition:
 
 
 def _applied(matrices: Sequence[Array], tensor: Array) -> Array:
-    """Along the first axis and the last."""
+    """Apply one matrix along the tensor's first axis, and the other along its last."""
     first = matrices[0] @ tensor.reshape(len(tensor), -1)
     return (first.reshape(-1, tensor.shape[2]) @ matrices[1].T).reshape(len(first), tensor.shape[1], -1)

@@ -1,7 +1,8 @@
-"""The parts of one step back in time: spending, survival and returns.
+"""The three parts of one step backward in time: spending, survival and returns.
 
-Each acts on an array (2, regimes, levels, surpluses) of log k and log e, and is exact for its own part of the problem
-but for interpolation. Taken in a symmetric order, they make a step of second order.
+Each maps the state after it to the state before it. A state is an array (2, regimes, levels, surpluses) of log k and
+log e, as `problems.saving` defines them. Each part is solved exactly, apart from interpolation and quadrature. Taken in
+a symmetric order (Strang splitting), they make a step of second order.
 """
 
 from itertools import cycle
@@ -15,13 +16,14 @@ _TINY = 1e-300
 
 
 def _three_shocks(kurtosis: float) -> tuple[Array, Array]:
-    """Of mean 0 and variance 1, with their chances. A kurtosis of 3 gives Gauss and Hermite's rule."""
+    """Three shocks of mean 0 and variance 1, and their probabilities. A kurtosis of 3 gives the Gauss-Hermite rule."""
     shocks, chances = kurtosis**0.5 * np.array([-1.0, 0, 1]), np.array([0.5, kurtosis - 1, 0.5]) / kurtosis
     return shocks[:, None, None, None], chances[:, None, None, None]
 
 
 _SHOCKS, _CHANCES = _three_shocks(3)
-# One rule alone would never damp a ripple as long as its spacing, and each kink starts one. Returns take these in turn.
+# The quadrature rules for returns, which are used in turn. A single rule would never damp an oscillation whose
+# wavelength is the spacing of its shocks, and every kink excites one.
 _OF_RETURNS = [_three_shocks(kurtosis) for kurtosis in (2, 4)]
 
 
@@ -34,8 +36,8 @@ def power_mean(logs: Array, weights: Array, power: float) -> Array:
 
 
 def at_places(table: Array, places: Array) -> Array:
-    """For each of `table` (count, ..., N), its values at fractional `places` (points, ..., N) along the last axis:
-    shape (count, points, ..., N). They are cubic between the nodes, and go on in a straight line past the ends."""
+    """Interpolate each row of `table` (count, ..., N) at the fractional indices `places` (points, ..., N) along its
+    last axis. The result has the shape (count, points, ..., N). It is cubic between nodes, and linear past the ends."""
     size, inside = table.shape[-1], places.clip(0, table.shape[-1] - 1)
     ends = 2 * table[..., [0, -1]] - table[..., [1, -2]]
     padded = np.concatenate([ends[..., :1], table, ends[..., 1:]], axis=-1).reshape(len(table), -1)
@@ -51,7 +53,7 @@ def at_places(table: Array, places: Array) -> Array:
 
 
 def slopes_across(table: Array, reach: Array) -> Array:
-    """For each of `table` (count, ..., N), its mean slope over `reach` nodes to either side, within the grid."""
+    """The mean slope of each row of `table` (count, ..., N) over `reach` nodes to either side, clipped to the grid."""
     size, nodes = table.shape[-1], np.arange(table.shape[-1])
     places = np.array([nodes - reach, nodes + reach]).clip(0, size - 1 - 1e-9)
     cells, flat = places.astype(int), table.reshape(len(table), -1)
@@ -62,7 +64,8 @@ def slopes_across(table: Array, reach: Array) -> Array:
 
 
 class Steps:
-    """`weight` (regimes,) is that of U(e) in the value, and follows the march."""
+    """The parts of a step on one grid. The value is `weight` (regimes,) times U(e), and the parts update that
+    weight."""
 
     def __init__(self, grid: Grid, aversion: float, weight: Array) -> None:
         self._grid, self._aversion, self.weight = grid, aversion, weight
@@ -75,20 +78,22 @@ class Steps:
         )
 
     def richer(self, state: Array, more: Array) -> Array:
-        """Before the surplus gains `more` (..., regimes, levels, 1), which may lead with several amounts."""
+        """The state before the surplus gains `more` (..., regimes, levels, 1). Leading axes hold alternative
+        amounts."""
         places = (np.log(self.surplus + more) - self._grid.logs[0]) / self._grid.spacing
         return at_places(state, np.broadcast_to(places, (*places.shape[:-3], *state.shape[1:])))
 
     def spend(self, state: Array, income: Array, needs: Array) -> Array:
-        """Before `income` (regimes, levels, 1) comes in and k is spent `needs` (regimes,) times over.
+        """The state before `income` (regimes, levels, 1) arrives and `needs` (regimes,) times k is spent.
 
-        Each surplus of the grid is what is saved from the cash that holds it and its own spending. No search is needed.
+        This is the endogenous grid step. Each surplus of the grid is taken as the amount saved, and adding its spending
+        gives the cash from which it was saved. Interpolating in that cash replaces a search for the best spending.
         """
         mass, size = needs[:, None, None], state.shape[-1]
         cash = np.maximum.accumulate(np.log(self.surplus + mass * np.exp(state[0])), axis=-1)
         wanted = np.broadcast_to(np.log(self.surplus + income), cash.shape)
         inside = np.clip(wanted, cash[..., :1], cash[..., -1:])
-        # One search serves all lines, once they are set apart.
+        # Offset each line of surpluses by a large constant, so that one call interpolates them all.
         lines = np.arange(cash.size // size).reshape(*cash.shape[:-1], 1)
         places = np.interp(inside + 200 * lines, (cash + 200 * lines).ravel(), np.tile(self._nodes, lines.size))
         table = np.concatenate([state, cash[None]])
@@ -105,9 +110,10 @@ class Steps:
         return np.asarray(found)
 
     def _below(self, state: Array, cash: Array, mass: Array) -> Array:
-        """Where less than the grid's least is saved, k and e are linear in that. If nothing is, all cash is spent."""
+        """log k and log e where less than the grid's least surplus is saved. Both are extrapolated linearly in the
+        saving, and if nothing is saved then all cash is spent."""
         first, second = np.exp(state[..., :1]), np.exp(state[..., 1:2])
-        # That of e follows from marginal utility. A difference would feed its own error back, step after step.
+        # The slope of e follows from marginal utility. A finite difference would feed its own error back at each step.
         of_value = (first[1] / first[0]) ** self._aversion / self.weight[:, None, None]
         slopes = np.array([(second[0] - first[0]) / (self.surplus[1] - self.surplus[0]), of_value])
         slopes = slopes.clip(0, first / self.surplus[0])
@@ -116,8 +122,11 @@ class Steps:
         return np.log([np.maximum(cash - saved, 1e-9 * cash) / mass, at_zero[1] + slopes[1] * saved])
 
     def survive(self, state: Array, carried: Array, left: Array, floor: Array) -> Array:
-        """`carried` (regimes, regimes) are the discounted chances of being alive in each regime from each, `left` is
-        the weight that passes to a bequest, and `floor` that of each regime."""
+        """The state before discounting, mortality and switches of regime.
+
+        `carried[i, j]` is the discounted probability of being alive in regime j after starting in regime i. `left` is
+        the weight that passes to a bequest, and `floor` is each regime's floor on wealth.
+        """
         count = len(floor)
         if count == 1 and not left.any():
             self.weight = carried[0] * self.weight
@@ -135,15 +144,19 @@ class Steps:
         return self._means(outcomes, chances[..., None, None], (weights / self.weight)[..., None, None])
 
     def invest(self, state: Array, sure: Array, premium: Array, deviation: Array, share: Array) -> Array:
-        """Before the surplus earns a lognormal return. The weights are what is held fixed, so a further unit of wealth
-        earns only the surplus's `share` of its risky part."""
+        """The state before the surplus earns a lognormal return, whose log has the standard deviation `deviation`.
+
+        The portfolio weights are held fixed, so a further unit of wealth earns only a `share` of the risky part of that
+        return: the surplus's share of wealth.
+        """
         shocks, chances = next(self._rules)
         risky = premium + deviation * (shocks - deviation / 2)
         outcomes = at_places(state, self._nodes + (sure + risky) / self._grid.spacing)
         return self._means(outcomes, chances * np.exp(sure) * (1 + share * np.expm1(risky)), chances)
 
     def shock_level(self, state: Array, deviation: Array, loading: Array | float, share: Array) -> Array:
-        """Before the level's log moves by `deviation` (regimes, 1, 1) times a shock, and the surplus's by `loading`."""
+        """The state before one standard normal shock changes the log of the income level by `deviation` (regimes, 1, 1)
+        times the shock, and the log of the surplus by `loading` times it."""
         moves, risky = deviation * (_SHOCKS - deviation / 2), loading * (_SHOCKS - loading / 2)
         if levels := self._grid.levels:
             outcomes = levels.to(levels.values * np.exp(moves[..., 0])) @ state[:, None]

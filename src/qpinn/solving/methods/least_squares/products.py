@@ -1,4 +1,4 @@
-"""A warm start in many inputs for solutions that are a few products, but whose series would be long."""
+"""A warm start in many inputs, for solutions that are sums of a few products but would need a long Chebyshev series."""
 
 from qpinn.models import CounterpartModel, Shape
 from qpinn.models.series import SeriesModel
@@ -12,7 +12,11 @@ _MOST_PARAMETERS = 1200
 
 
 def grow_products(search: Search, series: Fit[SeriesModel], goal: float) -> WarmStart | None:
-    """From the series's largest product, raise the degrees while that pays and else the rank. None if both stall."""
+    """Fit a sum of products to the `goal`, starting from the largest product in the series.
+
+    The degrees are raised while that halves the residual, and then the rank, in turn. Returns None if both stall, or if
+    the size or the time runs out.
+    """
     largest = decompose(
         series.model.support.indices, series.model.coefficients, negligible=1e-3 * abs(series.model.coefficients).max()
     )

@@ -1,4 +1,7 @@
-"""Solve for Chebyshev coefficients, raising degrees until the answers stop moving."""
+"""Fit a Chebyshev series of growing size until successive answers agree, and check that the problem is well posed.
+
+The result is a warm start: a classical solution from which the model's parameters are set.
+"""
 
 from dataclasses import replace
 
@@ -22,10 +25,10 @@ from qpinn.solving.stepping.growth import amplification, unstable
 
 # The share of the tolerance that this stage aims at; the rest is for dropping small terms afterwards.
 _SHARE = 0.5
-# Where a term cannot be met, as at a kink, errors fall unevenly and their estimate is rougher.
+# The share where a term cannot be met exactly, as at a kink. Errors then fall unevenly, so their estimate is rougher.
 _SHARE_IF_ROUGH = 0.2
 _NUDGE = 1e-2
-# Smaller series cost little.
+# The number of coefficients up to which a series is cheap, so that a sum of products is not tried.
 _SMALL = 300
 _INPUTS_FOR_PRODUCTS = 4
 _NO_CUT = 1.05
@@ -74,7 +77,8 @@ def find_warm_start(
     if start.error < _NUDGE / 100 and _is_undetermined(search, series, start):
         return WarmStart(start.fit, 1.0, UNDETERMINED)
     if series.descent.is_usable():
-        # A residual is mostly short waves, which the equation damps, so its full effect counts only as it nears 1.
+        # A residual is mostly short waves, which the equation damps, so the worst-case effect counts in full only as it
+        # nears 1.
         effect = _amplification(series) * start.fit.residual / start.fit.unit
         if (hidden := min(max(effect / 1000, 10 * effect**2), 1.0)) > start.error:
             return replace(start, shortfall=_ILL_CONDITIONED.of(hidden))
@@ -82,7 +86,8 @@ def find_warm_start(
 
 
 def _is_inconsistent(search: Search, series: Series, history: History[Round], start: WarmStart) -> bool:
-    """Whether the answers have settled on a compromise: two rounds in a row leave the residual as it was."""
+    """Whether the fit is a compromise between equations that conflict: the answers have converged, but two rounds in a
+    row fail to reduce the residual."""
 
     def is_stuck() -> bool:
         return series.last_cut < _NO_CUT and series.fit.residual > max(search.tolerance / 1000, 1e-9) * series.fit.unit
@@ -93,7 +98,7 @@ def _is_inconsistent(search: Search, series: Series, history: History[Round], st
 
 
 def _amplification(series: Series) -> float:
-    """The largest change in the series that a unit of residual can hide, by inverse iteration."""
+    """The largest change in the series per unit of change in its residual, found by inverse iteration."""
     system, direction = series.descent.system, np.random.default_rng(0).normal(size=series.fit.model.size)
     # The mean squares of products of Chebyshev polynomials.
     norms = 0.5 ** (series.fit.model.support.indices > 0).sum(axis=1)
@@ -104,7 +109,8 @@ def _amplification(series: Series) -> float:
 
 
 def _refined(search: Search, series: Series, goal: float) -> tuple[WarmStart, History[Round]]:
-    """In many inputs, a few products may do better than a long series that gains slowly."""
+    """Refine the series, and return the best fit and the history. In many inputs, if a long series converges slowly, a
+    sum of a few products is tried once."""
     refinement, is_tried = Refinement(series, search), False
     refinement.advance()
     while not refinement.is_finished:
@@ -118,13 +124,14 @@ def _refined(search: Search, series: Series, goal: float) -> tuple[WarmStart, Hi
 
 
 def _is_undetermined(search: Search, series: Series, start: WarmStart) -> bool:
-    """Nudge the solution and solve again. What the equations do not pin down stays where it was put."""
+    """Whether the equations have other solutions nearby. The solution is perturbed and solved again: any part of the
+    perturbation that the equations do not determine remains."""
     model, allowed = start.fit.model, max(_NUDGE / 100, 10 * start.error)
     nudge = search.rng.normal(size=model.size) * _NUDGE
     if isinstance(model, SeriesModel):
         nudge *= 0.5 ** model.support.indices.sum(axis=1)
     if start.fit is series.fit and series.descent.is_usable():
-        # The last factorisation usually leads straight back, which spares new ones.
+        # Steps with the last factorisation usually return to the solution, which saves factorising again.
         returned, _ = series.descent.chord_steps(model.moved(nudge))
         if start.fit.distance(search.answers(returned)) <= allowed:
             return False

@@ -1,6 +1,6 @@
-"""The resolution of the next march: more of the same points, or splines where a polynomial will not do.
+"""Choose the resolution of the next march: more points of the same kind, or splines where a polynomial fails.
 
-One polynomial on Leja points comes first: it is exact in linear problems, and its cost grows only as a power of the
+One polynomial on Leja points is tried first: it is exact in linear problems, and its cost grows only as a power of the
 number of states. An axis on which it meets a kink, stalls or turns unstable gets a spline instead.
 """
 
@@ -18,15 +18,16 @@ from qpinn.solving.grids.resolution import MOST_SPLINES, Resolution
 from qpinn.solving.methods.marching.indicators import Indicators
 from qpinn.solving.truncation.region import Region
 
-# A polynomial that has stalled still grows on while splines would be this many times larger.
+# A stalled polynomial is replaced by splines only if they need at most this many times its number of points.
 _LEAP = 20
-# Splines that start with more could not afford to be refined.
+# The most points with which splines may start. A larger grid would be too costly to refine.
 _MOST_SPLINE_POINTS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
 class Adaptation:
-    """What is known after the marches so far. The domain covers `region` up to `action`."""
+    """Chooses the next resolution from the marches so far. The domain is the part of `region` that the states reach
+    with a probability of at least exp(-`action`)."""
 
     evolution: Evolution
     region: Region
@@ -42,25 +43,27 @@ class Adaptation:
     def after_success(self, most_points: int) -> Resolution:
         march = self.marches[-1]
         following = self._with_splines_if_needed(march) or self._refined(march, most_points)
-        # If the state runs off an end, a straight line there can hold up a solution that is false.
+        # If the state drifts off an end, linear extrapolation there can sustain a false solution, so reflect it.
         away = {axis for axis in march.resolution.meshes if any(map(self.region[axis].runs_away, (0, 1)))}
         return replace(following, reflecting=following.reflecting | away)
 
     def after_failure(self, resolution: Resolution, breaks: Mapping[int, Array]) -> Resolution | None:
-        """A capped gradient, then splines, then splines with reflecting ends, then finer ones."""
+        """The resolution to try after an unstable march, or None. The remedies are, in order: a capped gradient,
+        splines, splines with reflecting ends, and finer elements."""
         if capped := self._capped(resolution):
             return capped
         if (safer := self.stabilised(resolution)) or not breaks:
             return safer
         if set(self.evolution.moving) - set(breaks) and self.marches and self.marches[-1].is_like(resolution):
-            # The same splines were stable before, so the polynomial along the other axes is to blame.
+            # The same splines were stable before, so the instability comes from the polynomial along the other axes.
             return None
         if not resolution.reflecting.issuperset(breaks):
             return replace(resolution, reflecting=frozenset(breaks))
         return resolution.with_halved_elements(breaks)
 
     def _capped(self, resolution: Resolution) -> Resolution | None:
-        """Above the best march's largest gradient where the states usually are. With few states, splines are safer."""
+        """This resolution with the gradient capped, somewhat above the best march's largest where the states usually
+        are. None if that does not apply; with few states, splines are the safer remedy."""
         best, moving = self.history.best, self.evolution.moving
         if (
             not best
@@ -81,12 +84,12 @@ class Adaptation:
             if len(kinked) + len(resolution.meshes) <= MOST_SPLINES:
                 return resolution.with_splines(kinked)
         elif march.residual < self.goal / 100 and not resolution.meshes:
-            # The points are enough, and only the steps and the domain are left to check.
+            # The polynomial is accurate enough, so the next march need only check the time steps and the domain.
             return resolution
-        # With kinks in one or two states, splines cost little and a polynomial would only crawl.
+        # With kinks in one or two states, splines cost little and a polynomial would converge very slowly.
         if not evolution.is_smooth and not resolution.meshes and 0 < len(evolution.moving) < MOST_SPLINES:
             return self.stabilised(resolution)
-        # A march's error is known only after the next, so its residual may show progress first.
+        # Test for a stall. A march's error is known only after the next march, so progress in its residual counts too.
         alike = [each for each in self.marches[-3:-1] if each.is_like(resolution)]
         if alike and march.error > alike[-1].error / 4 and march.residual > alike[-1].residual / 4:
             return self.stabilised(resolution, _LEAP * march.trajectory.grid.size)
@@ -94,7 +97,7 @@ class Adaptation:
 
     def _refined(self, march: March, most_points: int) -> Resolution:
         grid, tails, goal = march.trajectory.grid, march.tails, self.goal
-        # The difference measures the error of the march before, and errors fall as residuals do.
+        # The difference measures the error of the march before, so scale it by the fall in the residual.
         likely = march.difference * min(march.residual / (self.marches[-2:][0].residual + 1e-300), 1)
         if grid.smooth:
             likely *= min(tails.residual / (march.residual + 1e-300), 1)
@@ -104,9 +107,9 @@ class Adaptation:
         return march.resolution.refined(grid, tails, likely, goal, most_points)
 
     def axes_with_breakpoints(self, resolution: Resolution) -> list[int]:
-        """The axes without a spline whose state can reach a breakpoint, or the end of its logarithm.
+        """The axes without a spline whose state can reach a breakpoint, or the end of its log coordinate.
 
-        A logarithm also has long tails, for which a spline is the cheaper choice if it is the only state that moves.
+        A log coordinate also has long tails, for which a spline is cheaper if that state is the only one that moves.
         """
         moving, found = self.evolution.moving, []
         for axis, extent in enumerate(self.region):
@@ -118,7 +121,11 @@ class Adaptation:
         return found
 
     def stabilised(self, resolution: Resolution, most_points: float = math.inf) -> Resolution | None:
-        """With splines on the states that move or, if they are many or have them, on the least resolved axes."""
+        """This resolution with more splines, or None if there is no room for them.
+
+        They go on the states that move. If those are too many, or already have splines, they go on the axes with the
+        largest residuals.
+        """
         axes = [axis for axis in self.evolution.moving if axis not in resolution.meshes]
         room = MOST_SPLINES - len(resolution.meshes)
         if self.marches and not 0 < len(axes) < room:

@@ -1,4 +1,4 @@
-"""The rate at which the errors of marches are expected to fall, and the indicators of each one's error."""
+"""Compare a march with earlier ones, to set its expected rate of convergence and its error indicators."""
 
 import math
 from enum import Enum, auto
@@ -14,15 +14,16 @@ class Convergence(Enum):
     """How errors are expected to fall from one march to the next."""
 
     STEADY = auto()
-    """As the residual does."""
+    """The error falls as the residual does."""
     UNEVEN = auto()
-    """By half at least."""
+    """The error falls irregularly, but by at least half."""
     SLOW = auto()
-    """As the inverse square of the degree: a polynomial across a kink."""
+    """The error falls as the inverse square of the degree, as for a polynomial across a kink."""
 
 
 def _expected_rate(march: March, before: March, convergence: Convergence) -> float:
-    """Below a half only if convergence is steady, and then by no more than a digit."""
+    """The expected ratio of successive errors. It is below a half only if convergence is steady, and never below
+    0.1."""
     if convergence is Convergence.STEADY and before.difference < math.inf:
         return min(max(math.sqrt(march.residual / (before.residual + 1e-300)), 0.1), 0.5)
     if convergence is Convergence.SLOW:
@@ -31,7 +32,8 @@ def _expected_rate(march: March, before: March, convergence: Convergence) -> flo
 
 
 def compare(march: March, history: History[March], convergence: Convergence) -> None:
-    """Set its difference, rate and indicators. After a change in the kind of points, there is no rate to go by."""
+    """Set the march's `difference`, `rate` and `indicators`. If its splines are on other axes than the last march's, it
+    is compared with the best march instead, and keeps the default rate."""
     if not (best := history.best):
         return
     last, indicators = history.levels[-1], march.indicators
@@ -40,13 +42,14 @@ def compare(march: March, history: History[March], convergence: Convergence) -> 
     if is_alike:
         march.rate = cautious_rate(_expected_rate(march, last, convergence), march.difference, last.difference)
     if is_alike and convergence is Convergence.SLOW and last.difference < math.inf:
-        # Across a kink, answers swing, and a difference that is much smaller than the one before is so by chance.
+        # Across a kink the answers oscillate, so a difference much smaller than the one before is a coincidence.
         indicators["swing"] = error_left(last.difference / 5, march.rate)
     indicators |= {"splines": march.tails.along_splines, "steps": march.trajectory.step_error}
-    # A residual that lasts changes the value by up to its own size. Only a spline shows what its own does.
+    # A persistent residual changes the value by up to its own size. The splines' part of it has its own estimate, so
+    # the residual counts only where it is much larger than that part.
     if march.residual > 10 * march.tails.residual:
         pairs = pairwise([*history.levels[-3:], march])
         effects = (after.difference / (before.residual + 1e-300) for before, after in pairs)
-        # Low degrees can agree by chance, so where a further polynomial is cheap, all of the residual is taken to last.
+        # Low degrees can agree by chance, so where another polynomial march is cheap, the whole residual counts.
         least = 1.0 if convergence is Convergence.UNEVEN and not march.resolution.meshes else 0.25
         indicators["residual"] = march.residual * min(max(least, *effects), 1)

@@ -1,4 +1,4 @@
-"""What one march shows of its own error: its highest terms, and its residual between the points."""
+"""Error indicators from a single march: its highest terms, and its residual between the collocation points."""
 
 from collections.abc import Callable
 
@@ -14,20 +14,23 @@ from qpinn.solving.grids.trajectory import Trajectory
 from qpinn.solving.methods.marching.stepper import Rate
 
 _POINTS_A_TIME = 96
-# A jump in a coefficient starts a layer that is thinnest at first.
+# Values of s just after the start, when the layer caused by a jump in a coefficient is thinnest.
 _EARLY_TIMES = np.array([1e-6, 1e-5, 1e-4])
 _SPREAD_TIMES = ((np.arange(12) + 0.5) / 12).reshape(3, 4) ** 2
 
 
 class Indicators:
-    """Taken at a few times, which include one between each pair of dates. `watch` is called often, and may raise."""
+    """The error indicators of one trajectory, sampled at a few times that include some between the dates.
+
+    `watch` is called often, and may raise to stop.
+    """
 
     def __init__(self, trajectory: Trajectory, sensitivities: Array, watch: Callable[[], None] = lambda: None) -> None:
         self._trajectory, self._watch = trajectory, watch
         self._grid = grid = trajectory.grid
         self._sensitivities, self._orders = sensitivities, grid.evolution.orders
         between = np.convolve([0, *grid.evolution.dates, 1], [0.5, 0.5], "valid")
-        # A breakpoint that moves with a parameter may pass between the points at some times only.
+        # A breakpoint that moves with a parameter may lie between the points at some times only, so sample more times.
         is_still = grid.evolution.is_smooth or grid.evolution.is_autonomous
         spread_out = (np.arange(0 if is_still else 16) + 0.37) / 16
         self._times = np.concatenate([[0.02, 0.1, 0.25, 1.0], between[:: 1 + len(between) // 8], spread_out])
@@ -35,7 +38,8 @@ class Indicators:
         self._rates = Rate(grid, self._times)(grid.inputs(self._unknowns))[0]
 
     def _residuals(self, points: Array) -> Array:
-        """At points (times, P, states), as errors in the answers, times the chance of reaching each."""
+        """The residuals at points (times, P, states), as errors in the answers, times the probability of reaching
+        each."""
         grid, flat = self._grid, points.reshape(-1, points.shape[-1])
         chance = np.exp(-sum(rule.extent.action(along) for rule, along in zip(grid.rules, flat.T, strict=True)))
         derivatives = grid.inputs_at(self._unknowns, points, self._orders).reshape(-1, len(flat))
@@ -47,14 +51,16 @@ class Indicators:
         return np.nan_to_num(residuals, nan=np.inf, posinf=np.inf).reshape(points.shape[:2])
 
     def _within(self, action: float) -> Array:
-        """The low and the high ends (2, states). A polynomial can be read past its points, and a spline cannot."""
+        """The low and the high ends (2, states) of the domain up to this action. They are clipped to the ends of any
+        spline, which unlike a polynomial cannot be extrapolated."""
         ends = np.array([rule.extent.within(action) for rule in self._grid.rules])
         for axis, rule in self._grid.splines.items():
             ends[axis] = ends[axis].clip(*rule.ends)
         return ends.T
 
     def residual(self, action: float, rng: np.random.Generator) -> float:
-        """The largest at the formulas' peaks, and on fresh points that each roam along one axis up to this action."""
+        """The largest residual at the formulas' peaks and on fresh points. Each point varies along one axis over the
+        domain up to this action, and stays within the ranges along the others."""
         states, count = len(self._grid.rules), len(self._times) * _POINTS_A_TIME
         if not states:
             return 0.0
@@ -65,11 +71,11 @@ class Indicators:
         return float(self._residuals(np.hstack([points.reshape(len(self._times), -1, states), peaks])).max())
 
     def along_axes(self, action: float) -> dict[int, float]:
-        """For each Leja axis, the largest residual on a line of the grid along it, to which no other axis adds."""
+        """For each Leja axis, the largest residual on grid lines along it, where no other axis contributes an error."""
         grid = self._grid
         low, high = self._within(action)[..., None]
         places = spread(low, high, _POINTS_A_TIME)
-        # Along the splines, any of their own points will do.
+        # Along the spline axes, any of their own collocation points will do.
         nodes = np.random.default_rng(0).choice(
             grid.size, (len(self._times), 1, _POINTS_A_TIME), p=grid.weights / grid.weights.sum()
         )
@@ -92,11 +98,11 @@ class Indicators:
         )
 
     def _between_points(self, axis: int) -> tuple[Array, float]:
-        """Each element's part in the error along a spline, and the largest residual there.
+        """Each element's contribution to the error along one spline axis, and the largest residual along it.
 
-        The residual is taken on elements of half the width. Its mean over time is the source of the linearised
-        equation for the error, which one implicit step solves. A kink that stays in one place shows here, though two
-        marches may happen to agree about it.
+        The residual is evaluated on elements of half the width. Its mean over time is the source of the linearised
+        equation for the error, which one implicit step solves. This detects a stationary kink even if two marches
+        happen to agree there.
         """
         grid, place, rule = self._grid, list(self._grid.splines).index(axis), self._grid.splines[axis]
         fine = Grid(grid.evolution, grid.leja, {**grid.splines, axis: rule.halved()}, grid.caps)
@@ -123,7 +129,7 @@ class Indicators:
 
 
 def _importance(grid: Grid, sensitivities: Array) -> Array:
-    """The error in the answers that a unit of each Leja coefficient can cause."""
+    """The largest error in the answers per unit of each Leja coefficient."""
     orders, total = np.array(grid.evolution.orders)[sensitivities > 0], sensitivities[sensitivities > 0, None]
     for axis, rule, degrees in zip(grid.smooth, grid.leja.rules, grid.leja.indices.T, strict=True):
         total = total * np.abs(rule.samples).max(axis=2)[orders[:, axis]][:, degrees]

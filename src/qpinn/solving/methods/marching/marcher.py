@@ -1,4 +1,4 @@
-"""Collocation on a sparse grid with Radau steps. It refines the points, the domain and the steps together."""
+"""Collocation on a sparse grid with Radau time steps, refining the points, the domain and the steps together."""
 
 import math
 
@@ -28,16 +28,17 @@ from qpinn.solving.methods.marching.stepper import OnGrid
 from qpinn.solving.stepping.stops import find_stops
 from qpinn.solving.truncation.region import SCANNED_POINTS, find_region
 
-# Of the tolerance; the rest is for dropping small terms afterwards. To keep more of those is cheaper than a slow march.
+# The share of the tolerance that the march may use; the rest is for dropping small terms afterwards. A slow march gets
+# the larger share, as keeping more terms is cheaper than marching again.
 _SHARE, _SHARE_IF_SLOW = 0.7, 0.85
 _SLOW_WORK = MOST_WORK / 300
-# A factor on the action, so that the domain grows even where that is misjudged.
+# The least factor by which the action grows in each march, so that the domain widens even if the action is misjudged.
 _WIDENING = 1.2
 _LEAST_STAGES = 4
 
 
 class Marcher:
-    """A `Method`."""
+    """The `Method` that marches an `Evolution` on a sparse grid. `region` is where its states are estimated to go."""
 
     name, patience = "march", float(PATIENCE)
 
@@ -68,7 +69,7 @@ class Marcher:
     def solve(self, mesh: Resolution, history: History[March]) -> March:
         self._last, stages = mesh, self._tighten(mesh, history.best)
         breaks = mesh.breaks(self.region, self._action)
-        # Fewer stages take more steps, and less memory.
+        # Fewer stages need more steps but less memory.
         stages = max(min(stages, self.cost.most_points() // mesh.size(breaks) // 2 * 2), _LEAST_STAGES)
         if (points := mesh.size(breaks) * stages) > self.cost.most_points() or mesh.is_too_fine(breaks):
             if len(history.levels) < 2 and history.breakdown is None:
@@ -86,7 +87,8 @@ class Marcher:
         return max(_SHARE_IF_SLOW * self._search.tolerance if level.work > _SLOW_WORK else self._goal, level.rounding)
 
     def refine(self, mesh: Resolution, history: History[March]) -> Resolution | None:
-        """Where more points of one kind have stopped helping, splines get a fresh start."""
+        """The next resolution. If more points of the same kind have stopped helping, it switches to splines, and the
+        count of fruitless solves restarts."""
         march = history.latest
         following = self._after_success(march, history) if march else self._after_failure(mesh, history)
         if following and following.is_of_a_kind_with(mesh) and (history.fruitless >= PATIENCE or self._rings(history)):
@@ -120,7 +122,7 @@ class Marcher:
         )
 
     def is_too_rough(self, history: History[March]) -> bool:
-        """Whether what holds it back is roughness in more states than splines can afford."""
+        """Whether convergence is limited by a lack of smoothness in too many states for splines to be affordable."""
         last = self._last
         is_rough = (
             not self._evolution.is_smooth
@@ -140,7 +142,8 @@ class Marcher:
         return Marched(self._search, self._problem, march, shortfall, self._sensitivities[0], partition)
 
     def _tighten(self, resolution: Resolution, best: March | None) -> int:
-        """Set the steps and the domain for an error well below that of the points, and return the stages of a step."""
+        """Tighten the step tolerance and widen the domain, so that their errors are well below that of the points.
+        Returns the number of Radau stages."""
         is_rough = bool(resolution.meshes) or not self._evolution.is_smooth
         expected = min(best.error, best.residual, 1) if best else float(is_rough)
         aim = max(self._goal, expected * (1e-3 if is_rough else 1e-5))
@@ -149,7 +152,7 @@ class Marcher:
         self._action = max(_WIDENING * self._action, 2 - math.log(aim))
         # About one stage for each digit is quickest, but a kink that moves limits the order.
         pairs = math.ceil(-math.log10(self._step_tolerance) / 2.2)
-        # A small grid costs little more than its calls, and longer steps make fewer of those.
+        # On a small grid the overhead of calls dominates, and more stages allow longer steps with fewer calls.
         pairs += not is_rough and len(resolution.indices) < 500
         return 2 * min(max(pairs, 2), 3 if is_rough and expected > self._goal else 5)
 
@@ -166,7 +169,8 @@ class Marcher:
         return March(resolution, trajectory, answers, tails, cost.passes, residual=residual, work=cost.work)
 
     def _convergence(self, march: March, history: History[March]) -> Convergence:
-        """It counts as steady only where the residual bears it out, or where another march would be slow."""
+        """How the error is expected to fall. It counts as steady only where the residual confirms that, or where
+        another march would be slow."""
         splines, evolution = march.resolution.meshes, self._evolution
         has_moving_kinks = not evolution.is_smooth and not splines.keys() >= set(evolution.moving)
         if has_moving_kinks or self._adaptation(history).axes_with_breakpoints(march.resolution):
@@ -177,9 +181,10 @@ class Marcher:
         return Convergence.STEADY if is_borne_out or march.work > _SLOW_WORK else Convergence.UNEVEN
 
     def _most_passes(self, resolution: Resolution, last: March | None) -> int:
-        """An unstable polynomial shows itself by ever shorter steps, long before they fail.
+        """The number of passes over the grid after which a march is abandoned as unstable.
 
-        Splines get more room, and a march that is costly to abandon gets less.
+        An unstable polynomial causes ever shorter steps long before they fail. Splines get a higher limit, and a costly
+        march a lower one.
         """
         usual = last.passes if last else 200 + 10 * len(self._stops)
         if resolution.meshes.keys() >= set(self._evolution.moving):
@@ -195,7 +200,8 @@ class Marcher:
         return min([0.8 * last.trajectory.times[1] if last else 0.1, *resolving])
 
     def _follow(self, march: March) -> None:
-        """Move the region to where this solution's own drift takes the states, unless it is no solution at all."""
+        """Recompute the region from this solution's own drift, unless the region has settled or the residual is so
+        large that the solution is meaningless."""
         if (self._is_settled and not march.resolution.meshes) or not march.residual < np.abs(march.answers).max() + 1:
             return
         before, self.region = self.region, find_region(self._evolution, march.trajectory, self.region)

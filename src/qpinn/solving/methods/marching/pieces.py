@@ -1,4 +1,4 @@
-"""From a marched solution to as few pieces as the tolerance allows."""
+"""Convert a marched solution into as few polynomial pieces as the tolerance allows."""
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -16,12 +16,15 @@ from qpinn.solving.pieces.terms import Part, Terms
 from qpinn.solving.stepping.stops import find_stops
 
 _MOST_REFINEMENTS, _MOST_PIECES = 7, 1000
-# In time, without and with states.
+# The degree in time that an uncut solution may take: for a problem without states, and for one with them.
 _DEGREE_OF_A_WHOLE = (400, 128)
 
 
 class _Piece(NamedTuple):
-    """`tail` is what it leaves out in time. `errors` are those of the pieces that it came from."""
+    """A piece, the `tail` error from truncating its series in time, and its `budget` for dropping terms.
+
+    `errors` are those of the earlier pieces from which it was refined.
+    """
 
     part: Part
     tail: float
@@ -34,9 +37,9 @@ def _unresolved(pieces: list[_Piece]) -> float:
 
 
 class GridPartition:
-    """Cuts `box` at dates, brief events and breakpoints first, and then in halves.
+    """A `Partition` that cuts `box` first at dates, brief events and breakpoints, and then in halves.
 
-    `unresolved` is what the pieces leave out in time.
+    `unresolved` is the largest error from truncating the pieces' series in time.
     """
 
     def __init__(
@@ -53,25 +56,28 @@ class GridPartition:
         self._longest = _DEGREE_OF_A_WHOLE[bool(evolution.states)]
 
     def _expand(self, box: Box, allowed: float) -> Expansion:
-        """Only an uncut solution has a circuit with free inputs, so it may take a higher degree in time to stay so."""
+        """The Chebyshev expansion on a box. Only an uncut solution has a circuit with free inputs, so it may take a
+        higher degree in time to avoid being cut."""
         usual = self._expansion(box, time_degree=TIME_DEGREE)
         if box not in (self._box, *self._first) or usual.tails[0] <= max(allowed, usual.rounding):
             return usual
         return self._expansion(box, time_degree=self._longest)
 
     def whole(self) -> Terms:
-        """One piece, however well that does."""
+        """The solution as a single piece, whatever its error."""
         return self._expand(self._box, self._allowance).terms(self._allowance / 100)
 
     def pieces(self, misses: Callable[[list[Part]], Array], has_time: Callable[[float], bool]) -> list[Part]:
-        """Pieces whose `misses` of the march at the test points are well within the allowance, or the closest found.
+        """Pieces whose errors at the test points, given by `misses`, are well within the allowance; or the closest
+        found.
 
-        The coefficients only suggest the error of dropping them, so their budget falls until the answers agree.
+        The sizes of coefficients only suggest the error of dropping them, so the budget for that is reduced until the
+        answers agree with the march's.
         """
 
         def errors_of(pieces: list[_Piece]) -> list[float]:
-            # After a jump, an answer reads other pieces too, so a miss counts against them all. Test points can miss
-            # a brief event, and the coefficients cannot.
+            # With jumps, an answer depends on other pieces too, so an error counts against them all. The tails count as
+            # well, since test points can miss a brief event and the coefficients cannot.
             missed, self.unresolved = float(misses([each.part for each in pieces]).max()), _unresolved(pieces)
             return [max(missed, each.tail) for each in pieces]
 

@@ -1,4 +1,5 @@
-"""An evolution on a grid, for Radau steps. On an HJB equation, Newton's method is policy iteration."""
+"""The equations of Radau time steps for an evolution on a grid. They are solved by Newton's method, which on an HJB
+equation is policy iteration."""
 
 import math
 from collections.abc import Callable
@@ -13,13 +14,13 @@ from qpinn.solving.stepping.control import ON_THE_WAY, SETTLED_BY
 from qpinn.solving.stepping.radau import Correction, march, tableau
 from qpinn.threads import in_parallel
 
-# Relative to the solution, no step is asked for more than this.
+# The rounding error relative to the solution. No step is required to be more accurate than this.
 _ROUNDING = 3e-15
 _POINTS_AT_ONCE = 8192
 
 
 class Rate:
-    """The equation on a grid at several times, evaluated in blocks that fit the cache."""
+    """The equation's right-hand side dF/ds on a grid at several times, evaluated in blocks that fit the cache."""
 
     def __init__(self, grid: Grid, times: Array) -> None:
         self._evolution, self._rows = grid.evolution, max(1, _POINTS_AT_ONCE // len(times))
@@ -31,7 +32,7 @@ class Rate:
         )
 
     def __call__(self, derivatives: Array) -> tuple[Array, Array]:
-        """The rate (size, times), and its slopes with the shape of `derivatives`."""
+        """The rate (size, times), and its partial derivatives in each of the `derivatives`, with their shape."""
         rate, slopes = np.empty(derivatives.shape[1:]), np.empty(derivatives.shape)
 
         def fill(number: int) -> None:
@@ -52,10 +53,10 @@ class Rate:
 
 
 class OnGrid:
-    """A `Semidiscrete`, whose steps may cause an error of `tolerance` in the answers.
+    """An evolution on a grid as a `Semidiscrete` system, whose steps may cause an error of `tolerance` in the answers.
 
-    `sensitivities` gives the error that a unit of each of the equation's derivatives causes. `watch` is told the time
-    reached before each pass over the grid, and may raise to stop.
+    `sensitivities` gives the error in the answers per unit of each derivative that the equation takes. `watch` is
+    called with the time reached before each pass over the grid, and may raise to stop.
     """
 
     is_smooth, longest_step = True, math.inf
@@ -74,12 +75,13 @@ class OnGrid:
         return _Stages(self, now, length, times)
 
     def trajectory(self, length: float, stops: list[float]) -> Trajectory:
-        """From a first step of `length`. A step ends at each of `stops`, the last of which is 1."""
+        """March from a first step of this `length`. A step ends at each of the `stops`, the last of which is 1."""
         ends, _, series, errors, _ = zip(*march(self, length, stops), strict=True)
         return Trajectory(self.grid, np.append(0, ends), list(series), max(errors))
 
     def steady(self, length: float) -> Trajectory:
-        """Its error is how far it would still move, at its last speed, in as long again as it has taken."""
+        """March until the solution stops changing. The error is estimated as its last rate of change times the time
+        marched so far."""
         before, left = self.state, math.inf
         for step in march(self, length, [SETTLED_BY], ON_THE_WAY):
             before, left = self.state, self.error(self.grid.inputs(self.state - before)) * step.end / step.length
@@ -89,7 +91,7 @@ class OnGrid:
 
 
 class _Stages:
-    """`StageEquations`. The Jacobian of the first iterate preconditions them all."""
+    """The `StageEquations` of one step. The Jacobian at the first Newton iterate preconditions all the iterations."""
 
     def __init__(self, system: OnGrid, now: float, length: float, times: Array) -> None:
         self._system, self._reached, self._length = system, min(now, 1), length

@@ -1,4 +1,4 @@
-"""The solution of a singular control problem, and the fields that it becomes."""
+"""Solve a singular control problem, and turn its value and the edges of its no-trade region into fields."""
 
 import math
 
@@ -23,9 +23,11 @@ from qpinn.solving.methods.singular.samples import Sampled
 from qpinn.solving.pieces.conversion import convert
 from qpinn.solving.request import NOT_TRAINED, Request
 
-# About four deviations. A simulated path seldom goes further.
+# The action up to which the fields cover an uncontrolled state: about four standard deviations, which a simulated path
+# seldom passes.
 _ACTION = 8.0
-# Past its range only such paths read an edge, and lose the square of its error.
+# The weight of an error outside the state's range. Only simulated paths read an edge there, and their loss is of the
+# order of the error squared.
 _OUTSIDE = 0.2
 _TOO_FINE = Shortfall(Reason.TOO_LARGE, "A finer lattice would take too long; ask for a larger tolerance.")
 
@@ -48,14 +50,14 @@ def solve(search: Search) -> Found:
                 f"'{extent.state.axis.name}' can reach values at which the market is not defined; change its formulas."
             )
             shortfall = Shortfall(Reason.ILL_POSED, advice, chance)
-    # An edge leaves its limit as 1/s does.
+    # An edge moves away from its limit like 1/s, so the models take a logarithmic coordinate in time.
     problem = problem.with_time_axis(Axis("t", 0, 1, origin=1 + refiner.meshes.lag))
     search = search.about(problem, search.tolerance)
     return Found(search, [Banded(search, problem, refiner.meshes, march, name, shortfall) for name in problem.fields])
 
 
 class Banded:
-    """A `Discretised`: the value or one edge of a band, by its `name`."""
+    """A `Discretised` for the field with this `name`: the value, or one edge of the no-trade region."""
 
     can_be_polished = False
 
@@ -70,10 +72,10 @@ class Banded:
     def field(self, request: Request) -> tuple[Field, float]:
         search, name, sampled, gap = self._search, self._name, self._sampled, 0.0
         allowance = search.tolerance - self.error if self.error < search.tolerance else min(self.error, 0.1)
-        # A date itself belongs to the time after it.
+        # A date belongs to the interval after it, so cut just before it.
         dates = self._time_axis.coordinate(1 - np.array(self._problem.evolution.dates) - 1e-7 * self._meshes.lag)
         unit = self._problem.equation.sensitivity if name == VALUE else 1.0
-        # The value is smooth, so more of its digits cost little.
+        # The value is smooth, so fitting it more accurately costs little.
         own = allowance / unit * (0.3 if name == VALUE else 0.7)
         if name != VALUE:
             sampled, gap = self._snapped(name, sampled, own / 2)
@@ -92,7 +94,8 @@ class Banded:
         raise InputError(NOT_TRAINED)
 
     def _snapped(self, name: str, edge: Sampled, reach: float) -> tuple[Sampled, float]:
-        """An edge may hug a limit for long, and then leave it sharply. Where it is within reach, it is put on it."""
+        """Put an edge on a limit wherever it is within `reach` of it, as an edge may stay close to a limit for long and
+        then leave it sharply. Returns the new samples and the largest change."""
         low, high = self._problem.equation.limits[[name in pair for pair in self._problem.edge_names].index(True)]
         is_low, is_high = (edge.pinned != 1) & (edge.values < low + reach), edge.values > high - reach
         values, pinned = (
@@ -109,7 +112,7 @@ class Banded:
             weights = np.where(checked, 1, _OUTSIDE * extent.weight(line).reshape(checked.shape))
             low[1], high[1] = line[checked.ravel() | (extent.action(line) <= _ACTION)][[0, -1]]
         pinned = np.broadcast_to(sampled.pinned, sampled.values.shape)
-        # The first reading comes before any control pays, and so holds for the very start too.
+        # The first sample is taken before any control is worth its cost, so it is valid at s = 0 too.
         rows = np.append(0, np.arange(len(times)))[::-1]
         readings = self._time_axis.coordinate(1 - np.append(0, times)[::-1])
         turned = Sampled([readings.clip(*ends), *lines], sampled.values[rows], pinned[rows])

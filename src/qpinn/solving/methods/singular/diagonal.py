@@ -1,4 +1,7 @@
-"""The points at which two controlled states meet the limit on their sum. One can rise there only as the other falls."""
+"""Corners of the no-trade region on the diagonal, where two controlled states meet the limit on their sum.
+
+On that diagonal, one state can rise only as the other falls.
+"""
 
 import numpy as np
 
@@ -7,11 +10,11 @@ from qpinn.solving.methods.singular.edges import LastStep, edge_offset, scores_a
 from qpinn.solving.methods.singular.lattice import Costs, Lattice
 
 Sides = tuple[int, int]
-"""Of the first state's control and of the second's: up (0) or down (1)."""
+"""The direction of the first state's control and of the second's: up (0) or down (1)."""
 
 
 def find_corners(lattice: Lattice, step: LastStep, costs: Costs) -> dict[Sides, Array]:
-    """Where both controls stop, for those pairs that end on this diagonal."""
+    """The point at which both controls stop, for each pair of directions whose point lies on the diagonal."""
     points = np.nonzero(np.isfinite(step.uncontrolled) & (np.abs(lattice.unused) < 1e-6 * lattice.spacing))
     found = {(i, j): _corner(lattice, step, costs, (i, j), points) for i, j in np.ndindex(2, 2) if len(points[0])}
     return {sides: corner for sides, corner in found.items() if corner is not None}
@@ -24,7 +27,7 @@ def _corner(lattice: Lattice, step: LastStep, costs: Costs, sides: Sides, points
     best = (step.uncontrolled[:, place[1]] - costs[0][sides[0]][:, place[1]]).argmax()
     if [best, (step.uncontrolled[place[0]] - costs[1][sides[1]][place[0]]).argmax()] != place:
         return None
-    # The three points behind it, itself, and the three ahead.
+    # Seven points along the diagonal: three behind the best point, that point, and three ahead.
     scores, rises = (
         np.pad(each, 3, constant_values=np.nan)[top : top + 7][::way] for each in (every, step.rises[points])
     )
@@ -32,7 +35,7 @@ def _corner(lattice: Lattice, step: LastStep, costs: Costs, sides: Sides, points
     if sides[0] == sides[1]:
         offset = np.nan_to_num(0.5 - falls[1] / (falls[1] - falls[0]))
     elif lattice.equation.total == 1:
-        # The states cannot leave the diagonal, so along it they are one state, which a swap controls.
+        # The states cannot leave the diagonal, so they act as one state whose control swaps one share for the other.
         behind = rises[3] - rises[2::-1]
         here = behind @ [3, -3, 1]
         offset = edge_offset(np.array([here, *behind[:2]]), falls[1:], -here)[1]

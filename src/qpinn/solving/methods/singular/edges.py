@@ -1,8 +1,11 @@
 """Locate the boundary of the no-trade region, to a fraction of the lattice's spacing.
 
-The best point of a line is only good to a spacing, and two things say where between the points the edge is. F meets the
-controlled value with two derivatives, so at the edge that solves the equation too: its residual has a simple root. But
-an edge that outruns the noise leaves F a parabola, whose top is the edge.
+A point's score is its value less the cost of controlling the state to it. The point of best score on a line gives the
+edge only to within a spacing, and two estimates refine that. F meets the controlled value with two continuous
+derivatives, so at the edge the controlled value solves the equation too, and its residual has a simple root. But where
+the edge moves faster than the state diffuses, the score is a parabola, and the edge is at its maximum.
+
+"Ahead" is the direction in which the control moves the state, and "behind" the opposite.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,10 +18,11 @@ from qpinn.solving.methods.singular.lattice import Costs, Lattice, oriented
 
 
 class LastStep(NamedTuple):
-    """The values that a step gave; where no control improved on them; and the `values` after control.
+    """The last time step before the edges are located.
 
-    `change` gives what such a step adds to any values, and `rises` is that for these. `noise` is each state's weight
-    of a neighbour in it.
+    `uncontrolled` are the values that it gave, `values` are those after control, and `is_held` is true where no control
+    improved on them. `change` gives the increment that such a step adds to any values, and `rises` is that increment
+    for `values`. `noise` is, for each state, the weight that diffusion gives to a neighbouring point in the step.
     """
 
     uncontrolled: Array
@@ -30,7 +34,8 @@ class LastStep(NamedTuple):
 
 
 class Edge(NamedTuple):
-    """Where the control stops on each line along its state, and the lines on which no other control acts."""
+    """An edge: the `places` at which the control stops, one for each lattice line along its state. `own` selects the
+    lines on which no other control acts."""
 
     places: Array
     own: slice
@@ -43,7 +48,7 @@ def find_edge(lattice: Lattice, step: LastStep, costs: Costs, axis: int, side: i
     lines = [np.arange(lattice.shape[1 - axis])[:, None]] if scores.ndim > 1 else []
 
     def near(values: Array, *offsets: int) -> Array:
-        """At the best point, or at these offsets from it. Past an end it is not a number."""
+        """The values at the best point of each line, or at these offsets ahead of it. They are NaN past an end."""
         places, values = best + (offsets or 0), oriented(np.broadcast_to(values, lattice.shape), axis, side)
         found = values[*lines, places.clip(0, count - 1)]
         found = np.where((places >= 0) & (places < count) & np.isfinite(found), found, np.nan)
@@ -65,13 +70,14 @@ def find_edge(lattice: Lattice, step: LastStep, costs: Costs, axis: int, side: i
 
 
 def scores_along(step: LastStep, costs: Costs, sides: Sequence[int], points: Sequence[Array]) -> Array:
-    """The values on a path of points, less the cost of taking two states there, each to its side.
+    """The values along a path of points, less the cost of controlling both states there in the directions `sides`.
 
-    A cost depends on the way taken, outside the region where both controls act, so it is summed along the path itself.
+    Outside the region where both controls act, the cost depends on the route, so it is summed along the path itself.
     """
     (first, second), one, other = points, costs[0][sides[0]], costs[1][sides[1]]
     (i, k), (j, m) = (first[:-1], first[1:]), (second[:-1], second[1:])
-    # Each step turns a corner. Two controls that lower come from above, and the slopes there are theirs.
+    # Each step is split into a change of one state and then of the other. Two controls that both lower arrive from
+    # above, so their route passes through the upper corner and uses the slopes there.
     is_first = (k + j > i + m) == all(sides)
     steps = np.where(
         is_first, one[k, j] - one[i, j] + other[k, m] - other[k, j], other[i, m] - other[i, j] + one[k, m] - one[i, m]
@@ -80,10 +86,11 @@ def scores_along(step: LastStep, costs: Costs, sides: Sequence[int], points: Seq
 
 
 def edge_offset(residuals: Array, falls: Array, own: Array) -> tuple[Array, Array]:
-    """In spacings: how far the root is behind the best point, and the edge ahead of it.
+    """How far the residual's root is behind the best point, and how far the edge is ahead of that point, in spacings.
 
-    `residuals` are at that point and the two behind, and `falls` are the score's from it on. `own` is the part of the
-    first residual that noise along the line makes. Where the edge outruns the noise, that is nothing.
+    `residuals` are at the best point and the two behind it, and `falls` are the next two decreases of the score ahead.
+    `own` is the part of the first residual that is due to diffusion along the line. It vanishes where the edge moves
+    faster than the state diffuses.
     """
     (here, behind, further), (first, second) = residuals, falls
     bend = np.nan_to_num((further - 2 * behind + here) / 2).clip(0)

@@ -1,4 +1,4 @@
-"""The points on which a singular equation is marched, and what its limits do on them."""
+"""The lattice on which a singular control problem is marched, with the limits and the costs of control on it."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,13 +11,13 @@ from qpinn.problems.singular import SingularEquation
 
 Window = tuple[slice, ...]
 Costs = list[tuple[Array, Array]]
-"""For each controlled state, the integrals along it of the slopes at which it is raised, and lowered."""
+"""For each controlled state, the cumulative costs of raising and of lowering it: the integrals of its slope limits."""
 
 _ROUNDING = 1e-9
 
 
 def fitting_spacing(equation: SingularEquation, wanted: float) -> float:
-    """A spacing of at most `wanted` that puts points on the limits, or as near them as any does."""
+    """A spacing of at most `wanted` that puts lattice points on the limits, or as near to them as possible."""
     low, high = equation.limits.T
     spans = np.append(high - low, equation.total - low.sum())
     if spans.max() < wanted:
@@ -30,7 +30,7 @@ def fitting_spacing(equation: SingularEquation, wanted: float) -> float:
 
 
 def controlled_lines(equation: SingularEquation, spacing: float) -> list[Array]:
-    """From 0 to 1 or just past them, with a point on each lower limit."""
+    """The points of each controlled state: from 0 to 1 or just past them, with a point on its lower limit."""
     return [
         low + spacing * np.arange(-np.ceil(low / spacing - _ROUNDING), np.ceil((1 - low) / spacing - _ROUNDING) + 1)
         for low in equation.limits[:, 0]
@@ -38,12 +38,13 @@ def controlled_lines(equation: SingularEquation, spacing: float) -> list[Array]:
 
 
 def oriented(values: Array, axis: int, side: int) -> Array:
-    """A view whose last axis is this one, in the direction that raises it (side 0) or lowers it (1)."""
+    """A view with this axis last, ordered in the direction that raises the state (side 0) or lowers it (side 1)."""
     return values.swapaxes(axis, -1)[..., :: 1 - 2 * side]
 
 
 def apply_control(values: Array, costs: Costs) -> Array:
-    """In place: each value becomes the best that control can reach, less their cost. That is a running maximum."""
+    """Replace each value, in place, by the best that control can reach from it net of costs. That is a running
+    maximum."""
     for axis, sides in enumerate(costs, values.ndim - len(costs)):
         for side, cost in enumerate(sides):
             values -= cost
@@ -54,7 +55,8 @@ def apply_control(values: Array, costs: Costs) -> Array:
 
 
 class Lattice:
-    """The product of `lines`. Those of the controlled states share one even `spacing`."""
+    """The tensor product of `lines`, which hold the points of each state. Those of the controlled states share one
+    uniform `spacing`. `unused` is how far their sum is below its limit."""
 
     def __init__(self, equation: SingularEquation, lines: Sequence[Array], spacing: float) -> None:
         self.equation, self.lines, self.spacing = equation, list(lines), spacing
@@ -67,8 +69,8 @@ class Lattice:
         return Lattice(self.equation, [line[own] for line, own in zip(self.lines, window, strict=True)], self.spacing)
 
     def room(self, direction: Sequence[int], *, forced: bool = False) -> Array:
-        """How many steps in this direction, one for each state, stay within the limits. If `forced`, only those limits
-        count that the states could pass by themselves. It broadcasts to the lattice."""
+        """How many steps in this direction (an offset for each state) stay within the limits, as an array that
+        broadcasts to the lattice. If `forced`, only those limits count that the states could cross without control."""
         moves, room = direction[self.controlled[0] :], np.array(np.inf)
         for own, move, (low, high) in zip(self.shares, moves, self.equation.limits, strict=True):
             if move and not (forced and (low == 0 if move < 0 else high == 1)):
@@ -78,7 +80,7 @@ class Lattice:
         return np.asarray(room / self.spacing + _ROUNDING)
 
     def direction(self, axis: int, side: int) -> tuple[int, ...]:
-        """That raises a state (side 0) or lowers it (1)."""
+        """The unit offset that raises a state (side 0) or lowers it (side 1)."""
         return tuple((1 - 2 * side) * (other == axis) for other in range(len(self.shape)))
 
     @cached_property
@@ -89,7 +91,8 @@ class Lattice:
         return allowed
 
     def costs(self, values: Array) -> Costs:
-        """With the slopes of these values along the other controlled states: upward, as paying raises them."""
+        """The costs of control, which depend on the slopes of these `values` along the other controlled states. Those
+        are forward differences, as paying a cost raises the other shares."""
         slopes = [np.zeros(())] * len(self.controlled)
         if len(slopes) > 1:
             slopes = [
@@ -103,7 +106,7 @@ class Lattice:
         return costs
 
     def near(self, is_held: Array, margin: int) -> Array:
-        """The allowed points within so many spacings of these, along the controlled states."""
+        """A mask of the allowed points within `margin` spacings of those in `is_held`, along the controlled states."""
         for axis in self.controlled:
             first, last = (oriented(is_held, axis, side).argmax(axis=-1, keepdims=True) for side in (0, 1))
             places, has_any = np.arange(self.shape[axis]), is_held.any(axis, keepdims=True)
@@ -111,7 +114,7 @@ class Lattice:
         return np.asarray(is_held & self.is_allowed)
 
     def around(self, is_stepped: Array) -> Window:
-        """The smallest window that holds these points and their neighbours."""
+        """The smallest window that contains the points in `is_stepped` and their neighbours."""
         spans = (
             np.flatnonzero(np.moveaxis(is_stepped, a, 0).reshape(n, -1).any(axis=1)) for a, n in enumerate(self.shape)
         )

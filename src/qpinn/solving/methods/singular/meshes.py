@@ -1,6 +1,6 @@
-"""The times at which a march is read, and the points along the state that is not controlled, if there is one.
+"""The times at which a march is sampled, and the points of the uncontrolled state if there is one.
 
-Both are closer where the last march's edges moved faster.
+Both are denser where the edges of the last march changed faster.
 """
 
 import math
@@ -16,15 +16,20 @@ from qpinn.solving.stepping.stops import find_stops
 from qpinn.solving.truncation.region import find_region
 
 _SCANNED = 2001
-# In square roots of the spacing, as their errors are of second order: how far an edge may move from one line to the
-# next, and the longest step between lines, as a share of the state's usual spread.
+# Limits between neighbouring points of the uncontrolled state: the change in an edge, and the distance as a share of
+# the state's usual spread. Both are multiplied by the square root of the spacing, as their errors are of second order.
 _MOVE, _STEP = 0.35, 0.45
-# How many times closer than that lines may be. An edge is steeper only just after the start, when noise has no part.
+# How many times closer than that distance the points may be. An edge is steeper than this resolves only just after the
+# start, before diffusion has any effect.
 _CLOSEST = 6
 
 
 class Meshes:
-    """`lag` is about the time after which control first pays. Edges move fastest within that of the start or a date."""
+    """Chooses the sampled times and the uncontrolled state's points, and adapts them to each march's edges.
+
+    `lag` is roughly the time s after which control is first worth its cost. Edges move fastest within that time of the
+    start or of a date.
+    """
 
     def __init__(self, problem: SingularProblem, tolerance: float) -> None:
         self._tolerance = tolerance
@@ -41,7 +46,7 @@ class Meshes:
         self.lag = max(min(lag for lag in lags if lag > 0), 1e-9)
 
     def checked(self, sampled: Sampled) -> Array:
-        """Which samples lie within the other state's range, or next to it. It broadcasts to them."""
+        """A mask, which broadcasts to the samples, of those within the uncontrolled state's range or next to it."""
         if not self.region:
             return np.ones((), bool)
         (low, high), line = self.region[0].state.wanted, sampled.lines[1]
@@ -51,7 +56,7 @@ class Meshes:
     def adapt(self, edges: list[Sampled]) -> None:
         times, values = edges[0].lines[0], np.array([each.values for each in edges])
         moves = np.abs(np.diff(values * self.checked(edges[0]), axis=1)).swapaxes(0, 1).reshape(len(times) - 1, -1)
-        # A jump at a date takes no time to follow.
+        # A jump of an edge at a date needs no extra times to resolve it.
         moves[np.diff(np.searchsorted(self._stops, times)) > 0] = 0
         around = three_point_stencil(moves)
         at_kinks = around.max(axis=0) * (moves > 1e-9) * (around.min(axis=0) < 1e-9)
@@ -66,35 +71,40 @@ class Meshes:
             )
 
     def at(self, spacing: float, stride: int) -> tuple[list[Array], list[Array]]:
-        """For the march on every point, or on every other: each span's times, and the other state's line."""
+        """The sampled times of each span between stops, and a list with the points of any uncontrolled state. A
+        `stride` of 2 gives those of the coarser march, on every other point."""
         spans = []
         for start, end in pairwise(self._stops):
             times = self._times(start, end, spacing)
-            # The first reading stands for the instant after a date. At the very start all controls may tie, so it
-            # waits.
+            # The first sample stands for the instant after a date. At s = 0 all controls may be equally good, so there
+            # it is taken later.
             first = start + (times[1] - start) * (1e-3 if start else 0.3)
             spans.append(np.insert(times[::stride], 1, first))
         return spans, [self._line(spacing, stride)] if self.region else []
 
     def _times(self, start: float, end: float, spacing: float) -> Array:
-        """The equation is linearised from one to the next, so that their error too is at most of the spacing's size."""
+        """The sampled times of one span. The equation is linearised once between two of them, so they are close enough
+        for that error to be at most of the order of the spacing."""
         scan = start + np.unique([np.linspace(0, end - start, _SCANNED), np.geomspace(1e-9, end - start, _SCANNED)])
         scan = scan[scan <= end]
         count = (np.log(scan - start + self.lag / 2) / 2 + 3 * scan) / spacing**0.5
-        # Between two times, a piece could misplace a kink, where an edge leaves a limit, by a quarter of its travel.
+        # An edge has a kink where it leaves a limit. Between two times, a piece could be wrong there by a quarter of
+        # the distance that the edge moves.
         of_edges = self._travel / min(spacing**0.5 / 4, 3 * spacing) + self._at_kinks / (3 * self._tolerance)
         times = _evenly(scan, count + np.interp(scan, self._times_before, of_edges))
         times[-1] = end
         return times
 
     def _line(self, spacing: float, stride: int) -> Array:
-        """It reaches further as the spacing falls, so that a pair's difference shows what its ends cost."""
+        """The points of the uncontrolled state. They reach further as the spacing falls, and less far in the coarser
+        march, so that the difference between the two includes the error of truncation."""
         extent, action = self.region[0], 3 - 2 * math.log(spacing)
         (start, end), (low, high) = extent.covering(action), extent.within(2.0)
         scan = np.linspace(start, end, _SCANNED)
         least, noise = 1 / (_STEP * (high - low)), np.sqrt(np.nan_to_num(extent.diffusion(scan)))
         density = np.maximum(np.interp(scan, *self._steepness) / _MOVE, least) / (1 + extent.action(scan) / 2)
-        # The steps in time shrink with the square of the density times the noise. The tails must not set that.
+        # The stable time step shrinks as the square of the density times the volatility. Cap the density, so that the
+        # tails do not set that step.
         is_usual = (scan >= low) & (scan <= high)
         most = min((density * noise)[is_usual].max(), _CLOSEST * least * np.median(noise[is_usual]))
         density = np.fmin(density, most / noise if most else np.inf)
@@ -105,6 +115,7 @@ class Meshes:
 
 
 def _evenly(scan: Array, counts: Array) -> Array:
-    """Points that are at most one count apart, with an even number of steps between them."""
+    """Points at which `counts`, a function given on `scan`, rises by equal steps of at most 1. The number of steps is
+    even."""
     steps = 2 * max(math.ceil((counts[-1] - counts[0]) / 2), 3)
     return np.interp(np.linspace(counts[0], counts[-1], steps + 1), counts, scan)

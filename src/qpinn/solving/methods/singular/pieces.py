@@ -1,6 +1,6 @@
-"""From samples to polynomial pieces, each of which keeps within an interval at every sample.
+"""Fit polynomial pieces to samples, where each sample gives an interval in which the polynomial should lie.
 
-An edge that rests on a limit has a kink there. Its model is only asked to be past the limit, and so can be smooth.
+An edge has a kink where it comes to rest on a limit. Its model need only be past the limit there, and so can be smooth.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,21 +17,21 @@ from qpinn.solving.methods.singular.samples import Sampled, interpolated
 from qpinn.solving.pieces.partition import by_cutting
 from qpinn.solving.pieces.terms import Fitted
 
-# For each number of inputs: the highest degree of a piece, and the most samples along an axis that a fit uses.
+# Indexed by the number of inputs: the highest degree of a piece, and the most samples along an axis that a fit uses.
 _HIGHEST, _USED = (0, 48, 28, 20), (0, 600, 140, 48)
-# Of a fit to intervals; and the pull, on a point that is within its own, to stay where it is.
+# The most iterations of a fit to intervals; and the weight that keeps a point in place if it is inside its interval.
 _ITERATIONS, _DAMPING = 8, 1e-4
 _MOST_PIECES = 200
-# The weight of a point that is interpolated.
+# The weight of an interpolated point that is added between samples, relative to a sample's.
 _GUARD = 0.3
-# How far past a limit a model may go. A circuit's scale, and so its shots, grow with that.
+# How far past a limit a model may go. A circuit's scale, and so the shots that it needs, grow with this.
 _PAST = 2.0
 
 
 class _Targets(NamedTuple):
-    """A model should lie from `low` to `high` on the product of `lines`. Its misses count by their `weights`.
+    """The intervals from `low` to `high` in which a model should lie, on the tensor product of `lines`.
 
-    It aims higher by `lifts`.
+    A distance from an interval is multiplied by its `weights`. The fit aims at the intervals shifted by `lifts`.
     """
 
     lines: list[Array]
@@ -49,13 +49,16 @@ class _Targets(NamedTuple):
 
 
 class SamplePartition:
-    """`weights` broadcast to the samples, and are 1 where the `allowance` must hold."""
+    """Cuts the samples of a field into boxes, and fits a polynomial on each.
+
+    `weights` broadcast to the samples, and are 1 where the error must be within the `allowance`.
+    """
 
     def __init__(self, sampled: Sampled, weights: Array, allowance: float) -> None:
         lines, values, pinned = sampled
         self._allowance, weights = allowance, np.broadcast_to(weights, values.shape)
         low, high = values - _PAST * (pinned == -1), values + _PAST * (pinned == 1)
-        # To be reported as on a limit, an edge aims a little past it.
+        # Where an edge is on a limit, the fit aims a little past it, so that the clipped model is exactly on it.
         self._targets = _Targets(lines, low, high, weights, pinned * allowance / 2)
 
     def pieces(self, box: Box, dates: Sequence[float], has_time: Callable[[float], bool]) -> list[Fitted]:
@@ -65,13 +68,13 @@ class SamplePartition:
         return by_cutting(boxes, self._fit, self._cut, self._allowance, _MOST_PIECES + len(dates), has_time)
 
     def _cut(self, piece: Fitted) -> Sequence[Box]:
-        """At the middle sample, if both parts keep a few."""
+        """Halve a piece at its middle sample, if both halves keep a few samples."""
         lines = self._within(piece.box).lines
         axis = piece.worst if len(lines[piece.worst]) > 3 else int(np.argmax(list(map(len, lines))))
         return piece.box.cut(axis, float(lines[axis][len(lines[axis]) // 2])) if len(lines[axis]) > 3 else ()
 
     def error(self, box: Box, model: Callable[[Array], Array]) -> float:
-        """The largest of a finished piece, where the allowance must hold."""
+        """The largest error of a finished piece, over the samples at which the allowance must hold."""
         targets = self._within(box)
         targets = _with_gaps(_thinned(targets) if len(box) > 2 else targets, box)
         points = np.stack(np.meshgrid(*targets.lines, indexing="ij"), axis=-1)
@@ -85,7 +88,8 @@ class SamplePartition:
         return _Targets(lines, *(each[rows] for each in self._targets[1:]))
 
     def _fit(self, box: Box) -> Fitted:
-        """Raises the degree along the axis that lacks most, until the error is allowed or that degree is too high."""
+        """Fit one box, raising the degree along the least resolved axis until the error is within the allowance or that
+        degree reaches its limit."""
         own, allowance = self._within(box), self._allowance
         highest = [min(_HIGHEST[len(box)], max(2 * len(line) // 3, min(len(line) - 1, 5), 1)) for line in own.lines]
         used, own = _guarded(_thinned(own), box, highest), _with_gaps(own, box)
@@ -100,7 +104,7 @@ class SamplePartition:
                 coefficients = along(solve_triangular(triangle[:count, :count], np.eye(count)), coefficients, axis)
             fitted = _applied([table[:, :count] for table, count in zip(tables, counts, strict=True)], coefficients)
             error = float(np.abs(own.misses(fitted)).max())
-            # High powers, so that a narrow miss is not outweighed by the samples' noise.
+            # Cube the errors, so that a narrow peak is not outweighed by the noise in the samples.
             misses = used.misses(values)
             misses *= misses**2
             lacks = [np.linalg.norm(misses - along(b, along(b.T, misses, a), a)) for a, b in enumerate(bases)]
@@ -135,7 +139,8 @@ def _thinned(targets: _Targets) -> _Targets:
 
 
 def _guarded(targets: _Targets, box: Box, degrees: Sequence[int]) -> _Targets:
-    """A polynomial can swing between samples that are further apart than Chebyshev points, so some are added."""
+    """The targets with interpolated points added wherever the samples are further apart than Chebyshev points, as a
+    polynomial could oscillate there."""
     for axis, (line, degree) in enumerate(zip(targets.lines, degrees, strict=True)):
         guards = spread(box.low[axis], box.high[axis], 2 * degree + 1)
         is_far = np.abs(guards[:, None] - line).min(axis=1) > np.abs(np.gradient(guards)) / 2
@@ -146,7 +151,7 @@ def _guarded(targets: _Targets, box: Box, degrees: Sequence[int]) -> _Targets:
 
 
 def _with_gaps(targets: _Targets, box: Box) -> _Targets:
-    """Between two times, a model is also checked to lie between their samples."""
+    """The targets with further times added, at which a model must lie between the samples before and after."""
     times = targets.lines[0]
     both = np.union1d(times, spread(box.low[0], box.high[0], 2 * _HIGHEST[len(box)] + 1))
     ends = np.clip([np.searchsorted(times, both, "right") - 1, np.searchsorted(times, both)], 0, len(times) - 1)
@@ -155,14 +160,14 @@ def _with_gaps(targets: _Targets, box: Box) -> _Targets:
 
 
 def _nearest(values: Array, bases: Sequence[Array], targets: _Targets) -> tuple[Array, Array]:
-    """The coefficients in orthonormal `bases` that miss least, in squares, and their values.
+    """The coefficients in orthonormal `bases` that minimise the squared distance from the intervals, and their values.
 
-    From these values, each round fits the points that are outside their intervals, as far as that helps.
+    Starting from `values`, each iteration refits the points that are outside their intervals, with a line search.
     """
     transposed, squares = [basis.T for basis in bases], targets.weights**2
     coefficients = _applied(transposed, values.clip(targets.low, targets.high))
     values = _applied(bases, coefficients)
-    # Only edges have intervals to speak of, and they have two inputs at most.
+    # Only edges have intervals of positive width, and they have at most two inputs.
     for _ in range(_ITERATIONS * (len(bases) < 3)):
         misses = targets.misses(values)
         gram = squares * np.where(misses == 0, _DAMPING, 1)

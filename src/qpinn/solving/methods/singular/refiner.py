@@ -1,4 +1,4 @@
-"""Marches on finer and finer lattices, each checked against one on every other point."""
+"""March on ever finer lattices, and estimate each one's error from a march on every other point."""
 
 import math
 import time
@@ -28,9 +28,9 @@ from qpinn.solving.methods.singular.samples import (
 )
 from qpinn.solving.methods.singular.stepper import LatticeStepper
 
-# In points stepped: about a minute.
+# The limit on work, in updates of one lattice point: about a minute.
 _MOST_WORK = 5e9
-# Of the tolerance; the rest is for the pieces.
+# The share of the tolerance that the march may use. The rest is for fitting the pieces.
 _SHARE = 0.65
 _FIRST_SPACING = 1 / 40
 _MOST_POINTS = 4_000_000
@@ -38,20 +38,21 @@ _MOST_POINTS = 4_000_000
 
 @dataclass(eq=False)
 class March(Level):
-    """The first line of each field is s. The `difference` is from the march on every other point."""
+    """The sampled fields of one march, whose first axis is s. Its `difference` is from the march on every other
+    point."""
 
     spacing: float
     fields: dict[str, Sampled]
 
 
 class LatticeRefiner:
-    """A `Method`, whose mesh is the lattice's spacing."""
+    """The `Method` for singular control. Its mesh is the lattice's spacing."""
 
     name, patience = "march", math.inf
 
     def __init__(self, search: Search, problem: SingularProblem) -> None:
         self._search, self._problem, self._equation = search, problem, problem.equation
-        # The first march should be quick.
+        # The first march should be quick, so it gets only part of the work.
         self.meshes, self._work = Meshes(problem, search.tolerance), Work(search, _MOST_WORK / 8)
         self._goal = _SHARE * search.tolerance
 
@@ -71,7 +72,8 @@ class LatticeRefiner:
         return self._difference([earlier, later])
 
     def goal(self, level: March) -> float:
-        """The first march's times and lines know nothing of the edges, so it is never enough."""
+        """The error to reach. It is zero for the first march, whose times and points are not yet adapted to the
+        edges."""
         return self._goal if self._is_adapted else 0.0
 
     def refine(self, mesh: float, history: History[March]) -> float | None:
@@ -81,22 +83,25 @@ class LatticeRefiner:
         work.most, work.reserve = _MOST_WORK, min(2 * self.meshes.states**2, seconds_left / 4)
         by_work, by_time = work.left / march.work, (seconds_left - work.reserve) / self._seconds
         least = (max(min(by_work, by_time), 1e-9) / 1.2) ** (-1 / self._power)
-        # Out of reach even at second order, a little more accuracy is not worth a long wait.
+        # If the tolerance is out of reach even at second order, a little more accuracy is not worth a long wait.
         if least > 0.85 or (march.error * least**2 > self._search.tolerance and march.work > _MOST_WORK / 10):
             raise ExhaustedError(Reason.TIME_LIMIT if by_time < by_work else Reason.TOO_LARGE)
         self.meshes.adapt([sampled for name, sampled in march.fields.items() if name != VALUE])
-        # A long way is gone in two refinements, as the first tells the second how far.
+        # A large reduction is made in two refinements, so that the first shows how far the second must go.
         ratio = float(np.clip(0.85 * self._goal / march.error, least, 0.8))
         return float(march.spacing * max(ratio if ratio > 0.3 else ratio**0.5, 0.25, least))
 
     def _checked(self, wanted: float) -> March:
-        """A march, after one on every other point. With a state that is not controlled, one between them tells its
-        error, which is of nearly second order, from that of the spacing."""
+        """A march at about the `wanted` spacing, with its difference from a march on every other point.
+
+        With an uncontrolled state, a third march has the fine spacing but the coarse times and points of that state. It
+        separates their error, which is of nearly second order, from the error of the spacing.
+        """
         spacing, marches, spent = fitting_spacing(self._equation, 2 * wanted) / 2, [], [self._work.spent]
         for own, stride in [(2, 2), *[(1, 2)] * len(self.meshes.region), (1, 1)]:
             marches.append(self._march(own * spacing, *self.meshes.at(spacing, stride)))
             spent.append(self._work.spent)
-        # The work grows ever more steeply, as the steps come to outweigh the rest.
+        # Estimate the power of 1/spacing at which the work grows. It rises as the time steps come to dominate the work.
         self._power = min(math.log2((spent[-1] - spent[-2]) / (spent[1] - spent[0])) + 0.7, 2 + self.meshes.states)
         march = marches[-1]
         march.size, march.work, march.difference = self._size, spent[-1] - spent[0], self._difference(marches)
@@ -108,8 +113,12 @@ class LatticeRefiner:
         return float(np.max([self._error(name, marches) for name in marches[0].fields]))
 
     def _error(self, name: str, marches: list[March]) -> float:
-        """Beside a limit or a corner an edge is of first order, so a lasting difference is the finer march's error.
-        One that comes and goes, as an edge passes points, is mostly the coarser's."""
+        """The estimated error of one field in the finest of these marches.
+
+        Beside a limit or a corner an edge converges at first order, so a difference that persists in time equals the
+        finer march's error. A brief one, as an edge passes lattice points, is mostly the coarser's, and counts for
+        less.
+        """
         coarse = marches[0].fields[name]
         changes = np.diff([each.fields[name].at(coarse.lines) for each in marches], axis=0)
         gaps = (changes[0] + changes[1:].sum(axis=0) / 2) * self.meshes.checked(coarse)
@@ -117,7 +126,7 @@ class LatticeRefiner:
         return float(error) * (self._equation.sensitivity if name == VALUE else 1)
 
     def _march(self, spacing: float, spans: list[Array], others: list[Array]) -> March:
-        """`others` are the lines of the states that are not controlled, in their coordinates."""
+        """March on one lattice. `others` holds the points of any uncontrolled state, in its coordinate."""
         evolution, names = self._problem.evolution, [name for pair in self._problem.edge_names for name in pair]
         lines = [state.axis.value(line) for state, line in zip(evolution.states, others, strict=True)]
         lattice = Lattice(self._equation, [*lines, *controlled_lines(self._equation, spacing)], spacing)
@@ -130,7 +139,7 @@ class LatticeRefiner:
             for _ in stepper.march(times, evolution.is_autonomous or self._is_constant(lattice, times)):
                 values.append(sample_value(lattice, stepper.values))
                 found.append(sample_edges(lattice, stepper.window, stepper.edges, stepper.corners))
-            # A median drops the lone misreadings of a corner, and leaves an edge that moves one way as it is.
+            # A median over three times removes isolated errors at a corner, and leaves a monotone edge unchanged.
             edges.append(np.median(three_point_stencil(np.array(found)), axis=0) if len(names) > 2 else np.array(found))
         along, stacked = np.concatenate([times[1:] for times in spans]), np.concatenate(edges)
         fields = {

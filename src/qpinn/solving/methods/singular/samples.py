@@ -1,4 +1,4 @@
-"""What a march leaves: the value and each edge, on products of lines."""
+"""The results of a march: samples of the value and of each edge on tensor-product grids."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -9,14 +9,18 @@ from qpinn.arrays import Array
 from qpinn.solving.methods.singular.edges import Edge
 from qpinn.solving.methods.singular.lattice import Lattice, Window
 
-# Of the value, along each of one and of two controlled states. It is far smoother than the edges are exact.
+# The number of samples of the value along each axis, with one state and with two. The value is smooth, so these suffice
+# at the accuracy that the edges have.
 _VALUE_POINTS = (129, 33)
 ON_TOTAL = 0.5
 
 
 class Sampled(NamedTuple):
-    """`lines` ascend. An edge is `pinned` at its lower limit (-1), at its upper one (1) or at neither; or
-    it is `ON_TOTAL`, where it is raised until the sum meets its limit."""
+    """A field's `values` on the tensor product of `lines`, which ascend.
+
+    For an edge, `pinned` is -1 at its lower limit, 1 at its upper limit and 0 at neither. It is `ON_TOTAL` where the
+    state is raised until the sum of the states meets its limit.
+    """
 
     lines: list[Array]
     values: Array
@@ -37,7 +41,7 @@ def interpolated(values: Array, axis: int, line: Array, wanted: Array) -> Array:
 
 
 def three_point_stencil(values: Array) -> Array:
-    """Stacked with their neighbours on each side along the first axis. An end is its own neighbour."""
+    """The previous, the same and the next row of `values`, stacked on a new first axis. An end is its own neighbour."""
     rows = np.arange(len(values))
     return values[np.array([rows - 1, rows, rows + 1]).clip(0, len(rows) - 1)]
 
@@ -62,13 +66,17 @@ def sample_value(lattice: Lattice, values: Array) -> Array:
 def sample_edges(
     lattice: Lattice, window: Window, edges: list[Edge], known: Mapping[tuple[int, int], Array]
 ) -> list[tuple[Array, Array]]:
-    """Each edge on the `edge_lines`, and where the sum pins it."""
+    """For each edge, its places on the `edge_lines`, and the `Sampled.pinned` marks that the limit on the sum causes.
+
+    `known` holds the corners that have been located on that limit.
+    """
     if len(lattice.controlled) == 1:
         return [(edge.places, 0 * edge.places) for edge in edges]
     found, equation, rounding = [], lattice.equation, 1e-3 * lattice.spacing
     for number, edge in enumerate(edges):
         axis, side = divmod(number, 2)
-        # Points (own, other) from one corner to the next. Past those the other control acts too, and both end there.
+        # The edge's points (own state, other state) from one corner to the next. Beyond a corner the other control acts
+        # too, and both stop at the corner.
         points = np.column_stack([edge.places, lattice.lines[1 - axis][window[1 - axis]]])[edge.own]
         for other in (0, 1):
             if (corner := known.get((other, side) if axis else (side, other))) is not None:
@@ -78,7 +86,7 @@ def sample_edges(
         wanted, is_full = edge_lines(lattice)[0], (places + along > equation.total - rounding) & (side == 0)
         along = equation.invariant(axis, side, places, along)
         places, is_full = np.interp(wanted, along, places), np.interp(wanted, along, is_full) == 1
-        # Nothing lies above a sum of 1, to be lowered.
+        # The shares cannot sum to more than 1, which bounds an upper edge.
         room = 1 - wanted / equation.invariant(axis, side, places, np.ones(1)) if side else np.inf
         found.append((np.minimum(places, room), np.where(places >= room - rounding, 1, ON_TOTAL * is_full)))
     return found

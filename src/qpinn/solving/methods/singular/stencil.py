@@ -1,4 +1,5 @@
-"""Central differences on a lattice, with the mixed derivative along the diagonal that its sign favours."""
+"""Central finite differences on a lattice. The mixed derivative uses the diagonal that matches its coefficient's
+sign."""
 
 from collections import defaultdict
 from itertools import combinations
@@ -13,8 +14,11 @@ Direction = tuple[int, ...]
 
 
 class Stencil(NamedTuple):
-    """dF/ds = `source` + the sum of `weights[k]` times F at the flat `offsets[k]`. Euler's steps are stable up to
-    a length of 1/`speed`. `noise` is each state's half variance, in the squares of a spacing."""
+    """The discretised equation: dF/ds = `source` + the sum of `weights[k]` times F at the flat `offsets[k]`.
+
+    Euler steps are stable up to a length of 1/`speed`. `noise` is half of each state's variance over the squared
+    spacing.
+    """
 
     offsets: Array
     weights: Array
@@ -24,7 +28,7 @@ class Stencil(NamedTuple):
 
 
 def linearised(lattice: Lattice, time: float, values: Array) -> Stencil:
-    """The equation about these values. It is zero where the limits allow no point."""
+    """The stencil of the equation, linearised about these values. It is zero at points outside the limits."""
     equation, axes = lattice.equation, range(values.ndim)
     source, drift, covariance = equation.diffusion(time, lattice.mesh)
     slopes = [np.gradient(values, line, axis=axis) for axis, line in enumerate(lattice.lines)]
@@ -34,9 +38,10 @@ def linearised(lattice: Lattice, time: float, values: Array) -> Stencil:
         tilt = equation.risk_sensitivity * sum(covariance[axis][other] * slopes[other] for other in axes)
         source, own, variance = source - tilt * slopes[axis] / 2, drift[axis] + tilt, covariance[axis][axis]
         if axis not in lattice.controlled:
-            # The least noise that keeps both weights positive. A share's drift dies with its noise, and needs none.
+            # Add the least artificial diffusion that keeps both weights non-negative. A share needs none, as its drift
+            # vanishes where its variance does.
             variance = np.maximum(variance, np.maximum(own * above, -own * below))
-        # At an end the noise is dropped, and so is a drift that points outward.
+        # At an end the diffusion is dropped, and so is a drift that points outward.
         up = np.where(is_inside, (variance + own * below) / (below + above), own.clip(0) * (below == np.inf)) / above
         down = np.where(is_inside, (variance - own * above) / (below + above), (-own).clip(0) * (above == np.inf))
         weights[lattice.direction(axis, 0)] += up
@@ -59,10 +64,11 @@ def linearised(lattice: Lattice, time: float, values: Array) -> Stencil:
 
 
 def _reflect(lattice: Lattice, weights: dict[Direction, Array]) -> None:
-    """In place. A point past a limit holds the value of a forced control, which would put the limit half a step too
-    far.
+    """Correct the weights next to a limit, in place.
 
-    The bend that it makes is scaled to put the limit in its place; or dropped, if the states would not pass it anyway.
+    A point past a limit holds the value after a forced control, which would in effect put the limit half a spacing too
+    far out. So the second difference across the limit is rescaled to put it in the right place, or is dropped if the
+    states would not cross that limit anyway.
     """
     moves = []
     for direction, own in weights.items():
@@ -75,7 +81,8 @@ def _reflect(lattice: Lattice, weights: dict[Direction, Array]) -> None:
 
 
 def _spacings(line: Array) -> tuple[Array, Array, Array]:
-    """To the point below and to that above, which are infinite at the ends; and whether both exist."""
+    """The distances to the point below and to the point above, which are infinite at the ends; and whether both
+    exist."""
     steps = np.diff(line.ravel(), prepend=-np.inf, append=np.inf)
     below, above = steps[:-1].reshape(line.shape), steps[1:].reshape(line.shape)
     return below, above, np.isfinite(below + above)

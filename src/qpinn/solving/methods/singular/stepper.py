@@ -1,7 +1,8 @@
-"""One march of a singular equation: Euler's steps, each followed by the best control.
+"""One march of a singular control problem: explicit Euler steps, each followed by the best control.
 
-A share diffuses slowly, so explicit steps are cheap. They need no iteration, and a steady solution does not depend on
-their length. Only the points near the no-trade region are stepped: others may be far noisier.
+A share of wealth diffuses slowly, so explicit steps are cheap. They need no iteration, and a steady solution does not
+depend on their length. Only the points near the no-trade region are stepped, as others may diffuse far faster and would
+need shorter steps.
 """
 
 import math
@@ -17,17 +18,23 @@ from qpinn.solving.methods.singular.edges import Edge, LastStep, find_edge
 from qpinn.solving.methods.singular.lattice import Costs, Lattice, apply_control
 from qpinn.solving.methods.singular.stencil import Stencil, linearised
 
-# Of the longest stable step. The fastest ripple then loses a fifth at each.
+# The step as a share of the longest stable one. The shortest wave then decays by a fifth in each step.
 _SAFETY = 0.9
-# In spacings squared, so that the steps' error falls as the lattice's does even where there is little noise.
+# The longest step, as a multiple of the squared spacing, so that the error in time falls with the error in space even
+# where there is little diffusion.
 _LONGEST_STEP = 10.0
 _MARGIN = 4
-# In points stepped: the calls of one step, and all else that is done from one time to the next, in steps of the whole.
+# Work, in updates of one point: the overhead of one step. Then the other work between two sampled times, as a number of
+# steps of the whole lattice.
 _STEP_WORK, _OTHER_WORK = 1500, 30
 
 
 class LatticeStepper:
-    """`watch` is told the time reached and the work about to be done, in points stepped, and may raise to stop."""
+    """Steps the values on one lattice through time.
+
+    `watch` is called with the time reached and the work about to be done, in updates of one point. It may raise to
+    stop.
+    """
 
     def __init__(self, lattice: Lattice, watch: Callable[[float, float], None]) -> None:
         self._lattice, self._watch = lattice, watch
@@ -40,9 +47,10 @@ class LatticeStepper:
         self.corners: dict[Sides, Array] = {}
 
     def march(self, times: Array, is_constant: bool) -> Iterator[None]:
-        """Yields at each of the `times` after the first, with the `values` there and the `edges` on the `window`.
+        """Step through the `times`, and yield at each but the first, with `values` updated and `edges` found on the
+        `window`.
 
-        If the equation `is_constant` over them and F has come to rise evenly, it goes on so.
+        If the equation `is_constant` over these times and dF/ds has become uniform, the rest is extrapolated linearly.
         """
         rise = None
         for start, end in pairwise(times):
@@ -56,10 +64,11 @@ class LatticeStepper:
             yield
 
     def _advance(self, start: float, end: float, is_constant: bool) -> float:
-        """Returns a difference in dF/ds that is too small to move an edge."""
+        """Step from one sampled time to the next, and locate the edges. Returns a variation in dF/ds that is too small
+        to move an edge."""
         lattice, costs = self._lattice, self._lattice.costs(self.values)
         self._watch(start, _OTHER_WORK * (self.values.size + 3 * _STEP_WORK))
-        # An edge moves by less than this from one time to the next, as a rule.
+        # The margin of stepped points, in spacings. An edge usually moves by less between two sampled times.
         margin = _MARGIN + round(lattice.spacing**-0.5 / 2)
         while True:
             is_stepped = lattice.near(self._is_held, margin)
@@ -86,7 +95,8 @@ class LatticeStepper:
     def _steps(
         self, start: float, end: float, costs: Costs, is_stepped: Array, is_constant: bool
     ) -> tuple[LastStep, Stencil]:
-        """On the window. The equation is linearised once, and its coefficients are linear in time."""
+        """Take the Euler steps from `start` to `end` on the window. The equation is linearised about the starting
+        values, and its coefficients are interpolated linearly in time."""
         lattice, values = self._part, self.values[self.window].copy()
         inside = min(1e-12, (end - start) / 4)
         first = linearised(lattice, start + inside, values)
@@ -122,7 +132,8 @@ class LatticeStepper:
 
 
 def _table(stencil: Stencil, offsets: Array) -> Array:
-    """The matrix's diagonals, each stored by column, and then the source."""
+    """The diagonals of the stencil's matrix, indexed by column as `dia_array` stores them, and then a row for the
+    source."""
     table = np.zeros((len(offsets) + 1, len(stencil.source)))
     for offset, weights in zip(stencil.offsets, stencil.weights, strict=True):
         table[np.searchsorted(offsets, offset)] = np.roll(weights, offset)

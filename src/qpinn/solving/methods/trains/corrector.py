@@ -1,7 +1,8 @@
 """Solve an equation with conditions on all sides of a box by defect correction. Time, if any, is one more axis.
 
-The conditions are lifted into the box. Then the residual at a product of Gauss points is crossed into a train, and a
-rough inverse of the equation corrects the solution, until it no longer moves.
+The conditions are first lifted: a term that extends each into the box is added to the solution. Then the residual on a
+tensor product of Gauss points is turned into a train by cross approximation, and an approximate inverse of the equation
+corrects the solution, until it stops changing.
 """
 
 import math
@@ -21,12 +22,12 @@ from qpinn.solving.methods.trains.levels import Sizes, Solved, TrainMethod, with
 from qpinn.solving.stepping.growth import amplification
 
 _MOST_CORRECTIONS, _MOST_ROUNDS = 40, 4
-# Of each side.
+# The number of points at which each side's conditions are checked.
 _CHECKED = 96
 
 
 class TrainCorrector(TrainMethod):
-    """A `Method`."""
+    """The `Method` that solves for a train by defect correction."""
 
     def __init__(self, search: Search, problem: BoundaryProblem) -> None:
         peaks = problem.peaks
@@ -53,7 +54,7 @@ class TrainCorrector(TrainMethod):
 
 
 class _Iteration:
-    """On one mesh. `moved` is how far the solution would still move."""
+    """The defect correction on one mesh. `moved` is the size of the last correction, which estimates the error left."""
 
     def __init__(
         self, method: TrainMethod, problem: BoundaryProblem, mesh: Sizes, train: TensorTrain, threshold: float
@@ -75,7 +76,7 @@ class _Iteration:
         return fibres.evaluate(residual, self.train, relation.orders)
 
     def _add(self, terms: Iterable[TensorTrain], share: float = 1.0) -> float:
-        """Returns the largest of their sum."""
+        """Add a `share` of the sum of these terms to the train. Returns the largest absolute value of the whole sum."""
         change = np.zeros(self._whole.size)
         for term in terms:
             self._method.work.spend(self._whole.work)
@@ -87,7 +88,7 @@ class _Iteration:
         return [each for each in self._problem.conditions if each.axis == condition.axis].index(condition)
 
     def defects(self) -> Array:
-        """The change in the solution that each condition calls for, at points that are not samples."""
+        """For each condition, the change in the solution needed to meet it, measured at points that are not samples."""
         found = []
         for condition in self._problem.conditions:
             (points := self._points.copy())[:, condition.axis] = condition.place
@@ -98,7 +99,8 @@ class _Iteration:
         return np.nan_to_num(found, nan=np.inf)
 
     def lift(self) -> bool:
-        """Meets the conditions of one axis after another, while that helps. Each leaves less for the rest to do."""
+        """Lift the conditions one axis at a time, the largest defect first, and return whether any needed it. Each lift
+        leaves smaller defects for the other axes."""
         conditions, done = self._problem.conditions, set[int]()
         while True:
             defects = np.where([each.axis in done for each in conditions], 0, self.defects())
@@ -116,7 +118,8 @@ class _Iteration:
         return self._inverse.lifted(defect, axis, number)
 
     def correct(self) -> None:
-        """With shorter steps if corrections grow. It ends when they are down to the threshold, or stop falling."""
+        """Correct the solution until the corrections fall below the threshold or stop falling. They are damped by a
+        further half whenever one fails to shrink."""
         self._inverse = inverse = Inverse(self._problem, self.train, self._counts, self._samples)
         inside, share, sizes = (
             Fibres([line.nodes for line in inverse.lines], self._snapped(self._samples)),
@@ -135,12 +138,13 @@ class _Iteration:
         self.moved, self.needs.bond = sizes[-1], max(self.needs.bond, needs.bond)
 
     def _snapped(self, points: Array) -> Array:
-        """To the nearest Gauss points, where alone the residual must vanish."""
+        """The points moved to the nearest Gauss points, which are the only places where the residual must vanish."""
         pairs = zip(self._inverse.lines, points.T, strict=True)
         return np.column_stack([line.nodes[np.abs(own[:, None] - line.nodes).argmin(axis=1)] for line, own in pairs])
 
     def missed(self) -> float:
-        """The error from the part of the last residual that its cross did not see, where a search finds it largest."""
+        """The error due to the part of the last residual that its cross approximation missed, at the point where a
+        search finds that part largest."""
         equation, method = self._problem.equations[0], self._method
 
         def gap(points: Array) -> Array:

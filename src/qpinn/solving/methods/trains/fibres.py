@@ -1,9 +1,10 @@
-"""A function is known to a train by its values on fibres, and rebuilt from them by cross approximation.
+"""Cross approximation, which builds a tensor train from a function's values on fibres.
 
 A fibre along axis k has the earlier coordinates of one sample, every node of that axis, and the later coordinates of
-another sample. With the matrix M_k of values at the cut before axis k, a function of small bonds is the product of its
-fibres F_k and of pseudo-inverses: F_0 M_1^+ F_1 M_2^+ ... (Oseledets and Tyrtyshnikov, 2010). The samples are random,
-and several for each bond, as pivots of greatest volume would gather at the mode.
+another sample. The matrix M_k holds the values at the cut before axis k: at the coordinates of one sample before that
+axis, and of another from it on. A function with small bonds is the product of its fibres F_k and of pseudo-inverses:
+F_0 M_1^+ F_1 M_2^+ ... (Oseledets and Tyrtyshnikov, 2010). The samples are random, and there are several for each unit
+of bond, as maximum-volume pivots would cluster at the mode.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,24 +20,29 @@ from qpinn.polynomials.train import TensorTrain
 from qpinn.solving.adaptivity.level import ROUNDING_ERROR
 
 SAMPLES_A_BOND = 3
-"""With fewer, the pseudo-inverses magnify what the bond leaves out."""
+"""The number of samples for each unit of bond. With fewer, the pseudo-inverses magnify the truncation error."""
 
-# A formula's calls cost as much as its arithmetic on this many points.
+# The least batch of points for a formula. The overhead of its calls equals its arithmetic on this many.
 _POINTS_AT_ONCE = 3000
-# The calls for one axis take as long as this many numbers.
+# The overhead of the calls for one axis, as a number of values computed.
 _WORK_AN_AXIS = 10_000
 
 
 @dataclass
 class Needs:
-    """What the crosses of one solve have asked for: the largest bond, and each axis's two highest coefficients."""
+    """The resolution that the crosses of one solve needed: the largest `bond`, and as `tails` the largest of each
+    axis's two highest Chebyshev coefficients."""
 
     tails: Array
     bond: int = 1
 
 
 class _Tree(NamedTuple):
-    """The different ways in which derivatives begin, up to one axis. Each extends one of the `parents` by `counts`."""
+    """One level of a prefix tree of derivative orders, so that derivatives with a common prefix share their products.
+
+    Each distinct prefix up to this axis extends its entry of `parents` by `counts` derivatives along the axis.
+    `of_orders` gives the prefix of each order.
+    """
 
     parents: Array
     counts: Array
@@ -45,7 +51,7 @@ class _Tree(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _trees(orders: Orders) -> tuple[list[_Tree], list[_Tree]]:
-    """From the left, and from the right."""
+    """The levels of the prefix trees of these orders, one for each axis: from the left, and from the right."""
 
     def grown(columns: Array) -> Iterator[_Tree]:
         places, base = np.zeros(len(orders), int), columns.max() + 1
@@ -57,7 +63,7 @@ def _trees(orders: Orders) -> tuple[list[_Tree], list[_Tree]]:
 
 
 class Fibres:
-    """Through `samples` (m, inputs), with the `nodes` of each axis.
+    """The fibres through `samples` (m, inputs), with the `nodes` of each axis.
 
     Values on them are one flat array. Each axis has a block (m, nodes + 1, m), whose last slice is its matrix M.
     """
@@ -72,10 +78,11 @@ class Fibres:
         self._patterns: dict[int, tuple[Array, Array]] = {}
         self.size = int(self._starts[-1])
         self.work = self.size + _WORK_AN_AXIS * len(nodes)
-        """Of one train's `values`."""
+        """The work of one call of `values`."""
 
     def _factors(self, train: TensorTrain, orders: Orders) -> Iterator[tuple[Array, Array]]:
-        """For each axis, from the last: two arrays whose product is the derivatives (orders, m, points/m) there."""
+        """For each axis, last first: two arrays whose product is the train's derivatives (orders, m, points/m) on its
+        block."""
         count, (from_left, from_right) = self._count, _trees(orders)
         matrices = train.matrices(self._places, max(int(tree.counts.max()) for tree in from_left))
         lefts, right = [np.ones((1, count, 1))], np.ones((1, count, 1))
@@ -101,7 +108,7 @@ class Fibres:
         return found
 
     def _fill(self, points: Array, axis: int) -> None:
-        """With those of one axis's block: shape (inputs, points)."""
+        """Fill `points` (inputs, points) with the coordinates of one axis's block."""
         own, count = self.nodes[axis], self._count
         if len(own) not in self._patterns:
             repeats, samples = count * (len(own) + 1), self.samples.T
@@ -113,7 +120,8 @@ class Fibres:
     def evaluate(
         self, function: Callable[[Array, Array], Array], train: TensorTrain | None = None, orders: Orders = ()
     ) -> Array:
-        """A function of points (N, inputs), and of the train's derivatives (orders, N) there."""
+        """The values on the fibres of a function of points (N, inputs) and of the train's derivatives (orders, N)
+        there."""
         factors, found = self._factors(train, orders) if train else None, np.empty(self.size)
         room = _POINTS_AT_ONCE + int(np.diff(self._starts).max())
         points, derivatives, stop = np.empty((len(self.nodes), room)), np.empty((len(orders), room)), self.size
@@ -141,9 +149,10 @@ class Fibres:
         return (block.reshape(self._count, -1, self._count) for block in np.split(values, self._starts[1:-1]))
 
     def cross(self, values: Array, threshold: float, needs: Needs) -> TensorTrain:
-        """Without the singular values that, at all cuts together, add `threshold` to a root mean square.
+        """The train with these values on the fibres. Its bond and its highest coefficients are recorded in `needs`.
 
-        Raises `FloatingPointError` if a value is not finite.
+        Small singular values are dropped, such that all cuts together add a root mean square error of about
+        `threshold`. Raises `FloatingPointError` if a value is not finite.
         """
         if not np.isfinite(values).all():
             raise FloatingPointError
@@ -165,5 +174,6 @@ class Fibres:
 
 
 def _extended(products: Array, matrices: Array, tree: _Tree) -> Array:
-    """Products (ways, m, bond) times the derivatives (counts, m, bond, bond) that the tree's branches take."""
+    """Extend the products (prefixes, m, bond) by one axis: multiply each by those of the derivatives (counts, m, bond,
+    bond) that its branches in the tree take."""
     return np.asarray((products.swapaxes(0, 1) @ matrices)[tree.counts, :, tree.parents])

@@ -1,7 +1,7 @@
-"""A rough inverse of an equation with conditions on a box, which acts on each core of a train by itself.
+"""An approximate inverse of an equation with conditions on a box, which acts on each core of a train separately.
 
-Averaged over the other variables, the equation is a sum L of operators along one axis each. Then -1/L is the integral
-of exp(tL) over all t, and each exp(tL) is a product (Grasedyck, 2004).
+With its coefficients averaged over the other variables, the linearised equation is a sum L of operators along one axis
+each. Then -1/L is the integral of exp(tL) over all t > 0, and each exp(tL) is a Kronecker product (Grasedyck, 2004).
 """
 
 from collections.abc import Iterator
@@ -17,14 +17,18 @@ from qpinn.problems.boundary import BoundaryProblem, Relation
 from qpinn.solving.adaptivity.loop import BreakdownError
 from qpinn.solving.methods.trains.propagator import exponentials
 
-# Of the trapezoidal rule in log t. It is good to a few per cent for the complex spectrum of a derivative in time.
+# The spacing of the trapezoidal rule in log t. It is accurate to a few per cent for the complex spectrum of a time
+# derivative.
 _SPACING = 0.5
 _AVERAGED = 4
 
 
 class _Line(NamedTuple):
-    """Along one axis. `matrix` acts on values at the `nodes`, and `closed` turns those into the coefficients that meet
-    the conditions with zero. Each of `lifts` holds the coefficients that change one condition by 1, and no other."""
+    """The operator along one axis, as a `matrix` on values at the `nodes`.
+
+    `closed` maps those values to Chebyshev coefficients that satisfy the homogeneous conditions. Each row of `lifts`
+    holds the coefficients that change one condition by 1 and leave the others unchanged.
+    """
 
     nodes: Array
     matrix: Array
@@ -33,9 +37,11 @@ class _Line(NamedTuple):
 
 
 class Inverse:
-    """About the `train`, with `counts` Gauss points along the axes. It is averaged over a few `samples`.
+    """The approximate inverse, linearised about `train`, with `counts` Gauss points along the axes. The equation's
+    coefficients are averaged over a few of the `samples`.
 
-    `response` is the largest error that a residual of 1 causes. By the maximum principle, a constant one does that.
+    `response` is the largest error that a residual of size 1 causes. By the maximum principle, a constant residual is
+    the worst.
     """
 
     def __init__(self, problem: BoundaryProblem, train: TensorTrain, counts: Array, samples: Array) -> None:
@@ -59,7 +65,8 @@ class Inverse:
         self.response = float(np.abs(sum(each.values(samples) for each in self.corrections(ones))).max())
 
     def _mean_slopes(self, relation: Relation, places: list[tuple[int, Array]]) -> list[Array]:
-        """At the places along each of some axes: (orders, places)."""
+        """The relation's linearised coefficients, averaged over the samples: an array (orders, places) for each pair of
+        an axis and places along it."""
         points = np.vstack([np.tile(self._samples, (len(own), 1)) for _, own in places])
         ends = np.cumulative_sum([len(own) for _, own in places], include_initial=True)
         for (axis, own), start, stop in zip(places, ends, ends[1:], strict=False):
@@ -79,7 +86,8 @@ class Inverse:
             return np.asarray(found / box.radius[axis] ** np.arange(highest + 1)[:, None, None])
 
         def rows(relation: Relation, places: Array, slopes: Array, share: float = 1.0) -> Array:
-            """Of its terms along this axis, and of a `share` of the term in the unknown itself."""
+            """The collocation rows of the relation's derivatives along this axis, plus a `share` of its term in the
+            unknown itself."""
             orders = np.array(relation.orders)
             own = np.flatnonzero(orders[:, axis] == orders.sum(axis=1))
             counts = orders[own, axis]
@@ -96,13 +104,13 @@ class Inverse:
             )
         closing = np.vstack(sides)
         closed = np.linalg.inv(np.vstack([table(nodes, 0)[0], closing]))[:, : len(nodes)]
-        # Of the lowest degrees that will do, so that what one side's lift leaves for the others is small.
+        # Prefer lifts of the lowest degrees, so that lifting one side's condition disturbs the other sides little.
         preference = 0.01 ** np.arange(size)
         lifts = (preference[:, None] * np.linalg.pinv(closing * preference, rcond=0)).T
         return _Line(nodes, rows(problem.equations[0], nodes, slopes, 1 / len(box)) @ closed, closed, lifts)
 
     def corrections(self, residual: TensorTrain) -> Iterator[TensorTrain]:
-        """Their sum nearly cancels the residual, and leaves the conditions as they are."""
+        """Trains whose sum, added to the solution, nearly cancels the residual and leaves the conditions unchanged."""
         widest, box = max(len(line.nodes) for line in self.lines), self._problem.box
         at_nodes = residual.matrices(np.array([np.resize(line.nodes, widest) for line in self.lines]))
         cores = [np.tensordot(maps, own[0, : maps.shape[2]], 1) for maps, own in zip(self._maps, at_nodes, strict=True)]
@@ -111,7 +119,8 @@ class Inverse:
             yield TensorTrain(box, [weight * first, *others])
 
     def lifted(self, defect: TensorTrain, axis: int, number: int) -> TensorTrain:
-        """What cancels the `defect` of an axis's condition with this `number`, which is constant along the axis."""
+        """The train that cancels the `defect` of this axis's condition with this `number`. The defect is constant along
+        the axis."""
         box, cores = self._problem.box, list(defect.cores)
         cores[axis] = -self.lines[axis].lifts[number][:, None, None] * cores[axis][0]
         own = np.arange(len(box)) == axis

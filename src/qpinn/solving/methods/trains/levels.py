@@ -1,4 +1,4 @@
-"""What the two methods on trains share: their meshes, their levels, and how one leads to the next."""
+"""What the two tensor train methods share: their meshes, the result of a solve, the error estimate and refinement."""
 
 import math
 from collections.abc import Collection
@@ -22,18 +22,20 @@ from qpinn.solving.adaptivity.work import Work
 from qpinn.solving.methods.trains.fibres import SAMPLES_A_BOND, Needs
 
 MOST_BOND = 24
-"""Work grows as its cube, and a circuit's gates as its square."""
+"""The largest bond of a train. Work grows as its cube, and a circuit's gates as its square."""
 
-# Of the tolerance; the rest is for rounding the train afterwards.
+# The share of the tolerance that the solve may use. The rest is for rounding the train afterwards.
 _SHARE = 0.7
-# Past this, interpolation at the nodes of a normal law loses more digits than it gains.
+# The most nodes on an axis. With more, interpolation at the Gauss nodes of a normal distribution loses more digits than
+# it gains.
 _MOST_NODES = 31
-# In derivatives evaluated: about a minute and a half.
+# The limit on work, in derivatives evaluated: about a minute and a half.
 _MOST_WORK = 1e10
 
 
 class Sizes(NamedTuple):
-    """The `nodes` of each input, the `samples`, and the relative `threshold` of singular values and of steps."""
+    """A mesh: the number of `nodes` of each input, the number of `samples`, and the relative `threshold` for singular
+    values and for the errors of time steps."""
 
     nodes: Array
     samples: int
@@ -42,7 +44,8 @@ class Sizes(NamedTuple):
 
 @dataclass(eq=False)
 class Solved(Level):
-    """`train` is the problem's model, and `unit` the size of its answers. `needs` are for each of its inputs."""
+    """The result of one solve. `train` is the problem's model, `unit` is the size of its answers, and `needs` has a
+    tail for each of the model's inputs."""
 
     train: TensorTrain
     answers: Array
@@ -51,10 +54,10 @@ class Solved(Level):
 
 
 class TrainMethod:
-    """All of a `Method` but its `solve`. Answers are wanted on the `box`.
+    """The base of both `Method`s, which add their own `solve`. Answers are wanted on the `box`.
 
-    Every level draws fresh samples, and finds where it differs most from the last. Those `landmarks`, and the peaks of
-    the formulas, are among the next samples.
+    Every solve draws fresh samples, and searches for the point where it differs most from the last. Those points, the
+    `landmarks`, and the `peaks` of the formulas are among the next samples.
     """
 
     name, patience = "train", float(PATIENCE)
@@ -67,11 +70,11 @@ class TrainMethod:
         self._is_value_only = search.test_points.orders == ((0,) * len(box),)
 
     def fault(self) -> Shortfall:
-        """One that the problem itself has shown."""
+        """Any defect of the problem itself that solving has revealed."""
         return NONE
 
     def follows(self, axes: Collection[int]) -> bool:
-        """Whether it meets a feature that is narrow along these."""
+        """Whether the method is sure to resolve a feature that is narrow along these axes."""
         return False
 
     def solve(self, mesh: Sizes, history: History[Solved]) -> Solved:
@@ -81,7 +84,8 @@ class TrainMethod:
         return Sizes(np.full(len(self.box), 3), 3 * SAMPLES_A_BOND, 1e-3)
 
     def starts(self, count: int) -> Array:
-        """Points of the box. A few at the beginning are landmarks, and any run of them has all kinds."""
+        """Random points of the box. A few near the beginning are landmarks and peaks, and any consecutive run has
+        points at all distances from the centre."""
         points = self.box.from_unit(at_all_distances(count, len(self.box), self.search.rng))
         pairs = zip_longest(self.landmarks[:-7:-1], self.peaks[:6])
         marks = np.reshape([mark for pair in pairs for mark in pair if mark is not None], (-1, len(self.box)))
@@ -89,7 +93,7 @@ class TrainMethod:
         return points
 
     def level(self, train: TensorTrain, needs: Needs, history: History[Solved], **indicators: float) -> Solved:
-        """The `indicators` are errors in the model."""
+        """The result of a solve, compared with the last. The `indicators` are absolute errors in the model."""
         answers = self.search.answers(train)
         unit = self.search.problem.error_unit(answers)
         level = Solved(train, answers, unit, needs, size=train.size, residual=max(indicators.values()) / unit)
@@ -114,24 +118,25 @@ class TrainMethod:
         return _SHARE * self.search.tolerance
 
     def refine(self, mesh: Sizes, history: History[Solved]) -> Sizes | None:
-        """With a lower threshold, samples for the bonds, and more nodes wherever the highest terms are not far below
-        it."""
+        """The next mesh: a lower threshold, enough samples for the bond, and more nodes on each axis whose highest
+        terms are not far below the threshold."""
         if not (level := history.latest):
             return (
                 mesh._replace(samples=2 * mesh.samples, threshold=mesh.threshold / 2) if history.fruitless < 2 else None
             )
         if level.needs.bond > 1.5 * self.most_bond and mesh.samples >= SAMPLES_A_BOND * self.most_bond:
             raise ExhaustedError
-        # The difference is the error of the level before. This one's is about a tenth of it, and the next a hundredth.
+        # The difference estimates the error of the solve before. This solve's error is about a tenth of it, and the
+        # next one's a hundredth.
         aim = max(
             (level.difference / 300 if level.difference < math.inf else mesh.threshold / 10), self.search.tolerance / 10
         )
         threshold = min(aim, mesh.threshold / 3)
         is_coarse = level.needs.tails > threshold * level.unit / len(self.box)
-        # Two more nodes gain about a digit. Far from the goal, the level between would only show that.
+        # Two more nodes gain about a digit. Far from the goal, add four, as the solve in between would not be enough.
         is_far = 300 * self.goal(level) < level.difference < math.inf
         nodes = np.minimum(mesh.nodes + is_coarse * 2 * np.maximum(1 + is_far, mesh.nodes // 8), _MOST_NODES)
-        # A bond that the last lower threshold did not raise has been found.
+        # If the last lowering of the threshold did not raise the bond, the bond is taken to be sufficient.
         is_rising = level.needs.bond > max((each.needs.bond for each in history.levels[:-1]), default=2)
         bond = min(max(level.needs.bond + is_rising, 2), 2 * mesh.samples // SAMPLES_A_BOND)
         return Sizes(nodes, SAMPLES_A_BOND * min(bond, self.most_bond), threshold)
@@ -162,7 +167,7 @@ class TrainMethod:
 
 
 def with_test_points(search: Search, points: Array) -> Search:
-    """For a problem whose answers are its model's values, at any points."""
+    """A copy of the search with these test points. It suits only a problem whose answers are its model's values."""
     other = search.within(search.budget, search.tolerance)
     other.test_points = replace(search.test_points, points=points)
     return other

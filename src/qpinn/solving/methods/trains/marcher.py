@@ -1,4 +1,4 @@
-"""March a train on open sides, with nodes and samples that follow the law of the states."""
+"""March a tensor train in time on a domain with open sides. Nodes and samples follow the distribution of the states."""
 
 from collections.abc import Collection
 from functools import cache
@@ -25,12 +25,13 @@ from qpinn.solving.methods.trains.stepper import Reached, TrainStepper
 from qpinn.solving.stepping.control import just_before
 from qpinn.solving.stepping.stops import find_stops
 
-# Paths for the nodes and the samples; and starts of others for the check, with the paths from each.
+# The number of paths that set the nodes and the samples; the number of starting points for the error check; and the
+# number of paths from each of those.
 _PATHS, _CHECKED, _EACH = 16 * MOST_BOND, 6, 128
 
 
 class TrainMarcher(TrainMethod):
-    """A `Method`. A portfolio has no `problem`."""
+    """The `Method` that marches a train in time. For a portfolio, `problem` is None."""
 
     def __init__(self, search: Search, evolution: Evolution, problem: BoundaryProblem | None) -> None:
         peaks = problem.peaks if problem else np.insert(evolution.wanted_peaks, 0, evolution.time_ends[1], axis=1)
@@ -64,7 +65,8 @@ class TrainMarcher(TrainMethod):
         return set(axes) == {self._time} and len(self._stops) > 1
 
     def _about(self, time: float, points: Array) -> Array:
-        """The last level's derivatives, or else the initial values."""
+        """The derivatives about which the paths linearise the equation: those of the last solve, or else the initial
+        values with zero derivatives."""
         evolution = self._evolution
         if self._last:
             train = min(self._last, key=lambda each: abs(each.time - time) + (each.time > time)).train
@@ -72,8 +74,10 @@ class TrainMarcher(TrainMethod):
         return np.vstack([evolution.initial(points), np.zeros((evolution.rows - 1, len(points)))])
 
     def _aimed_starts(self) -> Array:
-        """One for each of the `_targets`, the peaks of the formulas within reach of the last level's paths. Its own
-        paths end as near to that peak as any do."""
+        """A starting point for each of the `_targets`, chosen so that its paths end as near to that target as possible.
+
+        The targets are the peaks of the formulas that lie within reach of the last solve's paths.
+        """
         if not self._paths:
             return np.zeros((0, len(self._range)))
         positions = self._paths.positions[:, -_PATHS:].astype(float)
@@ -92,7 +96,7 @@ class TrainMarcher(TrainMethod):
         if paths.is_backward:
             raise ExhaustedError(Reason.ILL_POSED)
         counts, own = np.delete(mesh.nodes, self._time).tolist(), paths.positions[:, -_PATHS:].astype(float)
-        # Answers at every time need the box and all that the paths reach, throughout.
+        # If answers are wanted at all times, one set of points must cover the box and all that the paths reach.
         steps = (rng.uniform(-0.5, 1.5, _PATHS).clip(0, 1) * (len(own) - 1)).astype(int)
         steps[:3], throughout = len(own) - 1, not evolution.is_wanted_at_end
         mixed = own[steps, np.arange(_PATHS)]
@@ -109,7 +113,7 @@ class TrainMarcher(TrainMethod):
             self.work.note(reached, fibres_at(0).size)
 
         unit = history.levels[-1].unit if history.levels else self._first_unit(own[0])
-        # A seed that is cut off at the start could not grow.
+        # Lower the threshold by the amplification, or a small disturbance that would grow could be truncated away.
         threshold = mesh.threshold * unit / paths.amplification
         self._is_capped |= history.breakdown is not None
         stepper = TrainStepper(
@@ -139,7 +143,8 @@ class TrainMarcher(TrainMethod):
     def _in_time(
         self, times: Array, trains: list[TensorTrain], points: Array, threshold: float, needs: Needs
     ) -> TensorTrain:
-        """The model that interpolates these trains. Without initial values it is F/s, and s = 0 says nothing of it."""
+        """One train that interpolates these trains in time. Without initial values the model is F/s, so s = 0 is
+        skipped."""
         evolution, skipped = self._evolution, int(not self._evolution.has_initial)
         ends, places = sorted(evolution.time_ends), np.interp(times, (0, 1), evolution.time_ends)[skipped:]
         lagrange = np.linalg.inv(chebvander((2 * places - sum(ends)) / np.ptp(ends), len(places) - 1))
@@ -159,10 +164,11 @@ class TrainMarcher(TrainMethod):
         return train
 
     def _defects(self, stepper: TrainStepper, found: list[Reached], paths: Paths) -> float:
-        """By Feynman and Kac, the error at a start is the mean, over paths from there, of what every cross got wrong.
+        """Estimate the error by the Feynman-Kac formula: at a starting point, it is the mean over paths from there of
+        the accumulated errors of all the crosses.
 
-        No sample came from these paths, and they do not keep to the nodes. Only what passes three standard errors
-        counts, as most of a defect oscillates.
+        These paths supplied no samples, and do not lie on the nodes. Most of a cross's error oscillates, so only the
+        part of the mean beyond three standard errors counts.
         """
         total, times = np.zeros(paths.positions.shape[1] - _PATHS), [each.time for each in found]
         spans = np.diff([0, *(sum(pair) / 2 for pair in pairwise(times)), 1])
@@ -180,7 +186,8 @@ class TrainMarcher(TrainMethod):
         return max(_clear_of_noise(pairs), np.max(sensitivity) * self._defect_at_peaks(found[0].train, paths))
 
     def _defect_at_peaks(self, train: TensorTrain, paths: Paths) -> float:
-        """The same mean for the initial values, by importance sampling: few paths may meet a high bump."""
+        """The same mean for the error in the initial values, by importance sampling, as few paths may meet a high
+        peak."""
         found = 0.0
         targets = () if self._targets is None else self._targets
         for target, ends in zip(targets, paths.positions[0].reshape(-1, _EACH, len(self._range)), strict=False):
@@ -192,7 +199,7 @@ class TrainMarcher(TrainMethod):
 
 
 def _clear_of_noise(samples: Array) -> float:
-    """The largest mean of a row, less three standard errors."""
+    """The largest over the rows of the absolute mean less three standard errors, and at least zero."""
     return float((np.abs(samples.mean(axis=1)) - 3 * samples.std(axis=1) / samples.shape[1] ** 0.5).clip(0).max())
 
 

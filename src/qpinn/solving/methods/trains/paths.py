@@ -1,6 +1,7 @@
-"""Paths of the diffusion that the linearised equation describes. The answers depend on the solution only where they go.
+"""Sample paths of the diffusion that the linearised equation describes.
 
-A path starts at s = 1, in the box where answers are wanted, and runs to s = 0.
+A path starts at s = 1, in the box where answers are wanted, and runs to s = 0. The answers depend on the solution only
+where the paths go.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,16 +14,17 @@ from qpinn.problems.evolution import Evolution
 from qpinn.solving.methods.trains.propagator import Propagator
 
 _STEPS = 8
-# Of the paths, those whose coefficients are kept for the propagator's fit.
+# The number of paths whose coefficients are kept for fitting the propagator.
 _KEPT = 128
-# In deviations. Further out, the square of an error in the gradient can outgrow the diffusion.
+# The limit on the nodes' distance from the mean, in standard deviations. Further out, the square of an error in the
+# gradient can outgrow the diffusion.
 _FURTHEST = 5.5
 
 
 class Paths:
-    """`positions` (steps + 1, paths, states) are at equal steps of s, from 0. Neighbouring paths have opposite noise.
+    """Simulated paths, in antithetic pairs. `positions` (steps + 1, paths, states) are at equal steps of s, from 0.
 
-    `derivatives` gives those of a solution (orders, N) at a time and at points, about which to linearise.
+    `derivatives(time, points)` gives the derivatives (orders, N) of the solution about which to linearise.
     """
 
     def __init__(
@@ -40,7 +42,7 @@ class Paths:
         self.is_backward, growths = False, np.zeros(len(starts))
         """Whether the equation runs diffusion backward along some direction."""
         self.escapes = np.zeros((2, len(axes)))
-        """The share of the paths that crossed each edge, although their noise did not die there."""
+        """The share of the paths that crossed each edge of the states at which the diffusion does not vanish."""
         self.positions, kept = np.empty((_STEPS + 1, *starts.shape), np.float32), []
         self.positions[-1] = points = starts
         for step in reversed(range(_STEPS)):
@@ -55,11 +57,12 @@ class Paths:
             kept.append((points[-_KEPT:], drift[-_KEPT:], diffusion[-_KEPT:], slopes[0, -_KEPT:]))
             self.positions[step] = points = self._moved(points, drift, diffusion, self._mixing(slopes, diffusion), rng)
         self.amplification = float(np.exp(growths.max().clip(0, 100)))
-        """The most by which an error grows along any of them."""
+        """The largest factor by which an error grows along any path."""
         self.propagator = Propagator.fit(*map(np.concatenate, zip(*kept, strict=True)))
 
     def _mixing(self, slopes: Array, diffusion: Array) -> Array | None:
-        """A square root of the noises' mean correlations, if they have any."""
+        """A square root of the mean correlation matrix of the noises, or None if the equation has no mixed
+        derivatives."""
         self.is_backward |= bool(((diffusion < 0).mean(axis=0) > 0.2).any())
         if not self._pairs:
             return None
@@ -73,7 +76,7 @@ class Paths:
     def _moved(
         self, points: Array, drift: Array, diffusion: Array, mixing: Array | None, rng: np.random.Generator
     ) -> Array:
-        """By a step that is exact for a state that reverts linearly, however fast."""
+        """The points after one step, which is exact for a state with linear mean reversion, however fast."""
         centred = points - points.mean(axis=0)
         reversion = ((centred * drift).sum(axis=0) / (np.square(centred).sum(axis=0) + 1e-300) / _STEPS).clip(max=1)
         noise = rng.normal(size=(len(points) // 2, 1, points.shape[1]))
@@ -88,21 +91,23 @@ class Paths:
         return np.asarray(moved)
 
     def step_at(self, time: float) -> int:
-        """The one at or just before this time, where the paths have spread at least as far."""
+        """The index of the step at or just before this time s, where the paths have spread at least as far."""
         return int(time * _STEPS + 1e-9)
 
 
 def starts_toward(targets: Array, starts: Array, ends: Array) -> Array:
-    """From which paths would end about these `targets`, by a regression of each state's end on its start."""
+    """Starting points whose paths would end near these `targets`, by a regression of each state's end on its start."""
     before, after = starts - starts.mean(axis=0), ends - ends.mean(axis=0)
     slopes = (before * after).sum(axis=0) / (np.square(before).sum(axis=0) + 1e-300)
     return np.asarray(starts.mean(axis=0) + np.nan_to_num((targets - ends.mean(axis=0)) / slopes.clip(1e-3)))
 
 
 def samples_near(target: Array, ends: Array, count: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
-    """Ever narrower clouds about a `target`, with the weights that make each a sample of a normal law like `ends`.
+    """Ever narrower clouds of points about a `target`, each with importance weights for a normal distribution fitted to
+    `ends`.
 
-    In n variables, clouds overlap if their widths differ by 1/sqrt(n). The last has a chance of about 1e-12.
+    In n variables, clouds overlap if the logs of their widths differ by 1/sqrt(n). The last covers a probability of
+    about 1e-12.
     """
     mean, deviation = ends.mean(axis=0), ends.std(axis=0)
     if not (size := (is_near := np.isfinite(target) & (deviation > 0)).sum()):
@@ -115,10 +120,10 @@ def samples_near(target: Array, ends: Array, count: int, rng: np.random.Generato
 
 
 def gauss_nodes(points: Array, counts: Sequence[int], edges: Array) -> list[Array]:
-    """Along each axis, for a normal law like that of the points (N, states), cut off at its `edges` (2, states).
+    """For each axis, the Gauss nodes of a normal distribution fitted to the points (N, states) and truncated at the
+    `edges` (2, states). They are found by the Lanczos recurrence.
 
-    They integrate twice the degree that they interpolate, and an answer is such an integral. The recurrence is
-    Lanczos's.
+    Gauss nodes integrate twice the degree that they interpolate, and an answer is such an integral.
     """
     mean, deviation = points.mean(axis=0)[:, None], points.std(axis=0)[:, None]
     low, high = ((own[:, None] - mean) / deviation for own in edges)

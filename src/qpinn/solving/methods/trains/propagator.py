@@ -1,7 +1,7 @@
-"""The part L of an equation that acts on each core of a train by itself, and so is solved exactly.
+"""The linear part L of an equation that acts on each core of a train separately, and so can be solved exactly.
 
-L is a constant plus a sum over the axes of b(x) d/dx + a(x) d^2/dx^2, with b linear and a quadratic. Such terms keep a
-polynomial's degree. They are exact for Brownian, lognormal, Ornstein-Uhlenbeck, square-root and Jacobi states.
+L is a constant plus a sum over the axes of b(x) d/dx + a(x) d^2/dx^2, with b linear and a quadratic. Such terms do not
+raise a polynomial's degree. They are exact for Brownian, lognormal, Ornstein-Uhlenbeck, square-root and Jacobi states.
 """
 
 import math
@@ -15,7 +15,8 @@ from qpinn.polynomials.train import TensorTrain
 
 
 class Propagator(NamedTuple):
-    """`drift` and `diffusion` (3, states) are the coefficients of powers of the distance from `centre`."""
+    """The operator L. `drift` and `diffusion` (3, states) are the coefficients of b and a in powers of the distance
+    from `centre`, and `growth` is the constant."""
 
     centre: Array
     drift: Array
@@ -24,7 +25,7 @@ class Propagator(NamedTuple):
 
     @classmethod
     def fit(cls, points: Array, drift: Array, diffusion: Array, growth: Array) -> "Propagator":
-        """By least squares, to the equation's own coefficients at points (N, states)."""
+        """Fit L by least squares to the equation's own coefficients at points (N, states)."""
         centre, scale = points.mean(axis=0), points.std(axis=0) + 1e-300
         powers = ((points - centre) / scale).T[..., None] ** np.arange(3)
 
@@ -35,7 +36,7 @@ class Propagator(NamedTuple):
         return cls(centre, fitted(drift, 2), fitted(diffusion, 3), float(growth.mean()))
 
     def _matrices(self, train: TensorTrain) -> Array:
-        """Each axis's part, on the train's coefficients."""
+        """For each axis, the matrix of its term of L on the train's Chebyshev coefficients."""
         count, radius = max(train.degrees) + 1, train.box.radius[:, None]
         _, first, second = cosine_table(nodes(count), count - 1, 2)
         powers = (train.box.from_unit(nodes(count)[:, None]) - self.centre).T ** np.arange(3)[:, None, None]
@@ -44,14 +45,15 @@ class Propagator(NamedTuple):
         return np.triu(interpolation_matrix(count).T @ at_nodes)
 
     def advanced(self, train: TensorTrain, time: float) -> TensorTrain:
-        """exp(time L) applied to it."""
+        """exp(time L) applied to the train."""
         if not time:
             return train
         first, *others = map(_applied, exponentials(time * self._matrices(train)), train.cores)
         return TensorTrain(train.box, [np.exp(time * self.growth) * first, *others])
 
     def __call__(self, train: TensorTrain) -> TensorTrain:
-        """L applied to it, with twice its bonds: the second half has had the term of one axis."""
+        """L applied to the train. The bonds double: the second half of each carries the products in which one axis's
+        term has already been applied."""
         cores = []
         for matrix, core in zip(self._matrices(train), train.cores, strict=True):
             count, before, after = core.shape
@@ -64,10 +66,11 @@ class Propagator(NamedTuple):
 
 
 def exponentials(matrices: Array) -> Array:
-    """Of many small matrices, by scaling and squaring a Taylor series. SciPy's takes them one at a time."""
+    """The exponentials of many small matrices, by scaling and squaring a Taylor series. SciPy's routine would loop over
+    them."""
     squarings = max(math.frexp(float(np.abs(matrices).sum(axis=-1).max()))[1] + 3, 0)
     scaled = result = matrices / 2**squarings
-    # This is the exponential less the identity, which would swamp it.
+    # Work with the exponential less the identity, as adding that would round away its digits.
     for order in range(10, 1, -1):
         result = scaled + scaled @ result / order
     for _ in range(squarings):

@@ -1,4 +1,4 @@
-"""A solution as a train, and the field that it becomes."""
+"""Refine a tensor train method to its goal, and turn the best train into a field."""
 
 import math
 
@@ -17,7 +17,7 @@ from qpinn.solving.pieces.conversion import MOST_REGISTERS, convert
 from qpinn.solving.pieces.terms import Terms
 from qpinn.solving.request import Request
 
-# Of a series that may be a few products.
+# The most Chebyshev terms of a train for which a sum of a few products is tried.
 _MOST_TERMS = 3000
 
 
@@ -30,7 +30,7 @@ def on_a_train(search: Search, method: TrainMethod) -> Found:
 
 
 class OnTrain:
-    """A `Discretised`."""
+    """A `Discretised` whose solution is a tensor train."""
 
     can_be_polished = False
 
@@ -39,7 +39,8 @@ class OnTrain:
         self.answers, self.error, self.residual = level.answers, level.error, level.residual
 
     def field(self, request: Request) -> tuple[Field, float]:
-        """In few inputs, a sum of a few products if it is one. The train itself is compressed later."""
+        """The field and the error that it adds. In few inputs it is a sum of a few products, if that is accurate.
+        Otherwise it is the train itself, which is compressed later."""
         search, train = self._search, self._train
         allowance, whole = search.allowance(min(self.error, 1)), Field((Piece(train.box, TrainCounterpart.of(train)),))
         box = search.problem.range_box()

@@ -1,7 +1,8 @@
-"""Steps of a train in time, by Lawson's integrating factor with the Runge-Kutta pair of Dormand and Prince.
+"""Time steps of a tensor train, by Lawson's integrating factor method with the Dormand-Prince Runge-Kutta pair.
 
-The propagator's part of the equation is solved exactly, so it sets no limit on the steps. The remainder is evaluated
-on fibres, and becomes a train. Along the paths it changes slowly, even where the solution at one place changes fast.
+The propagator's part of the equation is solved exactly, so it does not limit the steps. The rest, the remainder, is
+evaluated on fibres and made a train by cross approximation. Along the paths the remainder changes slowly, even where
+the solution at a fixed point changes fast.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,14 +28,15 @@ _WEIGHTS = (
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERRORS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-# Of the time since the last stop. An explicit march whose steps have shrunk so far would not end within its work.
+# The shortest step, as a share of the time since the last stop. With shorter ones the march would run out of work.
 _SHORTEST = 2e-3
-# Of a capped slope, over the largest at the samples.
+# The cap on a first derivative, as a multiple of its largest size at the samples.
 _STEEPEST = 2
 
 
 class Reached(NamedTuple):
-    """The `train` at a `time`, which a cross made of the sum of these weighted `terms`; and its `remainder`."""
+    """The solution `train` at a `time`, and its `remainder`. The train is the cross approximation of the sum of the
+    weighted `terms`."""
 
     time: float
     train: TensorTrain
@@ -43,10 +45,13 @@ class Reached(NamedTuple):
 
 
 class TrainStepper:
-    """`fibres` gives those for a time. Singular values and a step's error may be as large as `tolerance`.
+    """Marches a train in time. `fibres` gives the fibres to use at a time. Dropped singular values and the error of a
+    step may each be as large as `tolerance`.
 
-    `watch` is told the time reached and the work about to be done, and may raise to stop. A polynomial swings at its
-    outer nodes, where the square of its slope can run away. Few paths go there, so the slope may be `is_capped`.
+    `watch` is called with the time reached and the work about to be done, and may raise to stop.
+
+    A polynomial oscillates at its outer nodes, where a term in its squared gradient can blow up. Few paths go there, so
+    with `is_capped` the first derivatives are clipped.
     """
 
     def __init__(
@@ -64,7 +69,7 @@ class TrainStepper:
         self._is_capped = is_capped
 
     def remainder(self, time: float, train: TensorTrain, points: Array) -> Array:
-        """The rate less the propagator's part, at any points."""
+        """The equation's dF/ds less the propagator's part, at any points."""
         rate = self._rate(time, points, train(points, self._evolution.orders))
         return np.asarray(rate - self._propagator(train).values(points))
 
@@ -84,7 +89,8 @@ class TrainStepper:
         return fibres.cross(rate - fibres.values(self._propagator(train)), self._tolerance, self.needs)
 
     def march(self, stops: list[float]) -> Iterator[Reached]:
-        """From s = 0. A step ends at each of `stops`, or else `BreakdownError` is raised."""
+        """Yield the solution at s = 0 and after each step. A step ends at each of the `stops`. Raises `BreakdownError`
+        if the march cannot reach the end."""
         evolution, fibres, controller = self._evolution, self._fibres(0), StepSizeController(1.0, stops, 5)
         try:
             train = fibres.cross(fibres.evaluate(lambda at, _: evolution.initial(at)), self._tolerance, self.needs)
@@ -108,7 +114,7 @@ class TrainStepper:
                     if reached.time in evolution.dates:
                         reached = reached._replace(remainder=self._remainder(reached.time + NEAR_A_DATE, reached.train))
                     continue
-            # What a step that failed has asked for says nothing of the solution.
+            # The bonds and tails of a rejected step say nothing about the solution, so restore the earlier ones.
             self.needs = needs
         if controller.now < 1:
             raise BreakdownError(controller.now)

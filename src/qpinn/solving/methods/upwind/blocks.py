@@ -1,4 +1,5 @@
-"""Linear systems that couple the unknowns at each point with those at two points on either side."""
+"""Solve block pentadiagonal systems, which couple the unknowns at each point with those at two points on either
+side."""
 
 from collections.abc import Callable
 
@@ -7,20 +8,23 @@ import scipy
 
 from qpinn.arrays import Array
 
-# From this size on, products of blocks are quicker than LAPACK's banded routine.
+# The block size from which block elimination is quicker than LAPACK's banded routine.
 _LARGE = 16
 
 
 def block_solver(near: Array, far: Array) -> Callable[[Array], Array]:
-    """`near` (3, points, lines, lines) are the blocks for the point before, the point itself and the next. `far`
-    (2, points, lines) are the diagonals of those two points away."""
+    """Factorise the matrix, and return a function that solves for a right-hand side.
+
+    `near` (3, points, lines, lines) holds the blocks for the previous point, the point itself and the next. `far` (2,
+    points, lines) holds the diagonal blocks for the points two before and two after.
+    """
     return (_by_blocks if near.shape[-1] >= _LARGE else _banded)(near, far)
 
 
 def _banded(near: Array, far: Array) -> Callable[[Array], Array]:
     _, count, lines = far.shape
     band, own = 2 * lines, np.arange(lines)[:, None]
-    # The rows of the matrix are the columns of its transpose, as LAPACK stores them after room for its fill.
+    # Store the matrix by rows, which is LAPACK's band storage of its transpose, after the room needed for fill-in.
     rows = np.zeros((count, lines, 3 * band + 1))
     for offset, blocks in zip((-lines, 0, lines), near, strict=True):
         rows[:, own, 2 * band + offset + own.T - own] = blocks
@@ -30,7 +34,7 @@ def _banded(near: Array, far: Array) -> Callable[[Array], Array]:
 
 
 def _by_blocks(near: Array, far: Array) -> Callable[[Array], Array]:
-    """Gaussian elimination in place. An upwind scheme needs no exchange of rows between points."""
+    """Block Gaussian elimination, in place. An upwind scheme needs no pivoting between points."""
     (before, own, after), (_, count, lines) = near, far.shape
     next_one, next_two = np.zeros((2, count + 2, lines, lines))
     for i in range(count):

@@ -1,4 +1,4 @@
-"""March an equation with a constraint on one state, refining one kind of error at a time."""
+"""March an equation with a constraint on one state, refining one source of error at a time."""
 
 import math
 from dataclasses import dataclass, replace
@@ -29,16 +29,18 @@ from qpinn.solving.methods.upwind.stepper import UpwindOperator, UpwindStepper
 from qpinn.solving.stepping.stops import find_stops
 from qpinn.solving.truncation.region import Extent, find_region
 
-# Of the tolerance; the rest is for the pieces, whose further terms cost far less than another march.
+# The share of the tolerance that the march may use. The rest is for the pieces, where more terms cost far less than
+# another march.
 _SHARE = 0.8
-# Of the first march. A tolerance that is 8 times smaller halves the steps.
+# The spacing and the step tolerance before any refinement. A tolerance that is 8 times smaller halves the steps.
 _SPACING, _STEP_TOLERANCE = 0.2, 3e-3
 _FIRST_DEGREE, _MOST_DEGREE = 3, 24
 
 
 @dataclass(frozen=True, eq=False)
 class _Sizes:
-    """How often the `steps` and the `spacing` are halved; and along other states, `degrees` or a spline's `mesh`."""
+    """A mesh: the number of times that the `steps` and the `spacing` have been halved, and along the other states the
+    polynomial's `degrees` and any spline's `mesh`."""
 
     steps: int
     spacing: int
@@ -62,10 +64,11 @@ def solve(search: Search) -> Found:
 
 
 class UpwindMarcher:
-    """A `Method`. Differences run along the constrained state. If one other state moves, it gets a spline, as limits
-    put kinks along it; all the rest share one polynomial.
+    """The upwind `Method`, with finite differences along the constrained state.
 
-    Each march refines one thing, so that its difference from the last measures the error from that.
+    If exactly one other state moves, it gets a spline, as limits on the controls put kinks along it. All the rest share
+    one polynomial. Each march refines one thing, so that its difference from the last measures the error from that
+    alone.
     """
 
     name, patience = "march", math.inf
@@ -90,7 +93,7 @@ class UpwindMarcher:
         }
 
     def _own_region(self, solved: Trajectory | None) -> list[Extent]:
-        """Along the constrained state, the model covers what the evolution asks for."""
+        """The region that the states reach, but with the evolution's `covered` interval along the constrained state."""
         evolution = self._evolution
         region, state = find_region(evolution, solved), evolution.states[evolution.constrained]
         places = np.transpose([state.wanted, evolution.covered])
@@ -100,7 +103,7 @@ class UpwindMarcher:
     def _grid(self, sizes: _Sizes) -> tuple[Resolution, Grid]:
         evolution, axis = self._evolution, self._evolution.constrained
         spacing = _SPACING / 2**sizes.spacing
-        # The grid's ends cost an error in proportion to their distance, and so must move as other errors fall.
+        # Truncation causes an error in proportion to exp(-margin), so the ends move outward as the spacing falls.
         margin = 1 - 2 * math.log(spacing)
         span = evolution.fine[0] - margin, evolution.fine[1] + margin
         rule = DifferenceRule(self.region[axis], evolution.fine, span, spacing)
@@ -116,7 +119,7 @@ class UpwindMarcher:
         return resolution, resolution.grid(evolution, self.region, breaks, (axis, rule))
 
     def initial(self) -> _Sizes:
-        # A single line costs little more than its calls, so its points may as well be closer.
+        # With no other state the overhead of calls dominates, so the first spacing may as well be finer.
         return _Sizes(0, int(not self._smooth + self._splined), np.full(len(self._smooth), _FIRST_DEGREE))
 
     def solve(self, mesh: _Sizes, history: History[March]) -> March:
@@ -143,12 +146,12 @@ class UpwindMarcher:
         return self._goal
 
     def refine(self, mesh: _Sizes, history: History[March]) -> _Sizes | None:
-        """What has not been measured yet, or else what has the largest error."""
+        """Refine a source of error that has not been measured yet, or else the one with the largest error."""
         if not (march := history.latest):
             is_first = not history.levels and history.fruitless == 1
             return replace(mesh, steps=1, spacing=mesh.spacing + 1) if is_first else None
         if len(history.levels) > 1 and march.difference > 10 * history.levels[-2].error:
-            # Refining has turned unstable. No march can be trusted, but the earlier ones are likelier to be right.
+            # Refinement has become unstable. No march can be trusted, but the earlier ones are likelier to be right.
             for each in history.levels:
                 each.error = math.inf if each is march else max(each.error, march.difference)
             return None
@@ -160,13 +163,14 @@ class UpwindMarcher:
         if refined == "others":
             mesh = self._widened(mesh, march)
         else:
-            # A steady solution has no error from its steps, but is found only to their tolerance.
+            # A steady solution has no error from its time steps, but is only as accurate as their tolerance.
             steps = mesh.steps + (refined == "steps" or self._evolution.is_steady)
             mesh = replace(mesh, steps=steps, spacing=mesh.spacing + (refined == "spacing"))
         return replace(mesh, refined=refined) if mesh.degrees.max(initial=0) <= _MOST_DEGREE else None
 
     def _widened(self, sizes: _Sizes, march: March) -> _Sizes:
-        """With more elements where the state usually is, and higher degrees where the highest two matter most."""
+        """The mesh refined along the other states: more elements where the state usually is, and higher degrees along
+        the axes whose two highest terms matter most."""
         trajectory, tails, mesh = march.trajectory, [], None
         for along, degree in zip(trajectory.grid.leja.indices.T, sizes.degrees, strict=True):
             kept = np.repeat(along < degree - 1, trajectory.grid.size // len(along))[:, None]
@@ -179,7 +183,8 @@ class UpwindMarcher:
         return replace(sizes, degrees=sizes.degrees + np.maximum(sizes.degrees // 3, 2) * matters, mesh=mesh)
 
     def _check_reach(self, marches: list[March]) -> None:
-        """Stop if the next march would run out of work before its end, or more of them before the goal."""
+        """Raise `ExhaustedError` if the work would run out during the next march, or before further ones reach the
+        goal."""
         works, errors = [each.work for each in marches], [each.error for each in marches]
         if 2 * works[-1] > self._cost.total.left or self._cost.is_out_of_reach(works, errors, self._goal):
             raise ExhaustedError
@@ -196,8 +201,11 @@ class UpwindMarcher:
 
 
 def _error_left(differences: list[float]) -> float:
-    """Beside a kink, errors are of first order and erratic. So their rate is taken over two differences, and one that
-    is below the second order's is so by chance."""
+    """The error left from one source, extrapolated from the differences that its refinements made.
+
+    Beside a kink, errors are of first order and erratic. So the rate is averaged over two refinements, and a difference
+    that fell faster than second order allows is taken to be a coincidence.
+    """
     *earlier, last = [each for each in differences[-3:-1] if 0 < each < math.inf] + (differences[-1:] or [math.inf])
     if not earlier:
         return last

@@ -1,7 +1,7 @@
-"""From finite differences to pieces.
+"""Convert a finite-difference solution into polynomial pieces.
 
-Their solution has faint kinks everywhere, so its coefficients say little about the error of dropping them. Each
-piece therefore grows, or is cut, until it agrees with the march at its own test points.
+Such a solution has faint kinks everywhere, so its Chebyshev coefficients say little about the error of dropping them.
+Each piece is therefore raised in degree, or cut, until it agrees with the march at its own test points.
 """
 
 import time
@@ -20,12 +20,13 @@ from qpinn.solving.pieces.partition import partition
 from qpinn.solving.pieces.terms import Part, Terms
 from qpinn.solving.stepping.stops import find_stops
 
-# The degrees tried along the constrained state. Other inputs get half of each.
+# The degrees tried in turn along the constrained state; a `rung` is an index into them. Other inputs get half of each.
 _DEGREES = (24, 36, 54, 80, 120, 160)
 _MOST_PIECES = 24
-# Of the allowance. Between the test points, a piece may miss by more.
+# The share of the allowance that a piece may use at the test points, as its error between them may be larger.
 _SHARE = 0.6
-# Further below the range than this, only simulated paths read a piece. Fronts pass there, and a rough one will do.
+# A distance below the range, in the constrained state, and the error allowed to pieces beyond it. Only simulated paths
+# read those pieces, and sharp fronts pass through them.
 _MARGIN, _ROUGH = 0.7, 3e-3
 
 
@@ -35,7 +36,7 @@ class _Plan(NamedTuple):
 
 
 class UpwindPartition:
-    """A `Partition`. `test_points` are the model's points at which the pieces are checked."""
+    """The `Partition` of an upwind march. The pieces are checked at the `test_points`, in the model's coordinates."""
 
     unresolved = 0.0
 
@@ -78,7 +79,8 @@ class UpwindPartition:
         return self._terms(_Plan(self._box, len(_DEGREES) - 1))
 
     def pieces(self, misses: Callable[[list[Part]], Array], has_time: Callable[[float], bool]) -> list[Part]:
-        """Pieces that miss by less than the allowance."""
+        """Pieces whose errors at the test points, given by `misses`, are within the allowance if time and their number
+        permit."""
         found, first = np.zeros(0), time.monotonic()
 
         def errors_of(plans: list[_Plan]) -> list[float]:
@@ -91,7 +93,7 @@ class UpwindPartition:
             return self._refined(plan, *(self._test_points[own > share * self._allowance] for share in (_SHARE, 8)))
 
         def may_go_on(reserve: float) -> bool:
-            """The first rounds are quick, and worth far more than their time."""
+            """Whether to refine further. The first rounds are quick and gain much, so they run even if time is up."""
             return time.monotonic() < first + 0.5 or has_time(reserve)
 
         allowance = _SHARE * self._allowance
@@ -103,7 +105,12 @@ class UpwindPartition:
         return np.asarray((np.abs(self._test_points - box.centre) <= box.radius * (1 + 1e-9)).all(axis=1))
 
     def _refined(self, plan: _Plan, bad: Array, far: Array) -> list[_Plan]:
-        """Higher degrees come first, so that a smooth solution stays one piece. Misses that stay `far` show a date."""
+        """The plans that replace one, given the test points at which its error is too large (`bad`) and far too large
+        (`far`).
+
+        Higher degrees come first, so that a smooth solution stays one piece. If `far` points persist, a date is the
+        likely cause, and the piece is cut there sooner.
+        """
         box, rung = plan
         dates = self._dates[np.abs(self._dates - box.centre[0]) < box.radius[0] * (1 - 1e-9)]
         if len(dates) and rung >= (2 if len(far) else 4):
@@ -113,6 +120,7 @@ class UpwindPartition:
             return [_Plan(half, own) for half, own in zip(box.cut(self._axis, self._floor), (2, rung), strict=True)]
         if rung + 1 < len(_DEGREES):
             return [_Plan(box, rung + 1)]
-        # The solution changes fastest just before a date, where the march set out.
+        # The solution changes fastest just before a date, where the backward march starts, so cut nearer that end if
+        # the errors are there.
         is_near_end = np.median(bad[:, 0]) > box.high[0] - box.radius[0] / 2
         return [_Plan(half, rung - 1) for half in box.cut(0, box.centre[0] + is_near_end * box.radius[0] / 2)]

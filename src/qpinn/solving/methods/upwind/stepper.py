@@ -1,5 +1,8 @@
-"""Steps in time for an equation with a constraint on one state: upwind differences along it, and backward differences
-of second order in time. Each step is solved by policy iteration, with one banded matrix for all states."""
+"""Time steps for an equation with a constraint on one state.
+
+They use upwind differences along that state, and second-order backward differences (BDF2) in time. Each step is solved
+by policy iteration, with one banded matrix for all states.
+"""
 
 import math
 from bisect import bisect
@@ -22,14 +25,15 @@ from qpinn.solving.stepping.control import NEAR_A_DATE, ON_THE_WAY, SETTLED_BY, 
 from qpinn.solving.stepping.gmres import FORCING, gmres
 
 _NEWTON_ITERATIONS = 40
-# Backward differences turn unstable if steps grow by more than 1 + sqrt(2).
+# The largest ratio of successive steps. BDF2 is unstable if they grow by more than 1 + sqrt(2).
 _GROWTH = 2.0
 _GAUSS = legendre.leggauss(3)[0]
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_GAUSS, 2))
 
 
 class UpwindOperator:
-    """The equation on values (points of the rule, lines), where the lines are the points of the other states."""
+    """The discretised equation, on values of the shape (points of the rule, lines). There is one line along the
+    constrained state for each grid point of the other states."""
 
     def __init__(self, grid: Grid, evolution: ConstrainedEvolution, rule: DifferenceRule) -> None:
         self.evolution, self.rule, leja, axis = evolution, rule, grid.leja, evolution.constrained
@@ -66,7 +70,8 @@ class UpwindOperator:
         return self.evolution.prepare(np.full(len(self._points), time), self._points)
 
     def inputs(self, values: Array) -> Array:
-        """The equation's rows, and then the slopes ahead and behind: shape (rows + 2, points * lines)."""
+        """The derivatives and values after jumps that the equation takes, and then the upwind slopes from ahead and
+        from behind: shape (rows + 2, points * lines)."""
         along = np.concatenate([values[None], self.rule.apply(self._stencils[1:], values)])
         rows = along[self._along]
         if self.shape[1] > 1:
@@ -78,12 +83,17 @@ class UpwindOperator:
         return self.evolution.upwind_rate(prepared, inputs, self._is_lowest)
 
     def solver(self, slopes: Array, shift: float) -> Callable[[Array], Array]:
-        """Solves (shift - J) x = target, where J has these slopes. A jump's reach along the rule is left out."""
+        """A function that solves (shift - J) x = target, where J is the Jacobian with these `slopes`.
+
+        J omits the displacement of a jump along the constrained state, so with such jumps this is only a
+        preconditioner.
+        """
         (count, lines), own = self.shape, self._is_diagonal
         slopes = slopes.reshape(-1, count, lines)
         diagonals = np.einsum("rnl,rnw->wnl", slopes[own], self._by_row[own])
         diagonals[REACH] -= shift
-        # Only the first point's stencil reaches further, and there the lines hardly feel each other's slopes.
+        # Terms that couple lines keep only the nearest neighbours. Only the first point's stencil reaches further, and
+        # there the coupling through slopes is weak.
         weights = -np.einsum("rnl,rnw->wlnr", slopes[~own], self._by_row[~own, :, 1:-1])
         near = (weights @ self._coupling).swapaxes(1, 2)
         near[..., np.arange(lines), np.arange(lines)] -= diagonals[1:-1]
@@ -91,26 +101,27 @@ class UpwindOperator:
 
 
 class UpwindStepper:
-    """Marches on one grid. `watch` is told the time reached before each pass over the grid, and may raise to stop."""
+    """Marches on one grid. `watch` is called with the time reached before each pass over it, and may raise to stop."""
 
     def __init__(self, grid: Grid, operator: UpwindOperator, watch: Callable[[float], None]) -> None:
         self._grid, self._operator, self._watch = grid, operator, watch
         self._evolution, points = operator.evolution, operator.rule.points
         low, high = self._evolution.fine[0] + 1, operator.rule.extent.state.wanted[1]
-        # An error far below the range is a small amount of the quantity itself.
+        # Errors far below the range get little weight, as they amount to little of the quantity itself.
         along = np.exp(np.minimum(points - low, 0) + np.minimum(high - points, 0) / 4)
         across = grid.weights.reshape(-1, len(points)).max(axis=1)
         self._weights = np.outer(along, across).ravel()
         self._slope, self._curvature = (self._evolution.order(*[self._evolution.constrained] * k) for k in (1, 2))
 
     def _error(self, changes: Array, sensitivities: Array, least_weight: float = 0.0) -> float:
-        """The largest in the answers that these changes in the inputs would cause."""
+        """The largest error in the answers that these changes in the equation's inputs would cause."""
         own, slope = sensitivities * np.abs([changes[0], changes[self._slope]])
         weights = self._weights.clip(least_weight)
         return float(np.maximum(weights * own, (weights**2).clip(least_weight) * slope).max())
 
     def march(self, tolerance: float, stops: list[float]) -> Trajectory:
-        """With local errors below `tolerance`. A step ends at each of `stops`; after a jump, they start afresh."""
+        """March with local errors below `tolerance`. A step ends at each of the `stops`, and BDF2 restarts where the
+        equation jumps."""
         is_steady, first = self._evolution.is_steady, 1e-3 * tolerance**0.5
         controller = StepSizeController(first, [SETTLED_BY] if is_steady else stops, 3)
         past, times, series, began = [(0.0, np.zeros(self._operator.shape))], [0.0], [], 0.0
@@ -118,9 +129,10 @@ class UpwindStepper:
         spans = [math.inf if {low, high} <= known else high - low for low, high in pairwise([0.0, *stops])]
         while controller.is_running:
             longest = _GROWTH * (past[-1][0] - past[-2][0]) if len(past) > 1 else first
-            # Kinks leave a date at a speed of 1/since, and a step's own estimate hardly feels them.
+            # Kinks travel away from a date at a speed of 1/since. The local error estimate hardly detects them, so this
+            # limits the step too.
             since = math.inf if is_steady else controller.now - began + 0.005
-            # A step sees its end alone, so the span around a brief event takes several.
+            # A step evaluates the equation only at its end, so the span around a brief event needs several steps.
             span = spans[bisect(stops, controller.now)] if not is_steady else math.inf
             length = controller.propose(min(longest, 0.7 * tolerance ** (1 / 3) * min(since, span)))
             if (found := self._step(past, controller.now + length, tolerance)) is None:
@@ -152,13 +164,14 @@ class UpwindStepper:
         return not np.allclose(before, after, rtol=1e-3, atol=1e-6)
 
     def _unknowns(self, values: Array) -> Array:
-        """The grid's (size, columns), from values (columns, points, lines)."""
+        """The grid's unknowns (size, columns), from values (columns, points, lines)."""
         return self._grid.project(np.ascontiguousarray(values.T).reshape(self._grid.size, -1))
 
     def _step(
         self, past: list[tuple[float, Array]], time: float, tolerance: float
     ) -> tuple[Array, float, float] | None:
-        """The values at `time`, their estimated error, and their change. None if Newton's method fails."""
+        """Take one step, and return the values at `time`, their estimated local error, and for a steady problem the
+        size of their change. None if Newton's method fails."""
         operator, (now, start) = self._operator, past[-1]
         length = time - now
         # The polynomial through the new values and the last two has the slope shift * (values - start) - carried.
@@ -174,15 +187,15 @@ class UpwindStepper:
         for iteration in range(_NEWTON_ITERATIONS):
             self._watch(min(now, 1))
             rate, slopes = operator.rate(prepared, inputs)
-            # After a small correction, the next only confirms it, and the old factors do for that.
+            # After a small correction the next iteration only confirms convergence, so it reuses the factorisation.
             solve = solve if solve and size < tolerance and iteration % 2 else operator.solver(slopes, shift)
             correction = self._newton(solve, slopes, shift, rate + carried - shift * (values - start).ravel())
             if not np.isfinite(correction).all():
                 return None
-            # The value is an exponential of F, so a large correction would overshoot.
+            # Damp large corrections, which would overshoot as the value is an exponential of F.
             values += (correction / np.maximum(np.abs(correction) * sensitivities[0] / 2, 1)).reshape(values.shape)
             inputs, before = operator.inputs(values), inputs
-            # Even where it hardly counts, a point must have the right sign of its slope, or it spoils its neighbours.
+            # Points of little weight must converge too, as a slope of the wrong sign would corrupt their neighbours.
             moved = np.abs(inputs - before)
             moved[self._slope] += moved[self._curvature] * (self._weights > 0.5)
             if (size := self._error(moved, sensitivities, tolerance / 2)) < tolerance / 30:
@@ -204,7 +217,7 @@ class UpwindStepper:
 
 
 def _through(past: list[tuple[float, Array]], time: float) -> Array:
-    """The polynomial through these times and values."""
+    """The polynomial through the `past` times and values, evaluated at `time`."""
     known, last = [each for each, _ in past], past[-1][1]
     weights = (math.prod((time - other) / (own - other) for other in known if other != own) for own in known[:-1])
     return last + sum(weight * (values - last) for weight, (_, values) in zip(weights, past, strict=False))

@@ -1,1 +1,1 @@
-"""From histories to estimates of a market."""
+"""Estimates a market's parameters from a history of returns."""

@@ -1,4 +1,4 @@
-"""An estimated market: its figures, its problem's keys, and what its errors do to the weights."""
+"""An estimated market: its parameters, the problem keys that describe it, and the uncertainty of its weights."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,16 +16,17 @@ from qpinn.market_data.history import History
 from qpinn.portfolio.market import Risk
 
 _DRAWS = 400
-# With more assets, a problem holds their correlations as a matrix, and not pair by pair.
+# With more assets than this, a problem holds their correlations as a matrix, and not pair by pair.
 _LISTED = 200
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Annual figures. `drift` is today's, `errors` the covariance of its errors, and `volatility` the history's.
+    """A market's estimated parameters, all annual.
 
-    `correlation` covers the assets, then the predictors, then the volatility factor. With `regimes`, `drift` is the
-    average over them.
+    `drift` is today's drift or, with `regimes`, the average over them. `errors` is the covariance of its estimation
+    errors, and `volatility` is that of the whole history. `correlation` covers the assets, then the predictors, then
+    the volatility factor.
     """
 
     history: History
@@ -64,20 +65,20 @@ class Estimates:
         return factors | (self.with_chances(self.regimes.today[None]) if self.regimes else {})
 
     def with_chances(self, chances: Array) -> dict[str, Array]:
-        """The states that hold these chances (N, regimes)."""
+        """Convert regime probabilities of shape (N, regimes) to state variables by name."""
         assert self.regimes
         return dict(zip(map(chance_of, self.regimes.names), chances.T, strict=True))
 
     def shocks(self, history: History) -> Array:
-        """Its assets' excess log returns in this or a longer history, less what the predictors foresaw."""
+        """Return the assets' excess log returns less their predicted part, in the fitted history or a longer one."""
         excess = (
             history.returns[:, [history.assets.index(name) for name in self.history.assets]] - history.cash[:, None]
         )
         return excess - history.predictors[:, 0] @ self.predictors.fitted_slopes if self.predictors else excess
 
     def states(self, history: History) -> dict[str, Array]:
-        """The factors, within their ranges, and the regimes' chances, as known at the start of each period of a longer
-        history."""
+        """Return the state variables as known at the start of each period of a longer history: the factors, clipped to
+        their ranges, and the regime probabilities."""
         states: dict[str, Array] = {}
         if fit := self.factors:
             states |= dict(
@@ -90,13 +91,14 @@ class Estimates:
         return states | (self.with_chances(self.regimes.chances(self.shocks(history))[:-1]) if self.regimes else {})
 
     def index_shocks(self, returns: Array) -> Array:
-        """Of equal weights in the assets listed at the time, scaled to unit variance."""
+        """Return the demeaned returns of an equally weighted index of the assets listed in each period, at unit
+        variance."""
         listed = np.isfinite(returns).astype(float)
         variances = ((listed @ self.covariance) * listed).sum(axis=1) / self.history.periods_per_year
         return np.nansum(returns - np.nanmean(self.history.returns, axis=0), axis=1) / np.sqrt(variances.clip(1e-300))
 
     def outlook(self, states: dict[str, Array]) -> Outlook:
-        """Without hedging."""
+        """Return the premiums and the risk at these states. The premiums are myopic: they include no hedging term."""
         premiums = np.tile(self.drift - self.rate, (max(map(len, states.values()), default=1), 1))
         if fit := self.factors:
             moves = np.column_stack([states[name] for name in fit.names]) - fit.today
@@ -111,7 +113,8 @@ class Estimates:
         return Outlook.mixture(np.array([states[chance_of(name)] for name in regimes.names]), parts)
 
     def weight_intervals(self, today: Outlook, weights: Array) -> Array:
-        """90% intervals (assets, 2): the spread of the best weights as the drifts vary by their errors."""
+        """Return 90% intervals (assets, 2) for the best weights, by sampling the drifts' estimation errors. Errors in
+        the covariance are left out."""
         count, rng, errors = len(self.drift), np.random.default_rng(0), self.errors
         if regimes := self.regimes:
             errors = errors + np.tensordot(regimes.today**2, regimes.errors, 1)
@@ -131,7 +134,8 @@ class Estimates:
         return self.drift - self.factors.today @ self.factors.slopes if self.factors else self.drift
 
     def _asset_keys(self, place: int, of_regimes: str | None) -> dict[str, Any]:
-        """`of_regimes` stands for the asset in the names of any regimes' values."""
+        """Return an asset's keys in a problem. With regimes, `of_regimes` is the suffix of its values' names in
+        them."""
         keys: dict[str, Any] = {"drift": float(self._intercepts[place]), "volatility": float(self.volatility[place])}
         keys |= {key: f"{key}_{of_regimes}" for key in keys if of_regimes}
         if fit := self.factors:
@@ -142,7 +146,7 @@ class Estimates:
         return keys | self.mandate.asset_keys()
 
     def correlations(self, first: int = 0) -> list[list[Any]]:
-        """Those of each asset or factor, from the `first` on, with every one before it."""
+        """Return [name, name, correlation] for each asset or factor from index `first` on, with every one before it."""
         names, matrix = [*self.history.assets, *self._factor_keys()], self.correlation.copy()
         if fit := self.factors:
             own = slice(len(self.drift), len(self.drift) + len(fit.names))
@@ -182,7 +186,8 @@ class Estimates:
         return {key: dict(zip(self.history.assets, row.tolist(), strict=True)) for key, row in figures.items()}
 
     def summary(self, *, with_correlations: bool = True) -> dict[str, Any]:
-        """A thousand assets have half a million correlations."""
+        """Return the estimates as plain data. The correlations are optional, as a thousand assets have half a
+        million."""
         history, count, figures = self.history, len(self.drift), self.by_asset()
         market = {
             "rate": self.rate,
@@ -206,7 +211,7 @@ class Estimates:
 
 
 def _root(covariance: Array) -> Array:
-    """R with R'R equal to the covariance, which is singular if a drift is given."""
+    """Return R such that R'R is the covariance, which may be singular when the user gives a drift."""
     try:
         return np.linalg.cholesky(covariance).T
     except np.linalg.LinAlgError:

@@ -1,4 +1,4 @@
-"""From a history to a market's annual figures."""
+"""Estimates a market's annual drifts, volatilities and correlations, and any factors or regimes, from a history."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from qpinn.market_data.history import History
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """How to estimate. `expected` are drifts that the user gives in place of their estimates."""
+    """The options of an estimation. `expected` holds drifts that the user gives in place of their estimates."""
 
     careful: bool
     shrink_means: bool
@@ -37,7 +37,7 @@ class Method:
 
 
 def estimate(history: History, mandate: Mandate, method: Method) -> Estimates:
-    """An asset's drift is its annualised expected log return plus half its variance."""
+    """Estimate the market. An asset's drift is its annualised expected log return plus half its variance."""
     history = history.investable()
     mandate = mandate.on(history.assets)
     count, per_year = len(history.assets), history.periods_per_year
@@ -57,7 +57,8 @@ def estimate(history: History, mandate: Mandate, method: Method) -> Estimates:
     _check_distinct(correlation[:count, :count], history.assets)
     covariance, errors = found.covariance[:count, :count] * per_year, found.errors[:count, :count] * per_year**2
     if method.careful and correlation[:count, :count].min() < HEDGE:
-        # A drift is a mean simple return, and in those an inverse fund mirrors its original far better than in logs.
+        # Take the errors from simple returns. A drift is a mean simple return, and an inverse fund mirrors its original
+        # far more closely in simple returns than in log returns.
         simple = moments(np.expm1(table[:, :count]), count, 1 + len(history.formulas), method.shrink_covariance)
         errors = simple.errors * per_year**2
     means = found.mean[:count] - _false_convexity(table[:, :count])
@@ -101,8 +102,11 @@ def estimate(history: History, mandate: Mandate, method: Method) -> Estimates:
 
 
 def _false_convexity(returns: Array) -> Array:
-    """Half the variance of log returns is what their spread adds to the mean return only if they are about normal.
-    One near-total loss would raise the drift. This is the part of the excess beyond a tenth of a standard error."""
+    """Return the amount to subtract from each mean log return so that the drift is not overstated.
+
+    Adding half the variance gives the log of the mean gross return only if log returns are about normal; after one
+    near-total loss it gives too much. The result is the part of that excess beyond a tenth of a standard error.
+    """
     growths = np.exp(returns - np.nanmean(returns, axis=0))
     excess = np.nanvar(returns, axis=0, ddof=1) / 2 - np.log(np.nanmean(growths, axis=0))
     error = np.nanstd(growths, axis=0) / np.sqrt(np.isfinite(returns).sum(axis=0))
@@ -120,7 +124,8 @@ def _check_distinct(correlation: Array, names: list[str]) -> None:
 
 
 def _slope_errors(fit: Predictors, errors: Array, history: History, prior: Prior | None) -> tuple[Predictors, Array]:
-    """The fit, with its slopes shrunk by any prior; and the covariance that their errors add to today's drifts."""
+    """Return the fit with its slopes shrunk by any prior, and the covariance that their errors add to today's
+    drifts."""
 
     def errors_along(move: Array) -> Array:
         factors = np.sqrt(np.einsum("j,njk,k->n", move, fit.information, move))
@@ -129,7 +134,7 @@ def _slope_errors(fit: Predictors, errors: Array, history: History, prior: Prior
     gap = fit.today - fit.centre
     if not prior or len(errors) == 1:
         return fit, errors_along(gap)
-    # In premium a year for one deviation of the predictor, a slope is on the prior's scale.
+    # Express each slope as annual premium per standard deviation of the predictor, which is the prior's scale.
     spread, per_year = history.predictors[:, 0].std(axis=0), history.periods_per_year
     shrunk = [
         prior.slopes(slopes * size * per_year, errors_along(move))
@@ -140,7 +145,10 @@ def _slope_errors(fit: Predictors, errors: Array, history: History, prior: Prior
 
 
 def _with_beliefs(premiums: Posterior, assets: list[str], method: Method, rate: float) -> Posterior:
-    """An expected drift is a sure view. Without a prior, the other drifts do not follow it."""
+    """Update the premiums with the user's views and expected drifts. An expected drift is a view with no error.
+
+    Unless the method is `careful`, an expected drift does not change the other assets' drifts.
+    """
     places = [assets.index(choose("expect", name, assets)) for name in method.expected]
     sure = [View(f"{name} = {drift:g}", {name: 1.0}, drift, 0.0) for name, drift in method.expected.items()]
     if not method.careful:
@@ -152,13 +160,13 @@ def _with_beliefs(premiums: Posterior, assets: list[str], method: Method, rate: 
 
 
 def _with_volatility_factor(estimates: Estimates) -> Estimates:
-    """Unchanged, if the returns do not show that volatility varies."""
+    """Add a stochastic volatility factor, if its likelihood ratio against constant volatility is significant at 5%."""
     history, count = estimates.history, len(estimates.drift)
     shocks, index = history.returns - np.nanmean(history.returns, axis=0), estimates.index_shocks(history.returns)
     factor = fit_volatility(unused_name("log_volatility", history.assets), shocks, index, history.periods_per_year)
     if factor.likelihood_ratio < SIGNIFICANT:
         return estimates
-    # The factor's shock is correlated with all others through the index alone.
+    # The factor's shock is correlated with the other shocks only through the equally weighted index.
     with_index = estimates.correlation[:, :count] @ estimates.volatility / estimates.covariance.sum() ** 0.5
     cross = factor.process.leverage * with_index[None]
     correlation = np.block([[estimates.correlation, cross.T], [cross, np.ones((1, 1))]])

@@ -1,4 +1,4 @@
-"""Predictors as the factors of a problem."""
+"""Turns fitted predictors into the mean-reverting factors of a problem."""
 
 from typing import Any
 
@@ -8,27 +8,32 @@ from qpinn.arrays import Array
 from qpinn.calibration.predictors import Predictors, unused_name
 from qpinn.market_data.history import History
 
-# Predictors are entangled if, over their ranges, the others move one's drift this many times more than it does itself;
-# or if their correlation is above this, so that the corners of their ranges are states that never were.
+# Predictors are replaced by uncorrelated blends in two cases. One is that, over their ranges, the others change one
+# predictor's drift over `_STRONGEST_COUPLING` times as much as it does itself. The other is a correlation beyond
+# `_HIGHEST_CORRELATION`, at which the corners of the box of ranges are states that never occurred.
 _STRONGEST_COUPLING, _HIGHEST_CORRELATION = 2, 0.6
 
 
 def _uncorrelated_modes(reversion: Array, covariance: Array) -> Array:
-    """Rows that mix the predictors into factors of unit variance. The first is their slowest mode, which reverts by
-    itself, and each later one is driven by earlier ones alone."""
+    """Return the matrix whose rows mix the predictors into uncorrelated factors of unit variance.
+
+    The first factor is the slowest mode of `reversion`, and reverts independently of the others. The drift of each
+    later one depends only on itself and earlier ones, except within a complex pair of modes.
+    """
     speeds, modes = np.linalg.eig(reversion.T)
     rows = np.where(speeds.imag < 0, modes.imag, modes.real).T[np.argsort(speeds.real, kind="stable")]
     return np.linalg.solve(np.linalg.cholesky(rows @ covariance @ rows.T), rows)
 
 
 class Factors:
-    """The predictors themselves; or, where they are too entangled for a box of the solver to hold them, blends.
+    """A problem's factors: the predictors themselves, or linear blends of them if they are too strongly coupled or
+    correlated for the solver's rectangular domain.
 
-    The market is the same either way. `mixing` gives the factors from the predictors.
+    The market is the same either way. The matrix `mixing` maps the predictors to the factors.
     """
 
     def __init__(self, fit: Predictors, history: History, correlation: Array) -> None:
-        """`correlation` is that of the predictors' shocks."""
+        """`correlation` is the correlation matrix of the predictors' shocks."""
         self.mixing, self.names = np.eye(len(fit.names)), list(fit.names)
         self.definitions = dict(zip(fit.names, fit.formulas, strict=True))
         coupling = np.abs(fit.reversion) * (fit.high - fit.low)
@@ -48,7 +53,7 @@ class Factors:
         noise = self.mixing * fit.volatility
         self._volatility = np.sqrt((noise @ correlation @ noise.T).diagonal())
         self.shocks = noise / self._volatility[:, None]
-        """The factors' standardised shocks from the predictors'."""
+        """The matrix that maps the predictors' standardised shocks to the factors' standardised shocks."""
 
     def factor_keys(self) -> dict[str, Any]:
         means = self._mean.tolist()

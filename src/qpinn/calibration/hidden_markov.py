@@ -1,4 +1,7 @@
-"""A Markov chain of normal laws, fitted by the EM algorithm. Arrays may lead with an axis of several fits."""
+"""Fits a Gaussian hidden Markov model by the EM (Baum-Welch) algorithm.
+
+Arrays may have a leading axis, to run several fits at once.
+"""
 
 from typing import NamedTuple, Self
 
@@ -6,7 +9,7 @@ import numpy as np
 
 from qpinn.arrays import Array
 
-# Rounds for every start, and at most for the best of them; and the gain in log-likelihood at which they stop.
+# The EM iterations for every start; the most for the best start; and the change in log-likelihood at which they stop.
 _TRIAL_ROUNDS, _MOST_ROUNDS, _SETTLED = 12, 300, 1e-3
 
 
@@ -17,13 +20,14 @@ class Chain(NamedTuple):
 
     @classmethod
     def from_shares(cls, table: Array, shares: Array, moves: Array) -> Self:
-        """From each period's `shares` (..., periods, states) in each state, and the number of `moves` between them.
-        A tenth of a move is added to each count, as one that was never seen is not impossible."""
+        """The M step: estimate a chain from the state probabilities `shares` (..., periods, states) and the expected
+        transition counts `moves`. Each count gets 0.1 more, so that a transition that was never seen stays possible."""
         moves = moves + 0.1
         return cls(moves / moves.sum(axis=-1, keepdims=True), *weighted_moments(table, shares))
 
     def _likelihoods(self, table: Array) -> tuple[Array, Array]:
-        """Of each period in each state, relative to the largest; and the sum of the logs of those largest."""
+        """Return each period's likelihood in each state, divided by that period's largest; and the sum of the logs of
+        those divisors."""
         roots = np.linalg.cholesky(self.covariances)
         scores = (table - self.means[..., None, :]) @ np.linalg.inv(roots).swapaxes(-1, -2)
         logs = -np.einsum("...ktc,...ktc->...tk", scores, scores) / 2
@@ -36,11 +40,13 @@ class Chain(NamedTuple):
         return _propagated(start, likelihoods[..., None] * self.transition[..., None, :, :])
 
     def forecasts(self, table: Array) -> Array:
-        """The chances (periods + 1, states) in each period, and the one after, from earlier periods alone."""
+        """Return the state probabilities (periods + 1, states) of each period and of the one after the last, each given
+        only the earlier periods."""
         return self._forecasts(self._likelihoods(table)[0])
 
     def smoothed(self, table: Array) -> tuple[Array, Array, Array]:
-        """In the light of all periods: the shares and the moves. Then the log-likelihood, less a constant."""
+        """The E step, by the forward-backward algorithm. Return the state probabilities and the expected transition
+        counts, given all periods, and the log-likelihood up to a constant."""
         likelihoods, scale = self._likelihoods(table)
         forward = self._forecasts(likelihoods)[..., :-1, :] * likelihoods
         steps = likelihoods[..., :0:-1, :, None] * self.transition.swapaxes(-1, -2)[..., None, :, :]
@@ -52,8 +58,11 @@ class Chain(NamedTuple):
 
 
 def weighted_moments(table: Array, shares: Array) -> tuple[Array, Array]:
-    """Each state's mean and covariance. The whole table's count for as many periods as it has columns, and two more,
-    so that no state can collapse onto a few periods."""
+    """Return each state's mean and covariance, with the periods weighted by `shares`.
+
+    Each covariance is shrunk toward the whole table's, which has the weight of (columns + 2) periods, so that no state
+    can collapse onto a few periods.
+    """
     weights, added = shares.swapaxes(-1, -2), table.shape[1] + 2
     counts = weights.sum(axis=-1, keepdims=True) + 1e-9
     means = weights @ table / counts
@@ -62,9 +71,9 @@ def weighted_moments(table: Array, shares: Array) -> tuple[Array, Array]:
 
 
 def fit_chain(table: Array, states: int) -> tuple[Chain, float]:
-    """The likeliest from several starts, and its log-likelihood less that of a single normal law.
+    """Return the most likely chain from several starts, and its log-likelihood less that of a single Gaussian.
 
-    The starts sort the periods by the recent size, or level, of the first column, over short and long spans.
+    Each start assigns periods to states by a moving average, short or long, of the first column or of its square.
     """
     first, periods = table[:, 0], len(table)
     spans = np.unique(np.geomspace(3, max(periods / 20, 4), 3).astype(int))
@@ -94,9 +103,10 @@ def _normalised(rows: Array) -> Array:
 
 
 def _propagated(start: Array, steps: Array) -> Array:
-    """`start` (..., 1, states) and its products with the first 1, 2, ... of `steps`, each scaled to add up to 1.
+    """Return `start` (..., 1, states) and its products with the first 1, 2, ... of `steps`, each normalised to sum to
+    1.
 
-    Steps are multiplied in pairs, and those in pairs, as a loop over a daily history would be slow.
+    This is a parallel prefix scan, which multiplies the steps in pairs, as a loop over a daily history would be slow.
     """
     count = steps.shape[-3]
     if not count:

@@ -1,4 +1,4 @@
-"""Who invests, and within which limits."""
+"""The investor's preferences and limits, and the best instantaneous weights within them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,7 +18,10 @@ from qpinn.portfolio.specification import InvestorSpec
 
 
 class Outlook(NamedTuple):
-    """The market at N states, over an instant. Solved `premiums` (N, n) include what each asset is worth as a hedge."""
+    """The instantaneous premiums (N, n) and risk of n assets at N states.
+
+    Premiums that come from a solution include each asset's value as a hedge.
+    """
 
     premiums: Array
     risk: Risk
@@ -31,7 +34,7 @@ class Outlook(NamedTuple):
 
     @classmethod
     def mixture(cls, chances: Array, parts: Sequence[Self]) -> Self:
-        """For an investor who knows only the `chances` (parts, N) of each."""
+        """Average the `parts`' premiums and covariances, for an investor who knows only their `chances` (parts, N)."""
         premiums = np.einsum("kn,kni->ni", chances, [each.premiums for each in parts])
         return cls.of(premiums, np.einsum("kn,knij->nij", chances, [each.covariance for each in parts]))
 
@@ -43,9 +46,10 @@ class Outlook(NamedTuple):
 
 @dataclass(frozen=True)
 class Mandate:
-    """`max_invested` caps the sum of the weights and `max_weight` each one's size. Any cap may be infinite.
+    """An investor's risk aversion, horizon and limits.
 
-    The other limits are as in a problem file. They can be applied once the mandate is `on` its `assets`.
+    `max_invested` caps the sum of the weights, and `max_weight` each one's absolute value. Any cap may be infinite. The
+    other limits are as in a problem file, and can be applied once `on` has set the `assets`.
     """
 
     risk_aversion: float
@@ -62,7 +66,8 @@ class Mandate:
     assets: Sequence[str] = ()
 
     def on(self, assets: Sequence[str]) -> Self:
-        """Of its former assets, those that are left out count as not held. The benchmark's others take their share."""
+        """Return the mandate for these assets. A former asset that is left out counts as zero in groups and limits, and
+        its weight in the benchmark is shared among the others in proportion."""
         gone = set(self.assets) - set(assets)
         groups = {group: [name for name in own if name not in gone] for group, own in self.groups.items()}
         groups |= {name: [] for name in sorted(gone) if any(name in text for text in self.limits)}
@@ -89,7 +94,8 @@ class Mandate:
         return None if self.benchmark is None else np.array(self.constraints.benchmark)
 
     def exposures(self, assets: int) -> tuple[float, float]:
-        """The limits on the total of equal weights."""
+        """Return the least and the greatest total weight that an equally weighted portfolio of `assets` assets may
+        have."""
         most = min(assets * self.bounds[1], self.max_invested)
         return (min(most, 1),) * 2 if self.fully_invested else (assets * self.bounds[0], most)
 
@@ -97,17 +103,17 @@ class Mandate:
         return self.fully_invested or bool(weights.sum() > self.max_invested - TIGHT)
 
     def limits_on(self, risk: Risk) -> Limits:
-        """On the exposures: each weight times its volatility."""
+        """Return the limits in terms of exposures. An exposure is a weight times its asset's volatility."""
         return self.constraints.at(_timeless(risk), risk)
 
     def check(self, outlook: Outlook) -> None:
-        """Refuse limits that contradict each other there."""
+        """Refuse limits that contradict each other at any of the outlook's states."""
         limits = self.limits_on(outlook.risk)
         if not limits.admit(self._best_exposures(outlook, limits)).all():
             refuse_contradiction(self.constraints, _timeless(outlook.risk), outlook.risk)
 
     def best_weights(self, outlook: Outlook) -> Array:
-        """Over an instant, at each state."""
+        """Return the weights that maximise `gain` within the limits, at each state."""
         exposures = self._best_exposures(outlook, self.limits_on(outlook.risk))
         return np.asarray(exposures / outlook.risk.volatility).clip(*self.bounds)
 
@@ -116,13 +122,13 @@ class Mandate:
         return best_within(matrix, premiums / volatility / self.risk_aversion, limits)
 
     def gain(self, outlook: Outlook, weights: Array) -> Array:
-        """The sure return a year, over the rate, that is as good as holding these weights (N, n)."""
+        """Return the annual certainty-equivalent excess return of holding these weights (N, n)."""
         exposures = weights * outlook.risk.volatility
         variance = (exposures * times(outlook.risk.matrix, exposures)).sum(axis=1)
         return np.asarray((weights * outlook.premiums).sum(axis=1) - self.risk_aversion * variance / 2)
 
     def binding(self, outlook: Outlook) -> list[Binding]:
-        """At one state."""
+        """Return the limits that bind, for an outlook of a single state."""
         volatility = outlook.risk.volatility
 
         def best(limits: Limits) -> tuple[Array, Array]:
@@ -131,7 +137,7 @@ class Mandate:
         return binding(self.constraints.named, self.limits_on(outlook.risk), volatility[0], best)
 
     def investor_keys(self) -> dict[str, Any]:
-        # A cap that full investment implies would be listed as binding.
+        # Leave out a cap that full investment already implies, or it would be reported as binding.
         most = np.inf if self.fully_invested and self.max_invested >= 1 else self.max_invested
         caps = {
             "max_invested": most,

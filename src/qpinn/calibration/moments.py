@@ -1,4 +1,4 @@
-"""Means and covariances of series that may be listed for different spans."""
+"""Estimates the means and covariances of series that may cover different spans of dates."""
 
 from typing import NamedTuple
 
@@ -8,13 +8,14 @@ import scipy
 from qpinn.arrays import Array
 from qpinn.market_data.history import LEAST_RETURNS
 
+# With this many assets or more, correlations are shrunk by default however long the history is.
 _MANY_ASSETS = 10
-# Two series that share this much of their variance are one asset, its inverse, or nearly.
+# The squared correlation above which two series are twins: nearly the same asset, or an asset and its inverse.
 _TWINS = 0.95
 
 
 class Moments(NamedTuple):
-    """Per period. `errors` is the covariance of the estimated `mean`."""
+    """Estimated moments, per period. `errors` is the covariance of the estimated `mean`."""
 
     mean: Array
     covariance: Array
@@ -23,11 +24,13 @@ class Moments(NamedTuple):
 
 
 def moments(table: Array, assets: int, fitted: int, shrinkage: float | None) -> Moments:
-    """Stambaugh's estimator: each shorter series is regressed on the longer ones, over its own dates.
+    """Estimate the moments by Stambaugh's method: each shorter series is regressed on the longer ones, over its own
+    dates. With no NaN and no shrinkage, these are the sample moments.
 
-    The first `assets` columns are assets, whose correlations are shrunk toward their mean; by default as far as their
-    spread is sampling noise. A shorter series is shrunk further, as the target is worth the same number of periods for
-    all. `fitted` counts the constants that were fitted to each column. With no NaN these are the sample's moments.
+    The first `assets` columns are assets, whose correlations are shrunk toward their mean by the fraction `shrinkage`.
+    By default that is the fraction of their spread that is sampling noise, or zero with under ten assets and over ten
+    returns for each. A shorter series is shrunk further, as the target has the weight of the same number of periods for
+    all. `fitted` counts the parameters already fitted to each column, for the degrees of freedom.
     """
     known, size = np.isfinite(table), table.shape[1]
     target, intensity, typical = _target(table, assets, fitted, shrinkage)
@@ -50,7 +53,7 @@ def moments(table: Array, assets: int, fitted: int, shrinkage: float | None) -> 
         joint = (1 - share) * sample + share * target[np.ix_(both, both)] * np.outer(deviation, deviation)
         if shrinkage is None and share and len(both) < count / 2 and deviation.all():
             joint = _within_noise(joint, sample, len(both) / count)
-        # The ridge is for a longer series that stands still over these dates.
+        # The ridge term keeps the system regular if a longer series is constant over these dates.
         slopes = np.linalg.solve(joint[:old, :old] + 1e-10 * np.diag(covariance.diagonal()[done]), joint[:old, old:])
         residual = joint[old:, old:] - joint[old:, :old] @ slopes
         mean[new] = centre[old:] + (mean[done] - centre[:old]) @ slopes
@@ -64,8 +67,12 @@ def moments(table: Array, assets: int, fitted: int, shrinkage: float | None) -> 
 
 
 def _within_noise(shrunk: Array, sample: Array, ratio: float) -> Array:
-    """With no mix of the series riskier than sampling could hide, which is by the factor (1 - sqrt(ratio))^2 for so
-    many series a period (Marchenko and Pastur). So a fund stays as close to its parts as it was measured to be."""
+    """Cap the shrunk covariance so that no portfolio's variance exceeds its sample variance by more than sampling error
+    could explain. This keeps a fund as close to its constituents as it was measured to be.
+
+    With `ratio` series per period, sampling can understate a variance by the factor (1 - sqrt(ratio))^2 (Marchenko and
+    Pastur).
+    """
     sizes, directions = scipy.linalg.eigh(sample, shrunk)
     mixes = shrunk @ directions
     capped = mixes * (sizes / (1 - ratio**0.5) ** 2).clip(1e-12, 1) @ mixes.T
@@ -74,7 +81,8 @@ def _within_noise(shrunk: Array, sample: Array, ratio: float) -> Array:
 
 
 def _originals(scores: Array, known: Array, products: Array, shared: Array) -> tuple[Array, Array]:
-    """For each series, the first of which it is a twin or an inverse, or else itself; and their correlation."""
+    """Return each series' original, and its correlation with that. The original is the first series of which it is a
+    twin (see `_TWINS`), or else the series itself."""
     squares = products.diagonal()[:, None] if known.all() else scores.T**2 @ known
     sizes, originals, loadings = squares * squares.T, np.arange(len(products)), np.ones(len(products))
     for later, earlier in np.argwhere((products**2 > _TWINS * sizes) & (shared >= LEAST_RETURNS)):
@@ -85,9 +93,10 @@ def _originals(scores: Array, known: Array, products: Array, shared: Array) -> t
 
 
 def _target(table: Array, assets: int, fitted: int, shrinkage: float | None) -> tuple[Array, float, float]:
-    """The correlations to shrink toward, the share, and the periods that a pair of assets typically has in common.
+    """Return the target correlation matrix, the shrinkage intensity, and the mean number of periods that a pair of
+    assets has in common.
 
-    A twin or an inverse keeps its correlation with its original, and has the others through that.
+    In the target a twin keeps its correlation with its original, and is correlated with the others through that.
     """
     known, target = np.isfinite(table), np.eye(table.shape[1])
     if assets < 2:

@@ -1,4 +1,4 @@
-"""Predictive regressions, and the predictors as mean-reverting factors."""
+"""Fits predictive regressions of returns, and a first-order vector autoregression of the predictors."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +12,13 @@ from qpinn.market_data.history import History
 
 @dataclass(frozen=True)
 class Predictors:
-    """Per period, with x the predictors: excess log returns are constant + slopes.x, and the next x is
-    mean + transition (x - mean), each plus a shock. In continuous time, dx = reversion (mean - x) dt + volatility dZ.
+    """The fitted model of the predictors x, and of their effect on returns.
 
-    Arrays over predictors and assets have that shape. The statistics are those of least squares, before any correction.
+    Per period, excess log returns are constant + slopes.x, and the next x is mean + transition (x - mean), each plus a
+    shock. In continuous time, dx = reversion (mean - x) dt + volatility dZ.
+
+    Slopes and their statistics have the shape (predictors, assets). The statistics are those of least squares, before
+    any correction for bias.
     """
 
     names: list[str]
@@ -33,11 +36,11 @@ class Predictors:
     fitted_slopes: Array
     t_statistics: Array
     r_squared: Array
-    """What each predictor explains of the variance that the others leave."""
+    """The partial R squared: the fraction that each predictor explains of the variance that the others leave."""
     bias: Array
     joint_r_squared: Array
     information: Array
-    """(assets, predictors, predictors): the covariance of an asset's slopes, over that of its mean."""
+    """The covariance of each asset's slopes, divided by the variance of its mean: (assets, predictors, predictors)."""
 
     def summary(self, assets: list[str], correlations: Array) -> list[dict[str, Any]]:
         by_asset = {
@@ -63,10 +66,11 @@ def unused_name(name: str, assets: list[str]) -> str:
 
 
 def fit_predictors(history: History, *, corrected: bool) -> tuple[Predictors, Array]:
-    """All at once, by least squares. Also the shocks (periods, predictors) to the predictors.
+    """Fit all predictors jointly by least squares. Return the fit, and the predictors' shocks (periods, predictors).
 
-    A persistent predictor's own slope is biased toward zero, and passes that bias to the returns' slopes through the
-    correlation of their shocks (Stambaugh). If `corrected`, both biases are taken out.
+    A persistent predictor's autoregressive slope is biased toward zero, and the correlation of the shocks carries that
+    bias into the returns' slopes (Stambaugh). If `corrected`, both biases are removed, the first only as far as
+    `_stationary_share` allows.
     """
     before, after = history.predictors[:, 0], history.predictors[:, 1]
     count, size = before.shape
@@ -109,8 +113,11 @@ def fit_predictors(history: History, *, corrected: bool) -> tuple[Predictors, Ar
 
 
 def _regress(name: str, predictors: Array, shocks: Array, returns: Array) -> tuple[Any, ...]:
-    """One asset on its own dates: slopes, their t-statistics and partial R squared, the joint R squared, its shock's
-    slopes on the predictors' shocks, and the slopes' covariance over the mean's."""
+    """Regress one asset's returns on the predictors, over its own dates.
+
+    Return the slopes, their t-statistics and partial R squared, the joint R squared, the slopes of the residuals on the
+    predictors' shocks, and the slopes' covariance divided by the variance of the mean.
+    """
     rows = np.isfinite(returns)
     design, shocks, returns = (part[rows] - part[rows].mean(axis=0) for part in (predictors, shocks, returns))
     freedom, scale = len(returns) - design.shape[1] - 1, design.std(axis=0) + 1e-300
@@ -135,7 +142,7 @@ def _check_variation(values: Array, formulas: list[str]) -> None:
 
 def _check_reversion(transition: Array, noise: Array, deviation: Array, formulas: list[str]) -> None:
     roots = np.linalg.eigvals(transition)
-    # A root with a negative real part flips the sign each period, which no diffusion does.
+    # An eigenvalue with a negative real part flips the sign each period, which no diffusion does.
     if (bad := (np.abs(roots) >= 1) | (roots.real <= 0)).any():
         raise InputError(
             f"predictor: the persistence of {', '.join(formulas)} is {roots[bad][0].real:.4f}, so it does not revert "
@@ -149,14 +156,14 @@ def _check_reversion(transition: Array, noise: Array, deviation: Array, formulas
 
 
 def _stationary(transition: Array, noise: Array) -> Array:
-    """The V that equals transition V transition' + noise."""
+    """Return the stationary covariance V, which solves V = transition V transition' + noise."""
     size = len(noise)
     return np.linalg.solve(np.eye(size**2) - np.kron(transition, transition), noise.ravel()).reshape(size, size)
 
 
 def _transition_bias(transition: Array, noise: Array) -> Array:
-    """The bias of least squares times the periods, to first order (Nicholls and Pope). With one predictor of
-    persistence p it is -(1 + 3p)."""
+    """Return the first-order bias of the least-squares transition matrix, times the number of periods (Nicholls and
+    Pope). With one predictor of persistence p it is -(1 + 3p)."""
     unit, turned = np.eye(len(noise)), transition.T
     terms = np.linalg.inv(unit - turned) + turned @ np.linalg.inv(unit - turned @ turned)
     terms = terms + sum(root * np.linalg.inv(unit - root * turned) for root in np.linalg.eigvals(transition)).real
@@ -164,7 +171,8 @@ def _transition_bias(transition: Array, noise: Array) -> Array:
 
 
 def _stationary_share(transition: Array, bias: Array) -> float:
-    """The most of the correction that leaves the predictors reverting, at a tenth of their fitted speed or more."""
+    """Return the largest fraction of the bias correction that leaves the predictors mean-reverting, at a tenth or more
+    of their fitted speed."""
     slowest = 1 - (1 - np.abs(np.linalg.eigvals(transition)).max()) / 10
     shares = np.linspace(1, 0, 101)
     roots = np.linalg.eigvals(transition - shares[:, None, None] * bias)
@@ -172,7 +180,8 @@ def _stationary_share(transition: Array, bias: Array) -> float:
 
 
 def _in_continuous_time(transition: Array, noise: Array, per_year: float) -> tuple[Array, Array]:
-    """The reversion and the volatilities of the diffusion that, seen once a period, is this autoregression."""
+    """Return the reversion matrix and the volatilities of the Ornstein-Uhlenbeck process that gives this autoregression
+    when it is sampled once a period."""
     roots, vectors = np.linalg.eig(transition)
     reversion = -per_year * (vectors * np.log(roots + 0j) @ np.linalg.inv(vectors)).real
     variances = 2 * (reversion @ _stationary(transition, noise)).diagonal()

@@ -1,4 +1,4 @@
-"""Premiums pulled toward a prior, by as much as the data are weak. All figures are annual."""
+"""Bayesian shrinkage of estimated risk premiums, by Black-Litterman or Bayes-Stein. All figures are annual."""
 
 from typing import NamedTuple
 
@@ -8,18 +8,20 @@ import scipy
 from qpinn.arrays import Array
 
 SHARPE = 0.5
-"""A broad market's Sharpe ratio over decades. The prior's portfolio is expected to earn it, give or take as much. All
-departures from that portfolio are unlikely to add as much again: it is two deviations of their size."""
+"""A broad market's Sharpe ratio over decades, and the prior mean for the prior's portfolio. It also sets the prior's
+standard deviations: see `Prior` and `Prior.premiums`."""
 
 FEES = 0.005
-"""The spread of funds' yearly fees. Any asset's drift may be off by so much, however little risk sets it apart."""
+"""The standard deviation of funds' yearly fees. Any asset's drift may depart from the prior by about this much, however
+closely it tracks other assets."""
 
 HEDGE = -0.8
-"""The correlation below which one asset is there to offset another."""
+"""The correlation below which one asset is taken to be a hedge of another, such as its inverse fund."""
 
 
 class Posterior(NamedTuple):
-    """`errors` is the covariance of the true values around `mean`. `shrinkage` is a share of the way to the prior."""
+    """An estimate. `errors` is the covariance of the true values around `mean`, and `shrinkage` is the fraction of the
+    way from the sample to the prior that `mean` has moved."""
 
     mean: Array
     errors: Array
@@ -27,7 +29,8 @@ class Posterior(NamedTuple):
 
 
 def bayes_stein(drift: Array, covariance: Array, years: float) -> tuple[Array, float]:
-    """Jorion's estimator: toward the drift of the portfolio of least variance."""
+    """Shrink the drifts toward that of the minimum-variance portfolio, by Jorion's Bayes-Stein estimator. Return them,
+    and the fraction of shrinkage."""
     weights = np.linalg.solve(covariance, np.ones(len(drift)))
     gap = drift - weights @ drift / weights.sum()
     shrinkage = float((len(drift) + 2) / (len(drift) + 2 + years * gap @ np.linalg.solve(covariance, gap)))
@@ -35,8 +38,11 @@ def bayes_stein(drift: Array, covariance: Array, years: float) -> tuple[Array, f
 
 
 def equal_but_for_hedges(correlation: Array, premiums: Array) -> Array:
-    """The prior's portfolio, without a benchmark. Nobody holds a fund and its inverse: of such a pair, the one that
-    goes against the other assets is left out, or else the one that has earned less."""
+    """Return equal weights, the prior's portfolio when there is no benchmark, leaving out hedges.
+
+    Nobody holds both a fund and its inverse. Of a pair correlated below `HEDGE`, the one that is negatively correlated
+    with the other assets is left out, or else the one that has earned less.
+    """
     is_held = np.ones(len(premiums), bool)
     for pair in np.argwhere(np.triu(correlation < HEDGE)):
         if is_held[pair].all():
@@ -46,10 +52,11 @@ def equal_but_for_hedges(correlation: Array, premiums: Array) -> Array:
 
 
 class Prior:
-    """Black and Litterman's: the premiums are those at which the `portfolio` is best, plus departures from them.
+    """A Black-Litterman prior: the premiums are those at which `portfolio` is optimal, plus two normal departures.
 
-    Each asset has a departure of its own, of the size of `FEES`. The rest have the square of the residual correlations
-    as their shape, so that near twins share them. Their size k, the Sharpe ratio that they add, is half-normal.
+    One departure is each asset's own, with the standard deviation `FEES`. The other has a covariance shaped as the
+    square of the residual correlations, so that near twins share it. Its size k, the Sharpe ratio that it adds, is
+    half-normal with the scale `SHARPE` / 2, so it is unlikely to add as much as the portfolio earns.
     """
 
     def __init__(self, covariance: Array, portfolio: Array) -> None:
@@ -57,7 +64,7 @@ class Prior:
         self._root, self._loadings = np.linalg.cholesky(covariance), covariance @ portfolio / risk
         shape = (covariance - np.outer(self._loadings, self._loadings)) / np.sqrt(covariance.diagonal())
         self._shape = shape @ shape.T / np.sum(self._whitened(shape) ** 2) if len(shape) > 1 else 0 * shape
-        # P P', where P takes out of the assets' own departures what they would add to the portfolio.
+        # This is P P', where the projection P removes the effect of the assets' own departures on the portfolio.
         shared = np.outer(self._loadings, (portfolio - self._loadings * (portfolio @ portfolio) / risk / 2) / risk)
         self._own = np.eye(len(shape)) - shared - shared.T
 
@@ -65,23 +72,34 @@ class Prior:
         return np.asarray(scipy.linalg.solve_triangular(self._root, values, lower=True))
 
     def premiums(self, values: Array, errors: Array, *, is_broad: bool) -> Posterior:
-        """A benchmark `is_broad`, and so is known to be nearer the usual Sharpe ratio than any few assets are."""
+        """Return the posterior of the premiums, from their sample `values` and the covariance `errors` of those.
+
+        The prior on the portfolio's Sharpe ratio has the mean and the standard deviation `SHARPE`, which is the weight
+        of 4 years of data. A benchmark (`is_broad`) is known to be nearer that mean than a few assets are, so its
+        standard deviation is halved, which is the weight of 16 years.
+        """
         centre = SHARPE * self._loadings
         mean, spread = self._updated(values - centre, errors, SHARPE / (1 + is_broad), FEES)
         moved, whole = (np.linalg.norm(self._whitened(each - values)) for each in (centre + mean, centre))
         return Posterior(centre + mean, spread, float(min(moved / (whole + 1e-300), 1)))
 
     def slopes(self, values: Array, errors: Array) -> Posterior:
-        """A predictor's effect on the portfolio is kept. Its differences among the assets are shrunk."""
+        """Return the posterior of a predictor's slopes. Their effect on the portfolio is kept, and their differences
+        among the assets are shrunk."""
         return Posterior(*self._updated(values, errors, 1000 * SHARPE, 0.0), 0.0)
 
     def differences(self, values: Array, errors: Array) -> Posterior:
-        """Between a regime's premiums and the average, which are expected to be none."""
+        """Return the posterior of the differences between a regime's premiums and the average. Their prior mean is
+        zero."""
         return Posterior(*self._updated(values, errors, SHARPE, 0.0), 0.0)
 
     def _updated(self, seen: Array, errors: Array, level: float, own: float) -> tuple[Array, Array]:
-        """The mean and covariance, over all k, of what is `seen` with `errors`. In the prior, `level` is the deviation
-        of the portfolio's Sharpe ratio, and `own` that of each asset's own departure."""
+        """Return the posterior mean and covariance, integrated over k, of a vector with a prior mean of zero that is
+        observed as `seen`, with the covariance `errors`.
+
+        `level` is the prior standard deviation of the portfolio's Sharpe ratio, and `own` that of each asset's own
+        departure.
+        """
         fixed = errors + level**2 * np.outer(self._loadings, self._loadings) + own**2 * self._own
         sizes, directions = scipy.linalg.eigh(self._shape, fixed)
         variances, scores = (SHARPE * np.linspace(0, 4, 201)[:, None]) ** 2, seen @ directions
@@ -95,8 +113,10 @@ class Prior:
 
 
 def given(known: Posterior, rows: Array, values: Array, deviations: Array) -> Posterior:
-    """With each of rows.mean seen to be its value, give or take its deviation. What no row names follows, as far as
-    the errors go together."""
+    """Condition a normal posterior on observations of `rows @ mean`, with these `values` and standard `deviations`.
+
+    Entries that no row involves change too, as far as their errors are correlated with those that are observed.
+    """
     shared = rows @ known.errors
     gain = np.linalg.lstsq(shared @ rows.T + np.diag(deviations**2), shared, rcond=1e-12)[0].T
     return Posterior(known.mean + gain @ (values - rows @ known.mean), known.errors - gain @ shared, known.shrinkage)

@@ -1,4 +1,4 @@
-"""Regimes in a history of returns: their figures, and the chance of each at any date."""
+"""Fits regimes to a history of returns with a hidden Markov model, and gives their probabilities at any date."""
 
 import re
 from collections.abc import Sequence
@@ -17,24 +17,26 @@ from qpinn.portfolio.specification import REGIME
 
 MOST_REGIMES = 4
 _NAMES = {2: ("calm", "turbulent"), 3: ("calm", "normal", "turbulent"), 4: ("calm", "normal", "uneasy", "turbulent")}
-# Regimes are told apart by this many principal components. With more, a fit has more numbers than spells.
+# The number of principal components to which the chain is fitted. With more, a fit would have more parameters than the
+# history has spells in a regime.
 _COMPONENTS = 4
-# With more assets, a regime's own correlations would be mostly noise, and their formulas a million.
+# The most assets for which each regime has its own correlations. With more they would be mostly noise, and a problem
+# could need a million formulas for them.
 _OWN_CORRELATIONS = 30
 _LEAST_PERIODS = 24
 
 
 def chance_of(regime: str) -> str:
-    """Its key among a market's states, which no factor can have."""
+    """Return the name of the state variable that holds a regime's probability. No factor can have such a name."""
     return f"{REGIME}={regime}"
 
 
 @dataclass(frozen=True)
 class RegimeFit:
-    """Annual figures, with a row for each regime. Today's likeliest comes first.
+    """The regimes' annual parameters, with a row for each regime. Today's most likely regime comes first.
 
-    `offsets` are added to the average premiums. There are no `correlations` if the regimes share theirs. `evidence` is
-    the Bayesian information criterion of a single regime, less that of these.
+    `offsets` are added to the average premiums. `correlations` is None if the regimes share one matrix. `evidence` is
+    the Bayesian information criterion of a single regime less that of this fit, so a positive value favours the fit.
     """
 
     names: list[str]
@@ -51,11 +53,11 @@ class RegimeFit:
     components: Array
 
     def chances(self, shocks: Array) -> Array:
-        """Shape (periods + 1, regimes), each from the earlier periods alone."""
+        """Return the regime probabilities (periods + 1, regimes), each row given only the earlier periods."""
         return self.chain.forecasts(np.nan_to_num(shocks - self.centre) @ self.components)
 
     def value_names(self, assets: Sequence[str]) -> list[str]:
-        """What stands for each asset in the names of a problem's values."""
+        """Return the suffix that identifies each asset in the names of the regimes' values, as in `drift_stocks`."""
         plain = [re.sub(r"\W", "_", name) for name in assets]
         return plain if len(set(plain)) == len(plain) else [str(place + 1) for place in range(len(assets))]
 
@@ -68,11 +70,11 @@ class RegimeFit:
         return {f"correlation_{i + 1}_{j + 1}": (i, j) for i, j in pairs}
 
     def correlation_keys(self, assets: Sequence[str]) -> list[list[str]]:
-        """Those of a problem, if each regime has its own."""
+        """Return a problem's `correlations`, as names of the regimes' values; none if the regimes share one matrix."""
         return [[assets[i], assets[j], name] for name, (i, j) in self._pairs(len(assets)).items()]
 
     def keys(self, assets: Sequence[str], drift: Array) -> dict[str, Any]:
-        """A problem's `regimes`."""
+        """Return a problem's `regimes` table."""
         found, names = {}, self.value_names(assets)
         for k, (regime, to) in enumerate(zip(self.names, self._switching(), strict=True)):
             figures = {"drift": drift + self.offsets[k], "volatility": self.volatility[k]}
@@ -98,8 +100,11 @@ class RegimeFit:
 def fit_regimes(
     shocks: Array, count: int, per_year: float, correlation: Array, prior: Prior | None, *, has_factors: bool
 ) -> RegimeFit:
-    """`shocks` (periods, assets) are log returns, less what is foreseen of them. `correlation` is the whole history's.
-    With a `prior`, the differences between the regimes' premiums are shrunk."""
+    """Fit `count` regimes to `shocks` (periods, assets), which are log returns less their predicted part.
+
+    `correlation` is the correlation matrix of the whole history. With a `prior`, the differences between the regimes'
+    premiums are shrunk.
+    """
     (periods, size), centre, deviation = shocks.shape, shocks.mean(axis=0), shocks.std(axis=0)
     if periods < _LEAST_PERIODS * count:
         raise InputError(f"regimes: {count} need {_LEAST_PERIODS * count} returns, and there are {periods}. Give more.")
@@ -117,7 +122,8 @@ def fit_regimes(
         means, covariances = weighted_moments(scores, shares)
         spread = np.sqrt(np.einsum("kii->ki", covariances))
         own = covariances / spread[:, None] / spread[:, :, None]
-        # Where the assets are too many for the history, the shrunk correlations keep the matrix definite.
+        # Shrink toward the whole history's correlations, which keeps the matrix positive definite when a regime has too
+        # few periods for the number of assets.
         own += (correlation - own) * (size / (size + spans))[:, None, None]
     else:
         moments = [weighted_moments(column[:, None], shares) for column in scores.T]
@@ -146,8 +152,10 @@ def fit_regimes(
 
 
 def _generator(transition: Array) -> Array:
-    """The rates of switching a period, off the diagonal. Regimes that hardly outlast a period have no logarithm, so
-    every mode is made to keep a twentieth."""
+    """Return the switching rates per period: the off-diagonal part of the transition matrix's logarithm.
+
+    If regimes hardly outlast a period there may be no real logarithm, so eigenvalues are raised to at least 0.05.
+    """
     sizes, modes = np.linalg.eig(transition)
     logs = np.log(np.where(sizes.real < 0.05, 0.05, sizes))
     return np.asarray((modes * logs @ np.linalg.inv(modes)).real.clip(0) * (1 - np.eye(len(sizes))))

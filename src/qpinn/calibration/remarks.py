@@ -1,4 +1,4 @@
-"""In words: how a market was estimated, and what its user should doubt."""
+"""Writes the notes on how a market was estimated, and the warnings about the estimates."""
 
 import numpy as np
 
@@ -110,8 +110,11 @@ def doubts(estimates: Estimates, method: Method) -> list[str]:
 
 
 def _on_a_predictor(fit: Predictors, place: int, per_year: float, method: Method) -> str | None:
-    """Weak, if no asset's slope is two standard errors from zero once its bias is taken out. Suspect, if timing by it
-    would clearly add a Sharpe ratio of 1."""
+    """Return a warning if a predictor is weak or suspiciously good.
+
+    It is weak if its most significant slope, less its bias, is under two standard errors from zero. It is suspect if
+    that slope is over five, and timing the market by it would add a Sharpe ratio over 1.
+    """
     best = np.abs(fit.t_statistics[place]).argmax()
     statistic = float(fit.t_statistics[place, best])
     share = float(fit.bias[place, best] / (fit.fitted_slopes[place, best] or 1))

@@ -1,4 +1,4 @@
-"""What a user believes of the drifts: 'A = 0.06', or 'A - B = 0.02 +- 0.01'."""
+"""Parses and applies a user's views on the drifts, such as 'A = 0.06' or 'A - B = 0.02 +- 0.01'."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -25,7 +25,7 @@ class View(NamedTuple):
 
 
 def read_view(text: str, assets: Sequence[str], groups: Mapping[str, Sequence[str]], reader: Reader) -> View:
-    """A group stands for the mean of its assets' drifts."""
+    """Parse a view. A group's name stands for the mean of its assets' drifts."""
     claim, *doubt = re.split(r"\+/?-|\u00b1", text, maxsplit=1)
     members, key = members_of(assets, groups), f"view {quoted(text)}"
     (terms, floor, ceiling), *_ = comparisons(claim, members, {}, "view")

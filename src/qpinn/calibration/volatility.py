@@ -1,10 +1,11 @@
-"""A volatility factor, fitted to returns alone.
+"""Fits a stochastic volatility factor v to returns alone.
 
-The index of equal weights has the shocks y = exp(level + v) e, where e is standard normal and each period
+The equally weighted index has the shocks y = exp(level + v) e. With e and z independent and standard normal, the next
+period's v is
 
     v' = persistence v + step (leverage e + sqrt(1 - leverage^2) z).
 
-The likelihood integrates over the unseen path of v by Laplace's method, whose Hessian is tridiagonal.
+The likelihood integrates over the latent path of v by Laplace's approximation, whose Hessian is tridiagonal.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from scipy.optimize import minimize
 
 from qpinn.arrays import Array
 
-# The 5% point of chi squared for the three constants that the factor adds.
+# The 5% critical value of chi squared with three degrees of freedom, for the three parameters that the factor adds.
 SIGNIFICANT = 7.81
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 
@@ -29,7 +30,8 @@ class Process(NamedTuple):
 
     @classmethod
     def of(cls, free: Array) -> "Process":
-        """From the level, the logs of the speed and of the stationary deviation, and the leverage."""
+        """Build from the optimiser's variables: the level, the logs of the reversion speed and of the stationary
+        standard deviation, and the leverage."""
         persistence = np.exp(-np.exp(free[1]))
         return cls(
             float(free[0]), float(persistence), float(np.exp(free[2]) * (1 - persistence**2) ** 0.5), float(free[3])
@@ -40,7 +42,8 @@ class Process(NamedTuple):
         return self.step**2 / (1 - self.persistence**2)
 
     def forecasts(self, shocks: Array) -> tuple[Array, Array]:
-        """The mean and variance of v for each period and the one after, from earlier shocks only."""
+        """Return the mean and variance of v in each period and the one after the last, given only the earlier
+        shocks."""
         means, variances = [0.0], [self.variance]
         pull, rest = self.step * self.leverage, self.step**2 * (1 - self.leverage**2)
         for shock in (shocks * np.exp(-self.level)).tolist():
@@ -55,7 +58,8 @@ class Process(NamedTuple):
 
 
 class _Likelihood:
-    """Minus its logarithm. Each call starts from the last one's most probable path."""
+    """The negative log-likelihood of a process. Each call starts Newton's method from the last call's most probable
+    path."""
 
     def __init__(self, shocks: Array) -> None:
         self._shocks, self._path = shocks, np.zeros(len(shocks))
@@ -67,7 +71,8 @@ class _Likelihood:
         return path.sum() + (scores @ scores + moves @ moves + path[0] ** 2 / process.variance) / 2, scores, moves
 
     def _newton(self, process: Process, path: Array, scores: Array, moves: Array) -> tuple[Array, Array]:
-        """The gradient, and the Hessian's Cholesky factor; Gauss and Newton's where the exact one has none."""
+        """Return the gradient of the cost in the path, and the Cholesky factor of its Hessian. The Gauss-Newton Hessian
+        is used if the exact one is not positive definite."""
         own = process.step * (1 - process.leverage**2) ** 0.5
         pulled = process.step * process.leverage * scores[:-1] / own
         slopes = pulled - process.persistence / own
@@ -101,9 +106,10 @@ class _Likelihood:
 
 
 def fit_process(shocks: Array) -> tuple[Process, float]:
-    """For shocks of unit variance: the most likely process, and its likelihood ratio against constant volatility."""
+    """Fit a process to shocks of unit variance, by maximum likelihood. Return it, and the likelihood-ratio statistic
+    against constant volatility."""
     likelihood, count = _Likelihood(shocks), len(shocks)
-    # v forgets no faster than within a period, and no slower than over the whole history.
+    # The time that v takes to revert is bounded by one period and by the length of the history.
     bounds = [(-3, 1), (-np.log(count), 0), (np.log(0.02), np.log(2)), (-0.95, 0.95)]
     start = np.array([-0.1, np.log(0.05), np.log(0.35), 0])
     best = minimize(
@@ -115,7 +121,7 @@ def fit_process(shocks: Array) -> tuple[Process, float]:
 
 @dataclass(frozen=True)
 class Volatility:
-    """Each asset's volatility is its `scales` times exp(`loadings` v), with dv = -speed v dt + volatility dZ."""
+    """A fitted factor v, with dv = -speed v dt + volatility dZ. The assets' volatilities are scales exp(loadings v)."""
 
     name: str
     process: Process
@@ -159,7 +165,8 @@ class Volatility:
 
 
 def fit_volatility(name: str, shocks: Array, index: Array, per_year: float) -> Volatility:
-    """Each asset's loading is the most likely one for its `shocks`, given the index's forecasts of v."""
+    """Fit the factor v to the `index`, and then each asset's loading to its `shocks`. A loading is the most likely one
+    from 0 to 2, given the forecasts of v."""
     process, ratio = fit_process(index)
     means, variances = process.forecasts(index)
     count = shocks.shape[1]

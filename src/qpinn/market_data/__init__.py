@@ -1,1 +1,1 @@
-"""From users' files to dated series."""
+"""Reads users' market files into dated series, and aligns them into a history of returns."""

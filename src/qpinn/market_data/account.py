@@ -1,4 +1,4 @@
-"""In words: how each file was read, and what was left out."""
+"""Writes the notes that tell the user how each file was read, and what was left out."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
@@ -29,7 +29,7 @@ def summary(data: MarketData) -> dict[str, Any]:
 
 
 def decisions(data: MarketData, used: Collection[Series], predictors: Collection[Series]) -> list[str]:
-    """`used` are the series that serve as assets or as the rate."""
+    """Return sentences on how each series was read, or why it was left out. `used` are the assets and the rate."""
     read, unread = defaultdict(list), defaultdict(list)
     for each in data.series:
         if _among(each, used):
@@ -52,7 +52,7 @@ def _among(series: Series, others: Iterable[Series]) -> bool:
 
 
 def on_omissions(assets: Sequence[Series]) -> list[str]:
-    """Warnings of returns that the files leave out."""
+    """Return warnings about assets whose data leave out dividends or a delisting return."""
     warnings = []
     if names := [each.name for each in assets if each.has_dividends is False]:
         warnings.append(

@@ -1,4 +1,4 @@
-"""What the numbers of one security's columns show, whatever their titles."""
+"""Identifies the fields of one security's price bars (open, high, low, close) from their numbers, not their titles."""
 
 from itertools import permutations
 
@@ -10,7 +10,10 @@ _LEAST_ROWS = 12
 
 
 def close_of_a_bar(columns: dict[int, Array]) -> int | None:
-    """The close, if two of the columns lie between two others, and one of those starts where the other ended."""
+    """Return the index of the close, if four of the columns behave as open, high, low and close; otherwise None.
+
+    The open and the close must lie between the low and the high, and each open must be near the previous close.
+    """
     columns = {place: values for place, values in columns.items() if (values > 0).mean() > 0.9}
     if len(columns) < 4 or len({len(values) for values in columns.values()}) > 1:
         return None
@@ -31,10 +34,10 @@ def close_of_a_bar(columns: dict[int, Array]) -> int | None:
 
 
 def adds_to_prices(prices: Array, returns: Array) -> str:
-    """The field that a column titled as a return amounts to, beside a close.
+    """Classify a column that is titled as a return, by comparing it with the closing prices beside it.
 
-    It is 'return' if it follows the price's changes but holds more, such as dividends; 'adjusted' if it is an index of
-    such returns; and 'close' if it adds nothing, or is something else.
+    Return 'return' if it follows the price changes but includes more, such as dividends; 'adjusted' if it is an index
+    of such returns; and 'close' if it adds nothing to the prices, or is something else.
     """
     with np.errstate(all="ignore"):
         changes, is_index = prices[1:] / prices[:-1] - 1, bool(np.nanmin(np.append(returns, np.inf)) > 0)
@@ -46,12 +49,12 @@ def adds_to_prices(prices: Array, returns: Array) -> str:
     if is_index:
         return "adjusted"
     others = others / (100 if np.median(np.abs(others)) > 10 * np.median(np.abs(changes)) else 1)
-    # Rounding differs both ways, and logarithms downward. Dividends and splits only add.
+    # Rounding gives gaps of either sign, and log returns give negative gaps. Dividends and splits give positive ones.
     gaps = others - changes
     is_steady = gaps.mean() > max(1e-6, 4 * gaps.std() / len(gaps) ** 0.5)
     return "return" if is_steady or gaps.max() > max(1e-3, -5 * gaps.min()) else "close"
 
 
 def with_distributions(prices: Array, paid: Array) -> Array:
-    """An index of total returns. Both are by ascending date."""
+    """Return a total return index, with the distributions `paid` reinvested. Both arrays are by ascending date."""
     return prices * np.cumprod(1 + np.nan_to_num(paid / prices))

@@ -1,4 +1,4 @@
-"""Series of any frequency and dating, seen once in each period of one calendar."""
+"""Resamples series of any frequency to one value in each period of a common calendar."""
 
 from collections.abc import Sequence
 from datetime import date
@@ -10,13 +10,17 @@ import pandas as pd
 from qpinn.arrays import Array
 from qpinn.market_data.series import FREQUENCIES, Series
 
-# No exchange's holiday is longer, in days.
+# The longest closure of an exchange that counts as a holiday, in days. In daily data a longer one is a gap, and the
+# return across it is dropped.
 LONGEST_HOLIDAY = 14
 
 
 class Calendar:
-    """Periods of the coarsest frequency. Each is seen at its end, unless a price is known only on an earlier day of
-    it. All else is then seen on that day too, or a predictor would know part of the return that it forecasts."""
+    """The common periods of the assets and the predictors' series (`signals`), at the coarsest of their frequencies.
+
+    Series are sampled at the end of each period, unless an asset's price is known only on an earlier day of it. All
+    series are then sampled on that day, or a predictor would contain part of the return that it forecasts.
+    """
 
     def __init__(self, assets: Sequence[Series], signals: Sequence[Series]) -> None:
         self.frequency = max((each.frequency for each in (*assets, *signals)), key=list(FREQUENCIES).index)
@@ -60,14 +64,15 @@ def _own_period(series: Series) -> str:
 
 
 def _is_labelled(series: Series) -> bool:
-    """Whether the dates only name the periods, as the first of the month or Monday do on a publisher's bars."""
+    """Whether the dates only label the periods, as when a publisher dates each bar by the 1st of the month or
+    Monday."""
     days = pd.DatetimeIndex(series.values.dropna().index)
     firsts = days.day_of_week == 0 if series.frequency == "weekly" else days.day == 1
     return series.frequency != "daily" and bool(firsts.mean() > 0.85)
 
 
 def is_dated_by_period(statistic: Series) -> bool:
-    """Whether its dates name the periods that it describes, by their first or last days, and not its releases."""
+    """Whether a statistic is dated by the first or last day of the period that it describes, and not by its release."""
     days = pd.DatetimeIndex(statistic.values.dropna().index)
     return statistic.frequency == "weekly" or bool(
         ((days.day == 1) | (days.days_in_month - days.day < 4)).mean() > 0.85
@@ -75,7 +80,7 @@ def is_dated_by_period(statistic: Series) -> bool:
 
 
 def _published(days: pd.DatetimeIndex, statistic: Series) -> pd.DatetimeIndex:
-    """The days by which the values for these dates are known."""
+    """Return the days by which a statistic's values for these dates have been published."""
     if statistic.frequency == "weekly":
         return days + pd.Timedelta(days=7)
     last_months = days.to_period(_own_period(statistic)).asfreq("M", "END")
@@ -83,7 +88,7 @@ def _published(days: pd.DatetimeIndex, statistic: Series) -> pd.DatetimeIndex:
 
 
 def _earliness(series: Series) -> float:
-    """The share of a period by which prices typically precede its last trading day; zero if that is slight."""
+    """Return the typical fraction of a period by which prices precede its last trading day; zero if that is small."""
     if series.kind != "price" or series.frequency == "daily" or _is_labelled(series):
         return 0.0
     days = pd.DatetimeIndex(series.values.dropna().index)
@@ -97,7 +102,7 @@ def _earliness(series: Series) -> float:
 def within(calendar: pd.PeriodIndex, start: date | None, end: date | None) -> Array:
     inside = np.ones(len(calendar), bool)
     if start is not None:
-        # The first return needs the level just before it.
+        # Keep one period before the start, as the first return needs that level.
         inside[: max(int(calendar.end_time.searchsorted(pd.Timestamp(start))) - 1, 0)] = False
     if end is not None:
         inside &= calendar.start_time <= pd.Timestamp(end)
@@ -105,7 +110,7 @@ def within(calendar: pd.PeriodIndex, start: date | None, end: date | None) -> Ar
 
 
 def without_holidays(levels: pd.DataFrame, frequency: str) -> pd.DataFrame:
-    """Without the days on which a listed asset's market is closed, so that all returns span the same hours."""
+    """Drop the days on which any listed asset's market is closed, so that all returns in a row cover the same time."""
     if frequency != "daily" or levels.empty:
         return levels
     calendar: Any = levels.index
@@ -114,12 +119,15 @@ def without_holidays(levels: pd.DataFrame, frequency: str) -> pd.DataFrame:
     after = np.minimum.accumulate(np.where(present, days, np.inf)[::-1])[::-1]
     closed = (~present & (after - before <= LONGEST_HOLIDAY)).any(axis=1)
     weekend = np.asarray(calendar.day_of_week >= 5)
-    # Weekends go before an asset that skips them is listed, too, or the periods would differ in length.
+    # If any asset has no weekend data, drop all weekends, even before its listing, or periods would differ in length.
     return levels[~closed & ~(weekend & (present.any(axis=0) & ~present[weekend].any(axis=0)).any())]
 
 
 def periods_a_year(frequency: str, lengths: Array) -> float:
-    """Daily data are counted if they are far from the usual number, as those that trade at weekends are."""
+    """Return the number of periods in a year, given their `lengths` in days.
+
+    It is the frequency's usual number, unless daily data are 4% or more off 252, as those that trade at weekends are.
+    """
     usual = float(FREQUENCIES[frequency][1])
     if frequency != "daily":
         return usual
@@ -133,14 +141,17 @@ def _by_period(values: "pd.Series[Any]", period: str) -> "pd.Series[Any]":
 
 
 def _log_level(series: Series) -> "pd.Series[Any]":
-    """The log of a price or of compounded returns. Its imaginary part counts missing returns, which break it."""
+    """Return the log of a price, or of compounded returns, as the real part of a complex series.
+
+    The imaginary part counts the missing returns so far, so a difference of levels is valid only if it is real.
+    """
     if series.kind == "price":
         return pd.Series(np.log(series.values.dropna())) + 0j
     known = series.values.loc[series.values.first_valid_index() : series.values.last_valid_index()]
     own = _own_period(series)
     periods = pd.DatetimeIndex(known.index).to_period(own)
     if own != "D" and periods.is_unique and len(whole := pd.period_range(periods[0], periods[-1])) > len(known):
-        # A period with no row is missing too, or the next return would seem to span it.
+        # Treat a period with no row as missing, or the next return would seem to span it.
         known = known.set_axis(periods).reindex(whole).set_axis(whole.end_time.normalize())
     levels = np.cumsum(np.append(0, np.log1p(series.unit * known.fillna(0)) + 1j * known.isna()))
     before = (periods[0] - 1).start_time

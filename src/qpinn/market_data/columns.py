@@ -1,4 +1,4 @@
-"""A column of a table, and its cells as dated numbers."""
+"""Converts a column of a table to dated numbers."""
 
 import re
 from dataclasses import dataclass
@@ -19,10 +19,13 @@ _CRSP_LETTERS = re.compile(r"\.?[A-Z]")
 
 @dataclass(frozen=True)
 class Column:
-    """`name` is the series', and `title` the column's. `field` is 'adjusted', 'close' or 'return' if the layout says
-    so, and 'extra' for an unknown column beside a bar. `remarks` are the other words above it.
+    """The cells of one series, with their dates and what the table's layout says of them.
 
-    `moments` tell apart the rows of one day. Columns that are cut from one have the same `origin`.
+    `name` is the name of the series, and `title` that of the column. `remarks` are the other words above the column.
+    `field` is 'adjusted', 'close' or 'return' if the layout says so, and 'extra' for an unknown column beside a bar.
+
+    `moments` are the timestamps as written, which distinguish the rows of one day. Series that are cut from the same
+    column of a long table have the same `origin`.
     """
 
     name: str
@@ -50,7 +53,8 @@ class Column:
         return self.is_marked(CURRENCY_SIGNS)
 
     def values(self, mark: str, dropped: list[str]) -> "pd.Series[float]":
-        """One for each date, ascending. What is passed over on the way is added to `dropped`."""
+        """Return one value for each date, by ascending date. A note on any rows that are skipped is added to
+        `dropped`."""
         values = pd.Series(self.numbers(mark), pd.DatetimeIndex(self.dates))
         if not values.index.has_duplicates:
             return values.sort_index()
@@ -79,18 +83,22 @@ class Column:
         )
         codes = _FRENCH_MISSING + _CRSP_MISSING * (self.is_crsp and self.field == "return")
         numbers = np.where(np.isin(numbers, codes) | np.isinf(numbers), np.nan, numbers)
-        # CRSP marks the middle of bid and ask with a minus sign.
+        # CRSP writes a price as negative when it is the midpoint of bid and ask.
         return np.abs(numbers) if self.is_crsp and self.field == "close" else numbers
 
     def _in_one_unit(self, numbers: Numbers) -> Array:
-        """In percent if most cells show that. Beside cells formatted as percentages, plain numbers are fractions."""
+        """Return the values in one unit: percent if most cells show a percentage.
+
+        Beside cells that a workbook formats as percentages, plain numbers are fractions. Otherwise, a column with
+        percent signs on some cells only is refused.
+        """
         values, has_sign, is_formatted = numbers
         if is_formatted.any():
             fractions = np.where(has_sign, values / 100, values)
             return (100 * fractions).round(13) if self.in_percent else fractions
         if not has_sign.any():
             return values
-        # Among percentages, a plain number that is too large for a fraction has only lost its sign.
+        # Among percentages, a plain number of size 1 or more is too large for a fraction, so it only lacks its % sign.
         is_plain = ~has_sign & (np.abs(values) > 0) & (np.abs(values) < (1 if self.in_percent else np.inf))
         if is_plain.any():
             odd = int((is_plain if self.in_percent else has_sign).argmax())
@@ -115,7 +123,7 @@ def is_numeric(cells: Any) -> bool:
 
 
 def sample_of(cells: Any, count: int = 50) -> list[str]:
-    """Spread evenly. Numbers that were never text have no spelling to show."""
+    """Return about `count` evenly spaced cells as text; none if the column came as numbers."""
     return [] if is_numeric(cells) else list(cells[:: max(1, len(cells) // count)])
 
 

@@ -1,4 +1,4 @@
-"""Faults in a series: impossible values, changes of unit, splits and stale prices."""
+"""Detects faults in a series: impossible values, changes of unit, splits and stale prices."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,20 +11,28 @@ from qpinn.arrays import Array
 from qpinn.errors import InputError
 from qpinn.market_data.series import Series
 
+# The logs of the usual ratios of splits, and of the factors by which a wrong unit scales a price.
 _SPLITS = np.log([1.5, 2, 3, 4, 5, 7, 8, 10, 15, 20, 25, 30, 40, 50])
 _SCALES = np.log([100, 1000])
-# A move is abrupt at so many times the typical size of those around it.
+# A log return is abrupt if it is over `_ABRUPT` times the median size of returns: in the whole series, and among the
+# `_NEIGHBOURS` on each side.
 _ABRUPT, _NEIGHBOURS = 15, 10
+# This many zero returns in a row mark a price as stale or, at either end of a series, may be padding.
 STALE_RUN = 5
 _MOST_LISTED = 10
-# A total loss has no logarithm, but must not vanish from the history. So this share of the value is kept.
+# The fraction of the value that is kept after a total loss, which has no logarithm but must stay in the history.
 LEFT_BY_RUIN = 0.001
-# Annual figures that few assets pass for long, and that a wrong unit or a wrong kind passes by far.
+# Annual limits on the size of the mean log return (100%), and on the volatility (0.2% to 150%), outside which there is
+# a warning. Few assets pass them for long, whereas a wrong unit or kind passes them by far.
 _HIGHEST_GROWTH, _CALMEST, _WILDEST = 1.0, 0.002, 1.5
 
 
 def repaired(series: Series, dropped: list[str]) -> Series:
-    """Without impossible values, and in one unit throughout."""
+    """Return the series with impossible values removed, and with prices in one unit throughout.
+
+    Prices of zero or less and returns below -100% are impossible. If over 5% of the values are, an asset or a rate is
+    refused, and any other series becomes a level.
+    """
     if series.kind not in ("price", "return"):
         return series
     name, values = series.name, series.values
@@ -44,19 +52,24 @@ def repaired(series: Series, dropped: list[str]) -> Series:
 
 
 def _near(moves: Array, sizes: Array, slack: float) -> Array:
-    """For each move, the signed size that it matches to within so many ordinary moves, or zero."""
+    """Return the signed entry of `sizes` that each log return matches, or zero if it matches none. The tolerance is
+    0.02 plus `slack` times the median size of the returns."""
     nearest = sizes[np.abs(np.abs(moves)[:, None] - sizes).argmin(axis=1)]
     return np.sign(moves) * nearest * (np.abs(np.abs(moves) - nearest) < 0.02 + slack * np.median(np.abs(moves)))
 
 
 def _is_abrupt(moves: Array, at: int) -> bool:
-    """A crash comes among other large moves. An error or a split does not."""
+    """Whether return `at` is far larger than its neighbours, as an error or a split is. A crash is not: it comes among
+    other large returns."""
     sides = moves[max(0, at - _NEIGHBOURS) : at], moves[at + 1 : at + _NEIGHBOURS + 1]
     return bool(abs(moves[at]) > _ABRUPT * max(np.median(np.abs(part)) for part in (moves, *sides) if len(part) > 2))
 
 
 def _in_one_unit(series: Series) -> Series:
-    """Pence among pounds, or a lost decimal mark: no market moves by just such a factor overnight."""
+    """Rescale prices that are off by a factor of 100 or 1,000, on one date or on many, and add a warning.
+
+    Pence among pounds, or a lost decimal mark, cause this. No market moves by just such a factor overnight.
+    """
     returns = series.log_returns()
     if len(moves := returns.to_numpy()) < 5 or np.abs(moves).max() < _SCALES[0] / 2:
         return series
@@ -82,7 +95,8 @@ def _in_one_unit(series: Series) -> Series:
 
 
 def suspicions(assets: Sequence[Series], first: Any = None, last: Any = None) -> list[str]:
-    """What looks wrong in these series, between two dates."""
+    """Return warnings about these series between two dates: suspect jumps, implausible annual figures, stale prices,
+    and returns that are too smooth (an autocorrelation over two standard errors above 0.3)."""
     returns = {each.name: each.log_returns().loc[first:last] for each in assets}
     found = []
     for each in assets:
@@ -113,6 +127,11 @@ def suspicions(assets: Sequence[Series], first: Any = None, last: Any = None) ->
 
 
 def _jump(series: Series, returns: dict[str, "pd.Series[float]"]) -> list[str]:
+    """Return a warning about the first abrupt price change of over a factor of 1.4 that looks like a fault: it is
+    undone at once, has the size of a split, or exceeds a factor of 4.
+
+    A change is taken for a crash, and skipped, if the median of the other assets' log returns is over a third of it.
+    """
     moves, days = returns[series.name].to_numpy(), returns[series.name].index
     splits = _near(moves, _SPLITS, 2)
     for at in np.flatnonzero(np.abs(moves) > np.log(1.4)).tolist():
@@ -124,7 +143,7 @@ def _jump(series: Series, returns: dict[str, "pd.Series[float]"]) -> list[str]:
         move = f"{series.name} moves by {np.expm1(moves[at]):+.0%} on {days[at].date()}"
         if at + 1 < len(moves) and abs(moves[at] + moves[at + 1]) < abs(moves[at]) / 5:
             return [f"{move}, and back at once, as a misprint does. Correct that price, or empty its cell."]
-        # Reverse splits are of two or more, and leaps are common where prices have fallen.
+        # Skip a rise of 50%: reverse splits have ratios of two or more, and such rises are common after a fall.
         if splits[at] and splits[at] != _SPLITS[0] and not series.has_dividends:
             return [f"{move}, as in an unadjusted split. If it is one, use adjusted prices."]
         if abs(moves[at]) > np.log(4):

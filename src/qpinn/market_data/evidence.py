@@ -1,4 +1,4 @@
-"""What a column's signs, words and sizes show. Sizes are robust: no single value moves them."""
+"""Gathers the evidence for classifying a column: its signs, the words in its title, and robust statistics."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +11,12 @@ from qpinn.market_data.columns import Column
 from qpinn.market_data.series import FREQUENCIES, frequency_of
 from qpinn.market_data.titles import Hints, hints_in, subject_of
 
-# Fewer values cannot show whether a series wanders.
+# The fewest values from which `Evidence.wanders` can be trusted.
 ENOUGH = 25
 
 
 def without_extremes(values: Array) -> Array:
-    """Winsorised by a twentieth at each end."""
+    """Winsorise the values by 5% at each end."""
     ordered, cut = np.sort(values), len(values) // 20
     return values.clip(ordered[cut], ordered[-1 - cut]) if len(values) else values
 
@@ -40,7 +40,7 @@ class Evidence:
 
     @property
     def counted_per_year(self) -> float:
-        """Daily values may be those of weekdays, or of all days."""
+        """The number of values in a year. For daily data it is measured, as they may or may not include weekends."""
         days = np.diff(self.values.dropna().index.to_numpy()) / np.timedelta64(1, "D")
         is_daily = self.periods_per_year == FREQUENCIES["daily"][1] and len(days) > 0
         return float(365.25 / days[days <= np.median(days) + 6].mean()) if is_daily else self.periods_per_year
@@ -51,10 +51,11 @@ class Evidence:
 
     @cached_property
     def subject(self) -> str | None:
-        """By its name or, for the kinds that a heading may give to a group of columns, by that."""
+        """What the column holds, if not a risky asset (see `subject_of`). Its name decides; failing that, a heading
+        above it does, except that a heading cannot make it cash."""
         subject, heading = subject_of(self.name), subject_of(self.column.remarks)
         if self.column.field in ("adjusted", "close", "return"):
-            # The name may be the file's, whose words are loose.
+            # The name may come from the file's name, whose words are less reliable, so only these subjects count.
             return subject if subject in ("cash", "a volatility index", "a yield") else None
         if self.column.origin is not None:
             heading = subject_of(self.column.title)
@@ -78,22 +79,22 @@ class Evidence:
 
     @cached_property
     def wanders(self) -> bool:
-        """Whether each value stays near the last, as a price's does and a return's does not."""
+        """Whether the series is persistent: each value stays near the last, as prices do and returns do not."""
         ranks = pd.Series(self.known).rank()
         return bool(ranks.diff().std() < 0.8 * ranks.std())
 
     @cached_property
     def steps(self) -> float:
-        """The deviation of its log returns, if it is a price."""
+        """The standard deviation of its winsorised log returns, if it is read as a price."""
         logs = np.log(self.known[self.known > 0])
         return float(without_extremes(np.diff(logs)).std()) if len(logs) > 1 else 0.0
 
     @property
     def volatility(self) -> float:
-        """The same, a year."""
+        """The annual volatility, if it is read as a price."""
         return float(self.steps * self.periods_per_year**0.5)
 
     @property
     def is_return_like(self) -> bool:
-        """Losses come and go."""
+        """Whether it looks like returns: over 15% of the values are negative, and it is not clearly persistent."""
         return bool((self.known < 0).mean() > 0.15) and not (self.wanders and len(self.known) >= ENOUGH)

@@ -1,4 +1,4 @@
-"""Market files as their publishers write them, read into series that know what they are."""
+"""Reads a market file or a DataFrame, as its publisher wrote it, into classified series."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -30,9 +30,9 @@ _ENDINGS = r"(?i)(\.(csv|txt|tsv))?(\.tar)?\.(gz|bz2|xz|zst|zip|tar|tgz|csv|txt|
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """Settles what a file leaves open. What is None is detected.
+    """The user's options for reading a file. An option that is None is detected from the file.
 
-    `values` says what the numbers are, by the series' name; under '' it speaks for all the others.
+    `values` says what the numbers of a series are, by its name. The entry under '' applies to all other series.
     """
 
     date_order: str | None
@@ -75,7 +75,7 @@ def _read_sheets(sheets: list[Sheet], path: Path, reading: Reading) -> MarketDat
 
 
 def from_frame(frame: pd.DataFrame, reading: Reading) -> MarketData:
-    """A DataFrame indexed by date, in any of the files' layouts."""
+    """Read a DataFrame with an index or a column of dates, in any layout that a file may have."""
     if not isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
         flat = frame.reset_index(drop=frame.index.names == [None], allow_duplicates=True)
         dated = [name for name, cells in flat.items() if cells.dtype.kind == "M"]
@@ -100,7 +100,7 @@ def from_frame(frame: pd.DataFrame, reading: Reading) -> MarketData:
 
 
 def _read_tables(tables: list[DatedTable], source: str, stem: str | None, reading: Reading) -> tuple[MarketData, bool]:
-    """The series of one sheet, and whether they are one unnamed security's."""
+    """Return the series of one sheet, and whether the sheet holds the bars of a single security."""
     first, several = tables[0], len(tables) > 1
     found = [find_columns(table, stem, reading.decimal, is_one_of_several=several) for table in tables]
     columns = _with_distinct_names([column for each in found for column in each.columns])
@@ -139,7 +139,8 @@ def _read_tables(tables: list[DatedTable], source: str, stem: str | None, readin
 
 
 def _series(evidence: list[Evidence], reading: Reading, publisher: str | None, dropped: list[str]) -> list[Series]:
-    """An excluded column stays as a level, so that nothing in it is refused and a predictor can still use it."""
+    """Classify and repair the columns. An excluded column is kept as a level, so that nothing in it is refused and a
+    predictor can still use it."""
     included = [each for each in evidence if each.name not in reading.exclude]
     kept = classify_without_padding(included, lambda columns: classify(columns, reading.told, publisher))
     by_name = {each.name: each for each in kept}
@@ -170,7 +171,7 @@ def _with_distinct_names(columns: list[Column]) -> list[Column]:
 
 
 def _decimal_mark(columns: list[Column], table: DatedTable) -> str:
-    """The series' own cells decide, and failing that the rest of the table."""
+    """Detect the decimal mark from the series' own cells or, if they are ambiguous, from the whole table."""
     count = 20_000 // max(1, len(columns)) + 1
     try:
         return decimal_mark((cell for column in columns for cell in sample_of(column.cells, count)), table.separator)
@@ -179,7 +180,7 @@ def _decimal_mark(columns: list[Column], table: DatedTable) -> str:
 
 
 def _is_adjusted(found: list[Found], table: DatedTable) -> bool:
-    """yfinance writes an adjusted close as Close, and then no Adj Close."""
+    """Whether the file is from yfinance and has no Adj Close, in which case its Close is already adjusted."""
     words = {canonical(cell) for cell in [*table.labels, *(cell for row in table.headers for cell in row)]}
     is_yfinance = "STOCK_SPLITS" in words or {"PRICE", "TICKER"} <= set(map(canonical, table.labels))
     return is_yfinance and all(column.field != "adjusted" for each in found for column in each.columns)

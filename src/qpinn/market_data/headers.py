@@ -1,4 +1,4 @@
-"""Which of the rows above a table name its securities, its fields and its units."""
+"""Decides which of the rows above a table name its securities, its fields and its units."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _OF_FACTS = re.compile(
 
 
 class Header(NamedTuple):
-    """For each column: its title; the security that a row of names gives it, if any; and other words above it."""
+    """For each column: its title, its security if a row of names gives one (`owners`), and the other words above it."""
 
     titles: list[str]
     owners: list[str]
@@ -25,7 +25,8 @@ class Header(NamedTuple):
 
 
 def read_header(table: DatedTable, used: Sequence[int], *, named_over_dates: bool) -> Header:
-    """`used` are the columns that hold anything. With `named_over_dates`, a name may stand above the dates."""
+    """Interpret the rows above the data. `used` are the indices of the columns that are not blank. With
+    `named_over_dates`, a security's name may stand above the date column."""
     blank = [""] * len(table.columns)
     rows = list(zip(table.labels, table.headers, strict=True))
     full = [k for k, (_, row) in enumerate(rows) if sum(bool(row[p]) for p in used) >= max(1, len(used) / 2)]
@@ -54,7 +55,7 @@ def read_header(table: DatedTable, used: Sequence[int], *, named_over_dates: boo
         above = [label for label, row in rows[:of_fields] if label and not any(row)]
         if named_over_dates and above:
             return Header(rows[of_fields][1], above[-1:] * len(blank), blank)
-    # A row that only describes the columns, or says the same of them all, gives way to one that tells them apart.
+    # If the last row only gives units or the like, or is the same in all columns, take the titles from a row above.
     for k in reversed(full[:-1]):
         if not describes(k) and (variety(k) >= variety(top) if describes(top) else variety(k) > variety(top) == 1):
             top = k
@@ -73,7 +74,7 @@ def _is_day(cell: str) -> bool:
 
 
 def _spread(cells: list[str]) -> list[str]:
-    """A merged cell is saved in its first column only."""
+    """Fill each blank cell from the left, as a merged cell is saved in its first column only."""
     last = ""
     return [last := cell or last for cell in cells]
 

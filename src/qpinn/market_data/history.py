@@ -1,4 +1,4 @@
-"""Series from one or more files, on one calendar."""
+"""Assembles the series of one or more files into a history of returns on one calendar."""
 
 import re
 from collections.abc import Sequence
@@ -27,15 +27,20 @@ from qpinn.market_data.publishers import is_long_yield
 from qpinn.market_data.rates import DEFAULT_RATE, as_rate, cash_returns
 from qpinn.market_data.series import MarketData, Series
 
+# The fewest returns with which an asset is estimated. A pair with fewer in common gets a warning.
 LEAST_RETURNS = 12
+# A history of fewer years than this gets a warning, as it says little about a drift.
 _SHORT_YEARS = 10
 
 
 @dataclass(frozen=True)
 class History:
-    """Row k is the period that ends on `dates[k]`. Returns are logarithmic, and NaN while an asset is not listed.
+    """The assets' returns, the return of cash and the predictors' values, on one calendar.
 
-    Assets of one of the `lists` were downloaded together, so one that ends before the others is no longer traded.
+    Row k is the period that ends on `dates[k]`. Returns are logarithmic, and NaN while an asset is not listed.
+
+    `lists` gives each asset a group number. The assets of a group were downloaded together, so one that ends before the
+    others is taken to be no longer traded.
     """
 
     assets: list[str]
@@ -57,7 +62,8 @@ class History:
 
     @property
     def latest_rate(self) -> float:
-        """A year. Daily returns of cash vary with the weekday, so theirs is that of the last four weeks."""
+        """The latest annual risk-free rate. Daily returns of cash vary with the weekday, so they are averaged over the
+        last four weeks."""
         is_recent = self.dates > self.dates[-1] - pd.Timedelta(days=28 if self.frequency == "daily" else 1)
         return float(self.cash[is_recent].mean() * self.periods_per_year)
 
@@ -65,7 +71,8 @@ class History:
         return replace(self, formulas=[], predictors=self.predictors[..., :0])
 
     def unusable(self) -> dict[str, str]:
-        """The assets that cannot be held at the end, and why."""
+        """Return the reason for each asset that cannot be held at the end: it has too few returns, or it ends before
+        the others of its group by more than a quarter of a year and more than one period."""
         known = np.isfinite(self.returns)
         last = len(known) - 1 - known[::-1].argmax(axis=0)
         ends = {each: last[(self.lists == each) & known.any(axis=0)].max(initial=0) for each in set(self.lists)}
@@ -101,13 +108,13 @@ class Assembly(NamedTuple):
     decisions: list[str]
     warnings: list[str]
     is_complete: bool
-    """Whether every asset has every date, so that it makes no difference to be `ragged`."""
+    """Whether every asset has every date, so that `ragged` makes no difference."""
 
 
 def assemble(files: Sequence[MarketData], selection: Selection, *, ragged: bool) -> Assembly:
-    """Calendars are aligned on prices, before returns are taken.
+    """Build the history of the selected series. Calendars are aligned on price levels, before returns are taken.
 
-    If `ragged`, each asset keeps its own span. Otherwise all are cut to the dates that they share.
+    If `ragged`, each asset keeps its own span of dates. Otherwise all are cut to the dates that they share.
     """
     found, lists = {}, {}
     for number, data in enumerate(files, 1):
@@ -163,6 +170,7 @@ def assemble(files: Sequence[MarketData], selection: Selection, *, ragged: bool)
     excess = [each.is_excess for each in assets]
     returns[:, excess] = np.log(np.maximum(np.exp(returns[:, excess]) + np.expm1(cash)[:, None], 1e-9))
     dates = pd.DatetimeIndex(ends[1:].end_time.normalize())
+    # An asset that the user names gets a group of its own, so it is not left out for ending early.
     groups = np.arange(len(names)) if selection.assets else np.array([lists[name] for name in names])
     formulas = list(selection.predictors)
     history = History(names, groups, dates, returns, cash, frequency, per_year, formulas, predictors).rows(usable)
@@ -187,7 +195,7 @@ def assemble(files: Sequence[MarketData], selection: Selection, *, ragged: bool)
 
 
 def _outdated(history: History, latest: Any) -> list[str]:
-    """Warnings of what ends well before the `latest` period of any asset, and yet passes for today's."""
+    """Return warnings about data that are treated as current, but end well before the `latest` period of any asset."""
     slack, unusable = pd.Timedelta(days=max(92, 370 / history.periods_per_year)), history.unusable()
     if latest.end_time - history.dates[-1] > slack:
         return [

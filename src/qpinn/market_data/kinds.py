@@ -1,4 +1,4 @@
-"""Whether each column holds prices, returns, yields or levels, in which unit, and whether it can be bought."""
+"""Decides whether each column holds prices, returns, yields or levels, in which unit, and whether it can be bought."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from qpinn.market_data.units import (
     rate_reading,
 )
 
-# What `--values` may say: the kind and the unit.
+# The words that `--values` accepts, each with the kind and the unit that it means.
 VALUES = {
     "prices": ("price", FRACTION),
     "returns": ("return", FRACTION),
@@ -37,16 +37,20 @@ VALUES = {
     "percent-yields": ("rate", PERCENT),
 }
 _USUAL_UNITS = {"french": PERCENT, "goyal-welch": FRACTION}
-# No yield in percent is larger, and no share's price is as large as a company's worth.
+# The largest plausible medians: of a yield in percent, and of a price. A larger 'price' is more likely a company's
+# market value.
 _LARGEST_YIELD, _LARGEST_PRICE = 25, 1e9
-# A volatility a year that neither an account nor a statistic has.
+# An annual volatility above which a series is taken to be neither a cash account nor a statistic.
 _RISKY = 0.08
 
 
 def classify(
     columns: list[Evidence], told: Callable[[str], tuple[str, bool] | None], publisher: str | None
 ) -> list[Series]:
-    """`told` gives what the user says of a column, and whether that was said of it by name."""
+    """Return a series for each column, with its kind, unit and role decided.
+
+    `told` maps a column's name to the user's word for it in `--values`, and whether the user named that column.
+    """
     said = {each.name: told(each.name) for each in columns}
     decider = _Classifier(columns, publisher)
     series = {
@@ -118,7 +122,7 @@ class _Classifier:
         return replace(series, reason=f"{series.reason}; it cannot be what its title names", warnings=(warning,))
 
     def is_unexplained(self, each: Evidence) -> bool:
-        """Whether neither its title nor the layout says that it is something other than cash."""
+        """Whether the column could be cash: neither its title nor the layout says that it is something else."""
         is_known = meaning(each.name, self._publisher, is_small=True) or each.column.field == "extra"
         # In "US 3m return" the months may be a bill's term.
         is_open = each.subject in (None, "cash", "a figure over several periods")
@@ -132,7 +136,7 @@ class _Classifier:
         if kind == "price":
             return each.is_positive
         if kind == "level":
-            # GDP is a ticker too.
+            # A statistic's name, such as GDP, may also be a share's ticker.
             return self._publisher is not None or is_small or not self._is_like_a_share(each)
         return role == "risk-free" or not (each.wanders if len(each.known) >= ENOUGH else _is_index(each))
 
@@ -156,7 +160,8 @@ class _Classifier:
         if each.is_constant and (subject != "cash" or each.name.lower().startswith("cash")):
             return "level", "other", "it never changes"
         if (self._mostly_returns or each.hints.total_return) and _seems_cash(each) and not _is_index(each):
-            # It has no say in the unit of the returns, and is judged once that is known.
+            # Make it a level for now, so that it does not affect the unit of the returns. `classify` tests it as cash
+            # once that unit is known.
             return "level", "other", "its title could name cash, and it does not move as an asset does"
         if subject is None or (subject == "a figure after inflation" and not self._has_assets):
             return None
@@ -167,7 +172,7 @@ class _Classifier:
             and each.volatility > _RISKY
         ):
             return None
-        # RF, CASH, PPI and CAPE are tickers too.
+        # RF, CASH, PPI and CAPE are also tickers of shares.
         if self._is_like_a_share(each):
             if subject != "a volatility index" and (self._prices >= 10 or not is_small):
                 return None
@@ -211,7 +216,7 @@ class _Classifier:
         if jumps and each.is_whole and not is_small:
             return "level", "other", "whole numbers that jump, as a volume does"
         if self._mostly_returns and is_small and not each.hints.price:
-            # What never loses is no risky asset, though it jumps, as daily interest does after a weekend.
+            # A series with no losses is not a risky asset, even if it jumps, as daily interest does after a weekend.
             if jumps and not (is_long and known.min() > 0):
                 return "return", "asset", "it jumps from period to period"
             if np.median(known) < 1 or abs(each.known[0] - 1) > 0.2:
@@ -226,12 +231,13 @@ class _Classifier:
 
 
 def _is_index(each: Evidence) -> bool:
-    """Whether a column titled as a return is an index of returns."""
+    """Whether a column that is titled as a return holds an index of compounded returns instead."""
     return each.is_positive and not each.in_percent and each.steps < 0.3 and bool(np.median(each.known) > 0.5)
 
 
 def _seems_cash(each: Evidence) -> bool:
-    """Whether its title could name cash, and it is calm enough to tell: losses do not come and go."""
+    """Whether its title could name cash, and it has enough values to show that it does not behave as risky returns
+    do."""
     is_titled = each.subject is None and could_name_cash(each.name)
     return is_titled and len(each.known) >= ENOUGH and not each.is_return_like
 
@@ -270,7 +276,10 @@ def _as_cash(each: Evidence, series: Series, beside: set[float]) -> Series:
 
 
 def _as_returns_of_cash(each: Evidence, series: Series, unit: float) -> Series:
-    """A level beside returns in this unit, if it could be those of cash. Only its title makes it the rate unasked."""
+    """Reread a level as returns of cash in `unit`, the unit of the other returns, if its size fits (`is_like_cash`).
+
+    It becomes the default risk-free rate only if its title could name cash. Otherwise `--rate` must name it.
+    """
     unit = PERCENT if each.in_percent else unit
     if not is_like_cash(each, unit):
         return series
@@ -287,7 +296,8 @@ def _as_returns_of_cash(each: Evidence, series: Series, unit: float) -> Series:
 
 
 def _without_repeats(series: list[Series]) -> list[Series]:
-    """A price whose changes are another column's returns is the same asset twice."""
+    """Give the role 'other' to any price whose changes equal another column's returns, as it is the same asset
+    again."""
     returns = [each for each in series if each.kind == "return" and each.role != "other"]
     prices = [each for each in series if each.kind == "price" and each.role != "other"]
     if not returns or not prices:

@@ -1,4 +1,7 @@
-"""Which columns of a dated table are which series. Each layout gives None if the table is not in it."""
+"""Decides which columns of a dated table form which series.
+
+Each layout has a function, which returns None if the table is not in that layout. The wide layout is the fallback.
+"""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -17,7 +20,7 @@ _BAR = {"open", "high", "low"}
 
 
 def find_columns(table: DatedTable, stem: str | None, decimal: str | None, *, is_one_of_several: bool) -> Found:
-    """`stem` names a lone series that the table leaves unnamed; without it, its title does."""
+    """Find the table's series. A lone series that the table leaves unnamed is called `stem`, or else by its title."""
     titled = TitledTable(table, stem, decimal, is_one_of_several)
     if has_own_columns(titled.titles):
         return _wide(titled)
@@ -31,7 +34,7 @@ def find_columns(table: DatedTable, stem: str | None, decimal: str | None, *, is
 
 
 def _by_security(titled: TitledTable) -> Found | None:
-    """Fields of several securities, named in a header row of their own or in titles such as AAPL.Close."""
+    """Read the fields of several securities, named in a header row of their own or in titles such as AAPL.Close."""
     owners, fields = list(titled.header.owners), list(titled.fields)
     if not any(owners):
         for place in titled.numeric:
@@ -58,11 +61,11 @@ def _by_security(titled: TitledTable) -> Found | None:
 
 
 def _bar(titled: TitledTable) -> Found | None:
-    """Open, high, low and close of one security, or any of its fields."""
+    """Read one security's bars: its open, high, low and close, or any other of its fields."""
     numeric = [p for p in titled.numeric if titled.keys[p] not in CODES]
     kinds = [found.kind for p in numeric if (found := titled.fields[p])]
     kinds += ["other" for p in numeric if TRADES.fullmatch(titled.keys[p]) and not titled.fields[p]]
-    # LOW and NAV are tickers too, so a few such titles among many make no bar.
+    # LOW and NAV are also tickers, so a few such titles among many columns do not make a bar.
     is_titled = len(kinds) >= min(len(numeric), 2) and (3 * len(kinds) >= len(numeric) or set(kinds) >= _BAR)
     best, notes = titled.best(numeric, titled.fields) if is_titled or titled.is_crsp else None, []
     if best and titled.titles.count(titled.titles[best[0]]) > 1:
@@ -91,7 +94,7 @@ def _bar(titled: TitledTable) -> Found | None:
 
 
 def _wide(titled: TitledTable) -> Found:
-    """One column for each series."""
+    """Read each numeric column as a series of its own."""
     titles = titled.titles
     names = {p: titles[p] if titles.index(titles[p]) == p else f"{titles[p]} ({p + 2})" for p in titled.numeric}
     return titled.found([titled.column(name, p, None) for p, name in names.items()], names, "")

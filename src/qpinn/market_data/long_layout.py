@@ -1,4 +1,4 @@
-"""A table with one row for each date and security."""
+"""Reads the long layout: a table with one row for each date and security."""
 
 from collections import Counter
 from dataclasses import replace
@@ -15,7 +15,8 @@ from qpinn.market_data.titles import CODES, NAMES, field_of
 
 
 def _identifier(titled: TitledTable) -> int | None:
-    """The column that best tells apart the rows of one date, if several securities share the dates."""
+    """Return the index of the column that best distinguishes the rows of one date, if several securities share
+    dates."""
     days = titled.table.dates.astype(np.int64)
     distinct = len(pd.unique(days))
     if len(days) <= 1.2 * distinct:
@@ -32,14 +33,14 @@ def _identifier(titled: TitledTable) -> int | None:
 
 
 def read_long(titled: TitledTable) -> Found | None:
-    """None if the table is not in this layout."""
+    """Return a series for each security, or None if the table is not in the long layout."""
     coded = (p for p in titled.used if titled.keys[p] in CODES[:4] and len(titled.labels(p).names) > 1)
     if (labels := _identifier(titled)) is None and (labels := next(coded, None)) is None:
         return None
     codes, group = titled.labels(labels)
     members = np.split(group.argsort(kind="stable"), np.bincount(group).cumsum()[:-1])
     values = [p for p in titled.numeric if titled.keys[p] not in CODES + NAMES]
-    # Dividends show in some securities only, so a few of the longest are asked.
+    # Only some securities pay dividends, so the choice of column is tested on the 20 with the most rows.
     votes = [titled.best(values, titled.fields, rows) for rows in sorted(members, key=len)[-20:]]
     best = min(filter(None, votes), key=lambda vote: vote[1] == "close", default=None)
     if best is None and len(values) != 1:
@@ -66,7 +67,7 @@ def read_long(titled: TitledTable) -> Found | None:
 
 
 def _rows_of_one_field(titled: TitledTable) -> tuple[Array, str, str] | None:
-    """Where a column names each row's field: the rows of the best, its name and its kind."""
+    """If a text column names the field of each row, return the best field's mask of rows, its name and its kind."""
     for place in titled.texts:
         if len(set(sample_of(titled.table.columns[place], 199))) <= 20:
             names, places = titled.labels(place)
@@ -80,7 +81,8 @@ def _rows_of_one_field(titled: TitledTable) -> tuple[Array, str, str] | None:
 
 
 def _known_names(titled: TitledTable, labels: int, members: list[Array]) -> list[str] | None:
-    """For securities told apart by a code: the last ticker or name of each, with the code where that is shared."""
+    """Name securities that are identified by a code: each by its latest ticker or name, followed by its code if that
+    name is not unique. Return None if the table has no codes or no names."""
     places = [p for name in NAMES for p in titled.texts if titled.keys[p] == name]
     if titled.keys[labels] not in CODES or not places:
         return None

@@ -1,4 +1,4 @@
-"""Data libraries whose columns have fixed meanings."""
+"""Knows the series of data libraries: FRED, the French and q-factor libraries, Goyal and Welch, and Shiller."""
 
 import re
 from collections.abc import Sequence
@@ -9,7 +9,8 @@ from qpinn.market_data.titles import subject_of
 
 _FACTORS = {"SMB", "HML", "RMW", "CMA", "MOM", "UMD", "WML", "ST_REV", "LT_REV", "R_ME", "R_IA", "R_ROE", "R_EG"}
 _MARKET, _CASH = ("MKT_RF", "MKTRF", "R_MKT"), ("RF", "R_F")
-# After an underscore, FRED names a vintage by its date, or a transformation, as in DGS10_CHG, which is another series.
+# A FRED code may end in an underscore and a vintage's date. Any other suffix, as in DGS10_CHG, marks a transformation,
+# which is another series.
 _FRED_YIELDS = re.compile(
     r"([DW]TB\d+[A-Z]*|[DW]GS\d+[A-Z]*|GS\d+M?|TB\d+(MS|YR|WK)|DFF|FEDFUNDS|SOFR|EFFR)(_\d{8})?|\^IRX"
 )
@@ -20,9 +21,9 @@ _FRED_STATISTICS = re.compile(
 _FRED_PRICES = re.compile(
     r"(SP500|DJ[ICTU]A|NASDAQ[A-Z0-9]+|WILL[A-Z0-9]+|NIKKEI225|CB[A-Z]{3}USD|BAML\w+TRIV)(_NBD\d+)?"
 )
-# Other quotes of markets, known on their day: averages of yields and spreads, exchange rates, and commodities' prices.
+# Other market quotes, with no publication delay: averages of yields and spreads, exchange rates and commodity prices.
 _FRED_QUOTES = re.compile(r"(BAML|T\d+Y|[DW]?FII|TB\d|D?EX[A-Z]{4}|D?TWEX|[DMW]COIL|WTISPLC|IRLTLT|IR3TIB|MORTGAGE)\w*")
-# House prices, job openings and consumer credit come out in the second month.
+# House prices, job openings and consumer credit are published in the second month after their period.
 _FRED_SLOW = re.compile(
     r"(CSUSHPI|SPCS|JTS|TOTALSL)\w*|.*(CASE_SHILLER|HO(US|M)E_PRICE|JOB_OPENINGS|CONSUMER_CREDIT).*"
 )
@@ -34,11 +35,11 @@ _PRICE_INDICES = re.compile(
     r"SX5E|HANG SENG|NIFTY ?50|SENSEX)( (INDEX|PRICES?|CLOSE|HISTORICAL DATA|[DWM]))*"
 )
 _TOTAL_RETURN = re.compile(r".*(TOT(AL)? ?RET.*|\b(TRI?|NR|GR)\b.*)|\^(\w+TR|G?DAXI?|MDAXI|BVSP|XCMP|XNDX)\b.*")
-# Each library's price and its dividends a year.
+# The titles that identify Shiller's data, in either of two spellings.
 _SHILLER = ({"P", "D", "E", "CPI"}, {"SP500", "DIVIDEND", "EARNINGS", "CONSUMER_PRICE_INDEX"})
 
 Meaning = tuple[str, str, str]
-"""A column's kind and role, and the reason."""
+"""A column's kind, its role, and the reason for them in words."""
 
 
 def canonical(name: str) -> str:
@@ -61,12 +62,12 @@ def publisher_of(titles: Sequence[str], preamble: str = "", date_title: str = ""
 
 
 def has_own_columns(titles: Sequence[str]) -> bool:
-    """Whether titles such as 'price' and 'ret' are a library's series, and no security's fields."""
+    """Whether the titles are a data library's, in which 'price' and 'ret' are series and not one security's fields."""
     return publisher_of(titles) in ("goyal-welch", "shiller")
 
 
 def meaning(name: str, publisher: str | None, *, is_small: bool) -> Meaning | None:
-    """`is_small` if the values could be a yield in percent."""
+    """Return the meaning of a known series, or None. `is_small` says that its values could be a yield in percent."""
     name = canonical(name)
     if _FRED_YIELDS.fullmatch(name):
         return "rate", "risk-free", "a known yield"
@@ -85,7 +86,7 @@ def meaning(name: str, publisher: str | None, *, is_small: bool) -> Meaning | No
     if publisher == "shiller":
         is_price = name in ("P", "SP500")
         return ("price", "asset", "Shiller's layout") if is_price else ("level", "other", "Shiller's layout")
-    # AAA is a ticker too.
+    # AAA and BAA may also be tickers, so they count as bond yields only if their values are small.
     is_spread = _FRED_SPREADS.fullmatch(name) and (is_small or name[-3:] not in ("AAA", "BAA"))
     if is_spread or _FRED_STATISTICS.fullmatch(name):
         return "level", "other", "a FRED series that cannot be bought"
@@ -101,7 +102,8 @@ def is_price_index(name: str, title: str = "") -> bool:
 
 
 def months_late(series: Series, publisher: str | None) -> int:
-    """How long after its period a statistic is published, rounded up to months; zero for any other series."""
+    """Return the typical delay in publishing a statistic, in months after its period, rounded up; zero for any other
+    series."""
     name = canonical(series.name)
     if series.values.count() < 2 or series.frequency == "daily":
         return 0
@@ -130,7 +132,8 @@ def with_total_returns(series: list[Series], publisher: str | None) -> list[Seri
 
 
 def _with_cash(series: list[Series]) -> list[Series]:
-    """The library's factors are excess returns. Held on top of cash, each earns RF as well."""
+    """Turn a factor library's excess returns into total returns by adding RF. If the file has no RF, mark them as
+    excess returns, so that the rate in use is added later."""
     cash = next((each for each in series if canonical(each.name) in _CASH and each.kind == "return"), None)
 
     def total(factor: Series) -> Series:
@@ -145,7 +148,8 @@ def _with_cash(series: list[Series]) -> list[Series]:
 
 
 def _with_dividends(series: list[Series]) -> list[Series]:
-    """Shiller's dividends are a year's, on each month's row."""
+    """Add a total return series from Shiller's price and dividends. The dividend on each month's row is an annual
+    one."""
     by_name = {canonical(each.name): each for each in series}
     price, dividends = by_name.get("P", by_name.get("SP500")), by_name.get("D", by_name.get("DIVIDEND"))
     if price is None or dividends is None or price.kind != "price":

@@ -1,5 +1,8 @@
-"""How a yield is quoted, and so what it earns. The conventions are those of the notes to the Federal Reserve's release
-H.15, and of the Treasury's pages of interest rates."""
+"""Converts quoted yields to continuously compounded rates.
+
+The conventions are those of the notes to the Federal Reserve's release H.15, and of the Treasury's pages of interest
+rates.
+"""
 
 import re
 from collections.abc import Callable
@@ -14,7 +17,8 @@ _DAYS = {"W": 7, "M": 91 / 3, "Y": 364}
 
 
 class Quote(NamedTuple):
-    """`earned` takes yields as fractions to log returns a year."""
+    """A convention for quoting yields: `words` describe it, and `earned` maps yields as fractions to annual log
+    returns."""
 
     words: str
     earned: Callable[[Array], Array]
@@ -24,7 +28,7 @@ def quote_of(title: str) -> Quote:
     name = canonical(title)
     if bill := re.fullmatch(r"[DW]?TB(\d+)(WK|YR|MS?|)(?:_\d{8})?", name):
         return _discount(int(bill[1]) * _DAYS[bill[2][:1] or "M"])
-    # Yahoo's 13-week bill, and Goyal and Welch's, which is FRED's TB3MS.
+    # These are Yahoo's 13-week bill, and Goyal and Welch's bill rate, which is FRED's TB3MS.
     if name in ("^IRX", "TBL"):
         return _discount(91)
     term = re.search(r"(\d+)_?(W|M|Y)", name)
@@ -32,7 +36,7 @@ def quote_of(title: str) -> Quote:
     if re.search("BANK_DISCOUNT|DISCOUNT_BASIS|BILLS?_DISCOUNT", name):
         return _discount(min(days, 364))
     if "COUPON_EQUIVALENT" in name:
-        # Up to half a year this is simple interest, and beyond it is compounded once.
+        # This is simple interest for a term of up to half a year, and is compounded half-yearly for a longer one.
         return _interest("a bill's coupon equivalent", min(days, 182.5) / 365)
     if re.fullmatch(r"(DFF|FEDFUNDS|SOFR|EFFR)(_\d{8})?", name):
         return Quote("overnight interest on a year of 360 days", lambda rates: 365 * np.log1p(rates / 360))
@@ -42,7 +46,7 @@ def quote_of(title: str) -> Quote:
 
 
 def _discount(days: float) -> Quote:
-    """A bill costs its face value less the discount for its days, on a year of 360."""
+    """The bank discount convention: a bill costs its face value times 1 - rate*days/360."""
     return Quote(
         f"the discount on a bill of {days:.0f} days",
         lambda rates: -np.log1p(-(rates * days / 360).clip(max=0.99)) * 365 / days,

@@ -1,4 +1,4 @@
-"""The risk-free return of each period."""
+"""Computes the risk-free return of each period."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,11 +15,12 @@ from qpinn.market_data.quotes import quote_of
 from qpinn.market_data.series import FREQUENCIES, Series
 from qpinn.market_data.units import could_be_returns, is_account, rate_reading
 
+# The annual risk-free rate that is assumed, with a warning, if neither the user nor the data give one.
 DEFAULT_RATE = 0.02
 
 
 def as_rate(series: Series) -> Series:
-    """A series that the user names as the rate, whatever it was taken for."""
+    """Read a series that the user names as the risk-free rate, whatever it was first classified as."""
     if series.role == "risk-free" or series.kind in ("return", "rate"):
         return series
     column = Column(series.name, series.column, none := np.zeros(0), none, none, none)
@@ -33,7 +34,7 @@ def as_rate(series: Series) -> Series:
 
 
 def cash_returns(series: Series, ends: Any, per_year: float, usable: Array, warnings: list[str]) -> Array:
-    """Each period's log return. A yield counts from the day after it is quoted."""
+    """Return the risk-free log return of each period. A yield applies from the day after it is quoted."""
     if series.kind == "rate":
         known = series.values.dropna()
         yearly, moments = quote_of(series.name).earned((series.unit * known.to_numpy()).clip(-0.5)), ends[:-1].end_time
@@ -50,7 +51,7 @@ def cash_returns(series: Series, ends: Any, per_year: float, usable: Array, warn
         raise InputError(
             f"rate: {series.name} covers only {covered:.0%} of the dates. Give a longer file, a number, or --start."
         )
-    # The first period may start before the first quote.
+    # Allow one uncovered period without a warning, as the first may start before the first quote.
     if round((1 - covered) * usable.sum()) > 1:
         warnings.append(
             f"{series.name} covers {min(covered, 0.99):.0%} of the dates; its nearest value stands in for the rest."
@@ -61,13 +62,16 @@ def cash_returns(series: Series, ends: Any, per_year: float, usable: Array, warn
 
 
 def _account(series: Series, days: Array) -> Array:
-    """The log of an account that earns the returns, at the end of these days. So each counts once, whichever days the
-    two calendars have. Before and after them, and where some are missing, it earns the rate of the nearest month."""
+    """Return the log value, at the end of each of `days`, of an account that earns the series' returns.
+
+    Differences of it count each return once, whichever days the two calendars have. Before and after the series, and
+    where returns are missing, the account earns the rate of the nearest month.
+    """
     returns = series.log_returns()
     periods = pd.DatetimeIndex(returns.index).to_period(FREQUENCIES[series.frequency][2])
     lasts, lengths = _day_numbers(periods), _day_numbers(periods) - _day_numbers(periods - 1)
     spans = np.diff(lasts, prepend=lasts[0] - lengths[0])
-    # An account's own values miss nothing across a gap.
+    # If the series holds an account's values, its return across a gap already covers the whole gap.
     is_whole = (spans <= (LONGEST_HOLIDAY if series.frequency == "daily" else lengths)) | (series.kind == "price")
     lengths = np.where(is_whole, spans, lengths)
     earned, covered = (np.append(0, each.cumsum()) for each in (returns.to_numpy(), lengths))
@@ -80,5 +84,5 @@ def _account(series: Series, days: Array) -> Array:
 
 
 def _day_numbers(periods: Any) -> Array:
-    """Of each one's last day."""
+    """Return the last day of each period, as a count of days."""
     return np.asarray(periods.asfreq("D", "end").asi8)

@@ -1,4 +1,4 @@
-"""Dated series that know what they are."""
+"""Dated series, each with its kind, unit and role, and the set of them that one file holds."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# Each frequency with the longest typical gap in days, its periods a year, and its pandas period.
+# For each frequency: the longest median gap between dates in days, the periods in a year, and pandas's period code.
 FREQUENCIES = {
     "daily": (4, 252, "D"),
     "weekly": (10, 52, "W"),
@@ -20,11 +20,13 @@ FREQUENCIES = {
 
 @dataclass(frozen=True)
 class Series:
-    """`values` are in the file's units, by ascending date, with NaN where missing. Returns and yields are
+    """One dated series, and what it was classified as.
+
+    `values` are in the file's units, by ascending date, with NaN where missing. As fractions, returns and yields are
     `values * unit`.
 
-    `kind` is 'price', 'return', 'rate' (a yield a year) or 'level'. `role` is 'asset' for those invested in by default,
-    'risk-free', or 'other'. `reason` says why, and `column` where the values come from.
+    `kind` is 'price', 'return', 'rate' (an annual yield) or 'level' (any other number). `role` is 'asset' (invested in
+    by default), 'risk-free' or 'other'. `reason` explains both, and `column` is the title of the source column.
     """
 
     name: str
@@ -35,13 +37,13 @@ class Series:
     column: str = ""
     reason: str = ""
     is_excess: bool = False
-    """Whether the returns come on top of a risk-free rate that the file does not give."""
+    """Whether the returns are in excess of a risk-free rate that the file does not give."""
     has_dividends: bool | None = None
-    """For a price: whether it is adjusted for them, if the file shows that."""
+    """Whether a price is adjusted for dividends, or None if the file does not show it."""
     lacks_delisting: bool = False
-    """Whether the security was delisted, and its return on that is not known."""
+    """Whether the security was delisted, and its delisting return is not known."""
     months_late: int = 0
-    """For a statistic: how many months after the period that it describes it is published."""
+    """A statistic's publication delay, in months after the period that it describes."""
     warnings: tuple[str, ...] = ()
 
     @cached_property
@@ -82,7 +84,7 @@ class Series:
 
 @dataclass(frozen=True)
 class MarketData:
-    """One file's series. `notes` say what else was decided, and `dropped` what is in no series."""
+    """One file's series. `notes` record other decisions of the reader, and `dropped` describes the data left out."""
 
     source: str
     series: list[Series]
@@ -90,7 +92,7 @@ class MarketData:
     notes: list[str] = field(default_factory=list)
     dropped: list[str] = field(default_factory=list)
     names: tuple[str, ...] = ()
-    """All that --exclude and --values may name."""
+    """The names that --exclude and --values accept."""
 
     @property
     def sheet(self) -> str | None:
@@ -98,7 +100,8 @@ class MarketData:
 
     @property
     def place(self) -> str:
-        """Without the file's folder, as it goes into reports that are sent to others."""
+        """The file's name and sheet, for notes. The folder is left out, as notes go into reports that are sent to
+        others."""
         return Path(self.source).name + f", sheet {self.sheet}" * bool(self.sheets)
 
     @property

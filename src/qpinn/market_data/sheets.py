@@ -1,4 +1,4 @@
-"""Which sheets of a workbook, or members of an archive, to read."""
+"""Chooses which sheets of a workbook, or members of an archive, to read."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,13 +11,17 @@ from qpinn.market_data.titles import field_of
 from qpinn.tables.sheet import Sheet
 
 Reader = Callable[[Sheet], tuple[MarketData, bool] | None]
-"""A sheet's series, and whether they are one unnamed security's; None if it has no dates."""
+"""Returns a sheet's series and whether it holds the bars of a single security; or None if the sheet has no dates."""
 
 _UNDATED = "no column of dates beside numbers was found. Give a header, then rows such as 2024-01-31,101.5."
 
 
 def choose_sheets(sheets: list[Sheet], wanted: Sequence[str], read: Reader) -> MarketData:
-    """Those that are `wanted`, if it has any of them. Otherwise the choice must be plain, or it is left to the user."""
+    """Read the `wanted` sheets, if the file has any of them.
+
+    Otherwise read the only sheet with assets, or all sheets if each holds one security's bars, or the largest if the
+    others only repeat its series. In any other case, ask the user for --sheet.
+    """
     named = [sheet for sheet in sheets if sheet.name.strip().casefold() in {name.strip().casefold() for name in wanted}]
     if named or len(sheets) == 1:
         parts = []
@@ -64,14 +68,15 @@ def choose_sheets(sheets: list[Sheet], wanted: Sequence[str], read: Reader) -> M
 
 
 def _are_distinct(parts: list[MarketData]) -> bool:
-    """Whether bars on sheets of their own are different securities: alike in frequency, and over the same years."""
+    """Whether sheets of bars hold different securities, which is assumed if they have one frequency and overlap in
+    time."""
     spans = [(each.values.first_valid_index(), each.values.last_valid_index()) for d in parts for each in d.series[:1]]
     shares_dates = max(first for first, _ in spans) < min(last for _, last in spans)  # type: ignore[type-var,operator]
     return bool(shares_dates) and len({data.frequency for data in parts}) == 1
 
 
 def _repeats(data: MarketData, best: MarketData) -> bool:
-    """Whether each asset is one of `best`'s again, at a coarser frequency or as returns."""
+    """Whether each asset in `data` repeats one in `best`, perhaps at a coarser frequency or as returns."""
     known = {each.name: each for each in best.assets}
     return bool(data.assets) and all(each.name in known and _agree(each, known[each.name]) for each in data.assets)
 

@@ -1,4 +1,5 @@
-"""Rows that repeat a day for trades outside the regular session, such as odd lots and block deals."""
+"""Finds side rows: those that repeat a date for trades outside the regular session, such as odd lots and block
+deals."""
 
 import numpy as np
 import pandas as pd
@@ -7,14 +8,18 @@ from qpinn.arrays import Array
 from qpinn.market_data.titled import TitledTable
 from qpinn.market_data.titles import TRADES, VOLUME
 
-# A side row has under a tenth of the session's activity, at a price within the widest usual daily limit.
+# A side row has under a tenth of the activity of the day's main row, and a price within 20% of that row's, which is the
+# widest usual daily price limit.
 _LEAST_SHARE, _WIDEST_MOVE = 0.1, 0.2
 
 
 def side_rows(titled: TitledTable, price: int, rows: Array) -> Array:
-    """Those among one security's `rows`. A day whose session is not plain keeps all its rows, and is refused later."""
+    """Return the side rows among one security's `rows`. `price` is the index of the price column.
+
+    A day with no single clear main row keeps all its rows, and is refused later if their prices differ.
+    """
     days = pd.Series(titled.table.dates[rows].astype(np.int64))
-    # With two rows a day or more, these are intraday bars or several securities.
+    # With an average of two rows a day or more, the rows are intraday bars or several securities.
     if not days.nunique() < len(days) < 2 * days.nunique():
         return rows[:0]
     repeated = days.duplicated(keep=False).to_numpy()
@@ -29,8 +34,11 @@ def side_rows(titled: TitledTable, price: int, rows: Array) -> Array:
 
 
 def _activities(titled: TitledTable, rows: Array) -> list["pd.Series[float]"]:
-    """The count of trades, if it is given: a block deal has few, but may have a great volume. Otherwise the volume and
-    the range of prices, which must not disagree."""
+    """Return the measures of each row's trading activity.
+
+    The count of trades is used if it is given, since a block deal has few trades but may have a large volume. Otherwise
+    the volume and the high-low range are used, and must not point to different main rows.
+    """
 
     def first(places: list[int]) -> list["pd.Series[float]"]:
         return [pd.Series(titled.by_row(place, rows)) for place in places[:1]]
@@ -43,7 +51,7 @@ def _activities(titled: TitledTable, rows: Array) -> list["pd.Series[float]"]:
 
 
 def left_out(titled: TitledTable, rows: Array) -> dict[str, list[str]]:
-    """These side rows in words, by the reason."""
+    """Return the reason for dropping side rows, mapped to their line numbers in words."""
     lines = [f"line {line}" for line in np.sort(titled.table.lines[rows])]
     why = "a date's second row, with far less trading than the one that is kept, as odd lots and block deals have"
     return {why: lines[:5] + [f"{len(lines) - 5} more"] * (len(lines) > 5)} if lines else {}

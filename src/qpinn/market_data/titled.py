@@ -1,4 +1,4 @@
-"""A dated table with what its titles say of each column, which is what every layout starts from."""
+"""A dated table with its column titles interpreted. Every layout is read from one."""
 
 import re
 from collections import defaultdict
@@ -27,7 +27,10 @@ _FUND_VALUE = re.compile("^nav|netassetvalue|基準価額|单位净值")
 
 @dataclass
 class Found:
-    """The series; the titles left out, by the reason; and what else was decided."""
+    """What a layout found: the series' `columns`, the `unused` titles by the reason for leaving them out, and `notes`.
+
+    `is_one_bar` says that the table holds the bars of a single security.
+    """
 
     columns: list[Column]
     unused: dict[str, list[str]]
@@ -36,18 +39,22 @@ class Found:
 
 
 class Labels(NamedTuple):
-    """A column's distinct `names` in order, and each row's place among them."""
+    """A column's distinct `names`, sorted, and each row's index among them."""
 
     names: list[str]
     places: Array
 
     def of(self, rows: Array | slice) -> list[str]:
-        """Those of some rows, each once, as they first come."""
+        """Return the distinct names in these rows, in order of first appearance."""
         return [self.names[place] for place in pd.unique(self.places[rows])]
 
 
 class TitledTable:
-    """Columns are known by their places. `used` ones have values, and are `texts` or `numeric`, or else hold dates."""
+    """A dated table with each column's title and field. A column's index is called its place.
+
+    `used` lists the columns that are not blank. Of those, `texts` hold text and `numeric` hold titled numbers; the rest
+    hold dates or times, or have no title.
+    """
 
     def __init__(self, table: DatedTable, stem: str | None, decimal: str | None, is_one_of_several: bool) -> None:
         self.table, self.stem, self._decimal = table, stem, decimal
@@ -94,25 +101,25 @@ class TitledTable:
         return self._decimal or decimal_mark(cells, self.table.separator)
 
     def numbers(self, place: int, rows: Array | None = None) -> Array | None:
-        """By ascending date; None if they cannot be read."""
+        """Return a column's values by ascending date, or None if they cannot be read."""
         with suppress(InputError):
             return self.column("", place, None, rows).values(self._mark, []).to_numpy()
         return None
 
     def by_row(self, place: int, rows: Array) -> Array:
-        """In the order of the rows; all NaN if they cannot be read."""
+        """Return a column's values in the order of `rows`, or all NaN if they cannot be read."""
         with suppress(InputError):
             return self.column("", place, None, rows).numbers(self._mark)
         return np.full(len(rows), np.nan)
 
     def adjusted(self, column: Column, places: Sequence[int], rows: Array | None = None) -> tuple[Column, list[int]]:
-        """A close with the factors or the distributions that stand beside it, or CRSP's returns with those of
-        delisting; and the places of what was added."""
-        # CRSP's newer MthRet and DlyRet hold the delisting return already.
+        """Apply to a close the adjustment factors or distributions among the columns `places`, or compound CRSP's
+        returns with the delisting return. Return the new column, and the places of the columns that were applied."""
+        # CRSP's newer MthRet and DlyRet already include the delisting return.
         if self.is_crsp and key(column.title) in ("ret", "retx", "prc"):
             return self._with_delisting(column, rows)
         used = [p for p in places if self.keys[p] in _ADJUSTMENTS]
-        # A fund's net asset value is never adjusted, whereas a close beside dividends may be.
+        # Add distributions only to a fund's net asset value, which is never adjusted. A close may include them already.
         paid = [p for p in places if self.is_field(p, "dividend") and _FUND_VALUE.search(key(column.title))][:1]
         if column.field != "close" or not used + paid:
             return column, []
@@ -143,7 +150,11 @@ class TitledTable:
     def best(
         self, places: Iterable[int], fields: Sequence[Field | None], rows: Array | None = None
     ) -> tuple[int, str] | None:
-        """The place and field of one security's series: whichever has the most of its total return."""
+        """Return the place and the field of the column that best measures one security's total return.
+
+        An adjusted price comes first, then a return, then a close. Except in CRSP's files, a return beside a close must
+        show that it includes more than the price changes.
+        """
         best: dict[str, int] = {}
         for _, place, kind in sorted((found.rank, p, found.kind) for p in places if (found := fields[p])):
             best.setdefault(kind, place)

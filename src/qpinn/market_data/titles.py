@@ -1,4 +1,7 @@
-"""What the words above a column say of it."""
+"""Interprets column titles: the field, the unit and the subject that they name.
+
+A field is one of the figures that are quoted for a security, such as its close, its return or its volume.
+"""
 
 import re
 from functools import lru_cache
@@ -39,7 +42,7 @@ _FIELDS = {
         前收盘 成交股數 거래량 등락률 累计净值 marketvalue ajexdi ajexm trfd trfm adjfactor""",
     "dividend": """dividends dividend exdividends distribution distributions 分配金 分配金(税引前)""",
 }
-# Titles that are put together from the words of fields, as sorted words. The first pattern that fits decides.
+# Patterns for other titles of fields, matched against the title's words in alphabetical order. The first match wins.
 _PHRASES = {
     "adjusted": r"(gross |net )?(index )?(net )?returns? total|adjust\w+ (close|nav|price)",
     "return": r"((1d|1m|1w|daily|monthly|weekly|net|gross|nav) )*returns?( total)?( weekly)?",
@@ -49,17 +52,18 @@ _PHRASES = {
 }
 _DATASTREAM = {"RI": "tri", "P": "price", "PI": "price", "UP": "price"} | dict.fromkeys(("MV", "DY", "PE", "VO"), "vol")
 _CALENDAR = re.compile(r"(open|close)?(date|time|timestamp|datetime|unix|epoch|year|month|day|week|weekday|quarter)")
-# What names a security in a long table: lasting codes, then names that people know.
+# Titles of the column that identifies a security in a long table, best first: permanent codes, then familiar names.
 CODES = ("permno", "gvkey", "secid", "stkcd", "isin", "cusip", "tscode", "code", "股票代码", "证券代码", "代码", "id")
 NAMES = ("ticker", "symbol", "tic", "tsymbol", "ric", "comnam", "company", "name", "security", "名称", "股票名称")
-# The keys of titles that measure a day's trading.
+# Patterns for the `key` of a title that measures a day's trading activity.
 TRADES = re.compile(r"(no|num|number|total)?(of)?(trades|transactions|deals)|tradecount|成交[笔筆][数數]")
 VOLUME = re.compile(
     r"(px|total)?vol(umen?)?|wolumen|(no|number)ofshares|sharestraded|(total|ttl)?(traded|trd)?(quantity|qty|qnty)|"
     r"(total)?turnover(rs)?|出来高|成交量|成交股數|거래량"
 )
 
-# Cash, or else an exchange rate, a company or a figure over several months: a currency, a deposit or a short term.
+# Titles that name a currency, a deposit or a short term. Such a column may be cash, but may also be an exchange rate, a
+# company or a figure over several months.
 _PERHAPS_CASH = re.compile(
     rf"^(?:{_CURRENCIES}|(?:us ?)?dollar|euro|(?:gb ?)?pound|sterling|(?:jp ?)?yen)(?: tr| returns?)?$|"
     r"\b(?:cash|deposits?|repo|call money|geldmarkt|tagesgeld|monetaire|liquidity|cdi|selic|t[39]0(?:ret)?)\b|"
@@ -93,7 +97,8 @@ _SUBJECTS = {
 
 
 class Field(NamedTuple):
-    """`kind` is a key of the fields above, or 'calendar'. The lowest `rank` is the best of its kind."""
+    """The field that a title names. `kind` is a key of `_FIELDS`, or 'calendar'. Within a kind, a lower `rank` is
+    better."""
 
     kind: str
     rank: int
@@ -104,7 +109,7 @@ def is_unit(cell: str) -> bool:
 
 
 def key(title: str) -> str:
-    """Without case, accents, signs, numbering and units."""
+    """Normalise a title for comparison, by removing case, accents, punctuation, numbering and units."""
     text = re.sub(r"\([^()]*\)|\[[^][]*\]", lambda part: "" if is_unit(part[0]) else part[0], folded(title))
     return re.sub(rf"^\d[a-z]?\.|(?<=[ _.])(?:{_CURRENCIES})$|[\W_]", "", text)
 
@@ -129,7 +134,7 @@ def field_of(title: str) -> Field | None:
 
 
 def split_field(title: str) -> tuple[str, Field | None]:
-    """The security and the field of a title such as AAPL.Close or 'Adj Close (AAPL)'."""
+    """Split a title such as AAPL.Close or 'Adj Close (AAPL)' into the security and the field."""
     if field := field_of(title):
         return "", field
     if (coded := re.fullmatch(r"(.+)\((\w+)\)", title)) and coded[2] in _DATASTREAM:
@@ -146,7 +151,7 @@ def _words(title: str) -> str:
 
 
 def subject_of(title: str) -> str | None:
-    """What a column holds, if its title names something other than a risky asset."""
+    """Return what a column holds, as a key of `_SUBJECTS`, if its title names something other than a risky asset."""
     words = _words(title)
     found = next((subject for subject, pattern in _SUBJECTS.items() if re.search(pattern, words)), None)
     is_traded = re.search(_TRADED, words.replace("fed funds", "")) and not words.endswith(" index")
@@ -154,7 +159,7 @@ def subject_of(title: str) -> str | None:
 
 
 def could_name_cash(title: str) -> bool:
-    """Whether a column is cash, if its numbers are those of cash too."""
+    """Whether the title could name cash. The column's numbers must then confirm it."""
     return _PERHAPS_CASH.search(words := _words(title)) is not None and not re.search(_TRADED, words)
 
 
@@ -172,7 +177,7 @@ class Hints(NamedTuple):
 
 def hints_in(title: str) -> Hints:
     patterns = (
-        # After a digit it is part of a name, as a bond's coupon is.
+        # A % after a digit is part of a name, such as a bond's coupon, and not a unit.
         r"(?<!\d)%|\b(?:per ?cent(?:age)?|pct|prozent)\b",
         r"\b(?:(?:log ?)?ret(?:urn)?s?|rendite|rendement|rentabilidad|retorno|performance|change)\b|"
         r"收益率|涨跌幅|リタ.ン|騰落率",

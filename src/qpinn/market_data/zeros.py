@@ -1,4 +1,4 @@
-"""Zeros at the ends of a series: before a security is listed, and after it is gone."""
+"""Handles zeros that pad the ends of a series: before a security is listed, and after it is delisted."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +14,8 @@ from qpinn.market_data.series import Series
 def classify_without_padding(
     columns: list[Evidence], classify: Callable[[list[Evidence]], list[Series]]
 ) -> list[Series]:
-    """The zeros are empty cells where the rest is a price or an asset's returns. A rate or a signal keeps its own."""
+    """Classify the columns, treating padding zeros as missing in prices and in assets' returns. A rate or a predictor's
+    series keeps its zeros."""
     bare = {each.name: found for each in columns if (found := _without_padding(each))}
     series = classify([bare.get(each.name, each) for each in columns])
     held = {each.name for each in series if each.kind == "price" or each.role == "asset"}
@@ -24,8 +25,9 @@ def classify_without_padding(
 
 
 def _without_padding(each: Evidence) -> Evidence | None:
+    """Return the column with its leading and trailing zeros made missing, or None if they are not padding."""
     filled = np.flatnonzero(each.known)
-    # Fewer values are events, such as a split. A cumulative return does start at zero.
+    # Fewer non-zero values are isolated events, such as splits. A cumulative return really does start at zero.
     if len(filled) < STALE_RUN or each.hints.cumulative:
         return None
     before, after = int(filled[0]), len(each.known) - 1 - int(filled[-1])
@@ -40,21 +42,25 @@ def _without_padding(each: Evidence) -> Evidence | None:
     if each.column.field in ("adjusted", "close") and inner.is_positive:
         return inner
     if inner.is_positive and (inner.wanders or len(inner.known) < ENOUGH):
-        # A rate leaves zero by an ordinary step, whereas a listing starts far above it.
+        # A rate rises from zero by an ordinary step, whereas a newly listed price starts far above zero.
         steps = np.abs(np.diff(inner.known))
         return inner if not before or (steps[steps > 0][:STALE_RUN] < inner.known[0]).all() else None
-    # A return can be zero, so the run must be longer than any within the series, or follow a total loss.
+    # A return can really be zero. So a run counts as padding only if it has at least `STALE_RUN` zeros and is longer
+    # than any run within the series, or if it follows a total loss.
     least, is_ruined = max(STALE_RUN, np.diff(filled).max()), inner.known[-1] in (-1, -100)
     before, after = before * (before >= least), after * (after >= least or is_ruined)
     return without(before, after) if inner.is_return_like and (before or after) else None
 
 
 def with_endings(series: list[Series], columns: list[Evidence], dropped: list[str]) -> list[Series]:
-    """With a total loss where a price falls to zero for good. Other zeros that were left out are added to `dropped`."""
+    """Record a total loss where a price falls to zero and stays there. Other padding zeros are noted in `dropped`.
+
+    Zeros are missing values instead if they are on the last date only, or start in all of several prices at once.
+    """
     written = {each.name: each.values for each in columns}
     last_day = max(values.index[-1] for values in written.values())
     ends = [each.values.last_valid_index() for each in series if each.kind == "price"]
-    # Securities do not all fail on one day.
+    # If all prices stop on the same day, the data have ended; the securities have not all failed.
     all_stop = len(ends) > 1 and len(set(ends)) == 1
 
     def ended(each: Series) -> Series:

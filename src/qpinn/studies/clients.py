@@ -1,4 +1,4 @@
-"""A book of clients: one plan for each row of a table, stored as it finishes."""
+"""Plans a book of clients: one plan for each row of a table, stored as it finishes."""
 
 import hashlib
 import json
@@ -39,7 +39,7 @@ _NAME, _RESULT, _TABLE = "name", "plan.json", "clients.csv"
 _SHOWN = ("spending", "bills", "saving", "cash", "equivalent_spending", "runs_out", "large_cut")
 
 _Planned = tuple[Record, dict[str, Content]]
-"""A client's row of the results, and their files by name."""
+"""A client's record of results, and the contents of their files by name."""
 
 
 @checked(clients=PATH, out=PATH, scheduler=TEXT, progress=FUNCTION)
@@ -51,15 +51,31 @@ def plan_clients(
     progress: Callable[[int, int], None] | None = None,
     **shared: Any,
 ) -> list[dict[str, Any]]:
-    """Plan each row of a table into a folder of its own in `out`, and list the results there in `clients.csv`.
+    """Run `plan` for each row of a table of clients, and save the plans in a folder.
 
-    The columns are `name` and options of `plan`; `shared` options hold where a cell is empty. A row whose plan is
-    stored is not planned again, unless it has changed. One that cannot be planned has the status 'refused'.
+    Each client gets a subfolder with the solution, `report.html`, `problem.toml`, `household.toml` and `plan.json`.
+    `clients.csv` lists the main results of all. Calling this again plans only the rows that are new, changed or not
+    converged. A row that cannot be planned gets the status 'refused', and does not stop the others.
 
     Args:
-        scheduler: The address of a Dask scheduler. Without one, this machine's cores are used, so a script must call
-            this under `if __name__ == "__main__":`.
-        progress: Called with the number of rows that are done, and that of all.
+        clients: The path of a table, such as a CSV file or a workbook, with a row for each client. Its columns are
+            `name` and any options of `plan`. Semicolons separate the entries of a list.
+        out: The folder for the results.
+        scheduler: The address of a Dask scheduler, whose workers must see any market files at the same paths. Without
+            one, this machine's cores are used, so a script must call this under `if __name__ == "__main__":`.
+        progress: Called after each row is planned, with the number of rows done and the total.
+        **shared: Options of `plan` for all clients. A filled cell overrides one. For a list of the household's, such
+            as `expenses`, the cell adds to it instead, unless its first entry is `none`.
+
+    Returns:
+        A dict for each client, as in `clients.csv`. It has the `name`, the `line` in the table, the subfolder's name
+        (`folder`), the `status`, a `message` and any `warnings` about the data. It also has the `spending`, `bills`,
+        `saving`, `cash`, `equivalent_spending`, `runs_out` and `large_cut` of the `Plan`, which are None for a refused
+        row.
+
+    Raises:
+        InputError: If the table or a market file cannot be read, a column or a shared option is unknown, `out` cannot
+            be used, or the cluster or a worker process fails. Plans that have finished are kept.
     """
     check_keywords(shared, [*keywords_of(plan), *OF_THE_MARKET])
     if "tol" in shared:
@@ -100,7 +116,7 @@ def plan_clients(
 
 
 def _plan_one(options: dict[str, Any] | str, folder: Path) -> _Planned:
-    """In place of its options, a row may have what is wrong with it."""
+    """Plan one client. For a row that could not be read, `options` is the error message."""
     names = FILE_NAME, "report.html", "problem.toml", "household.toml"
     try:
         if isinstance(options, str):
@@ -137,12 +153,12 @@ def _on_cores(work: Mapping[str, Callable[[], _Planned]]) -> Iterator[tuple[str,
 
 
 def _start_worker() -> None:
-    # Ctrl-C is for the process that stores the results.
+    # Workers ignore Ctrl-C, and leave it to the main process, which stores the results.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _read_book(path: Path) -> dict[str, tuple[str, int, dict[str, Any] | str]]:
-    """By the name of its folder, each row's name and line, and its options or what is wrong with it."""
+    """Return each client's name, line number and options (or an error message), by the name of their folder."""
     rows = [
         (line, row) for line, row in max(read_sheets(path), key=lambda sheet: len(sheet.rows)) if "".join(row).strip()
     ]
@@ -170,7 +186,8 @@ def _read_book(path: Path) -> dict[str, tuple[str, int, dict[str, Any] | str]]:
 
 
 def _folder_name(name: str, count: int) -> str:
-    """One that every file system takes, and tells from those of other names. No file or device is named so."""
+    """Return a folder name that is valid and distinct on every file system. The prefix keeps it from being the name of
+    a device or of another file, and `count` numbers repeated names."""
     text, encoding = unicodedata.normalize("NFKC", name).casefold(), sys.getfilesystemencoding()
     words = re.findall(r"\w+", text.encode(encoding, "ignore").decode(encoding))
     return "-".join(["plan", "-".join(words)[:50].strip("-"), *[str(count)] * (count > 1)])

@@ -1,4 +1,4 @@
-"""Work on a Dask cluster. Whatever goes wrong with the cluster is a plain error."""
+"""Runs jobs on a Dask cluster. Any failure of the cluster is reported as an `InputError`."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
@@ -16,7 +16,7 @@ _Result = TypeVar("_Result")
 
 
 def on_cluster(work: Mapping[str, Callable[[], _Result]], address: str) -> Iterator[tuple[str, _Result]]:
-    """Each name with its result, as they finish. The scheduler gives a lost worker's share to another."""
+    """Yield each job's name and result as it finishes. The scheduler gives a lost worker's jobs to another."""
     with _connected(address) as client:
         with _unless_lost(address):
             names = {client.submit(function, pure=False): name for name, function in work.items()}
@@ -42,7 +42,7 @@ def _connected(address: str) -> Iterator[Any]:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError):
         raise InputError(f"scheduler: no Dask scheduler answers at {quoted(address)}. Check the address.") from None
-    # Dask logs a lost connection with its tracebacks, again and again, where one error says it all.
+    # Silence Dask, which logs a lost connection repeatedly and with tracebacks. One error is raised instead.
     level = log.level
     log.setLevel(logging.CRITICAL + 1)
     try:
@@ -60,12 +60,17 @@ def _unless_lost(address: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        # The type depends on what the client was doing: a closed connection, a cancelled future, or an attribute gone.
+        # The exception's type depends on what the client was doing: it may be a closed connection, a cancelled future
+        # or a missing attribute.
         raise InputError(f"scheduler: the connection to {quoted(address)} was lost. Start it, {_RESUME}") from error
 
 
 def _as_finished(client: Any, futures: list[Any], address: str) -> Iterator[Any]:
-    """A cluster may start its workers only once it has work, so their absence is first told, and later an error."""
+    """Yield the futures as they finish.
+
+    A cluster may start its workers only once it has work. So having none gives a warning at first, and an error only
+    after `_IDLE_SECONDS`.
+    """
     distributed, waiting, idle = extra("distributed"), set(futures), 0
     while waiting:
         with _unless_lost(address), client.as_current():

@@ -1,4 +1,4 @@
-"""Does the entangling layer earn its gates? The error of both circuit models, at equal budgets of CNOTs."""
+"""Tests whether the entangling layer is worth its gates, by comparing both circuit models' errors at equal CNOTs."""
 
 import time
 from functools import cache
@@ -42,7 +42,7 @@ def _solved(name: str) -> tuple[Problem, WarmStart]:
 def _run(problem: str, model: str, budget: int, seed: int) -> Record:
     with np.errstate(all="ignore"):
         (posed, start), began = _solved(problem), time.perf_counter()
-        # The start's answers are at the test points of seed 0.
+        # The warm start holds its answers at the test points of seed 0, so the search must have the same points.
         search = Search(posed, _TOLERANCE, 0)
         search.rng = np.random.default_rng([seed, budget])
         fit, gap = BudgetFitter(search, start, check_request(posed, model, None, None, "warm", None, budget)).run()
@@ -123,7 +123,8 @@ def _compared(runs: list[Record]) -> dict[str, Any]:
 
 
 def _gains(runs: list[Record]) -> dict[str, list[float]]:
-    """How many times less error the layer leaves, and how many times the scale it has, with each seed as one trial."""
+    """Return the factors by which the layer reduces the error and increases the scale, each as a geometric mean with
+    its confidence interval. Each seed counts as one trial."""
 
     def ratio(key: str, over: str) -> list[float]:
         trials = (

@@ -1,4 +1,4 @@
-"""What the comparisons share: the largest start of each model within a budget, and one optimiser."""
+"""Shared by the comparisons of models: the largest random start that fits a budget, and a common optimiser."""
 
 from collections.abc import Callable, Sequence
 from itertools import count, takewhile
@@ -21,8 +21,11 @@ TRAIN = Schedule(steps=150, damping=1e-3, patience=25, gain=0.02, scale_floor=1e
 def largest(
     name: str, structure: int, shares: Sequence[float], domain: Box, seed: int, fits: Callable[[Model], bool]
 ) -> Model | None:
-    """At random. `structure` is the rank, a network's depth, or a rival's qubits for each input. A sum of products
-    shares its degrees among the inputs by `shares`."""
+    """Return the largest randomly initialised model of this kind that `fits` accepts, or None.
+
+    `structure` is the rank, a network's depth, or a rival's qubits for each input. A sum of products divides its
+    degrees among the inputs in proportion to `shares`.
+    """
     box = domain.scaled(np.array(1.05))
 
     def build(steps: int) -> Model:
@@ -35,7 +38,7 @@ def largest(
         for _ in range(steps):
             degrees[np.argmin((degrees + 0.5) / shares)] += 1
         model = MODELS[name].random(box, Shape(structure, tuple(degrees.tolist())), rng)
-        # All four pairs between the last two registers, as in the paper's second experiment.
+        # Couple all four pairs of qubits between the last two registers, as in the paper's second experiment.
         last = 2 * len(box) - 4
         return model.coupled(Coupling((last + a, last + 2 + b)) for a in (0, 1) for b in (0, 1) if last >= 0)
 
@@ -43,7 +46,7 @@ def largest(
 
 
 def descend(model: Model, equations: Equations, schedule: Schedule, seed: int, points: int) -> tuple[float, Model]:
-    """With its loss. Models that share a seed share their points."""
+    """Train by Levenberg-Marquardt, and return the loss and the model. The seed fixes the collocation points."""
     collocation = Collocation(equations, model, np.random.default_rng(seed), count=points)
     model = Descent(model, collocation, schedule).run().model
     return float(np.sum(collocation.residual(model) ** 2)), model

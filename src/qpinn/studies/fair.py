@@ -1,4 +1,4 @@
-"""The four models on equal terms: one optimiser, one set of points, well-scaled starts and one parameter budget."""
+"""Compares the four models with the same optimiser, points and parameter budget, from well-scaled starts."""
 
 import time
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from qpinn.studies.jobs import Files, Job, NamedStudy, Record
 from qpinn.studies.merton import PaperProblem
 from qpinn.studies.statistics import geometric_interval, grouped, interval_text, summarise
 
-# Each problem's parameter budget, and how a model's degree is shared among its inputs.
+# Each problem's parameter budget, and the proportions in which a model's degree is divided among the inputs.
 _PROBLEMS = {"fixed-volatility": (40, (3, 1)), "volatility-input": (64, (3, 1, 1.5)), "predictable": (48, (2, 1))}
 _POINTS = 256
 _STRUCTURES = (1, 2, 3, 4)
@@ -60,7 +60,7 @@ def _run(problem: str, model: str, seed: int) -> Record:
             if isinstance(posed, PaperProblem):
                 _, start = descend(start, posed.payoff_equations(), WARM_UP, seed, _POINTS)
             else:
-                # This model's output is a rate of return.
+                # In this problem the model's output is a rate of return, so start at the size of one.
                 start = replace(start, scale=0.05)
             fits.append((*descend(start, equations, TRAIN, seed, _POINTS), structure))
     seconds = time.perf_counter() - began

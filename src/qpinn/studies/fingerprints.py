@@ -1,4 +1,7 @@
-"""Digests of what a stored run depends on but cannot record, as it is Python code. They are taken from what it does."""
+"""Digests of the Python code that a stored run depends on: a problem, a model or a trainer.
+
+Code cannot be stored with a run, so it is identified by its outputs on fixed inputs.
+"""
 
 import hashlib
 import re
@@ -19,7 +22,7 @@ _POINTS = 64
 
 
 def digest(parts: Iterable[Any]) -> str:
-    """The last digits of numbers do not count, as they differ between machines."""
+    """Hash the parts. Arrays are rounded to seven digits, as their last digits differ between machines."""
     texts = (" ".join(f"{x:.7g}" for x in p.ravel().tolist()) if isinstance(p, np.ndarray) else repr(p) for p in parts)
     return hashlib.sha256("\n".join(texts).encode()).hexdigest()[:10]
 
@@ -63,6 +66,6 @@ def of_trainer(trainer: "Trainer") -> Iterator[Any]:
 
         return optimizer.update(groups, optimizer.init(groups), groups, value=loss(groups), grad=groups, value_fn=loss)
 
-    # The traced code holds every rate and schedule.
+    # The trace of one optimiser step includes every learning rate and schedule.
     trace = jax.make_jaxpr(step)(dict(start.parameters))
     yield from (_without_addresses(trace), *map(np.asarray, trace.consts))

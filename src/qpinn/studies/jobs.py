@@ -1,4 +1,4 @@
-"""Runs as independent jobs: stored as they finish, resumed after a stop, and spread over a cluster if asked."""
+"""Runs a study as independent jobs, locally or on a cluster. Each is stored as it finishes, so a study can resume."""
 
 import json
 from abc import ABC, abstractmethod
@@ -36,7 +36,7 @@ Files = dict[str, str | bytes]
 
 @dataclass(frozen=True)
 class Job:
-    """`function(**arguments)` gives a record of plain data, and depends on nothing else."""
+    """One run of a study. `function(**arguments)` returns a record of plain data, and depends on nothing else."""
 
     name: str
     function: Callable[..., Record]
@@ -50,12 +50,12 @@ class Study(ABC):
     """A new study supplies its jobs, and turns their records into a summary and a report."""
 
     threads = 1
-    """Jobs at once on this machine. More than one suits jobs that spend their time in compiled code."""
+    """The number of jobs to run at once on this machine. More than one suits jobs that mostly run compiled code."""
 
     @property
     @abstractmethod
     def identity(self) -> dict[str, Any]:
-        """What must match for a folder's stored runs to belong to this study."""
+        """The settings that must match for a folder's stored runs to belong to this study."""
 
     @abstractmethod
     def jobs(self) -> list[Job]: ...
@@ -66,7 +66,7 @@ class Study(ABC):
 
 
 class NamedStudy(Study):
-    """A built-in study, which its name fixes. More seeds may be added to its folder later."""
+    """A built-in study, identified by its name alone, so that more seeds may be added to its folder later."""
 
     usual_runs = 10
 
@@ -75,7 +75,7 @@ class NamedStudy(Study):
 
     @abstractmethod
     def tables(self, summary: dict[str, Any]) -> list[Table]:
-        """Its main results."""
+        """Return the tables of the main results."""
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -90,7 +90,8 @@ def named_study(name: str, runs: int | None = None) -> NamedStudy:
 def run_study(
     study: Study, folder: Path, scheduler: str | None, progress: Callable[[int, int], None] | None
 ) -> dict[str, Any]:
-    """Run the jobs that the folder lacks. The result does not depend on where or in what order they ran."""
+    """Run the jobs whose records the folder lacks, write the report, and return the summary. The result does not depend
+    on where or in what order the jobs ran."""
     _claim(check_folder(folder), study.identity)
     jobs = study.jobs()
     stored = ((job, read_record(folder / "runs" / f"{job.name}.json")) for job in jobs)
@@ -141,7 +142,7 @@ def _locally(work: dict[str, Callable[[], Record]], threads: int) -> Iterator[tu
 
 
 def in_pool(work: Mapping[str, Callable[[], _Result]], pool: Executor) -> Iterator[tuple[str, _Result]]:
-    """Each name with its result, as they finish."""
+    """Yield each job's name and result as it finishes."""
     try:
         names = {pool.submit(function): name for name, function in work.items()}
         yield from ((names.pop(future), future.result()) for future in as_completed(names))

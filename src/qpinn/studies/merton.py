@@ -31,9 +31,9 @@ def exact_value(points: Array) -> Array:
 
 
 class PaperProblem(Problem):
-    """The equation and its two conditions, posed as the paper poses them or, if `well_scaled`, as it should have.
+    """The equation and its two conditions, posed as in the paper or, if `well_scaled`, in a better-conditioned form.
 
-    Well scaled, the model sees log x, points cover the whole domain, and each residual is relative.
+    In that form the model's input is log x, the points cover the whole domain, and each residual is relative.
     """
 
     kind = "paper"
@@ -82,7 +82,8 @@ class PaperProblem(Problem):
         return Equations(box_of(self._axes), (equation, terminal, wealth))
 
     def payoff_equations(self) -> Equations:
-        """Asks for the terminal utility at all times: a start that uses nothing but the terminal condition."""
+        """Return equations that fit the terminal utility at all times, for a start that uses only the terminal
+        condition."""
         return Equations(
             box_of(self._axes), (_Condition("payoff", self, self._sampler(None), self._orders[:1], True, 1),)
         )
@@ -94,7 +95,7 @@ class PaperProblem(Problem):
         return Readout(self.model_points(at), self._orders[:1], lambda value: {"value": value[0]})
 
     def errors(self, model: Function) -> dict[str, float]:
-        """On the paper's grid: the relative L2 error of the value, and the median error of the allocation."""
+        """Return the relative L2 error of the value and the median error of the allocation, on the paper's grid."""
         lines = [np.linspace(*ends, _GRID) for ends in (_INNER, _INNER, _VOLATILITIES)[: len(self._axes)]]
         at = dict(zip(self.inputs, (grid.ravel() for grid in np.meshgrid(*lines)), strict=True))
         grid = np.column_stack(list(at.values()))

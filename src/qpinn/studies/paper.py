@@ -1,4 +1,4 @@
-"""The paper's two HJB experiments."""
+"""Reproduces the paper's two HJB experiments."""
 
 import math
 from typing import Any
@@ -17,7 +17,8 @@ from qpinn.studies.protocols import shared_trainer
 from qpinn.studies.statistics import grouped, summarise
 from qpinn.tables.text import as_csv
 
-# Wang, Lisser, Sreekumar and Toffano's printed mean and deviation of the loss, then of the error.
+# The results printed by Wang, Lisser, Sreekumar and Toffano: the mean and standard deviation of the loss, and then
+# those of the error.
 AUTHORS = {
     "fixed-volatility": {
         "qpinn": (2.6e-3, 9.6e-3, 2.6e-2, 5.3e-2),

@@ -1,4 +1,5 @@
-"""The paper's polynomial: trained as the paper trains it, and compiled with no training."""
+"""Reproduces the paper's polynomial experiment by training, and compares that with compiling the polynomial
+directly."""
 
 from typing import Any
 

@@ -28,7 +28,18 @@ _OUTPUT_SCALE = 5.0
 
 @checked()
 def paper_trainer(experiment: str, model: str = "qpinn") -> Trainer:
-    """The protocol of 'fixed-volatility' or 'volatility-input' for any of the four models, or of 'polynomial'."""
+    """Return a `Trainer` with the problem, random start, optimiser and settings of one of the paper's experiments.
+
+    Call its `run` method to repeat the experiment, or first change a setting with `dataclasses.replace`.
+
+    Args:
+        experiment: 'fixed-volatility' is Merton's HJB equation in wealth and time. 'volatility-input' is the same with
+            the volatility as a third input. 'polynomial' fits the paper's polynomial in two variables.
+        model: 'qpinn', 'inspired', 'counterpart' or 'mlp'. The 'polynomial' experiment always trains 'inspired'.
+
+    Raises:
+        InputError: If the experiment or the model is not one of these.
+    """
     choose("experiment", experiment, ("fixed-volatility", "volatility-input", "polynomial"))
     choose("model", model, MODELS)
     if experiment == "polynomial":
@@ -54,7 +65,7 @@ _building = threading.Lock()
 
 
 def shared_trainer(experiment: str, model: str) -> Trainer:
-    """One for each process, so that its runs compile once."""
+    """Return a cached `paper_trainer`, so that the runs in one process compile their code only once."""
     with _building:
         return _trainers(experiment, model)
 
@@ -68,7 +79,7 @@ def _phases(rank: int, degrees: tuple[int, ...], deviation: float, rng: np.rando
 
 
 def _hjb_start(name: str, varying: bool, rng: np.random.Generator) -> TrainableModel:
-    """The inputs are x, t and sigma, not rescaled."""
+    """Return the paper's random start for a model. Its inputs are x, t and, if `varying`, sigma, with no rescaling."""
     box, rank = Box.unit(2 + varying), 1 + varying
     model: TrainableModel
     if name == "mlp":
@@ -87,7 +98,7 @@ def _hjb_start(name: str, varying: bool, rng: np.random.Generator) -> TrainableM
         parameters = _phases(rank, (2, 1, 3) if varying else (1, 1), 2 * math.pi, rng) | {
             "weights": np.full(rank, 1 / rank)
         }
-        # Drawn for both circuit models, so that with one seed they start from the same phases.
+        # Draw this angle for both circuit models, so that with one seed their starts have the same phases.
         angle = rng.normal(0, 0.05, 1)
         model = MODELS[name](box=box, parameters=parameters)
         if varying:

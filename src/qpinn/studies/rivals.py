@@ -1,4 +1,4 @@
-"""The paper's models beside the quantum PINNs that it argues against, at equal parameters and at equal CNOTs."""
+"""Compares the paper's models with the quantum PINNs that it argues against, at equal parameters and at equal CNOTs."""
 
 import time
 from dataclasses import replace
@@ -25,7 +25,7 @@ from qpinn.training.result import Reference
 
 
 class _Contest(NamedTuple):
-    """`shares` are those of the inputs in a product's degrees, and `points` are for each term."""
+    """One problem's budgets. `shares` divide a product's degree among the inputs, and each term has `points` points."""
 
     parameters: int
     cnots: int
@@ -44,7 +44,7 @@ _CONTESTS = {
 _BUDGETS = {"parameters": "Equal parameters", "cnots": "Equal CNOTs"}
 _CIRCUITS = ("inspired", "qpinn", *RIVALS)
 _TRIALS, _SCREEN, _FINISH = 3, replace(TRAIN, steps=15), replace(TRAIN, steps=85)
-# As in the rivals' own papers. A state vector's cost doubles with each.
+# The limit on a rival's qubits, as in the rivals' own papers. Each qubit doubles the cost of simulating the state.
 _MOST_QUBITS = 6
 
 
@@ -79,7 +79,8 @@ def _reference(name: str) -> Reference:
 
 
 def _starts(problem: str, domain: Box, budget: str, name: str, seed: int) -> list[Model]:
-    """As many for every model. Where fewer structures fit the budget, they are tried again from other starts."""
+    """Return `_TRIALS` random starts, each of another structure (see `largest`). If fewer structures fit the budget,
+    they are repeated with other seeds."""
     contest, structures = _CONTESTS[problem], [1, 2, 3]
     if name in RIVALS:
         structures = [k for k in ([2, 4, 6] if len(domain) == 1 else structures) if k * len(domain) <= _MOST_QUBITS]
@@ -109,7 +110,7 @@ def _run(problem: str, budget: str, model: str, seed: int) -> Record:
 
 class RivalsStudy(NamedStudy):
     def jobs(self) -> list[Job]:
-        """One model's seeds follow one another, as they share its compiled code."""
+        """List the jobs with each model's seeds adjacent, as those share its compiled code."""
         names = "problem", "budget", "model", "seed"
         return [
             Job("-".join(map(str, each)), _run, dict(zip(names, each, strict=True)))

@@ -15,7 +15,8 @@ def grouped(records: Sequence[Record], key: str) -> dict[Any, list[Record]]:
 
 
 def geometric_interval(values: Any) -> list[float]:
-    """The geometric mean, and the ends of its 95% confidence interval. One value gives no width."""
+    """Return the geometric mean, and the ends of its 95% confidence interval. For one value the interval has no
+    width."""
     from scipy.special import stdtrit
 
     logs = np.log(np.maximum(values, _TINY))
@@ -24,7 +25,7 @@ def geometric_interval(values: Any) -> list[float]:
 
 
 def summarise(records: Sequence[Record]) -> dict[str, Any]:
-    """Of one model. A run's allocation error can be huge where v_xx passes zero, so the median is taken."""
+    """Summarise one model's runs. The allocation error is a median, as it can be huge where v_xx crosses zero."""
     loss, error, allocation = (np.array([r[key] for r in records]) for key in ("loss", "error", "allocation_error"))
     ddof = int(len(records) > 1)
     return {

@@ -1,4 +1,5 @@
-"""A user's own problem over seeds: solved with several models and sizes, or trained by several trainers."""
+"""Sweeps over a user's own problem: solves it with several models and sizes, or trains it with several trainers, for
+several seeds each."""
 
 import re
 import time
@@ -32,7 +33,8 @@ _SIZES = {"parameters": "Parameters", "qubits": "Qubits", "cnots": "CNOTs", "cir
 
 
 class _Sweep(Study):
-    """A job whose code cannot be recorded has that code's digest in its name, so it runs again if that changes."""
+    """The base of both sweeps. A job that depends on the user's Python code has the code's digest in its name, so it
+    runs again if the code changes."""
 
     title: str
 
@@ -97,7 +99,8 @@ def _job_name(setting: str, seed: int, code: Sequence[Any]) -> str:
 
 
 def _listed(option: str, given: Any) -> list[Any]:
-    """One value counts as a list of it. NumPy's numbers become Python's, which a run's record can hold."""
+    """Return an option as a list, even if it is one value. NumPy's numbers become Python's, so that JSON can hold
+    them."""
     values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not values or not all(each is None or isinstance(each, str | Real) or is_ansatz(each) for each in values):
         raise InputError(f"{option}: {quoted(given)} is not a list of names or numbers. Give at least one.")
@@ -113,7 +116,7 @@ def _solve(
     record = {
         key: summary[key] for key in ("status", "error_estimate", "parameters", "qubits", "trained_on", "seconds")
     }
-    # The solution of a plain function holds a series in its place.
+    # If an ansatz is a plain function, the solution holds a series instead, so count its parameters from the history.
     own = {"parameters": history[-1].parameters} if ansatz and history and not summary["qubits"] else {}
     return record | own | {"cnots": solution.model.cnots}
 
@@ -200,7 +203,7 @@ def _train(trainer: "Trainer", problem: Problem, tolerance: float, setting: str,
 
 
 def _named(trainers: Any) -> dict[str, "Trainer"]:
-    """By a dict's keys, or else after their models."""
+    """Return the trainers by name: a dict's keys, or else the names of their models."""
     from qpinn.training.trainer import Trainer
 
     every = list(trainers) if isinstance(trainers, Iterable) else [trainers]

@@ -1,8 +1,8 @@
-"""Is there a barren plateau? The variance of the gradient in a circuit's phases, as the circuit grows.
+"""Tests for a barren plateau, by measuring the variance of the gradient in a circuit's phases as the circuit grows.
 
 The problem is a market of one asset, whose Sharpe ratio is the sum of any number of mean-reverting factors. Two
-gradients are measured. That of the loss is what an optimiser follows. That of <Z> is what a device must tell from shot
-noise, and differs by the circuit's classical scale.
+gradients are measured. An optimiser follows the gradient of the loss. A device must distinguish the gradient of <Z>
+from shot noise, and that one differs by the circuit's classical scale.
 """
 
 from dataclasses import replace
@@ -31,7 +31,8 @@ _SIZES = {"inputs": (2, 3, 4, 6, 8, 12, 16, 20), "degree": (2, 4, 8, 16, 32), "r
 _STARTS = ("random", "random, layer", "warm", "warm, layer")
 _GRADIENTS = {"loss": "the loss", "output": "<Z>"}
 _DRAWS, _POINTS = 8, 48
-# What a solve adds to each phase of a warm start before it trains them; and the size of the model, a rate of return.
+# The standard deviation of the noise that a solve adds to each phase of a warm start before training, in radians; and
+# the output scale of a random start, which is the size of a rate of return.
 _KICK, _SCALE = 1e-2, 0.05
 
 
@@ -49,7 +50,7 @@ def _solved(inputs: int) -> Fit[Any]:
 
 
 def _start(kind: str, solved: Fit[Any], shape: Shape, rng: np.random.Generator) -> EntangledModel:
-    """Before its phases are drawn."""
+    """Return the model for this kind of start, before `_run` perturbs its phases."""
     box = solved.equations.box
     couplings: list[Coupling] | None = None if "layer" in kind else []
     if "random" in kind:
@@ -140,8 +141,8 @@ class TrainabilityStudy(NamedStudy):
 
 
 def _trends(along: dict[str, list[Record]], key: str) -> dict[str, Any]:
-    """The variance at each size, and the factor by which it changes with one more input, or a doubled degree or
-    rank."""
+    """Return the variance at each size, and the factor by which it changes with one more input, or with twice the
+    degree or rank."""
 
     def factor(runs: list[Record], name: str) -> float:
         sizes = np.array([run[name] for run in runs])
@@ -156,7 +157,7 @@ def _trends(along: dict[str, list[Record]], key: str) -> dict[str, Any]:
         name: {str(size): geometric_interval([run[key] for run in own]) for size, own in grouped(runs, name).items()}
         for name, runs in along.items()
     }
-    # No power of the number of inputs falls this fast for so long.
+    # A plateau is a variance that more than halves with each input. No power law falls so fast over this range.
     return {"variance": variances, "factor": factors, "is_barren": factors["inputs"][2] < 0.5}
 
 

@@ -1,1 +1,1 @@
-"""Tables as people save them: any common encoding, separator, decimal mark and date spelling."""
+"""Reads tables in any common file format, encoding, separator, decimal mark and date spelling."""

@@ -1,4 +1,4 @@
-"""A table's text, held compactly. A Python string for each cell would take over ten times the size of the file."""
+"""Stores a table's text in one byte buffer. A Python string for each cell would take over ten times the file's size."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,23 +9,24 @@ import numpy as np
 
 from qpinn.arrays import Array
 
-# They follow a cell, and the last cell of a row. UTF-8 never has these bytes.
+# The bytes that end a cell, and the last cell of a row. Neither occurs in UTF-8.
 CELL_END, ROW_END = b"\xff", b"\xfe"
 _AT_ONCE = 65_536
-# Cells up to so many bytes are handled as rows of a matrix. No number or date is longer.
+# Cells of up to this many bytes are handled as the rows of a byte matrix. No number or date is longer.
 _WIDEST = 64
 
 
 def packed(rows: Iterable[Iterable[str]]) -> bytes:
-    """In the form that `Rows` holds. The escapes are those that stand for the two bytes."""
+    """Encode rows as the bytes that `Rows` stores. The surrogate escapes become `CELL_END` and `ROW_END`."""
     return "".join(["\udcff".join(row) + "\udcfe" for row in rows]).encode(errors="surrogateescape")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rows(Sequence[list[str]]):
-    """Cell k is `text[starts[k] : starts[k + 1] - 1]`. Row r has the `widths[r]` cells from `firsts[r]` on.
+    """Rows of text cells, stored in one buffer.
 
-    A slice or an array of row numbers gives a view, and a row is made into strings only when it is asked for.
+    Cell k is `text[starts[k] : starts[k + 1] - 1]`. Row r has the `widths[r]` cells from `firsts[r]` on. Indexing by a
+    slice or an array of row numbers gives a view, and a row is decoded into strings only when it is asked for.
     """
 
     text: bytearray
@@ -40,7 +41,7 @@ class Rows(Sequence[list[str]]):
 
     @classmethod
     def joined(cls, parts: Iterable[bytes]) -> Self:
-        """From parts that are `packed`."""
+        """Build the rows from byte strings in the form that `packed` returns."""
         text, starts, is_last = bytearray(), [np.zeros(1, np.uint32)], [np.ones(1, bool)]
         for part in parts:
             letters = np.frombuffer(part, np.uint8)
@@ -75,7 +76,7 @@ class Rows(Sequence[list[str]]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cells(Sequence[str]):
-    """One column of some rows. It is empty where a row is too short."""
+    """Column number `place` of `rows`. Its cell is the empty string where a row is too short."""
 
     rows: Rows
     place: int
@@ -101,7 +102,7 @@ class Cells(Sequence[str]):
             yield from (cell.decode(errors="replace") for cell in self[block : block + 1024]._as_bytes().tolist())
 
     def blocks(self) -> Iterator[Array]:
-        """Arrays of the cells' bytes, of a fixed width unless a cell is very long."""
+        """Yield the cells' bytes in arrays, each of a fixed-width type unless it has a cell longer than `_WIDEST`."""
         return (self[start : start + _AT_ONCE]._as_bytes() for start in range(0, len(self), _AT_ONCE))
 
     def _as_bytes(self) -> Array:
@@ -111,7 +112,7 @@ class Cells(Sequence[str]):
         lengths = (rows.starts[cells + 1] - starts - 1) * is_there
         if (width := int(lengths.max(initial=1))) > _WIDEST:
             return np.array([bytes(rows.text[a : a + n]) for a, n in zip(starts, lengths, strict=True)], object)
-        # Every stretch of the text of that width, as a view.
+        # View the text as overlapping windows of `width` bytes, and take the window at the start of each cell.
         found = np.ndarray(len(rows.text) - width, f"S{width}", rows.text, strides=(1,))[starts]
         letters_of(found)[:] *= np.arange(width, dtype=np.uint8) < lengths.astype(np.uint8)[:, None]
         return found
@@ -122,12 +123,15 @@ class Cells(Sequence[str]):
         return not any(cell.decode(errors="replace").strip() for cell in is_in)
 
     def distinct(self, key: Callable[[Array], Array] = lambda block: block) -> tuple[list[str], Array]:
-        """The first cell with each key, and every cell's place among those. `key` acts on blocks of a fixed width."""
+        """Return the first cell with each distinct key, and every cell's index in that list.
+
+        `key` maps a fixed-width block of cells to their keys. By default a cell is its own key.
+        """
         known: dict[bytes, int] = {}
         places = [np.zeros(0, np.int32)]
         for block in self.blocks():
             keys = block if block.dtype == object else key(block)
-            # Equal cells mostly come in runs.
+            # Equal cells mostly come in runs, so only the first of each run is looked up.
             heads = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
             own = np.array([known.setdefault(each, len(known)) for each in keys[heads].tolist()], np.int32)
             places.append(own.repeat(np.diff(heads, append=len(keys))))
@@ -136,5 +140,5 @@ class Cells(Sequence[str]):
 
 
 def letters_of(block: Array) -> Array:
-    """A view (cells, width) of the bytes of a block of a fixed width."""
+    """View a fixed-width block of cells as a matrix of bytes, of shape (cells, width)."""
     return block.view(np.uint8).reshape(len(block), block.itemsize)

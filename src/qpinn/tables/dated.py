@@ -1,4 +1,4 @@
-"""Finding the blocks of dated rows in a sheet, and the headers above them."""
+"""Finds the blocks of dated rows in a sheet, and the headers above them."""
 
 import re
 from collections.abc import Sequence
@@ -31,8 +31,11 @@ _LATE_IN_UTC = re.compile(r"[ T][12][0-9]:[0-9:.]+(Z|\+00:?00)$")
 
 @dataclass(frozen=True)
 class DatedTable:
-    """`headers` are the rows above the data, nearest last, with a cell for each of `columns`; `labels` are their cells
-    above the dates, and `stamps` the dates as written. A column is text, or an array of numbers."""
+    """A block of rows that each have a date.
+
+    `headers` are the rows above the data, nearest last, with a cell for each of `columns`. `labels` are those rows'
+    cells in the date column, and `stamps` are the dates as written. A column is text, or an array of numbers.
+    """
 
     dates: Array
     stamps: Cells
@@ -54,12 +57,12 @@ class DatedTable:
 class _DateColumn(NamedTuple):
     place: int
     serial: bool
-    """Whether a plain number in it may count days or seconds."""
+    """Whether a plain number in the column may be a spreadsheet's serial date or a Unix time."""
     form: str
 
 
 def find_tables(sheet: Sheet, order: str | None) -> list[DatedTable]:
-    """One table for each column of dates that has values of its own; none if the sheet has no dates."""
+    """Return one table for each column of dates that has values of its own; none if the sheet has no dates."""
     sheet = with_quarters(sheet) or sheet
     found = _date_column(sheet)
     if found is None or found.form == "year":
@@ -86,12 +89,14 @@ def _date_column(sheet: Sheet) -> _DateColumn | None:
     if width > 100:
         candidates += _as_dates(sample, width - 1, False)
     most = max((distinct for distinct, *_ in candidates), default=0)
-    # Other dates, such as those of a listing or a dividend, change far less often than the observations' own.
+    # Prefer columns with many distinct dates. Other dates, such as those of a listing or a dividend, change far less
+    # often than the dates of the observations.
     return max(((2 * count > most, *rest) for count, *rest in candidates), default=(None,))[-1]
 
 
 def _as_dates(sample: list[list[str]], place: int, titled: bool) -> list[tuple[Any, ...]]:
-    """The column's count of distinct dates, its merits and itself; nothing if it does not hold dates."""
+    """Score a column as the date column. Return a list of one tuple, with its count of distinct dates, its tie-breakers
+    and its `_DateColumn`; or an empty list if it does not hold dates."""
     cells = [row[place].strip() for row in sample if place < len(row)]
     serial = titled or (place == 0 and _are_unix_times(cells))
     stamps = Stamps.of(Cells.of(cells), serial=serial).tolist()
@@ -99,7 +104,7 @@ def _as_dates(sample: list[list[str]], place: int, titled: bool) -> list[tuple[A
     if len(dated) < max(2, len(sample) / 4):
         return []
     cell, stamp = dated[len(dated) // 2]
-    # A price can look like a year or a month, but then its column has no such title and is not the first.
+    # Prices can look like years or months, but a column of prices has no date title and is not the first.
     if not (titled or place == 0 or (stamp.form != "year" and len(dated) > 0.75 * len(sample))):
         return []
     is_plain = not is_number(cell) or (stamp.form == "day" and read_stamp(cell) is not None)
@@ -113,7 +118,8 @@ def _are_unix_times(cells: Sequence[str]) -> bool:
 
 
 def _date_columns(sheet: Sheet, found: _DateColumn) -> list[int]:
-    """The places of all dates with values of their own, as when each security is exported with its calendar."""
+    """Return the indices of all date columns that have values of their own. There are several when each security is
+    exported with its own calendar."""
     rows = sheet.rows
 
     def stamps(place: int, some: Rows) -> list[Stamp | None]:
@@ -144,7 +150,11 @@ def _date_columns(sheet: Sheet, found: _DateColumn) -> list[int]:
 
 
 def _is_like_data(row: list[str], model: list[str], place: int, *, is_first: bool) -> bool:
-    """A header may hold whole numbers, such as tickers, but not fractions; a footer may hold a total."""
+    """Whether an undated row next to the data looks like the data row `model`, and not like a header or a footer.
+
+    A header may hold whole numbers, such as tickers, but not decimals. A footer may hold a total, so decimals count
+    only in the row above the data (`is_first`).
+    """
     if len(row) != len(model):
         return False
     fractions = [cell for cell in row[:place] + row[place + 1 :] if is_number(cell) and set(cell) & set(".,")]
@@ -157,7 +167,7 @@ def _not_a_date(row: list[str], line: int, place: int) -> InputError:
 
 
 def _dated_rows(sheet: Sheet, place: int, stamps: Stamps) -> tuple[Array, int]:
-    """The rows of the first block, and where the next block starts."""
+    """Return the row numbers of the first block of dated rows, and the row at which the next block starts."""
     rows, dated = sheet.rows, np.flatnonzero((stamps.places >= 0) & (sheet.rows.widths > 1))
     if not (is_followed := np.diff(dated) == 1).any():
         raise InputError("no two rows in a row start with a date. Remove the rows between them.")
@@ -184,7 +194,7 @@ def _first_block(sheet: Sheet, found: _DateColumn, order: str | None) -> DatedTa
         top -= 1
         dropped.append(f"line {lines[top]}: it has no date")
     for k in (top - 1, after):
-        # A mistyped first or last date must not pass for a header or a footer.
+        # Refuse a mistyped first or last date, whose row would otherwise be dropped as a header or a footer.
         if 0 < k < stop and _is_like_data(rows[k], model, place, is_first=k < top):
             raise _not_a_date(rows[k], lines[k], place)
     if after < len(rows):
@@ -210,13 +220,16 @@ def _first_block(sheet: Sheet, found: _DateColumn, order: str | None) -> DatedTa
 
 
 def _has_only_numbers(row: list[str]) -> bool:
-    """Whole numbers alone may be tickers."""
+    """Whether the row's filled cells are all numbers, with at least one decimal. Whole numbers alone may be tickers."""
     filled = [cell for cell in row if not is_missing(cell)]
     return all(map(is_number, filled)) and any(set(cell) & set(".,") for cell in filled)
 
 
 def _on_local_days(table: DatedTable, *, is_unix: bool) -> DatedTable:
-    """East of Greenwich a day starts on the day before in UTC, so that the week seems to run Sunday to Thursday."""
+    """Move UTC dates a day later if their weeks run from Sunday to Thursday.
+
+    East of Greenwich, local midnight falls on the day before in UTC.
+    """
     weekdays = set(((np.unique(table.dates).astype(int) + 3) % 7).tolist())
     if weekdays == {6, 0, 1, 2, 3}:
         note = "Times are read as the day after that in UTC, so that the week runs from Monday to Friday."

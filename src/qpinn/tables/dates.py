@@ -1,4 +1,4 @@
-"""A column of dates: its titles, and the order of day, month and year that all its cells share."""
+"""Recognises and parses a column of dates, with one order of day, month and year for all its cells."""
 
 from itertools import compress
 from typing import NamedTuple
@@ -21,14 +21,17 @@ DATE_WORDS = tuple(
 
 
 class Stamps(NamedTuple):
-    """The `distinct` dates of a column as they are written, and each cell's place among them, or -1 if it is none."""
+    """A parsed column of dates, before the order of day and month is settled.
+
+    `places` holds each cell's index in the list of `distinct` dates, or -1 if the cell is not a date.
+    """
 
     distinct: list[Stamp]
     places: Array
 
     @classmethod
     def of(cls, cells: Cells, *, serial: bool) -> "Stamps":
-        """See `read_stamp`."""
+        """Parse a column. `serial` allows serial dates and Unix times, as in `read_stamp`."""
         if serial and (days := early_days(cells)) is not None:
             days, places = np.unique(days, return_inverse=True)
             read = [day and Stamp("day", day.year, day.month, day.day) for day in days.tolist()]
@@ -39,7 +42,7 @@ class Stamps(NamedTuple):
         return cls(list(known), np.array([known[each] if each else -1 for each in read], np.int32)[places])
 
     def at(self, rows: Array) -> "Stamps":
-        """Of rows that all have a date."""
+        """Select these rows, which must all have a date."""
         is_used = np.bincount(self.places[rows], minlength=len(self.distinct)) > 0
         return Stamps(list(compress(self.distinct, is_used)), (is_used.cumsum() - 1)[self.places[rows]])
 
@@ -49,7 +52,10 @@ class Stamps(NamedTuple):
 
 
 def _without_times(block: Array) -> Array:
-    """Keys that the cells of one day mostly share, and no two days do. A file of minutes then has few to read."""
+    """Return a key for each cell that leaves out its time of day, so that intraday data have few dates to parse.
+
+    The cells of one day mostly share a key, and cells of different days never do.
+    """
     letters = np.pad(letters_of(block), ((0, 0), (0, max(1, 11 - block.itemsize))))
     colon, digits = (letters == ord(":")).argmax(axis=1), ((letters < ord("0")) | (letters > ord("9"))).argmax(axis=1)
     after = letters[np.arange(len(block)), digits]
@@ -63,14 +69,14 @@ def _without_times(block: Array) -> Array:
             seconds[:, :9] @ 10 ** np.arange(8, -1, -1) * 10 ** (tenth := digits[is_unix] % 3) + tenth * seconds[:, 9]
         )
         letters[is_unix, :8] = (-1 - seconds // 86_400).astype("<i8")[:, None].view(np.uint8)
-    # A colon further left parts a year from its month.
+    # A colon within the first eight bytes separates a year from its month, and is not part of a time.
     kept = np.where(is_compact | is_unix, 8, np.where(colon >= 8, colon - 2, letters.shape[1]))
     letters *= np.arange(letters.shape[1], dtype=np.uint8) < kept.astype(np.uint8)[:, None]
     return letters.view(f"S{letters.shape[1]}")[:, 0]
 
 
 def to_dates(stamps: Stamps, cells: Cells, lines: Array, order: str | None) -> Array:
-    """`order` is 'dmy' or 'mdy'. Without it, the dates themselves must settle which comes first."""
+    """Convert the stamps to an array of days. `order` is 'dmy' or 'mdy'; if None, it is inferred from the dates."""
     readings, faults = {}, []
     for each in [order] if order else max((stamp.orders for stamp in stamps.distinct), key=len):
         days = np.array([stamp.date(each) for stamp in stamps.distinct], "datetime64[D]")[stamps.places]
@@ -79,7 +85,7 @@ def to_dates(stamps: Stamps, cells: Cells, lines: Array, order: str | None) -> A
         else:
             readings[each] = days
     if "ymd" in readings and len(readings) > 1:
-        # A two-digit year seldom comes first, so that is believed only if nothing else puts the rows in order.
+        # A two-digit year seldom comes first, so that reading is used only if no other puts the rows in date order.
         in_order = [each for each, days in readings.items() if _is_in_order(days)]
         readings = {each: days for each, days in readings.items() if (each == "ymd") == (in_order == ["ymd"])}
     if not readings:
@@ -88,7 +94,7 @@ def to_dates(stamps: Stamps, cells: Cells, lines: Array, order: str | None) -> A
         )
     if len(readings) == 1 or np.array_equal(readings["mdy"], readings["dmy"]):
         return next(iter(readings.values()))
-    # Over more than a year, only the right reading is evenly spaced.
+    # Over more than a year, only the correct order of day and month gives evenly spaced dates.
     gaps = {each: np.diff(np.unique(days)).astype(int) for each, days in readings.items()}
     even = [each for each, gap in gaps.items() if len(gap) > 12 and gap.max() <= 5 * gap.min()]
     if len(even) != 1:

@@ -1,4 +1,4 @@
-"""The code page of text that is not Unicode."""
+"""Detects the code page of text that is not Unicode."""
 
 import re
 from contextlib import suppress
@@ -11,10 +11,11 @@ _SAMPLE_BYTES = 20_000
 
 
 def code_page(content: bytes) -> str:
-    """A table has too few words for statistics alone, so a legible word for 'date' decides first."""
+    """Guess the code page. A table has too few words for statistical detection alone, so the code pages are first tried
+    for one that decodes a word for 'date'."""
     cells = re.findall(rb"[^\t\n\r,;]*[\x80-\xff][^\t\n\r,;]*", content[: 50 * _SAMPLE_BYTES])
     sample = b"\n".join(list(dict.fromkeys(cells))[:200])[:_SAMPLE_BYTES]
-    # Western accents and signs stand alone or in pairs; other scripts fill whole words with such bytes.
+    # In Western text, non-ASCII bytes come alone or in pairs; in other scripts they fill whole words.
     if not re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc]){2}|^[\x81-\xfe]{2}$", sample, re.MULTILINE):
         return "cp1252"
     for name in _CODE_PAGES:

@@ -1,4 +1,7 @@
-"""A file as sheets of rows: text, markup, workbooks and Parquet, packed or not. The content decides, not the name."""
+"""Reads text, markup, workbooks and Parquet as sheets of rows, also when compressed or in an archive.
+
+The format is detected from the content, not from the file's name.
+"""
 
 import io
 import re
@@ -35,7 +38,7 @@ _Members = dict[str, tuple[int, Callable[[], bytes]]]
 
 
 def read_sheets(path: Path) -> list[Sheet]:
-    """A text file is one sheet, and so is each table in an archive."""
+    """Return a file's sheets. A text file is one sheet, and so is each table in an archive."""
     content = read_bytes(path)
     with located(path):
         return _sheets(content, may_be_archive=True)

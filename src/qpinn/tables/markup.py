@@ -1,4 +1,4 @@
-"""Tables in XML or HTML, which publishers often serve under the name .xls."""
+"""Reads tables in XML or HTML, which publishers often serve with the extension .xls."""
 
 import re
 from collections.abc import Iterator
@@ -14,14 +14,15 @@ from qpinn.tables.sheet import Sheet, numbered
 
 _START = re.compile(rb"(?i)[\s\xef\xbb\xbf\xfe\xff]*<(?:[?!]|(?:\w+:)?workbook|html|head|meta|body|style|div|table)")
 _SS = "{urn:schemas-microsoft-com:office:spreadsheet}"
-# Exporters leave the & of names and links as it is.
+# Matches an & that starts no entity, as exporters leave it unescaped in names and links. CDATA is matched whole so that
+# it stays unchanged.
 _BARE_AMPERSAND = re.compile(r"(?s)(<!\[CDATA\[.*?(?:\]\]>|\Z))|&(?!(?:amp|lt|gt|quot|apos|#[0-9]+|#x[0-9a-fA-F]+);)")
-# Excel's own limits.
+# Excel's limits on the size of a sheet.
 _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384
 
 
 def is_markup(content: bytes) -> bool:
-    """Tags are required by name, as MetaStock's text starts with <TICKER>."""
+    """Whether the content starts with a known XML or HTML tag. Not just any tag: MetaStock's text starts <TICKER>."""
     return _START.match(content[:1000].replace(b"\0", b"")) is not None
 
 
@@ -36,7 +37,7 @@ def read_markup(content: bytes) -> list[Sheet]:
 
 
 def _worksheets(text: str) -> list[Sheet]:
-    # Entities can be declared nowhere else, so none is ever expanded or fetched.
+    # Entities can be declared only in a DOCTYPE, so refusing one ensures that none is expanded or fetched.
     if "<!DOCTYPE" in text:
         raise InputError("its XML declares a document type, as no spreadsheet does. Save it as CSV or as a workbook.")
     try:
@@ -62,7 +63,7 @@ def _attribute(element: ElementTree.Element, name: str) -> str:
 
 
 def _count(text: str, most: int) -> int:
-    """Of rows or columns; zero if it is not given."""
+    """Parse an index or a span of rows or columns, which may not exceed `most`. Empty text gives zero."""
     if not re.fullmatch("[0-9]{0,7}", text := text.strip()) or int(text or 0) > most:
         raise InputError("a cell's place or span is not within a sheet. Save the file again, or as CSV.")
     return int(text or 0)
@@ -81,7 +82,8 @@ def _percent_styles(book: ElementTree.Element) -> set[str]:
 def _placed(
     parent: ElementTree.Element, path: str, span: str, most: int
 ) -> Iterator[tuple[range, ElementTree.Element]]:
-    """Rows, columns or cells, each with the places that it covers, from 1. An index skips the empty ones."""
+    """Yield each row, column or cell element with the range of positions that it covers, counted from 1. An `Index`
+    attribute skips over empty positions."""
     stop = 1
     for element in parent.iterfind(path):
         start = max(stop, _count(_attribute(element, "Index"), most))
@@ -109,7 +111,7 @@ def _html_tables(text: str) -> list[Sheet]:
     try:
         page.feed(text)
     except AssertionError:
-        # The parser's way to refuse a malformed declaration.
+        # HTMLParser raises this for a malformed declaration.
         raise InputError(f"line {page.getpos()[0]}: its HTML is damaged. Download it again.") from None
     if page.open:
         raise InputError("its HTML is cut short within a table. Download it again.")
@@ -122,13 +124,13 @@ def _html_tables(text: str) -> list[Sheet]:
 
 
 class _Table:
-    """`rows` hold each cell's text by its column."""
+    """An HTML table that is being parsed. Each of `rows` maps a column's index to its cell's text."""
 
     def __init__(self) -> None:
         self.rows: list[dict[int, str]] = []
         self._place, self._next = -1, 0
         self._covered: dict[int, int] = {}
-        """For each column, the last row that a cell from above spans."""
+        """For each column, the last row that is covered by the `rowspan` of a cell above."""
 
     def add_row(self) -> None:
         self.rows.append({})
@@ -155,7 +157,7 @@ class _Table:
 
 
 class _Page(HTMLParser):
-    """Tables may nest, and `open` are those that have not ended, innermost last."""
+    """Collects the tables of an HTML page. They may nest: `open` lists those not yet closed, innermost last."""
 
     def __init__(self) -> None:
         super().__init__()

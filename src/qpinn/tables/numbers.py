@@ -1,4 +1,4 @@
-"""Numbers in any common spelling."""
+"""Parses numbers with any common decimal mark, digit grouping, currency sign or percent sign."""
 
 import re
 from collections import Counter
@@ -17,7 +17,7 @@ _MISSING = re.compile(
     r"|[.:]|\.\.\.?|[-\u2013\u2014\uff0d]+|null|none|nan|<?na>?|n[/.][ad]\.?|nd|#n/a.*|#(?:div/0|value|num|ref)!"
 )
 SHOWN_AS_PERCENT = "\ue000"
-"""Follows the fraction in a workbook's cell that shows it as a percentage. No text has this character of its own."""
+"""A private-use character, appended to the fraction in a workbook's cell that is formatted as a percentage."""
 PERCENT_SIGNS = "%\uff05"
 _NOISE = re.compile(
     f"^(?:USD|EUR|GBP|CHF|R\\$)|[\\s'\u2019{CURRENCY_SIGNS}{PERCENT_SIGNS}{SHOWN_AS_PERCENT}]|(?:USD|EUR|GBP|CHF|z\u0142)$"
@@ -39,7 +39,10 @@ def is_missing(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str], separator: str | None) -> str:
-    """The mark that the cells use. 1,234 alone could mean two things, and so could 1.234 between semicolons."""
+    """Return the decimal mark that most cells use.
+
+    1,234 is ambiguous, and so is 1.234 in a file separated by semicolons. If no other cell settles it, it is refused.
+    """
     votes: Counter[str] = Counter()
     unclear = ""
     for cell in cells:
@@ -59,7 +62,7 @@ def decimal_mark(cells: Iterable[str], separator: str | None) -> str:
 
 
 class Numbers(NamedTuple):
-    """A column's `values` as they are written, and which of them have a percent sign, or are `SHOWN_AS_PERCENT`."""
+    """A column's `values` as written, with masks of the cells that have a percent sign or end in `SHOWN_AS_PERCENT`."""
 
     values: Array
     has_sign: Array
@@ -67,8 +70,8 @@ class Numbers(NamedTuple):
 
 
 def to_numbers(cells: Cells, mark: str, lines: Array, name: str, codes: re.Pattern[str] | None = None) -> Numbers:
-    """With NaN where a cell is marked as missing, or is one of the `codes`. Anything else that is not a number is
-    refused."""
+    """Parse a column with the decimal `mark`. A cell that is marked as missing, or matches `codes`, gives NaN. Any
+    other cell that is not a number is refused."""
     values = np.concatenate([np.zeros(0), *(_plain_numbers(block, mark) for block in cells.blocks())])
     others = np.flatnonzero(np.isinf(values))
     spellings, places = cells[others].distinct()
@@ -87,7 +90,8 @@ def to_numbers(cells: Cells, mark: str, lines: Array, name: str, codes: re.Patte
 
 
 def _plain_numbers(block: Array, mark: str) -> Array:
-    """Of the cells that hold only digits, a sign, an exponent and the mark. NaN if empty, and else infinite."""
+    """Parse at once the cells that hold only digits, a sign, an exponent and the decimal mark. Empty cells give NaN,
+    and all others give infinity, which leaves them to `_number`."""
     values = np.where(block == b"", np.nan, np.inf)
     if block.dtype != object:
         letters = letters_of(block)
@@ -103,7 +107,7 @@ def _plain_numbers(block: Array, mark: str) -> Array:
 
 
 def _number(cell: str, mark: str) -> float:
-    """NaN if it is missing, and infinite if it is no number."""
+    """Parse one cell. Return NaN if it is marked as missing, and infinity if it is not a number."""
     if is_missing(cell):
         return np.nan
     whole, _, fraction = (text := _bare(cell)).partition(mark)

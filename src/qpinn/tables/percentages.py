@@ -1,4 +1,4 @@
-"""Cells of workbooks that hold a fraction and show it as a percentage. The workbook reader gives no formats."""
+"""Finds the workbook cells that hold a fraction and show it as a percentage, as calamine does not report formats."""
 
 import io
 import re
@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from qpinn.tables.numbers import SHOWN_AS_PERCENT
 
-# Excel's own formats 0% and 0.00%.
+# The IDs of Excel's built-in formats 0% and 0.00%.
 _BUILT_IN = {b"9", b"10"}
 _MARK = SHOWN_AS_PERCENT.encode()
 _NUMBER_CELL = re.compile(rb"(<(?:\w+:)?c\b)([^>]*(?<!/))(>(?:<(?:\w+:)?f\b(?:[^>]*/>|.*?f>)|\s)*<(?:\w+:)?v>)([^<]+)")
@@ -20,12 +20,12 @@ def _attribute(tag: bytes, name: bytes) -> bytes | None:
 
 
 def is_percentage(code: str) -> bool:
-    """A sign in quotes or brackets, or after a backslash, is only text."""
+    """Whether a number format shows a percentage. A % in quotes or brackets, or after a backslash, is only text."""
     return "%" in re.sub(r'"[^"]*"|\[[^]]*\]|[\\_*].', "", code.replace("&quot;", '"'))
 
 
 def percent_styles(styles: bytes) -> set[bytes]:
-    """The numbers of an .xlsx file's cell styles that show percentages."""
+    """Return the indices of an .xlsx file's cell styles that show percentages."""
     formats = _BUILT_IN | {
         _attribute(tag, b"numFmtId")
         for tag in re.findall(rb"<(?:\w+:)?numFmt\s[^>]*>", styles)
@@ -37,7 +37,8 @@ def percent_styles(styles: bytes) -> set[bytes]:
 
 
 def with_marks(part: bytes, styles: set[bytes]) -> bytes:
-    """A part of an .xlsx or .ods file, with each such cell turned to text: its fraction, and `SHOWN_AS_PERCENT`."""
+    """Rewrite an XML part of an .xlsx or .ods file so that each percentage cell becomes text: its fraction, followed by
+    `SHOWN_AS_PERCENT`."""
 
     def excel(cell: re.Match[bytes]) -> bytes:
         tag, attributes, before, value = cell.groups()
@@ -55,10 +56,10 @@ def with_marks(part: bytes, styles: set[bytes]) -> bytes:
 
 
 def in_old_workbook(content: bytes) -> Mapping[str, set[tuple[int, int]]]:
-    """The row and the column of each such cell of an .xls file, by sheet."""
+    """Return the (row, column) of each percentage cell of an .xls file, by the sheet's name."""
     import xlrd
 
-    # Its own warnings aside, it fails in many ways on files whose values can still be read.
+    # xlrd raises many kinds of exception on files whose values calamine can still read.
     with suppress(Exception):
         book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
         formats = {key for key, each in book.format_map.items() if is_percentage(each.format_str or "")}

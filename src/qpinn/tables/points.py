@@ -1,4 +1,4 @@
-"""A table of points at which to evaluate a solution."""
+"""Reads a table of points at which to evaluate a solution."""
 
 from collections.abc import Collection, Mapping, Sequence
 from itertools import islice
@@ -15,8 +15,10 @@ from qpinn.tables.numbers import decimal_mark, is_number, to_numbers
 def read_points(
     path: Path, variables: Collection[str], decimal: str | None = None, texts: Mapping[str, Collection[str]] = {}
 ) -> dict[str, Array]:
-    """Titles above the header, notes below the last point and columns without a name are passed over. The
-    variables in `texts` have names for values."""
+    """Return each column's values by its name. The variables in `texts` take names as values, not numbers.
+
+    Titles above the header, notes below the last point and columns without a name are skipped.
+    """
     sheet = max(read_sheets(path), key=lambda sheet: len(sheet.rows))
     rows, lines, separator = sheet.rows, sheet.lines, sheet.separator
 
@@ -43,7 +45,7 @@ def read_points(
                     f"line {line}: it has more cells than the header. With decimal commas, separate cells by "
                     "semicolons."
                 )
-        # Points are typed without thousands marks, so 1.234 is taken as it reads.
+        # Points are typed without thousands marks, so the dot in 1.234 is a decimal point.
         cells = list(islice((cell for row in rows for cell in row), 20_000))
         mark = decimal or ("." if not any("," in cell for cell in cells) else decimal_mark(cells, separator))
         table = {}

@@ -1,4 +1,7 @@
-"""Sheets whose dates are not one column beside the values, rearranged so that they are."""
+"""Rearranges a sheet so that its dates are in one column beside the values.
+
+`transposed` and the `with_` functions return None if the sheet is not in their layout.
+"""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +18,7 @@ from qpinn.values.dates import folded, month_number, read_stamp
 HEADER_ROWS = 40
 _MONTHS = list(range(1, 13))
 _MOST_QUARTERS = 100_000
-# Each spelling gives a year and its part, with the parts that stand for the four quarters.
+# Each entry of `_QUARTERS` is a pattern that captures a year and a part, and the parts that mean quarters 1 to 4.
 _YEAR, _NUMERALS = r"(?P<year>1[89][0-9]{2}|20[0-9]{2})", ("1", "2", "3", "4")
 _QUARTERS = (
     (_YEAR + r"[-:./ ]?0?(?P<part>[0-9]{1,2})(?:\.0+)?", _NUMERALS),
@@ -35,7 +38,7 @@ _PARTS = {
 
 
 def with_joined_dates(sheet: Sheet) -> Sheet | None:
-    """From columns of years and of months or quarters, and perhaps of days. A year holds until the next is given."""
+    """Join columns of years, months or quarters, and perhaps days, into dates. A blank year repeats the one above."""
     headers = (_places_of_parts(header) for header in sheet.rows[:HEADER_ROWS])
     top, places = next(((k, found) for k, found in enumerate(headers) if found), (0, {}))
     if not places:
@@ -68,7 +71,8 @@ def _joined(parts: dict[str, str]) -> str:
 
 
 def with_quarters(sheet: Sheet) -> Sheet | None:
-    """From first cells such as 19904, 4/1990 or 1990.75. Only the whole column tells these from months or days."""
+    """Rewrite first cells such as 19904, 4/1990 or 1990.75 as quarters. One such cell could be a month or a day, so the
+    whole column is checked."""
     if len(sheet.rows) > _MOST_QUARTERS:
         return None
     cells = [cell.strip() for cell in sheet.rows.column(0)]
@@ -85,7 +89,7 @@ def with_quarters(sheet: Sheet) -> Sheet | None:
 
 
 def with_months_in_rows(sheet: Sheet) -> Sheet | None:
-    """From a fund's calendar: a row for each year, and a column for each month."""
+    """Unpivot a table with a row for each year and a column for each month, as funds publish their returns."""
     headers = ([month_number(cell) for cell in header[:20]] for header in sheet.rows[:HEADER_ROWS])
     januaries = ((k, p) for k, months in enumerate(headers) for p in range(1, 8) if months[p : p + 12] == _MONTHS)
     top, first = next(januaries, (0, 0))
@@ -105,7 +109,7 @@ def with_months_in_rows(sheet: Sheet) -> Sheet | None:
 
 
 def transposed(sheet: Sheet) -> Sheet | None:
-    """From dates that run along a row. Lines then count the columns."""
+    """Transpose a sheet whose dates run along a row. The line numbers of the result count the original columns."""
     for top, header in enumerate(sheet.rows[:HEADER_ROWS]):
         # Morningstar writes each date within a title.
         header = [found[0] if (found := re.search(r"\b\d{4}-\d\d(-\d\d)?\b", cell)) else cell for cell in header]
@@ -120,7 +124,7 @@ def transposed(sheet: Sheet) -> Sheet | None:
 
 
 def side_by_side(sheet: Sheet, starts: list[int]) -> list[Sheet]:
-    """One sheet for each column of dates, with the columns up to the next."""
+    """Split a sheet into one for each column of dates, with the columns up to the next. `starts` are their indices."""
     parts = []
     for start, stop in zip_longest([0, *starts[1:]], starts[1:]):
         rows, lines = numbered((line, row[start:stop]) for line, row in sheet)

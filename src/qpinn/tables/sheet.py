@@ -1,4 +1,4 @@
-"""What every format is read into."""
+"""The sheet of text rows into which every file format is read."""
 
 from array import array
 from collections.abc import Iterable, Iterator
@@ -27,12 +27,12 @@ class Sheet:
     dropped: tuple[str, ...] = ()
 
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
-        """Each row, after its line number."""
+        """Yield pairs of a line number and a row."""
         return zip(map(int, self.lines), self.rows, strict=True)
 
 
 def numbered(rows: Iterable[tuple[int, list[str]]]) -> tuple[Rows, Array]:
-    """The rows that are not blank and their lines, from pairs of a line and a row."""
+    """Split pairs of a line number and a row into the rows and their line numbers, leaving out blank rows."""
     lines = array("i")
 
     def filled() -> Iterator[list[str]]:

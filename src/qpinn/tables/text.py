@@ -1,4 +1,4 @@
-"""Delimited text, to and from rows."""
+"""Reads and writes delimited text, such as CSV."""
 
 import csv
 import io
@@ -40,7 +40,8 @@ def read_delimited(content: bytes) -> Sheet:
 
 
 def _split(part: str, separator: str, before: int) -> tuple[bytes, Array]:
-    """The rows that are not blank, packed, and their lines within the part. So many lines come `before` it."""
+    """Split a part of the text with the `csv` module. Return its non-blank rows, packed, and their line numbers within
+    the part. `before` counts the lines of the earlier parts."""
     lines = part.split("\n")
     reader = csv.reader(
         map(str.strip, lines) if separator == " " else lines, delimiter=separator, skipinitialspace=True
@@ -55,7 +56,8 @@ def _split(part: str, separator: str, before: int) -> tuple[bytes, Array]:
 
 
 def _split_plainly(part: str, separator: str) -> tuple[bytes, Array] | None:
-    """The same, far sooner. None for a blank row, a cell that starts with a space, or a quote within a cell."""
+    """A much faster, vectorised `_split`. Return None for text that it cannot handle, such as a blank row, a cell that
+    starts with a space, or a quote within a cell."""
     if separator not in _SEPARATORS or not part.endswith("\n"):
         return None
     written = np.frombuffer(encoded := part.encode(), np.uint8)
@@ -75,7 +77,8 @@ def _split_plainly(part: str, separator: str) -> tuple[bytes, Array] | None:
 
 
 def _separator(text: str) -> str:
-    """The one that splits most lines into equally many cells. A comma comes last, as it may be a decimal mark."""
+    """Return the separator that splits the most lines into equally many cells. The comma is tried last, as it may be a
+    decimal mark."""
     filled = [line[:100_000] for line in text.split("\n") if line.strip()]
     sample = filled[:: max(1, len(filled) // _SAMPLED_LINES)]
 
@@ -94,7 +97,7 @@ def _separator(text: str) -> str:
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Return the rows as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows(
         [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row]

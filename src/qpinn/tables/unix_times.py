@@ -1,7 +1,7 @@
-"""Columns of Unix times that reach back before 1979.
+"""Reads columns of Unix times that reach back before 1979.
 
-A later time shows its unit by its count of digits, and `read_stamp` reads it alone. An earlier one may be negative, or
-as short as any other number, so only its column shows what it is.
+The unit of a later time is clear from its count of digits, so `read_stamp` reads such cells one by one. An earlier time
+may be negative, or as short as any other number, so it can be recognised only from the whole column.
 """
 
 import re
@@ -15,12 +15,13 @@ from qpinn.values.dates import UNIX_TIME
 
 _NUMBER = re.compile(r"(-?[0-9]{1,19})(?:[.,][0-9]*)?")
 _HOUR, _DAY, _YEAR = 3600, 86_400, 366 * 86_400
-# Seconds from 1970: to the first time that `UNIX_TIME` matches, and either way to the furthest that is believed.
+# In seconds from 1970: the earliest time that `UNIX_TIME` matches, and the furthest accepted in either direction.
 _FIRST_LATE, _FURTHEST = 3e8, 200 * _YEAR
 
 
 def early_days(cells: Cells) -> Array | None:
-    """Each cell's day in UTC, or NaT if it has none. None unless these are Unix times, and some are early."""
+    """Return each cell's day in UTC, or NaT if it has none. Return None unless the cells are Unix times, and some are
+    before 1979."""
     if (ticks := ticks_a_second(cells)) is None:
         return None
     spellings, places = cells.distinct()
@@ -29,7 +30,7 @@ def early_days(cells: Cells) -> Array | None:
     # A number far from both its neighbours is a title, a total or a misprint.
     reach = _YEAR + np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).any() else 0
     is_time = (np.fmin(steps[:-1], steps[1:]) <= reach) & (np.abs(seconds) < _FURTHEST)
-    # pandas titles an unnamed first column 0.
+    # pandas writes 0 as the title of an unnamed first column.
     is_time[0] &= seconds[0] != 0
     if not (seconds[is_time] < _FIRST_LATE).any():
         return None
@@ -37,10 +38,11 @@ def early_days(cells: Cells) -> Array | None:
 
 
 def ticks_a_second(cells: Sequence[str]) -> int | None:
-    """1 for seconds, 1000 for thousandths and so on. None if the cells are no times, or can each be read alone.
+    """Infer the unit of a column of Unix times: 1 for seconds, 1000 for milliseconds and so on. Return None if the
+    cells are not Unix times, or if `read_stamp` can read each of them alone.
 
-    Records so old are whole hours apart, which codes, amounts and dates such as 19500131 are not. The unit is the
-    finest in which that holds.
+    Records from before 1979 are whole hours apart, unlike codes, amounts and dates such as 19500131. The unit is the
+    finest in which that holds for most of them.
     """
     sample = [*cells[:50], *cells[:: max(1, len(cells) // 100)], *cells[-50:]]
     numbers = [cell for cell in map(str.strip, sample) if _NUMBER.fullmatch(cell)]

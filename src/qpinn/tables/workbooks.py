@@ -1,4 +1,4 @@
-"""Spreadsheets as rows."""
+"""Reads Excel and OpenDocument workbooks as sheets of text, with calamine."""
 
 import io
 import re
@@ -14,9 +14,10 @@ from qpinn.tables.numbers import SHOWN_AS_PERCENT
 from qpinn.tables.percentages import in_old_workbook, percent_styles, with_marks
 from qpinn.tables.sheet import Sheet, numbered
 
-# So many empty rows or columns end a table. What lies beyond is stray.
+# A gap of this many empty rows or columns ends a table. Cells beyond it are strays.
 _GAP = 1000
-# The reader fills the whole rectangle around a sheet's cells, and aborts the process if memory runs out.
+# The limit on a sheet's rows times its columns. Calamine allocates the whole rectangle around a sheet's cells, and
+# aborts the process if memory runs out.
 _MOST_CELLS = 100_000_000
 _CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]{1,3})([0-9]{1,9})["'][^>]*(?<!/)>""")
 
@@ -49,7 +50,7 @@ def _as_text(sheet: Any, percentages: set[tuple[int, int]]) -> Iterator[tuple[in
 
 
 def _mended(content: bytes) -> tuple[bytes, list[str]]:
-    """Without its stray cells, which are named, and with its percentages marked."""
+    """Return a zipped workbook with its stray cells removed and its percentages marked, and the strays' addresses."""
     archive, mended, strays = zipfile.ZipFile(io.BytesIO(content)), {}, []
     styles = percent_styles(archive.read("xl/styles.xml")) if "xl/styles.xml" in archive.namelist() else set()
     for name in archive.namelist():
@@ -72,7 +73,7 @@ def _mended(content: bytes) -> tuple[bytes, list[str]]:
 
 
 def _far_cells(part: bytes) -> list[bytes]:
-    """The few cells, if any, that a wide gap parts from the bulk of a sheet."""
+    """Return the addresses of the cells that a wide gap separates from the bulk of a sheet, if there are only a few."""
     if not (cells := _CELL.findall(part)):
         return []
     numbers = {
@@ -91,7 +92,7 @@ def _far_cells(part: bytes) -> list[bytes]:
 
 
 def _binary_extent(part: bytes) -> tuple[int, int]:
-    """The rows and columns that an .xlsb sheet declares, in its record 148."""
+    """Return the numbers of rows and columns that an .xlsb sheet declares in its record of type 148."""
     if (at := part.find(b"\x94\x01\x10", 0, 1000)) < 0 or len(part) < at + 19:
         return 0, 0
     top, bottom, left, right = np.frombuffer(part, "<u4", 4, at + 3).tolist()

@@ -1,1 +1,1 @@
-"""From a problem to a model that solves it."""
+"""Solve a problem, and turn its solution into the model that was asked for. `solver` gives the steps."""

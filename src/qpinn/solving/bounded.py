@@ -1,4 +1,8 @@
-"""The solution for one unknown with conditions on a box: on elements where they fit, and else by least squares."""
+"""Solve for one unknown with conditions on a box: on spline elements if possible, and otherwise by least squares.
+
+Least squares over the whole box gets extra checks here: its residual on narrow features and at the peaks of the
+formulas counts as error, and with open sides its answers on two boxes of different sizes must agree.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,7 +27,8 @@ from qpinn.solving.methods.elements.solution import on_elements
 from qpinn.solving.methods.least_squares.warm_start import find_warm_start, found_from
 from qpinn.solving.stepping.start import Start
 
-# Sparse factors of a product of more splines are too large, and only a march does without them.
+# The most space axes for elements: those with derivatives in a steady problem, and those of any kind. Beyond the first
+# limit the sparse LU factors are too large, and only time-stepping can do without them.
 _MOST_FACTORISED, _MOST_AXES = 2, 3
 _INTERFACE = Shortfall(
     Reason.STAGNATED,
@@ -53,13 +58,14 @@ def solve(search: Search, problem: BoundaryProblem) -> Found:
     found, attempt = on_elements(search, problem, () if problem.time else [guess])
     if not found:
         start = _by_least_squares(search, problem)
-        # Least squares settles even where there is no solution, but its residual then stays.
+        # Least squares converges even if the problem has no solution, but its residual then stays large.
         if not attempt and start.fit.residual > search.tolerance / 100:
             start = replace(start, shortfall=NO_ROOT.of(max(start.shortfall.error, 1.0)))
         elif attempt and not any(problem.orders[axis] for axis in problem.space):
             start = replace(start, shortfall=SINGULAR)
         return found_from(search, start)
-    # A smooth solution may be a short series where products of elements run out of room, or of digits.
+    # If the elements fell short for lack of memory or through rounding, try least squares: a smooth solution may need
+    # only a short series.
     (own,) = found.starts
     is_limited = (
         own.shortfall.reason is Reason.TOO_LARGE and len(problem.space) > 1 and not problem.time
@@ -85,12 +91,12 @@ def _by_least_squares(search: Search, problem: BoundaryProblem) -> WarmStart:
 
 
 def _missed(problem: BoundaryProblem, start: WarmStart, term: Term) -> float:
-    """The residual on the narrow features, which the points of a fit may all have passed by."""
+    """The error implied by the residual near the problem's narrow features, which the fit's points may have missed."""
     if not any(problem.features):
         return 0.0
     rng = np.random.default_rng(0)
     points = term.sample(4096, rng)[0].copy()
-    # A condition stays on its face.
+    # Only the coordinates that vary are changed, so that a boundary condition's points stay on its face.
     for axis in np.flatnonzero(np.ptp(points, axis=0)):
         if features := problem.features[axis]:
             centres, widths = np.array(features)[rng.integers(len(features), size=len(points))].T
@@ -98,16 +104,20 @@ def _missed(problem: BoundaryProblem, start: WarmStart, term: Term) -> float:
             points[:, axis] = near.clip(problem.box.low[axis], problem.box.high[axis])
     with np.errstate(all="ignore"):
         residuals = np.nan_to_num(residual_at(term, start.fit.model, points), posinf=0, neginf=0)
-    # A feature that the fit has seen leaves short waves, which the equation damps. One that it has not counts in full.
+    # If the fit resolved the feature, the residual there is short waves, which the equation damps. If it missed the
+    # feature, the largest residual counts in full.
     usual, largest = float(np.sqrt(np.mean(residuals**2))), float(np.abs(residuals).max())
     return min((largest if usual > 100 * start.fit.residual else usual / 100) / start.fit.unit, 1.0)
 
 
 def _missed_at_peaks(problem: BoundaryProblem, start: WarmStart, term: Term) -> float:
-    """In many variables, even a wide bump can lie far from all the points of a fit."""
+    """The error implied by the residual at the peaks of the formulas, or 0 if the fit has resolved them.
+
+    In many variables, even a wide bump can lie far from all the points of a fit.
+    """
     if not len(problem.peaks):
         return 0.0
-    # Past an open side only a true peak counts, as the fit gives little weight to the edge of its box.
+    # Beyond an open side, skip peaks on the edge of the fit's box, where the fit gives the residual little weight.
     box, sample = start.fit.model.box, term.sample(64, np.random.default_rng(0))[0]
     further = np.nan_to_num(box.to_unit(problem.landmarks.peaks(box))) if problem.open_sides else problem.peaks[:0]
     points = np.vstack([problem.peaks, box.from_unit(further[np.abs(further).max(axis=1) < 0.99])])
@@ -118,9 +128,10 @@ def _missed_at_peaks(problem: BoundaryProblem, start: WarmStart, term: Term) -> 
 
 
 def _first_guess(search: Search) -> Callable[[Array], Array]:
-    """A short series, whose damped steps find a solution from further away than Newton's do.
+    """A starting point for Newton's method: a short Chebyshev series, fitted by Levenberg-Marquardt.
 
-    It also refuses a formula that is not defined on the box.
+    Its damped steps converge from further away than Newton's do. The fit also raises `InputError` if a formula is not
+    defined on the box.
     """
     series = Series(search.quiet(), search.problem.equations(), 1.0, "guess")
     series.solve(series.initial(), History())
@@ -129,7 +140,7 @@ def _first_guess(search: Search) -> Callable[[Array], Array]:
 
 
 def _open_ends(problem: BoundaryProblem, tolerance: float) -> list[tuple[Box, Callable[[Array], Array]]]:
-    """Two boxes that reach past the open sides, each with the weight of a residual in it."""
+    """Two boxes that extend beyond the open sides, the second further, each with a weight function for the residual."""
     if not problem.open_sides:
         return []
     start = Start(problem)
@@ -152,7 +163,10 @@ def _open_ends(problem: BoundaryProblem, tolerance: float) -> list[tuple[Box, Ca
 def _on_two_boxes(
     search: Search, problem: BoundaryProblem, boxes: list[tuple[Box, Callable[[Array], Array]]]
 ) -> WarmStart:
-    """Least squares puts no condition on an open side, so it must find the same answers on a wider box."""
+    """Fit on both boxes, and report a shortfall if the answers differ by more than the first fit's error.
+
+    Least squares imposes no condition on an open side, so the answers must not depend on where the box ends.
+    """
     first, second = (find_warm_start(search, problem, search.problem.widened_equations(*each)) for each in boxes)
     apart = first.fit.distance(second.answers)
     return first if apart <= first.error else replace(first, shortfall=_OPEN.of(max(apart, first.shortfall.error)))

@@ -1,4 +1,12 @@
-"""From what a method finds to the fields of the model that was asked for, and the error that they have."""
+"""Turn a method's solution into the model that was asked for, and add up the error.
+
+A field is one unknown function. It is stored as pieces, each a box with one model. Ordinarily the solution is cut into
+as few pieces as the tolerance allows, and each is converted with no training. A piece with no low rank is then
+compressed to a series or a tensor train. If the request fixes the size or a random start, one piece is trained.
+
+A field's error is the method's estimate plus the "gap": the distance of the final model from the method's answers. The
+solution's error is the largest over the fields, or `Found.inherent` if that is larger.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,7 +33,10 @@ _BEYOND_SMALL_CIRCUITS = 1e-5
 
 
 class Built(NamedTuple):
-    """There are no `fields` if nothing was found. The error of `shortfall` is their whole error."""
+    """The models of a solve, with their total error in `shortfall.error`. `fields` is empty if nothing was found.
+
+    `extension` is the first field before compression, which simulated paths need beyond the ranges.
+    """
 
     found: Found
     fields: dict[str, Field]
@@ -50,7 +61,7 @@ def build(search: Search, request: Request) -> Built:
 
 
 def find_fitted(search: Search) -> Found:
-    """With any unknown constants fitted to the data."""
+    """Solve the problem, first fitting any unknown constants to its data."""
     if not search.problem.constants:
         return find(search)
     from qpinn.solving.constants import solve_with_constants
@@ -59,18 +70,21 @@ def find_fitted(search: Search) -> Found:
 
 
 def _find_finer(search: Search) -> Found:
-    """The most accurate circuit may beat the tolerance. Half of the time is kept for fitting it."""
+    """Solve to a tighter tolerance, as the best circuit within a CNOT budget may beat the one that was asked for.
+
+    Half of the time is kept for fitting the circuit.
+    """
     tolerance = min(search.tolerance, search.problem.usual_tolerance or _BEYOND_SMALL_CIRCUITS)
     found = find_fitted(search.within(search.budget.share(0.5), tolerance).about(search.problem, tolerance))
     return found._replace(search=found.search.within(search.budget, search.tolerance))
 
 
 def _field(search: Search, start: Start, request: Request) -> tuple[Field, float, float]:
-    """The field, its distance from the start, and its residual."""
+    """Convert or train one field. Returns the field, its distance from the start's answers, and its residual."""
     if not isinstance(start, WarmStart):
         if not request.needs_training:
             field, gap = start.field(request)
-            # An entangling layer starts at zero, and only training gives it a part.
+            # An entangling layer starts at zero and does nothing until it is trained, so train small models.
             is_polished = len(field.pieces) == 1 == len(search.problem.fields) and start.can_be_polished
             if not (is_polished and field.largest.has_layer and field.size <= MOST_POLISHED):
                 return field, gap, start.residual
@@ -87,7 +101,7 @@ def _field(search: Search, start: Start, request: Request) -> tuple[Field, float
 
 
 def _long_series(search: Search, start: WarmStart, request: Request) -> Field | None:
-    """That of least squares, if it is not a few products."""
+    """The least-squares series as a field that is still to be compressed, or None if it reduces to a few products."""
     if not isinstance(series := start.fit.model, SeriesModel) or len(series.box) < 3:
         return None
     indices, budget = series.support.indices, start.fit.unit * search.allowance(start.error) / 50
@@ -102,7 +116,7 @@ def _long_series(search: Search, start: WarmStart, request: Request) -> Field | 
 
 
 def _compress(search: Search, request: Request, start: Start, field: Field, gap: float) -> tuple[Field, float]:
-    """If it has long pieces. `gap` is its distance from the start, before and after."""
+    """Compress any pieces of the field that have no low rank. Returns the field, and `gap` plus the error so added."""
     if not any(is_long(piece.model) for piece in field.pieces):
         return field, gap
     error = min(start.error + gap, 1)
@@ -113,11 +127,12 @@ def _compress(search: Search, request: Request, start: Start, field: Field, gap:
 
 
 def _shortfall(found: Found, start: Start, gap: float, request: Request) -> Shortfall:
-    """The whole error, with its main cause. The model is `gap` from its start."""
+    """The total error, with its main cause. `gap` is the model's distance from the start's answers."""
     error, inherent = start.error + gap, found.inherent
     stopped = stopped_by(found.search.budget.reason_to_stop())
     if inherent.error > min(error, found.search.tolerance):
-        # An infinite error follows from the problem's form. Any other was measured, perhaps by a solve cut short.
+        # An infinite error follows from the form of the problem. A finite one was measured, perhaps by a solve that was
+        # cut short, so a time limit or an interruption is reported as the cause instead.
         return (inherent if inherent.error == np.inf else stopped or inherent).of(max(inherent.error, error))
     return (stopped or (start.shortfall if start.error >= gap else _of_the_model(start, request))).of(error)
 

@@ -1,4 +1,17 @@
-"""Which method takes which problem."""
+"""Choose the method for a problem. The first row that applies is used.
+
+| Problem | Method |
+| --- | --- |
+| A `SavingProblem` | Endogenous grids |
+| A `SingularProblem`, such as one with trading costs | Singular control |
+| An evolution with a constrained state | Upwind differences |
+| An evolution with many factors | A tensor train, and then the next row |
+| Any other evolution | Time-stepping on a sparse grid |
+| One unknown on a box, in many variables | A tensor train, and then elements or least squares |
+| A system, walls, or a source that jumps along a curve | Elements or cells |
+| Any other problem with conditions | Elements or least squares |
+| Anything else | Least squares |
+"""
 
 from collections.abc import Callable
 from importlib import import_module
@@ -15,12 +28,16 @@ from qpinn.solving.adaptivity.search import Search
 from qpinn.solving.adaptivity.shortfall import Shortfall, stopped_by
 from qpinn.solving.found import Found
 
-# Moving variables, from which on a train is tried. A sparse grid is the quicker on fewer factors, whatever their bond.
+# A tensor train is tried first from this many space variables with derivatives in a PDE, or moving factors in a
+# portfolio. With fewer factors a sparse grid is quicker, whatever the train's bond dimension.
 _MANY_VARIABLES, _MANY_FACTORS = 4, 16
 
 
 def _has_many_factors(search: Search, _: BoundaryProblem | None) -> bool:
-    """That a train can march. It has no pieces, and cannot read the state after a jump."""
+    """Whether this is an evolving problem with many factors that a tensor train can march in time.
+
+    A train has no pieces, so it cannot take dates, and it cannot be evaluated at the state after a jump.
+    """
     if search.wants_products or not isinstance(search.problem, EvolvingProblem):
         return False
     evolution = search.problem.evolution
@@ -41,7 +58,8 @@ def _has_many_variables(search: Search, conditions: BoundaryProblem | None) -> b
     return sum(conditions.orders[axis] > 0 for axis in conditions.space) >= _MANY_VARIABLES
 
 
-# The first row that suits is taken. Its module is imported only then, as a command should not wait for the others.
+# Each row is a module of `qpinn.solving` and a test; the first row whose test passes is used. Only that module is
+# imported, to keep start-up short.
 _SOLVERS: list[tuple[str, Callable[[Search, BoundaryProblem | None], object]]] = [
     ("methods.endogenous.marcher", lambda search, _: isinstance(search.problem, SavingProblem)),
     ("methods.singular.banded", lambda search, _: isinstance(search.problem, SingularProblem)),
@@ -64,7 +82,7 @@ _TOO_LARGE = Shortfall(
 
 
 def find(search: Search) -> Found:
-    """By the function `solve` of the module that suits. Unknown constants keep their present values."""
+    """Solve with the `solve` function of the first suitable module. Unknown constants keep their present values."""
     conditions = search.problem.boundary_problem()
     name = next(name for name, suits in _SOLVERS if suits(search, conditions))
     if len(search.problem.inputs) > MAX_PRODUCT_INPUTS and name not in ("many", "evolving"):

@@ -16,9 +16,10 @@ from qpinn.solving.found import Found
 from qpinn.solving.misfit import is_unexplained
 
 _ROUNDS = 4
-# Other guesses, for each constant, lie within this factor of the first. The best few of them are followed.
+# If the first fit is poor: the number of other guesses for each constant, the factor within which they lie of the first
+# guess, and how many of the best are optimised.
 _GUESSES, _FACTOR, _FOLLOWED = 40, 10.0, 3
-# For each constant, in the search for a second answer.
+# The number of starting points for each constant, when looking for a second set of values that fits as well.
 _OTHER_STARTS = 10
 _STEP = 1e-4
 
@@ -27,13 +28,14 @@ _UNDETERMINED = Shortfall(
 )
 
 Prediction = Callable[[Array], Array]
-"""From the constants to the model's values at the data."""
+"""Maps values of the constants to the solution's values at the data points."""
 
 
 def solve_with_constants(search: Search) -> Found:
-    """The solution with the fitted constants.
+    """Fit the unknown constants to the data, and solve the problem with them.
 
-    The points that suit the first guess may not suit the result, so they are found afresh until it stops moving.
+    A mesh that suits the first guess may not suit the fitted values, so the mesh and the fit are repeated until the
+    constants settle.
     """
     problem, data = search.problem, search.problem.data()
     assert data
@@ -80,7 +82,7 @@ def _with(problem: Problem, constants: Array) -> Problem:
 
 
 def _prediction(found: Found, data: Data) -> Prediction:
-    """By the method, and on the points, that solved the problem. Where a solve fails it is NaN."""
+    """Predict the data with the method and the mesh that gave `found`. A prediction is NaN if its solve fails."""
     again, rows = found.again, np.arange(len(data.points))
     assert again
     return lambda constants: again(_with(found.search.problem, constants), data.points)[data.unknowns, rows]
@@ -98,7 +100,7 @@ class _Fitter:
         return self._known[key]
 
     def _slopes(self, constants: Array) -> Array:
-        """For a change of one unit in each constant."""
+        """The Jacobian of the residuals by central differences, with each constant measured in its own unit."""
         steps = _STEP * np.diag(self._units)
         return (
             np.column_stack([self._residuals(constants + h) - self._residuals(constants - h) for h in steps])
@@ -110,7 +112,10 @@ class _Fitter:
         return float(np.sqrt(np.mean((sizes * self._residuals(constants)) ** 2)))
 
     def descend(self, constants: Array, rows: Array | slice = slice(None), steps: int = 25) -> Array:
-        """Short first steps keep a constant such as a diffusion from jumping through zero."""
+        """Minimise the misfit on these `rows` of the data by a trust-region method, starting from `constants`.
+
+        The first steps are short, so that a constant such as a diffusion coefficient does not jump through zero.
+        """
         from scipy.optimize import least_squares
 
         change = least_squares(
@@ -132,14 +137,19 @@ class _Fitter:
         return self.is_unexplained(constants) or self.misfit(constants) > 0.1 * np.std(self._data.values)
 
     def search(self, guesses: Array, best: Array) -> Array:
-        """From other guesses, and through ever more of the data in their order, along which a phase cannot slip."""
+        """Look for a better fit than `best`, which may be only a local minimum.
+
+        First fit ever longer leading parts of the data, so that the phase of an oscillation cannot slip by a cycle. If
+        the fit is still poor, start from other guesses.
+        """
         found, order = [best, guesses], np.argsort(self._data.along, kind="stable")
         for share in (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1):
             found[1] = self.descend(found[1], order[: max(int(share * len(order)), 2 * len(guesses) + 1)], 8)
         if self.is_doubtful(min(found, key=self.misfit)):
             others = self._spread(guesses, _GUESSES)
             found += [self.descend(each, steps=10) for each in sorted(others, key=self.misfit)[:_FOLLOWED]]
-        # An equation in w^2 fits -w as well, and aliases fit evenly spaced data; the nearest of equals is meant.
+        # Several values may fit equally well: -w in an equation in w^2, or aliases of evenly spaced data. Take those
+        # nearest to the user's guess.
         least = min(map(self.misfit, found))
         equals = [each for each in found if self._fits_as_well(each, least)]
         return min(equals, key=lambda each: np.abs((each - guesses) / self._units).max())
@@ -152,15 +162,18 @@ class _Fitter:
         return self.misfit(constants) <= 1.01 * least + self._search.tolerance
 
     def rival(self, best: Array) -> Array | None:
-        """A second answer, from the symmetries that equations often have (a sign, a reciprocal or a swap) and from
-        a few other starts. A ridge of worse fits lies between the two, so it is not the same answer found again."""
+        """A second set of constants that fits the data as well as `best`, or None.
+
+        The candidates come from common symmetries (a sign, a reciprocal or a swap) and from a few other starts. The fit
+        must be worse halfway between the two sets, so that the second is not the same minimum found again.
+        """
         count, least = len(best), self.misfit(best)
         flips = [np.where(np.arange(count) == k, other, best) for k in range(count) for other in (-best, 1 / best)]
         swaps = [
             np.where(np.arange(count) == j, best[k], np.where(np.arange(count) == k, best[j], best))
             for j, k in combinations(range(count), 2)
         ]
-        # A start from which the misfit falls toward the best would only lead back to it.
+        # Skip starts from which the misfit falls toward `best`, as they would only lead back to it.
         starts = sorted(self._spread(best, _OTHER_STARTS), key=self.misfit)
         others = (each for each in starts if self.misfit((each + best) / 2) > self.misfit(each))
         followed = (self.descend(start, steps=10) for start in islice(others, _FOLLOWED))
@@ -170,7 +183,10 @@ class _Fitter:
         return None
 
     def standard_errors(self, constants: Array) -> Array:
-        """For independent noise of one size. They are infinite if some mix of the constants changes nothing."""
+        """The standard error of each constant, assuming independent noise of equal variance.
+
+        All are infinite if some combination of the constants has no effect on the predictions.
+        """
         slopes = self._slopes(constants)
         _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
         freedom = len(slopes) - len(constants)

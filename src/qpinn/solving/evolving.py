@@ -1,7 +1,8 @@
-"""Solve an evolving problem by marching and, where kinks in many states slow that down, by least squares too.
+"""Solve an evolving problem by time-stepping and, if kinks in many states slow that down, by least squares too.
 
-Least squares needs no stable steps, and is much the quicker where each kink involves few of the states. Which will win
-cannot be told in advance, so the two take turns, and the one with the smaller error gets most of the work.
+Least squares has no stability limit, and is much quicker where each kink involves few of the states. It is tried only
+with three or more moving states. Which method will be more accurate cannot be told in advance, so the two take turns,
+and each is a check on the other's error. Least squares is also checked by solving again on a wider box.
 """
 
 import math
@@ -21,16 +22,16 @@ from qpinn.solving.grids.march import March
 from qpinn.solving.methods.marching.marcher import Marcher
 from qpinn.solving.truncation.residual import all_at_once
 
-# About four deviations of a normal state.
+# The least action (see `truncation.region`) that the box covers: four standard deviations of a normal state.
 _LEAST_ACTION = 8.0
-# The one that leads may do this many times the work of the other.
+# While least squares has the smaller error, it may do this many times the work of the marches; otherwise, as much.
 _LEAD = 10
-# A round of least squares costs this much of a march's work for each coefficient squared.
+# The cost of a round of least squares, in the units of a march's work, divided by its number of coefficients squared.
 _WORK_A_PAIR = 40
 
 
 def solve(search: Search) -> Found:
-    """The more accurate solution, and the search about the problem with the time transformation that it uses."""
+    """Return the more accurate of the two solutions. Its `search` has the time transformation that it uses."""
     problem = search.problem
     assert isinstance(problem, EvolvingProblem)
     marcher, rival = Marcher(search, problem), None
@@ -52,7 +53,7 @@ def solve(search: Search) -> Found:
 
 
 def _needs_a_rival(problem: EvolvingProblem, marcher: Marcher, history: History[March]) -> bool:
-    # Least squares cannot look past its box, where some jumps land.
+    # A least-squares model cannot be evaluated outside its box, where the state after a jump may lie.
     if problem.evolution.jump_maps or history.reason is Reason.CONVERGED or stopped_by(history.reason):
         return False
     is_slow = history.reason is not None or marcher.cost.total.spent > MOST_WORK / 200
@@ -60,7 +61,7 @@ def _needs_a_rival(problem: EvolvingProblem, marcher: Marcher, history: History[
 
 
 class _Rival:
-    """A Chebyshev series over all of time, on the region and in the transformed time that the marches suggest."""
+    """The least-squares method: a Chebyshev series over all of time, on the march's region and time transformation."""
 
     def __init__(self, problem: EvolvingProblem, marcher: Marcher, marches: History[March]) -> None:
         self._marching, self._marches = marcher.cost.total, marches
@@ -87,7 +88,10 @@ class _Rival:
 
     @property
     def error(self) -> float:
-        """Unknown until the series is finished. The march is a check too, though its own error may be understated."""
+        """The series' estimated error, which is infinite until it has been checked on the wider box.
+
+        Its distance from the march counts too, but only in part, as the march's own error may be understated.
+        """
         apart = distance(self.best.answers, self._march.answers)
         return max(self.best.error, self._box_error, apart / 3 - self._march.error)
 
@@ -95,14 +99,14 @@ class _Rival:
         series, refinement = self._series, self._refinement
         if self._is_checked:
             return
-        # The next round takes about three times as long as the last, and so does its check.
+        # The next round takes about three times as long as the last, and so does the check on the wider box.
         while not refinement.is_finished and self.search.budget.seconds_left > 6 * series.seconds:
             share = _LEAD if self.best.error < self._march.error else 1
             if self._work > share * self._marching.spent and self._marches.reason is None:
                 return
             refinement.advance()
             self._work += _WORK_A_PAIR * series.fit.model.size**2
-        # There are no side conditions, so the same terms are solved again, from nothing, on another box.
+        # There are no boundary conditions, so check the box: fit the same polynomials again, from zero, on a wider one.
         model = self.best.fit.model
         zero = replace(model, box=self._other.box).moved(-model.coefficients)
         check = assess(self.search, train(self.search, zero, self._other, NEWTON).model, self._other)

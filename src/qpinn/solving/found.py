@@ -1,4 +1,7 @@
-"""What a method finds: an accurate classical solution that is not yet a model."""
+"""The result of a method: an accurate classical solution that is not yet a model.
+
+A "start" is that solution for one field (one unknown function), from which the field's model is built.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +17,7 @@ from qpinn.solving.request import Request
 
 
 class Discretised(Protocol):
-    """One field on a method's own points, whose `answers` at the test points have an estimated `error`."""
+    """One field on a method's own mesh. `error` is the estimated error of its `answers` at the test points."""
 
     answers: Array
     error: float
@@ -24,27 +27,27 @@ class Discretised(Protocol):
     """Whether training on the residual may improve its model."""
 
     def field(self, request: Request) -> tuple[Field, float]:
-        """In as many pieces as it needs, with the error that they add."""
+        """Convert to the requested model, in as many pieces as needed. Returns it with the error that this adds."""
 
     def warm_start(self) -> WarmStart:
-        """One sum of products from which to train, and against whose answers to measure the result."""
+        """The solution as one sum of products, to start training from and to measure the trained model against."""
 
 
 Start = WarmStart | Discretised
 
 
 class Found(NamedTuple):
-    """There is a start for each field, or none at all. `search` is about the problem in the form that was solved."""
+    """A method's result: one start for each field, or none if it failed. `search` holds the problem as solved."""
 
     search: Search
     starts: Sequence[Start]
     again: Callable[[Problem, Array], Array] | None = None
-    """The values (fields, N) at points of a nearby problem's solution on the same mesh, or NaN if it finds none."""
+    """Solves a nearby problem on the same mesh. Returns its values (fields, N) at some points, or NaN on failure."""
     fault: Shortfall = NONE
-    """One that belongs to no single field."""
+    """A shortfall of the problem as a whole, rather than of one field."""
     warnings: Sequence[str] = ()
     answered: Ranges | None = None
-    """The part of the domain that was reached, if not all was."""
+    """The part of the domain that the solve reached, or None if it reached all of it."""
 
     @classmethod
     def nothing(cls, search: Search, shortfall: Shortfall) -> "Found":
@@ -52,7 +55,7 @@ class Found(NamedTuple):
 
     @property
     def inherent(self) -> Shortfall:
-        """The largest error that the problem itself may add."""
+        """The largest shortfall that comes from the problem itself, rather than from the discretisation."""
         return largest(self.fault, *(start.shortfall for start in self.starts))
 
     @property
@@ -60,6 +63,6 @@ class Found(NamedTuple):
         return max([self.inherent.error, *(start.error for start in self.starts)])
 
     def warm_start(self) -> WarmStart:
-        """That of the first field."""
+        """The first field as one sum of products."""
         first = self.starts[0]
         return first if isinstance(first, WarmStart) else first.warm_start()

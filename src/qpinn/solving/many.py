@@ -1,4 +1,4 @@
-"""Problems in many variables: on a tensor train where that converges, and otherwise by the method for fewer."""
+"""Solve a problem in many variables on a tensor train, and fall back on the usual method if that does not converge."""
 
 from functools import partial
 
@@ -16,14 +16,14 @@ from qpinn.solving.methods.trains.levels import TrainMethod
 from qpinn.solving.methods.trains.marcher import TrainMarcher
 from qpinn.solving.methods.trains.solution import on_a_train
 
-# Where another method may yet succeed, a train gets this share of the work and of the time.
+# The share of the work and of the time that the train gets, if another method can be tried afterwards.
 _SHARE = 1 / 3
-# A sparse grid does better than a train whose bond is larger than this.
+# The largest bond dimension allowed for a portfolio that a sparse grid could also solve. Above it, the grid is better.
 _BOND_FOR_FACTORS = 4
 
 
 def solve(search: Search, problem: BoundaryProblem | None = None) -> Found:
-    """A portfolio has no `problem`."""
+    """Try a train, then the fallback if needed, and return the better result. `problem` is None for a portfolio."""
     has_rival = len(search.problem.inputs) <= MAX_PRODUCT_INPUTS
     rival = partial(evolving.solve, search) if problem is None else partial(bounded.solve, search, problem)
     own = search.within(search.budget.share(_SHARE), search.tolerance) if has_rival else search
@@ -44,7 +44,7 @@ def solve(search: Search, problem: BoundaryProblem | None = None) -> Found:
     if not has_rival or found.error <= search.tolerance or found.fault is BACKWARD or not search.budget.has_time():
         return found
     second = rival()
-    # Where neither has an answer, the rival knows more of the reasons.
+    # If neither method has an answer, the fallback gives the better diagnosis.
     return second if second.error < found.error or found.error >= 1 else found
 
 

@@ -1,4 +1,4 @@
-"""How far a solution is from its data, and whether noise explains that."""
+"""Measure how far a solution is from its data, and test whether noise explains the difference."""
 
 from collections.abc import Mapping
 
@@ -10,14 +10,17 @@ from qpinn.solution.fields import Field
 
 
 def is_unexplained(data: Data, residuals: Array, tolerance: float) -> bool:
-    """Noise differs as much between neighbours as between any two points (von Neumann), and a misfit does not."""
+    """Whether the residuals look systematic rather than like noise, by von Neumann's ratio test.
+
+    Noise differs as much between neighbouring points as between any two, while a systematic misfit varies smoothly.
+    """
     from scipy.spatial import KDTree
 
     if (misfit := np.sqrt(np.mean(residuals**2))) <= tolerance:
         return False
     if len(points := data.points) < 3 or misfit > 0.7 * np.sqrt(np.mean(data.values**2)):
         return True
-    # Measurements of different unknowns are never neighbours.
+    # The last coordinate keeps measurements of different unknowns from being neighbours.
     unit = np.column_stack([points / np.maximum(np.ptp(points, axis=0), 1e-300), 100 * data.unknowns])
     nearest = KDTree(unit).query(unit, 2)[1]
     others = np.where(nearest[:, 0] == np.arange(len(unit)), nearest[:, 1], nearest[:, 0])
@@ -26,9 +29,9 @@ def is_unexplained(data: Data, residuals: Array, tolerance: float) -> bool:
 
 
 def with_misfit(problem: Problem, fields: Mapping[str, Field], tolerance: float) -> tuple[Problem, list[str]]:
-    """The problem with the fields' distance from any data, and a warning if that is more than noise.
+    """Return the problem with the fields' misfit to its data recorded, and a warning if that is more than noise.
 
-    A fit of constants has judged its own.
+    A problem whose constants were fitted already has its misfit, and is returned unchanged.
     """
     if problem.quality or not (data := problem.data()):
         return problem, []

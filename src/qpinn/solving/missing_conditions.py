@@ -1,7 +1,7 @@
-"""Where a problem has fewer conditions than it needs.
+"""Find the walls and sides on which a problem has too few boundary conditions.
 
-Near a boundary, the linearised equations have solutions exp(kappa n) that die away inward. Each needs a condition there
-(Lopatinskii's count, or Kreiss's for a problem that evolves).
+Near a boundary, the linearised equations have solutions exp(kappa n) that decay with the distance n from it. Each needs
+one condition there (Lopatinskii's count, or Kreiss's for a problem that evolves).
 """
 
 from collections.abc import Callable, Collection, Iterator
@@ -14,21 +14,22 @@ from qpinn.problems.boundary import BoundaryProblem, Relation, best_pairing
 from qpinn.problems.geometry import flattened
 
 _POINTS = 10
-# As a share of the box, how far inside the count is made. What dies within that distance needs no condition.
+# How far inside the boundary the modes are counted, as a share of the box. A mode that decays within this distance
+# needs no condition.
 _INSIDE = 1e-7
-# Along the boundary, the wave number for a steady problem and for one that evolves; and the rate in time.
+# The wave number along the boundary, for a steady problem and for one that evolves; and the growth rate in time.
 _WAVES, _RATE = (100.0, 3.0), 1e4
 
 Derivatives = Callable[[Array, Relation], Array]
-"""Those that a relation uses, at points, of a function near the solution."""
+"""Gives the derivatives that a relation uses, at the given points, of an approximate solution."""
 
 
 def missing_conditions(
     problem: BoundaryProblem, derivatives: Derivatives, skipped: Collection[tuple[int, int]] = ()
 ) -> str:
-    """A sentence on the first wall or side that lacks some, leaving out the `skipped` sides; empty if none does."""
+    """A message on the first wall or side with too few conditions, or an empty string. Ignores `skipped` sides."""
     moving = [axis for axis in problem.space if problem.orders[axis]]
-    # An ODE's conditions may stand anywhere.
+    # An ODE's conditions may be given at any points, so they cannot be counted side by side.
     if len(moving) + bool(problem.time) < 2:
         return ""
     for name, points, inward, given in _boundaries(problem, moving, skipped):
@@ -50,7 +51,7 @@ def missing_conditions(
 def _boundaries(
     problem: BoundaryProblem, moving: list[int], skipped: Collection[tuple[int, int]]
 ) -> Iterator[tuple[str, Array, Array, int]]:
-    """Each one's name, points on it, the inward direction at each in the unit box, and its number of conditions."""
+    """Yield each boundary's name, points on it, their inward normals in the unit box, and its count of conditions."""
     geometry, box, rng = problem.geometry, problem.box, np.random.default_rng(0)
     for wall, name in enumerate(geometry.names):
         points = geometry.draw(box, wall, _POINTS, rng)
@@ -78,7 +79,7 @@ def _decaying(problem: BoundaryProblem, moving: list[int], inward: Array, slopes
         constants[problem.time[0]] = _RATE * (1 - 2 * problem.time[1])
     factors = np.transpose([constants, waves * inward]) / problem.box.radius[:, None]
     count, degree = len(slopes), max(sum(order) for each in problem.equations for order in each.orders)
-    # The symbol, as a matrix of polynomials in kappa over `waves`.
+    # The symbol of the equations, as a matrix of polynomials in kappa / waves.
     symbol = np.zeros((degree + 1, count, count), complex)
     for row, (equation, own) in enumerate(zip(problem.equations, slopes, strict=True)):
         for order, unknown, slope in zip(equation.orders, equation.unknowns, own, strict=True):
@@ -95,6 +96,7 @@ def _decaying(problem: BoundaryProblem, moving: list[int], inward: Array, slopes
     companion[-count:], mass[-count:, -count:] = -np.hstack(list(symbol[:-1])), symbol[-1]
     roots = waves * eigvals(companion, mass)
     roots = roots[np.argsort(np.abs(roots))[:total]]
-    # A root as small as the distance is, like one as large as its inverse, that of a coefficient that ends there.
+    # Roots of the order of `_INSIDE`, or of its inverse, come from a coefficient that vanishes on the boundary. They
+    # are not counted.
     is_regular = (np.abs(roots) > 10 * _INSIDE * waves) & (np.abs(roots) < 0.1 / _INSIDE)
     return int((is_regular & (roots.real < -0.3 * np.abs(roots))).sum())

@@ -1,4 +1,4 @@
-"""The model that a user asks for."""
+"""The model that the user asks for, and the checks on those options."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ NOT_TRAINED = (
 
 @dataclass(frozen=True)
 class Request:
-    """What is None is chosen by the solver."""
+    """The kind, size and start of the model that is wanted. The solver chooses any option that is None."""
 
     model: type[TrainableModel]
     rank: int | None
@@ -41,7 +41,7 @@ class Request:
     random_start: bool
     max_cnots: int | None = None
     fixed: Callable[[Box, np.random.Generator], Model] | None = None
-    """For a model that cannot grow, in place of `model`: its random start on a domain."""
+    """For a model of fixed size, used in place of `model`: builds one with random parameters on a box."""
 
     @property
     def needs_training(self) -> bool:
@@ -119,7 +119,8 @@ def _trainable(problem: Problem, request: Request) -> Request:
         )
     if request.needs_training and not problem.has_residual:
         raise InputError(NOT_TRAINED)
-    # What training would refuse is refused before the solve. A system's models are fitted to its solution instead.
+    # Raise now any error that training would raise after the solve. Systems are exempt, as their models are fitted to
+    # the classical solution instead of being trained.
     if request.random_start and (request.fixed or len(problem.fields) == 1):
         box = problem.training_equations().box
         if request.fixed and (size := request.fixed(box, np.random.default_rng(0)).size) > MAX_TRAINED_PARAMETERS:

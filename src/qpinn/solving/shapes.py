@@ -1,4 +1,4 @@
-"""The circuits that a budget of CNOTs allows, in the compact layout."""
+"""List the circuit shapes that fit within a budget of CNOTs, in the compact layout."""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations, product
@@ -15,7 +15,7 @@ CNOTS_A_COUPLING = 4
 
 
 def compact_cnots(shape: Shape, couplings: int = 0) -> int:
-    """At most. Each layer of phases is multiplexed by the test, the term and the selector qubits."""
+    """An upper bound on the CNOTs. Each layer of phases is multiplexed by the test, term and selector qubits."""
     terms = 1 << (shape.rank - 1).bit_length()
     return (
         sum(4 * terms * (degree + 1) + 4 for degree in shape.degrees) + max(terms - 2, 0) + CNOTS_A_COUPLING * couplings
@@ -28,8 +28,12 @@ class Design(NamedTuple):
 
 
 def designs(budget: int, tails: Sequence[Array], most_rank: int, most_couplings: int) -> Iterator[Design]:
-    """For each rank that is a power of two, as any between costs as much: the highest degrees, and then fewer of them
-    for more couplings. `tails[j][L]` is the error of stopping input j at the degree L, up to the highest of any use."""
+    """Yield the designs worth trying within `budget` CNOTs.
+
+    The ranks are powers of two, as any other costs as much as the next power. Each rank comes first with the highest
+    degrees that fit, and then with lower degrees and more couplings. `tails[j][L]` is the error of truncating input j
+    at degree L, and is listed up to the highest useful degree.
+    """
     for rank in (1 << power for power in range(MAX_RANK.bit_length()) if 1 << power < 2 * most_rank):
         degrees, ladder = [1] * len(tails), []
         while compact_cnots(shape := Shape(rank, tuple(degrees))) <= budget:
@@ -47,7 +51,7 @@ def designs(budget: int, tails: Sequence[Array], most_rank: int, most_couplings:
 
 
 def varied(design: Design, rng: np.random.Generator) -> Design:
-    """With one degree moved to another input, which costs the same."""
+    """The design with one degree moved from one input to another at random, which leaves its cost unchanged."""
     degrees = np.array(design.shape.degrees)
     if (givers := np.flatnonzero(degrees > 1)).size:
         degrees[rng.choice(givers)] -= 1
@@ -56,6 +60,9 @@ def varied(design: Design, rng: np.random.Generator) -> Design:
 
 
 def possible_couplings(inputs: int) -> list[Coupling]:
-    """ZZ on a qubit of each of two registers. With many inputs, the first is one of them, which keeps them cheap."""
+    """The candidate ZZ couplings, each between qubits of two inputs' registers.
+
+    With more than three inputs, only pairs that include the first input are listed, which keeps them cheap.
+    """
     pairs = [pair for pair in combinations(range(inputs), 2) if inputs <= 3 or not pair[0]]
     return [Coupling((2 * i + a, 2 * j + b)) for (i, j), a, b in product(pairs, (0, 1), (0, 1))] or [Coupling((0, 1))]

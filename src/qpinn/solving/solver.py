@@ -1,4 +1,9 @@
-"""The solve: check the options, find the solution, turn it into the model asked for, and give a verdict."""
+"""The top level of a solve. All of it is classical: a circuit is only the form in which the answer is kept.
+
+The steps are: check the options (`request`); choose a method (`choice`); solve, estimate the error and refine until the
+tolerance is met or nothing more helps (`adaptivity`); cut the solution into pieces and turn each into the model that
+was asked for (`building`); and report the status (`verdict`).
+"""
 
 import threading
 import time
@@ -26,7 +31,8 @@ from qpinn.values.reader import explained_by, read, seed_of
 
 _SUMS_OF_PRODUCTS = [name for name, kind in MODELS.items() if kind.is_sum_of_products]
 
-# Endogenous grids give weights of first order. Below this, a march of the equation is sooner, where there is one.
+# The tightest tolerance for the method of endogenous grids, whose portfolio weights converge only at first order. Below
+# it, time-stepping the HJB equation is quicker, for the problems that allow that.
 _FINEST_ON_GRIDS = 1e-3
 
 
@@ -46,8 +52,11 @@ def solve_problem(
     cancel: threading.Event | None = None,
     interruptible: bool = False,
 ) -> Solution:
-    """See `qpinn.solve`. If `interruptible`, Ctrl-C ends the solve with its best result. A solve that is one step of
-    longer work must not be, or that work would go on with a result that was cut short."""
+    """The implementation of `qpinn.solve`, which describes the arguments.
+
+    If `interruptible`, Ctrl-C ends the solve with its best result so far. Leave it false for a solve that is one step
+    of a longer task, which would otherwise carry on with an unfinished result.
+    """
     began = time.perf_counter()
     tol, limit = check_tolerance(tol), None if time_limit is None else read("time limit", time_limit, SECONDS)
     is_sized = any(each is not None for each in (rank, degree, max_cnots))
@@ -62,10 +71,11 @@ def solve_problem(
     search.wants_products = request.needs_training
     signals = budget.interruptible() if interruptible else nullcontext()
     init = "random" if request.random_start else "warm"
-    # A trial may leave the domain of a formula, and is then rejected for not being finite.
+    # A trial step may leave the domain of a formula. It is then rejected as not finite, so NumPy need not warn.
     with signals, explained_by(problem.implausible), located(problem.source), np.errstate(all="ignore"):
         built = build(search, request)
-        # The error is relative to the solution at the time that is wanted, which may be far below that at others.
+        # The error is reported relative to the solution at the wanted time, where it may be far smaller than at other
+        # times. If that alone misses the tolerance, solve again with a tighter one.
         if (ratio := _decay(built)) * built.shortfall.error > tol >= built.shortfall.error and budget.has_time():
             finer = build(search.within(budget, max(tol / ratio, ROUNDING_ERROR)), request)
             built = min(built, finer, key=lambda each: each.shortfall.error)
@@ -93,7 +103,10 @@ def solve_problem(
 
 
 def _decay(built: Built) -> float:
-    """How many times larger an unknown is at some time than at the one that is wanted, if all times were solved."""
+    """The largest ratio of a field's size over all times to its size at the wanted time.
+
+    It is at least 1, and is 1 if no single time is wanted or the solve did not reach all times.
+    """
     search, ratios = built.found.search, [1.0]
     for name, time_wanted in search.problem.wanted.items() if not built.found.answered else ():
         points, orders, problem = search.test_points.points, search.test_points.orders, search.problem

@@ -1,4 +1,8 @@
-"""The solution of a system, or of a problem with walls: on elements where they suit, and else on cells."""
+"""Solve a system, or a problem with walls or a source that jumps along a curve.
+
+The methods are tried in this order: spline elements, time-stepping on cells, and least squares on cells over the whole
+domain.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -27,7 +31,7 @@ from qpinn.solving.missing_conditions import missing_conditions
 from qpinn.solving.stepping.breakdown import reached_part
 from qpinn.solving.stepping.start import Start, in_order
 
-# Enough for a picture of a solution that cannot be trusted.
+# The error to aim at once the problem is known to have a fault: enough for a plot of a solution that is not trusted.
 _ROUGH = 1e-2
 
 
@@ -50,7 +54,7 @@ def _on_elements(search: Search, problem: BoundaryProblem) -> Found | None:
 
 
 def _guesses(search: Search, problem: BoundaryProblem) -> list[Callable[[Array], Array]]:
-    """For Newton's method on elements: a short series that fits the equations, and those from which that started."""
+    """Starting points for Newton's method on elements: a short series fitted to the equations, then its own guesses."""
     discretisation = Discretisation(search, problem, None)
     guesses = discretisation.guesses(first_cells(problem)[0])
     functions = [discretisation.first(guesses).function, *guesses]
@@ -58,7 +62,7 @@ def _guesses(search: Search, problem: BoundaryProblem) -> list[Callable[[Array],
 
 
 def _near_zero(search: Search, answers: Sequence[Array]) -> Iterator[str]:
-    """A warning for each unknown of a system that may be too small for its own size to be its unit."""
+    """Yield a warning for each unknown of a system that is so small that its error is not relative to its own size."""
     for name, own in zip(search.problem.fields, answers, strict=True) if len(answers) > 1 else ():
         if 0 < (size := float(np.abs(own).max())) <= max(1e-6, search.tolerance / ZERO):
             yield (
@@ -68,7 +72,7 @@ def _near_zero(search: Search, answers: Sequence[Array]) -> Iterator[str]:
 
 
 def _contradiction(start: Start, attempt: Attempt) -> Shortfall:
-    """How far an unknown starts from an initial condition that it did not need."""
+    """A shortfall if an unknown that needed no initial condition was given one, and the solution contradicts it."""
     points = start.sample(64)
     points[:, start.axis] = start.first
     for unknown in start.given if start.problem.checked == start.problem.box else ():
@@ -81,7 +85,7 @@ def _contradiction(start: Start, attempt: Attempt) -> Shortfall:
 
 
 def _marched_on_cells(search: Search, problem: BoundaryProblem) -> Found | None:
-    """None if it must be fitted over all of time at once, as it must be to follow data or a wall that moves."""
+    """Solve by time-stepping on cells. None if all times must be fitted at once, as with data or a moving wall."""
     data, own = search.problem.data(), in_order(problem) if can_be_marched(problem) else None
     if not own or (data and data.weight) or not Start(own).is_determined:
         return None
@@ -108,7 +112,10 @@ def _marched_on_cells(search: Search, problem: BoundaryProblem) -> Found | None:
 
 
 def _on_cells(search: Search, problem: BoundaryProblem, fault: Shortfall | None = None) -> Found:
-    """Data are left out unless the conditions leave something open, or the user has given them a weight."""
+    """Solve by least squares on cells, over the whole domain at once.
+
+    Data are used only if the conditions leave the solution undetermined, or if the user has given the data a weight.
+    """
     data = search.problem.data()
     refiner = CellRefiner(search, problem, data if data and data.weight else None)
     lacking = missing_conditions(problem, refiner.last.function.derivatives)

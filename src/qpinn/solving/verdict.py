@@ -1,4 +1,4 @@
-"""The verdict on a solve: its status, its reason and its message."""
+"""Assemble the `Solution`, with its status, its reason and its message."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from qpinn.solving.adaptivity.search import Search
 from qpinn.solving.adaptivity.shortfall import Shortfall
 from qpinn.solving.misfit import with_misfit
 
-# What is reported when two fits cannot be compared at all; infinity is not valid JSON.
+# The error that is stored when there is no estimate, as after a single level. Infinity is not valid JSON.
 UNKNOWN_ERROR = 1e9
 
 
@@ -27,9 +27,10 @@ def conclude(
     seconds: float,
     answered: Ranges | None = None,
 ) -> Solution:
-    """A solution whose whole error is that of `shortfall`. Its reason counts only if that misses the tolerance.
+    """Build the solution, which has converged if `shortfall.error`, its total error, is within the tolerance.
 
-    With no `fields`, it has no answers; and with `answered`, none outside that box.
+    The shortfall's reason is reported only if it is not. With no `fields` the solution has no answers, and with
+    `answered` it has none outside that box.
     """
     error, converged = float(min(shortfall.error, UNKNOWN_ERROR)), shortfall.error <= search.tolerance
     problem, misfits = search.problem, list[str]()
@@ -58,7 +59,7 @@ def conclude(
 
 
 def _placeholders(problem: Problem) -> dict[str, Field]:
-    """A solution always has models. These are never read."""
+    """Zero models for a failed solve, since a solution must have models. They are never evaluated."""
 
     def zero(inputs: int) -> Field:
         box, shape = Box.of([-1] * inputs, [1] * inputs), Shape(1, (1,) * inputs)

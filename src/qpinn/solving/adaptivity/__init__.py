@@ -1,1 +1,1 @@
-"""The adaptive loop that every method shares, and its budget."""
+"""The adaptive loop that every method shares, with its limits on time and work."""

@@ -18,8 +18,10 @@ class ExhaustedError(Exception):
 
 
 class Budget:
-    """Every loop of a solve asks it whether to go on. Setting `cancel`, from any thread, ends the solve as the
-    deadline does."""
+    """A deadline and a cancellation flag, which every loop of a solve checks.
+
+    Setting `cancel`, from any thread, ends the solve just as the deadline does.
+    """
 
     def __init__(self, seconds: float | None = None, cancel: threading.Event | None = None) -> None:
         self._deadline = time.monotonic() + (math.inf if seconds is None else seconds)
@@ -34,30 +36,32 @@ class Budget:
         return self._cancel.is_set()
 
     def reason_to_stop(self, reserve: float = 0.0) -> Reason | None:
-        """None while more than `reserve` seconds are left."""
+        """Why the solve must stop, or None if it is not cancelled and more than `reserve` seconds are left."""
         if self.is_cancelled:
             return Reason.CANCELLED
         return None if self.seconds_left > reserve else Reason.TIME_LIMIT
 
     def has_time(self, reserve: float = 0.0) -> bool:
-        """Whether there is time for work that takes `reserve` seconds. If not, the rest of the time is given up, so
-        that the verdict blames the time limit."""
+        """Whether there is time for work that takes `reserve` seconds.
+
+        If not, the remaining time is given up, so that the solve reports the time limit as its reason for stopping.
+        """
         if self.reason_to_stop(reserve):
             self._deadline = -math.inf
         return self._deadline > -math.inf
 
     def check(self, reserve: float = 0.0) -> None:
-        """For a loop that has nothing to show until it ends."""
+        """Raise `ExhaustedError` if the solve must stop. It is for loops that have no partial result to return."""
         if reason := self.reason_to_stop(reserve):
             raise ExhaustedError(reason)
 
     def share(self, fraction: float) -> "Budget":
-        """For a stage that must leave some of the time to those after it."""
+        """A budget with this fraction of the remaining time, for a stage that must leave time for later ones."""
         return Budget(fraction * self.seconds_left, self._cancel)
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
-        """A first Ctrl-C cancels the solve. A second one is not caught."""
+        """Within this context, a first Ctrl-C cancels the solve, and a second raises `KeyboardInterrupt` as usual."""
         usual = signal.default_int_handler
         if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is not usual:
             yield

@@ -1,4 +1,9 @@
-"""The adaptive loop: solve, estimate the error, refine; until the goal is met or something stops that."""
+"""The adaptive loop: solve, estimate the error, refine, and repeat.
+
+It converges when a level's error is within the method's goal. It stagnates when the method has no further mesh, or
+after `patience` solves in a row that break down or fail to halve the best error. It also ends when it is cancelled, or
+when the time, work or memory runs out.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -13,14 +18,18 @@ Mesh = TypeVar("Mesh")
 AnyLevel = TypeVar("AnyLevel", bound=Level)
 
 PATIENCE = 4
-"""Solves in a row that may break down or fail to halve the error. Each costs a few times the last."""
+"""The usual number of solves in a row that may break down or fail to halve the error.
 
-# The levels that a new one is checked against, besides the best: those from which a method can take a rate.
+It is small because each solve costs a few times as much as the last.
+"""
+
+# The number of recent levels, besides the best, whose errors are revised against a new one. They are the levels from
+# which a method may estimate a rate of convergence.
 _RECENT = 3
 
 
 class BreakdownError(Exception):
-    """A solve cannot get past the share `reached` of its time."""
+    """A solve could not get beyond the fraction `reached` of its time interval."""
 
     def __init__(self, reached: float = 0.0) -> None:
         self.reached = reached
@@ -30,47 +39,50 @@ class BreakdownError(Exception):
 class History(Generic[AnyLevel]):
     levels: list[AnyLevel] = field(default_factory=list)
     latest: AnyLevel | None = None
-    """That of the last solve, if it gave one."""
+    """The level from the last solve, or None if that solve gave none."""
     breakdown: float | None = None
-    """How far the last solve got, if it broke down."""
+    """The fraction of the time interval that the last solve covered, if it broke down."""
     fruitless: int = 0
-    """The solves in a row that broke down, or did not halve the error."""
+    """The number of solves in a row that broke down, or did not halve the best error."""
     reason: Reason | None = None
     """Why the loop ended, once it has."""
 
     @property
     def best(self) -> AnyLevel | None:
-        """The one that met the goal, or else the latest of those with the least error."""
+        """The level that met the goal, or else the one with the least error, taking the latest in a tie."""
         if self.reason is Reason.CONVERGED:
             return self.latest
         return min(reversed(self.levels), key=lambda level: level.error, default=None)
 
 
 class Method(Protocol[Mesh, AnyLevel]):
-    """A discretisation. `solve` and `refine` may raise `ExhaustedError`."""
+    """A discretisation that the loop can refine. `solve` and `refine` may raise `ExhaustedError`."""
 
     name: str
-    """Of its lines in a solve's history."""
+    """The name of its stage in a solve's history."""
     patience: float
-    """The fruitless solves that end the loop. It is infinite where levels are too close together for each to gain."""
+    """The value of `History.fruitless` that ends the loop.
+
+    It is infinite for a method whose levels are too close together for each to halve the error.
+    """
 
     def initial(self) -> Mesh: ...
 
     def solve(self, mesh: Mesh, history: History[AnyLevel]) -> AnyLevel | None:
-        """None if it gives up early, as the mesh is plainly too coarse. It may raise `BreakdownError`."""
+        """Solve on this mesh, or return None early if it is plainly too coarse. May raise `BreakdownError`."""
 
     def distance(self, earlier: AnyLevel, later: AnyLevel) -> float:
-        """The largest difference between their answers."""
+        """The largest difference between the two levels' answers."""
 
     def goal(self, level: AnyLevel) -> float:
-        """The error with which this level is enough. The rest of the tolerance is for the pieces."""
+        """The error at which this level is accurate enough. The rest of the tolerance is left for the model."""
 
     def refine(self, mesh: Mesh, history: History[AnyLevel]) -> Mesh | None:
-        """The mesh to follow this one. None if no other would help."""
+        """The next mesh, or None if no other would help."""
 
 
 class Refinement(Generic[Mesh, AnyLevel]):
-    """The loop, one solve at a time, so that two methods can take turns."""
+    """The adaptive loop, advanced one solve at a time so that two methods can take turns."""
 
     def __init__(self, method: Method[Mesh, AnyLevel], search: Search) -> None:
         self._method, self._search, self._mesh = method, search, method.initial()
@@ -108,7 +120,7 @@ class Refinement(Generic[Mesh, AnyLevel]):
         return None
 
     def _add(self, level: AnyLevel) -> bool:
-        """Whether it meets the goal."""
+        """Estimate and record a new level's error, and return whether it meets the goal."""
         history, best = self.history, self.history.best
         level.error, earlier = level.estimate(), [*history.levels[-_RECENT:], *filter(None, [best])]
         history.levels.append(level)
@@ -117,8 +129,10 @@ class Refinement(Generic[Mesh, AnyLevel]):
             return True
         for each in dict.fromkeys(earlier):
             if each.error + level.error < math.inf:
-                # By the triangle inequality, a level shows where an earlier one agreed with its predecessor by chance.
-                # If it is itself the worse, the earlier may stay the best, but has not met a tolerance that they miss.
+                # An earlier level may have agreed with its predecessor by chance. By the triangle inequality, its error
+                # is at least its distance from the new level, less the new level's error. Even if the new level is the
+                # worse, their distance counts up to twice the tolerance: the earlier may stay the best, but cannot
+                # claim a tolerance that the two disagree by.
                 apart = self._method.distance(each, level)
                 each.error = max(each.error, apart - level.error, min(apart, 2 * self._search.tolerance))
         history.fruitless = history.fruitless + 1 if best and level.error >= best.error / 2 else 0

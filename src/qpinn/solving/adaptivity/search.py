@@ -1,4 +1,4 @@
-"""What the stages of one solve share: random numbers, the measure of error, the budget and the record."""
+"""The context that the stages of one solve share."""
 
 import copy
 from collections.abc import Callable
@@ -13,17 +13,20 @@ from qpinn.solving.adaptivity.budget import Budget
 
 
 def distance(first: Array, second: Array) -> float:
-    """The largest difference, which is infinite if an answer is missing."""
+    """The largest difference between two sets of answers. It is infinite if any answer is not finite."""
     with np.errstate(invalid="ignore"):
         gap = float(np.abs(first - second).max())
     return gap if np.isfinite(gap) else np.inf
 
 
 class Search:
-    """Errors are measured by the answers at the `test_points`."""
+    """The context of one solve: its problem, tolerance, random numbers, budget and history.
+
+    Every error is measured on the "answers": the results that the user asked for, evaluated at `test_points`.
+    """
 
     wants_products = False
-    """Whether its result must give a sum of products, from which to train."""
+    """Whether the method must be able to give its result as one sum of products, from which to train."""
 
     def __init__(
         self,
@@ -40,7 +43,7 @@ class Search:
         self._progress = progress
 
     def about(self, problem: Problem, tolerance: float) -> Self:
-        """This search, turned to the same problem with other constants or coordinates."""
+        """A copy with this tolerance, for a version of the problem with other constants or coordinates."""
         turned = self.within(self.budget, tolerance)
         turned.problem, turned.test_points = problem, problem.test_points(np.random.default_rng(self.seed))
         return turned
@@ -51,7 +54,7 @@ class Search:
         return other
 
     def quiet(self, share: float = 1.0) -> Self:
-        """This search, for work that is no part of its record, with a share of the time that is left."""
+        """A copy that records no history and reports no progress, and has this share of the remaining time."""
         other = self.within(self.budget.share(share), self.tolerance)
         other.history, other._progress = [], None
         return other
@@ -61,7 +64,10 @@ class Search:
             return self.test_points(model)
 
     def allowance(self, error: float) -> float:
-        """How far a model may be from a start with this error. Where that falls short, to come much closer is waste."""
+        """How far a model may be from a classical solution with this error: the rest of the tolerance.
+
+        It is at least a fifth of the error, since matching an inaccurate solution more closely is wasted effort.
+        """
         return max(self.tolerance - error, error / 5)
 
     def record(self, stage: str, size: int, residual: float, error: float) -> None:

@@ -7,8 +7,11 @@ from qpinn.solution.diagnostics import Reason
 
 
 class Shortfall(NamedTuple):
-    """`advice` gives the cause and what to try. `error` is one that the problem itself may add, however well the
-    discretisation has converged."""
+    """A reason for missing the tolerance, with `advice` that gives the cause and what to try.
+
+    In a method's result, `error` is one that the problem itself may add, however well the discretisation has converged.
+    In `building` and `verdict`, it becomes the solution's total error.
+    """
 
     reason: Reason
     advice: str
@@ -40,7 +43,10 @@ _STOPPED = {
 
 
 def stopped_by(reason: Reason | None) -> Shortfall | None:
-    """If the reason lies outside the problem. A solve that was cut short has shown nothing about its equation."""
+    """The shortfall for a solve that was cancelled or ran out of time, or None for any other reason.
+
+    It takes precedence over other diagnoses, as a solve that was cut short has shown nothing about its equation.
+    """
     return Shortfall(reason, _STOPPED[reason]) if reason is not None and reason in _STOPPED else None
 
 

@@ -1,4 +1,4 @@
-"""The work that a method has done. Its limit is a count, so that a seed fixes the result on any machine."""
+"""Count a method's work. The limit is a count rather than a time, so that a seed fixes the result on any machine."""
 
 import time
 
@@ -7,20 +7,23 @@ from qpinn.solving.adaptivity.budget import ExhaustedError
 from qpinn.solving.adaptivity.search import Search
 
 MOST_WORK = 3e9
-"""In numbers computed on grids: about a minute and a half."""
+"""The default limit on work, in numbers computed on grids. It takes about a minute and a half."""
 
 SECONDS_BETWEEN_NOTES = 0.5
 
 
 class Work:
-    """`most` is in the method's own unit. `reserve` is the seconds to keep for turning its result into a model."""
+    """A counter of work, with the limit `most` in the method's own unit.
+
+    `reserve` is the number of seconds to keep back for turning the method's result into a model.
+    """
 
     def __init__(self, search: Search, most: float | None = None) -> None:
         self._search, self.most, self._noted = search, MOST_WORK if most is None else most, time.monotonic()
         self.spent = self.reserve = self._share = self._began = 0.0
 
     def begin(self, share: float) -> None:
-        """A solve starts whose result will take this `share` of its time again to become a model."""
+        """Start timing a solve. Turning its result into a model is expected to take `share` of that time again."""
         self._share, self._began = share, time.monotonic()
 
     @property
@@ -28,7 +31,7 @@ class Work:
         return self.most - self.spent
 
     def spend(self, amount: float = 0.0) -> None:
-        """Raises `ExhaustedError` once the work or the time has run out."""
+        """Count this much work. Raises `ExhaustedError` once the work or the time has run out."""
         self.spent += amount
         self.reserve = max(self.reserve, self._share * (time.monotonic() - self._began))
         self._search.budget.check(self.reserve)
@@ -36,7 +39,7 @@ class Work:
             raise ExhaustedError
 
     def note(self, reached: float, size: int) -> None:
-        """Tell the user, now and then, what share of a march on so many points is done."""
+        """Report, at intervals, that the fraction `reached` of a march on `size` points is done."""
         if (now := time.monotonic()) > self._noted + SECONDS_BETWEEN_NOTES:
             self._noted = now
             self._search.tell(Step(f"march, {reached:.0%} done", size, None, None))

@@ -1,1 +1,1 @@
-"""Fitting a model by least squares: to a residual, or to a solution that is known."""
+"""Fit a model by least squares, either to the equations' residual or to a known solution."""

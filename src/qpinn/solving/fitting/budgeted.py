@@ -1,7 +1,8 @@
-"""The most accurate circuit within a budget of CNOTs.
+"""Find the most accurate circuit within a budget of CNOTs, by successive halving.
 
-Circuits of many shapes are fitted to the solved answers, briefly, and ever fewer of them for ever longer. Their phases
-leave the real line, where a layer's angles would have no slope, and the layer is trained with them.
+Circuits of many shapes are fitted briefly to the solved answers, and then ever fewer of them for ever longer. Their
+phases are perturbed to make the factors complex, since with real factors the gradient in an entangling layer's angles
+is zero. The layer is then trained together with the phases.
 """
 
 from dataclasses import replace
@@ -23,12 +24,12 @@ from qpinn.solving.request import Request
 from qpinn.solving.shapes import Design, compact_cnots, designs, possible_couplings, varied
 
 _TRAIN = Schedule(steps=12, damping=1e-2, patience=15, gain=0.03, scale_floor=1e-2)
-# The candidates; and then how many go on, for how many steps.
+# The number of candidates at first; and for each later round, how many are kept and how many steps they get.
 _CANDIDATES, _ROUNDS = 24, ((10, 40), (4, 100), (2, 150))
-# Rounds that weigh the largest misses more.
+# The rounds of Lawson's method, each of which gives more weight to the largest errors.
 _LAWSON_ROUNDS = 5
 _KICK = 0.1
-# Parameters: up to which a circuit gets all the steps, and is trained at all.
+# Numbers of parameters: the most with which a circuit gets all of its steps, and the most with which it is trained.
 _SMALL, _LARGEST = 120, 1500
 
 
@@ -48,12 +49,12 @@ class BudgetFitter:
         self._couplings = self._couplings if request.couplings is None else request.couplings
 
     def run(self) -> tuple[Fit[Any], float]:
-        """The best circuit, and its distance from the start."""
+        """Return the best circuit, and its distance from the start's answers."""
         search, polynomial = self._search, self._polynomial
         if compact_cnots(Shape(polynomial.rank, tuple(max(d, 1) for d in polynomial.degrees))) <= self._budget:
             return self._best([self._typed(InspiredModel.computing(self._box, polynomial))])
         options = list(designs(self._budget, self._tails(), polynomial.rank, len(self._couplings)))
-        # Untrained, a large circuit may still be the best, and is there whatever the time limit.
+        # Keep the untrained circuits too: a large one may still be the best, and they exist even if time runs out.
         kept = [self._typed(InspiredModel.computing(self._box, self._cut(shape))) for shape in dict(options)]
         options = [each for each in options if _size(each.shape) <= _LARGEST][-_CANDIDATES // 2 :]
         found = [self._begin(design, is_warm=True) for design in options if search.budget.has_time()]
@@ -71,7 +72,7 @@ class BudgetFitter:
         return self._best([*kept, *(model for each in found for model in self._levelled(each.model))])
 
     def _typed(self, model: Any) -> InspiredModel:
-        """As the model that was asked for, though with no layer."""
+        """The same circuit as an instance of the requested class, with no entangling layer yet."""
         return self._request.model(box=model.box, parameters=model.parameters)  # type: ignore[return-value]
 
     def _cut(self, shape: Shape) -> TensorPolynomial:
@@ -85,7 +86,7 @@ class BudgetFitter:
             models = [CounterpartModel.computing(self._box, each) for each in cuts]
             match = Match(answers, models[0])
             errors = [np.linalg.norm(match.residual(model)) for model in models]
-            # Two spare degrees give the phases room for what a lower rank leaves out.
+            # Allow two extra degrees, with which the phases can make up for what a lower rank leaves out.
             tails.append(np.append(np.maximum.accumulate(errors[::-1])[::-1], [0, 0]))
         return tails
 
@@ -118,7 +119,7 @@ class BudgetFitter:
         return self._train(design, model, _TRAIN.steps)
 
     def _best_couplings(self, model: InspiredModel, count: int) -> list[Coupling]:
-        """Those that would cut the residual most, one after another, with all other parameters free to follow."""
+        """Choose greedily the `count` couplings that would cut the residual most, with all parameters refitted."""
         match = self._match(model)
         jacobian = match.jacobian(model.coupled(self._couplings))
         system = NormalEquations(jacobian[: model.size], _TRAIN.scale_floor)
@@ -136,7 +137,7 @@ class BudgetFitter:
         return [self._couplings[place] for place in sorted(chosen)]
 
     def _levelled(self, model: InspiredModel) -> list[InspiredModel]:
-        """By Lawson's method, toward the least largest error; with each model on the way."""
+        """Reduce the largest error by Lawson's iteratively reweighted least squares. Returns every iterate."""
         match, models = self._match(model, 12), [model]
         for _ in range(_LAWSON_ROUNDS):
             models.append(self._descend(models[-1], match, _TRAIN.steps))
@@ -145,7 +146,7 @@ class BudgetFitter:
         return models
 
     def _gap(self, model: InspiredModel) -> float:
-        """At the points that it was fitted to, and at others."""
+        """The model's largest distance from the start's answers, both at the fitted points and at the test points."""
         fitted = np.abs(Match(self._answers.first(2048), model).misses(model)).max()
         return max(self._start.fit.distance(self._search.answers(model)), float(np.nan_to_num(fitted, nan=np.inf)))
 

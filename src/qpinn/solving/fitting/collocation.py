@@ -1,4 +1,4 @@
-"""A problem's terms on fixed points, as one residual vector."""
+"""Evaluate a problem's equations and conditions on fixed collocation points, as one residual vector."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class _Block:
 
 
 class Collocation:
-    """Fresh points for models of one box and shape. The residual's norm is a weighted root mean square."""
+    """Newly drawn points, for models of one box and shape. The residual's norm is a weighted root mean square."""
 
     def __init__(self, equations: Equations, model: Model, rng: np.random.Generator, count: int | None = None) -> None:
         self._blocks = []
@@ -55,7 +55,7 @@ class Collocation:
         return matrix
 
     def jacobian_blocks(self, model: Model, same_function: Model) -> Iterator[tuple[slice, Array]]:
-        """The Jacobian in the parameters of any model that equals `model`, some points at a time."""
+        """Yield the Jacobian in blocks of points, in the parameters of `same_function`, a model that equals `model`."""
         start = 0
         for block, (_, slopes) in zip(self._blocks, self._linearize(model), strict=True):
             tables = block.tables if same_function is model else tables_for(block.term, same_function, block.points)
@@ -74,7 +74,7 @@ def refuse_non_finite(equations: Equations, model: Model, rng: np.random.Generat
 
 
 def fresh_residual(equations: Equations, model: Model, rng: np.random.Generator, count: int = 2048) -> float:
-    """The norm that `Collocation` gives the residual, on points that no fit has seen."""
+    """The residual's norm, as `Collocation` defines it, on points that no fit has used."""
     total = 0.0
     for term in equations.terms:
         if not term.vanishes:

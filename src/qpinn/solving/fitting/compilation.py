@@ -1,4 +1,4 @@
-"""From a polynomial to a circuit that computes it, with no training."""
+"""Compile a polynomial into a circuit that computes it, with no training."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,7 @@ _ADVICE = {
 def compile_polynomial(
     polynomial: Any, construction: str, variables: Sequence[str] | None, basis: str, tol: Figure | None
 ) -> Solution:
-    """See `qpinn.compile`."""
+    """The implementation of `qpinn.compile`, which describes the arguments."""
     began = time.perf_counter()
     choose("construction", construction, list(_ADVICE))
     choose("basis", basis, ("monomial", "chebyshev"))

@@ -1,4 +1,4 @@
-"""The smallest sum of products that gives a series's answers."""
+"""Reduce a fitted series to the smallest sum of products that gives the same answers."""
 
 from bisect import bisect_left
 from typing import Any
@@ -15,7 +15,7 @@ from qpinn.solving.fitting.fit import Fit
 
 
 def compress(search: Search, fit: Fit[Any], allowance: float) -> TensorPolynomial:
-    """Drop small coefficients, then small terms, while the answers move by less than `allowance`."""
+    """Drop small coefficients, and then small products, as long as the answers change by at most `allowance`."""
     whole = fit.model.polynomial if isinstance(fit.model, CounterpartModel) else _pruned(search, fit, allowance)
 
     def close_enough(rank: int) -> bool:

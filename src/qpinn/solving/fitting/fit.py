@@ -1,4 +1,4 @@
-"""A model with its residual and its answers, and how it is trained and assessed."""
+"""Train a model on the equations, and assess its residual and its error."""
 
 from dataclasses import dataclass
 from typing import Any, Generic, Self
@@ -23,7 +23,7 @@ _NO_GAIN = Shortfall(
 
 @dataclass(frozen=True)
 class Fit(Generic[AnyModel]):
-    """A model, its residual on fresh points, and its answers at the test points."""
+    """A model, its residual on fresh points, and its answers at the test points. Errors are relative to `unit`."""
 
     model: AnyModel
     equations: Equations
@@ -33,17 +33,17 @@ class Fit(Generic[AnyModel]):
 
     @property
     def residual_error(self) -> float:
-        """The error that the residual suggests. Most of it is short waves, which an equation damps."""
+        """The error that the residual suggests. Most of a residual is short waves, which the equation damps."""
         return 0.1 * self.residual / self.unit
 
     def distance(self, answers: Array) -> float:
-        """The largest difference from other answers."""
+        """The largest difference between this fit's answers and the given ones, relative to `unit`."""
         return distance(self.answers, answers) / self.unit
 
 
 @dataclass(frozen=True)
 class WarmStart:
-    """The best polynomial found, and an estimate of the error in its answers."""
+    """The best polynomial found, with the estimated error of its answers. Training starts from it."""
 
     fit: Fit[Any]
     error: float
@@ -62,8 +62,12 @@ class Round(Level):
 
     @classmethod
     def after(cls, coarse: Fit[Any] | None, fine: Fit[Any]) -> Self:
-        """Errors are expected to fall as residuals do, but the estimate is at least the last difference unless the
-        residual fell more than a thousandfold. A residual that stays large counts even if the answers agree."""
+        """The level for the fit `fine`, with its error estimated from the previous fit, `coarse`.
+
+        Errors are expected to fall as residuals do, so a slow fall makes the estimate larger than the last difference
+        in the answers. It is smaller than that difference only if the residual fell more than a thousandfold. A
+        residual that stays large counts even if the answers agree.
+        """
         level = cls(fine, size=fine.model.size, residual=fine.residual)
         if coarse:
             ratio = min((fine.residual + 1e-300) / (coarse.residual + 1e-300), SLOWEST)
@@ -75,7 +79,7 @@ class Round(Level):
 
 
 def assess(search: Search, model: AnyModel, equations: Equations) -> Fit[AnyModel]:
-    # The same unseen points every time make residuals comparable.
+    # Use the same unseen points every time, so that residuals can be compared.
     residual = fresh_residual(equations, model, np.random.default_rng([search.seed, 1]))
     answers = search.answers(model)
     return Fit(model, equations, residual, answers, search.problem.error_unit(answers))

@@ -1,7 +1,8 @@
 """Train the model that the user asked for, from the warm start or from random parameters.
 
-The warm start measures each candidate's error either way. From a random start it also suggests the box and the
-degrees, but no parameter comes from it.
+Either way, a candidate's error is measured against the warm start. With a random start, the warm start also supplies
+the box and the degrees, but no parameter. From a warm start, a circuit is trained in its angles while that helps,
+unless it is already accurate enough and has more than `MOST_POLISHED` parameters.
 """
 
 from collections.abc import Callable
@@ -30,12 +31,12 @@ _KICK = 1e-2
 _FRUITLESS_ROUNDS = 3
 MOST_POLISHED = 1000
 _MOST_GROWN_PARAMETERS = 1200
-# Steps times parameters squared: about ten seconds of one training run.
+# The limit on one training run, in steps times parameters squared. It takes about ten seconds.
 _WORK = 1e8
 
 
 class Fitter:
-    """Keeps the best candidate so far in `best`."""
+    """Trains candidate models, and keeps the best so far in `best`."""
 
     best: Fit[TrainableModel]
 
@@ -50,7 +51,7 @@ class Fitter:
     def run(self) -> Fit[TrainableModel]:
         if self._request.fixed:
             return self._of_fixed_size(self._request.fixed)
-        # What is dropped near a kink all lands on the one place where answers are wanted most.
+        # Drop less if there is a kink: the errors of the dropped terms add up there, where the answers matter most.
         polynomial = compress(
             self._search, self._start.fit, self._allowance / (4 if self._equations.can_be_met else 16)
         )
@@ -67,7 +68,7 @@ class Fitter:
         return fit
 
     def _offer(self, fit: Fit[TrainableModel]) -> None:
-        """Within the allowance the smaller residual wins, and outside it the smaller error."""
+        """Keep `fit` if its error is smaller. Within a third of the allowance, the smaller residual wins instead."""
 
         def rating(fit: Fit[TrainableModel]) -> tuple[float, float]:
             return max(self._gap(fit), self._allowance / 3), fit.residual
@@ -107,7 +108,8 @@ class Fitter:
         circuit = self._request.computing(self._equations.box, polynomial)
         self.best = self._assess("phases", circuit)
         if self._gap(self.best) > self._allowance:
-            # With every z real the circuit sits on a saddle: imaginary parts enter only at second order.
+            # While all factors are real the circuit is at a saddle point, as imaginary parts enter only at second
+            # order. So perturb the phases before training.
             kicks = {
                 name: group + _KICK * self._search.rng.normal(size=group.shape)
                 for name, group in circuit.parameters.items()
@@ -124,7 +126,7 @@ class Fitter:
     def _grow_from_random(self, degrees: tuple[int, ...]) -> None:
         request, search = self._request, self._search
         box = self._equations.box.scaled(circuit_margins(degrees))
-        # A circuit's degree rises in steps of two, so the first one shares the parity of the last.
+        # A circuit's degrees rise in steps of two, so each starts with the parity of its final value.
         first = request.degrees or tuple(min(degree, _FIRST_DEGREE - degree % 2) for degree in degrees)
         shape = Shape(request.rank or 1, first)
         starts = [assess(search, self._random(box, shape), self._equations) for _ in range(_RANDOM_STARTS)]

@@ -16,7 +16,7 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 
 _LEAST_DAMPING = 1e-15
 _MOST_DAMPING = 1e6
-# With so little damping, a step that goes as predicted has reached the minimum.
+# Below this damping a step is a Gauss-Newton step, so one that matches its linear prediction has reached the minimum.
 _NEWTON_DAMPING = 1e-11
 _TRIAL_STEP = 0.1
 _MOST_ACCELERATION = 0.75
@@ -28,12 +28,16 @@ class Residual(Protocol):
     def residual(self, model: Model) -> Array: ...
 
     def jacobian(self, model: Model) -> Array:
-        """Shape (parameters, points)."""
+        """The Jacobian of the residual: shape (parameters, points)."""
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Stop after `steps`, at a residual of `goal`, or once `patience` steps together gain less than `gain`."""
+    """The optimiser's first `damping`, and when it stops.
+
+    It stops after `steps` steps, at a residual of `goal`, or once `patience` steps together cut the residual by less
+    than the fraction `gain`.
+    """
 
     steps: int
     damping: float
@@ -45,7 +49,7 @@ class Schedule:
 
 
 class NormalEquations:
-    """(J J^T + damping * diagonal) step = -J residual, scaled to a unit diagonal."""
+    """The system (J J^T + damping * diagonal) step = -J residual, scaled to a unit diagonal."""
 
     def __init__(self, jacobian: Array, scale_floor: float) -> None:
         self.jacobian = jacobian
@@ -67,13 +71,13 @@ class NormalEquations:
         return True
 
     def explained(self, overlaps: Array) -> Array:
-        """Coordinates, in an orthonormal basis of the Jacobian's rows, of vectors with these products with them."""
+        """Coordinates in an orthonormal basis of the Jacobian's rows, given vectors' products with those rows."""
         return scipy.linalg.solve_triangular(
             self._factor, overlaps / self.scales[:, None], trans="T", check_finite=False
         )
 
     def step(self, residual: Array) -> Array:
-        """For one residual, or for each row of several."""
+        """The damped step for one residual, or for each row of an array of residuals."""
         return -self.solve(residual @ self.jacobian.T)
 
     def solve(self, gradient: Array) -> Array:
@@ -83,7 +87,7 @@ class NormalEquations:
         )
 
     def remainder(self, residual: Array) -> Array:
-        """The part that no step could remove."""
+        """The part of the residual that no step could remove."""
         return residual + self.step(residual) @ self.jacobian
 
 
@@ -114,7 +118,7 @@ class Descent(Generic[AnyModel]):
         return self.system.remainder(self._residual)
 
     def run(self, has_time: Callable[[float], bool] = lambda _: True) -> Self:
-        """`has_time` is asked for the seconds that the last step took."""
+        """Optimise until the schedule ends. `has_time` is called with the duration of the last step, in seconds."""
         schedule = self._schedule
         norms = deque([_norm(self._residual)], maxlen=schedule.patience + 1)
         damping, began = schedule.damping, time.monotonic()
@@ -132,7 +136,7 @@ class Descent(Generic[AnyModel]):
                     return self
             self._system = system
             if linear and damping < _NEWTON_DAMPING:
-                # These win back the digits that the normal equations lose.
+                # Iterative refinement recovers the digits that the normal equations lose.
                 self.model, self._residual = self.chord_steps(self.model, self._residual)
                 break
             self.model = self.model.balanced()
@@ -143,7 +147,7 @@ class Descent(Generic[AnyModel]):
         return self
 
     def _descend(self, system: NormalEquations) -> bool | None:
-        """Take a step and say whether it went as the Jacobian predicted; None if it would not help."""
+        """Take a step, and return whether it matched the linear prediction. If it would not help, return None."""
         model, residual, measure = self.model, self._residual, self.collocation.residual
         velocity = system.step(residual)
         change = velocity @ system.jacobian
@@ -167,7 +171,7 @@ class Descent(Generic[AnyModel]):
         return surprise < _LINEAR_ENOUGH * min(_norm(reached), _norm(change))
 
     def chord_steps(self, model: AnyModel, residual: Array | None = None) -> tuple[AnyModel, Array]:
-        """Steps from `model` with the last factorisation, while they help. The model reached, and its residual."""
+        """Step from `model` with the last factorisation while that helps. Returns the final model and its residual."""
         residual = self.collocation.residual(model) if residual is None else residual
         for _ in range(8):
             moved = model.moved(self.system.step(residual))

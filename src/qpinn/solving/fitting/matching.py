@@ -1,4 +1,4 @@
-"""How far a model's answers are from those of an accurate one, as a residual that is linear in its derivatives."""
+"""A residual for fitting a model to the answers of an accurate one. It is linear in the model's derivatives."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,8 +11,11 @@ from qpinn.problems.base import Problem
 
 
 class Answers(NamedTuple):
-    """One answer at each of N points: the sum over `parts` of slopes (orders, N) times a model's derivatives at the
-    points, which should be `target`. `size` is that of the accurate model's values."""
+    """N answers, each linearised about the accurate model.
+
+    Each of `parts` has points, derivative orders and slopes (orders, N). The slopes times a model's derivatives at the
+    points, summed over the parts, should equal `target`. `size` is the accurate model's largest absolute value.
+    """
 
     parts: list[tuple[Array, Orders, Array]]
     target: Array
@@ -20,7 +23,7 @@ class Answers(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, accurate: Callable[[Array, Orders], Array], rng: np.random.Generator) -> "Answers":
-        """All that the problem's test points have, in a random order and in the units of its error."""
+        """All the answers at the problem's test points, in a random order and in the units of its error."""
         test_points = problem.test_points(rng)
         exact = np.vstack([accurate(points, orders) for _, points, orders in test_points.parts])
         slopes = central_slopes(lambda derivatives: test_points.convert(derivatives).reshape(len(exact.T), -1), exact)
@@ -37,7 +40,10 @@ class Answers(NamedTuple):
 
 
 class Match:
-    """As `Collocation`, for models of one box and degrees. `weights` may be changed between descents."""
+    """The counterpart of `Collocation` for `Answers`, for models of one box and one set of degrees.
+
+    `weights` may be changed between runs of the optimiser.
+    """
 
     def __init__(self, answers: Answers, model: Model) -> None:
         self._parts = [(model.tabulate(points, orders), orders, slopes) for points, orders, slopes in answers.parts]

@@ -1,4 +1,4 @@
-"""Which coefficients to add to a series, by forward selection on the linearised residual."""
+"""Choose the coefficients to add to a series, by forward selection on the linearised residual."""
 
 import numpy as np
 
@@ -12,9 +12,10 @@ _SKETCH = 48
 
 
 def grown(descent: Descent[SeriesModel], least: int, most: int, cut: float) -> SeriesModel:
-    """The fitted series with `least` to about `most` coefficients, the new ones being those that help most.
+    """Extend the fitted series to between `least` and about `most` coefficients.
 
-    None is added past `least` once the residual is expected to fall by the factor `cut`.
+    The new coefficients are those that would cut the residual most for their number. Beyond `least`, no more are added
+    once the residual is expected to fall by the factor `cut`.
     """
     model = descent.model
     larger, rows = model.with_candidates()
@@ -29,8 +30,8 @@ def grown(descent: Descent[SeriesModel], least: int, most: int, cut: float) -> S
         larger, rows = model.with_indices(larger.support.indices[rows])
     gradient, lengths, noise, gram = _correlate(descent, larger, rows, pairwise=True)
 
-    # A pivoted Cholesky factorisation: each choice is rated on what the earlier ones leave, so that a
-    # coefficient which merely resembles a needed one is passed over.
+    # This is a pivoted Cholesky factorisation. Each candidate is rated on the residual that the earlier choices leave,
+    # so that a coefficient which merely resembles a needed one is passed over.
     residual = descent.remainder()
     remaining, freedom = float(residual @ residual), len(residual) - model.size
     enough = remaining / cut / cut
@@ -55,7 +56,10 @@ def grown(descent: Descent[SeriesModel], least: int, most: int, cut: float) -> S
 
 
 def _prices(model: SeriesModel, candidates: Array) -> Array:
-    """A new index brings in all that are missing below it. Those help too, so they count for less than in full."""
+    """The cost of each candidate index: the square root of the number of coefficients that it adds.
+
+    A new index brings in all the missing indices below it. Those help too, so they do not count in full.
+    """
     below = np.ones((len(candidates), model.size), bool)
     for theirs, own in zip(candidates.T, model.support.indices.T, strict=True):
         below &= own <= theirs[:, None]
@@ -65,10 +69,11 @@ def _prices(model: SeriesModel, candidates: Array) -> Array:
 def _correlate(
     descent: Descent[SeriesModel], larger: SeriesModel, rows: Array, *, pairwise: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """Products of the candidates' Jacobian rows, less what the present coefficients can already do.
+    """Inner products of the candidates' Jacobian rows, after projecting out the present coefficients' rows.
 
-    They are: with the residual; each with itself; the residual's mean square where each acts, relative to its mean
-    square overall; and, if `pairwise`, with one another. If not, the second is estimated from random directions.
+    Returns each row's product with the residual; its squared length; the residual's mean square where the row acts,
+    relative to the overall mean square; and, if `pairwise`, the rows' Gram matrix. Without `pairwise`, the squared
+    lengths are estimated from random directions.
     """
     residual, system = descent.remainder(), descent.system
     if pairwise:

@@ -1,4 +1,9 @@
-"""A Chebyshev series on one box, grown a round at a time."""
+"""Fit a sparse Chebyshev series on one box by Levenberg-Marquardt, adding coefficients in rounds.
+
+Each round adds the coefficients that would cut the residual most, up to `_MOST_COEFFICIENTS`. A costly series stops
+early if its rate of progress could neither reach the tolerance nor gain a digit. So a tolerance that is far out of
+reach can give a slightly worse answer than one that is just within reach.
+"""
 
 import math
 import time
@@ -24,16 +29,17 @@ NEWTON = Schedule(steps=30, damping=1e-14, patience=2, goal=ROUNDING_ERROR)
 
 _LEAST_GROWTH, _SLOW_GROWTH, _MOST_GROWTH = 1.1, 1.3, 1.8
 _MOST_COEFFICIENTS = 3200
-# Past this size a round takes seconds, so it must be worth them.
+# Above this number of coefficients a round takes seconds, so it is run only if it is likely to help.
 _COSTLY = 1000
-# A costly series this near its goal is left as it is.
+# A costly series is accepted if its error is within this factor of the goal.
 _NEAR_ENOUGH = 1.6
-# A round that cuts the residual by less would say little about the error of the one before.
+# The least factor by which a round aims to cut the residual. A smaller cut would say little about the error of the
+# round before.
 _LEAST_CUT = 10
 
 
 class Growth(NamedTuple):
-    """The fewest and the most coefficients of the next round, which should lower the residual `cut` times."""
+    """The fewest and the most coefficients in the next round, and the factor `cut` by which to lower the residual."""
 
     least: int
     most: int
@@ -41,9 +47,10 @@ class Growth(NamedTuple):
 
 
 class Series:
-    """A `Method`. `fit` is the latest round, which took `seconds` and lowered the residual `last_cut` times.
+    """The least-squares `Method` of the adaptive loop.
 
-    `conditions` are the equations in another form, which shows how errors grow in time.
+    `fit` is the latest round, which took `seconds` and lowered the residual by the factor `last_cut`. `conditions` is
+    the same problem as a `BoundaryProblem`, from which the growth of errors in time is estimated.
     """
 
     patience = math.inf
@@ -66,7 +73,7 @@ class Series:
         return model
 
     def solve(self, mesh: SeriesModel | Growth, history: History[Round]) -> Round | None:
-        """None if no new coefficient would help."""
+        """Fit the next round. Returns None if no new coefficient would help, or if there is no time to fit them."""
         if isinstance(mesh, Growth):
             mesh = grown(self.descent, *mesh)
             if mesh.size <= self.fit.model.size or not self._search.budget.has_time():
@@ -81,7 +88,7 @@ class Series:
         before, after = (min(max(each.residual, 1e-100), 1e100) for each in ((rounds or [level])[-1], level))
         self.last_cut = before / after
         if len(rounds) > 1 and self.last_cut < 2:
-            # Where progress is slow, one round can agree with the last by chance.
+            # Where progress is slow, a round can agree with the last by chance, so compare with the one before too.
             level.indicators["two rounds"] = self.distance(rounds[-2], level)
         if rounds and self._conditions:
             growth = amplification(self._conditions, lambda points, relation: fit.model(points, relation.orders))
@@ -99,7 +106,7 @@ class Series:
             return None
         if len(history.levels) == 1 or level.error < 0.7 * self._last_gain[1]:
             self._last_gain = (level.size, level.error)
-        # Far from convergence the answers wander, so a small series gets more room to prove itself.
+        # Far from convergence the error does not fall steadily, so an inaccurate series may always grow to 600 terms.
         limit = min(max(3 * self._last_gain[0], 600 * (best.error > 1e-6)), _MOST_COEFFICIENTS)
         if _LEAST_GROWTH * level.size > limit or (level.size > _COSTLY and self._is_out_of_reach(history, best)):
             return None
@@ -108,7 +115,7 @@ class Series:
         return self.growth(history)
 
     def _is_out_of_reach(self, history: History[Round], best: Round) -> bool:
-        """Whether even half again the recent rate of progress would gain under a digit and miss the tolerance."""
+        """Whether the largest series would neither gain a digit nor converge, even at 1.5 times the recent rate."""
         old, new = history.levels[-3:][0], history.levels[-1]
         if not (new.size > old.size and 0 < old.residual * new.residual < math.inf):
             return False
@@ -117,18 +124,18 @@ class Series:
         return digits < min(1, math.log10(best.error / self._search.tolerance))
 
     def growth(self, history: History[Round]) -> Growth:
-        """No more new coefficients than the goal calls for."""
-        # Where the residual sits on a few points, no single coefficient stands out, and small rounds would crawl.
+        """The size of the next round, with no more new coefficients than the goal needs."""
+        # If the residual is concentrated on a few points, no one coefficient stands out, so force larger rounds.
         level, is_slow = history.levels[-1], len(history.levels) > 1 and self.last_cut < 2
         least, most = (
             min(int(factor * level.size) + 4, _MOST_COEFFICIENTS)
             for factor in (_SLOW_GROWTH if is_slow else _LEAST_GROWTH, _MOST_GROWTH)
         )
-        # The error is about that of the round before, and errors fall as residuals do.
+        # The estimate is about the previous round's true error. Scale it by the fall in the residual since then.
         return Growth(least, most, max(_LEAST_CUT, 5 * (level.error / self.last_cut) / self._goal))
 
 
 def best_start(history: History[Round]) -> WarmStart:
-    """A first round always ends, so there is one."""
+    """The best round as a warm start. There always is one, as the first round is never abandoned."""
     assert history.best
     return WarmStart(history.best.fit, history.best.error)

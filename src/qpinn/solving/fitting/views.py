@@ -1,5 +1,8 @@
-"""What a term sees of a model: its derivatives at each point, less those one period on if the term is periodic; and
-its values where any jumps land."""
+"""Evaluate what a term needs from a model, and the Jacobian of that.
+
+A term needs the model's derivatives at each point, and its values at the states after any jumps. A periodic term needs
+instead the differences between the derivatives at each point and those one period on.
+"""
 
 from functools import reduce
 from operator import sub
@@ -12,7 +15,7 @@ from qpinn.problems.base import Term
 
 
 def places_of(term: Term, points: Array) -> list[tuple[Array, Orders]]:
-    """All points at which the term reads a model for these, with the derivatives that it reads there."""
+    """Each set of points at which the term evaluates a model, with the derivatives that it needs there."""
     if term.period is not None:
         return [(points, term.orders), (points + term.period, term.orders)]
     return [(points, term.orders), *((each, term.orders[:1]) for each in term.post_jumps(points))]

@@ -1,4 +1,4 @@
-"""Why marching fell short of its goal, and what to try."""
+"""Diagnose why time-stepping on grids missed its goal, and say what to try."""
 
 import math
 
@@ -13,7 +13,7 @@ from qpinn.solving.truncation.region import Region
 def shortfall_of(
     evolution: Evolution, history: History[March], region: Region, *, is_too_rough: bool = False
 ) -> Shortfall:
-    """`is_too_rough` says that the solution has kinks in more states than splines can afford."""
+    """The likeliest cause. `is_too_rough` means that there are kinks in more states than splines can handle."""
     march = history.best
     error, step_error = (march.error, march.trajectory.step_error) if march else (math.inf, math.inf)
     if stopped := stopped_by(history.reason):
@@ -62,5 +62,5 @@ def shortfall_of(
 
 
 def is_an_answer(march: March, shortfall: Shortfall) -> bool:
-    """A coarse march may step over a blow-up. It then agrees with no other."""
+    """Whether the march can be reported. A coarse march may step over a blow-up, but then agrees with no other."""
     return shortfall.reason is not Reason.BLOW_UP or march.error < 1

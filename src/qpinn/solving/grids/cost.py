@@ -1,4 +1,4 @@
-"""The work and the memory that marches on a grid take."""
+"""Track the work and the memory that marches on a grid take."""
 
 import math
 import time
@@ -15,19 +15,20 @@ from qpinn.solving.adaptivity.work import Work
 from qpinn.solving.grids.grid import Grid
 from qpinn.solving.stepping.gmres import MOST_ITERATIONS
 
-# A pass over the smallest grid takes as long as this many numbers.
+# The fixed cost of a pass over a grid, however small, in the units of `Work`.
 _OVERHEAD = 10_000
 
 
 class Cost:
-    """`total` is the work of all marches. The present one has made `passes` over the grid."""
+    """`total` counts the work of all marches, and `passes` the passes that the present one has made over its grid."""
 
     def __init__(self, search: Search, evolution: Evolution) -> None:
         self.total, self._orders = Work(search), evolution.rows
         self.passes, self._cost = 0, 0.0
         middle = np.array([np.mean(state.wanted) for state in evolution.states])
         two, three = (_bytes(evolution.prepare(np.ones(count), np.tile(middle, (count, 1)))) for count in (2, 3))
-        # The derivatives, their changes and the slopes; the Krylov basis; the steps so far; and the equation's own.
+        # Memory at each point: the derivatives, their changes and the slopes; the Krylov basis; the steps so far; and
+        # the equation's prepared arrays.
         self._bytes_a_point = 8 * (4 * self._orders + MOST_ITERATIONS + 20) + three - two
 
     def bytes_for(self, points: int) -> int:
@@ -41,7 +42,7 @@ class Cost:
         self._start(grid.size, grid.size * stages * self._orders + tables / 4 + _OVERHEAD, most_passes)
 
     def begin_banded(self, size: int, band: int) -> None:
-        """For a march whose every pass factors a matrix with so many diagonals on each side."""
+        """Start a march in which every pass factorises a banded matrix, with `band` diagonals on each side."""
         if 8 * size * (6 * band + 40 * self._orders) > MAX_MARCH_BYTES / 2:
             raise ExhaustedError
         self._start(size, size * (4 * self._orders + band * (0.5 + band / 200)) + 2 * _OVERHEAD, math.inf)
@@ -53,11 +54,11 @@ class Cost:
 
     @property
     def work(self) -> float:
-        """That of the present march."""
+        """The work of the present march."""
         return self.passes * self._cost
 
     def watch(self, reached: float) -> None:
-        """Count one pass, at this share of the march."""
+        """Count one pass, at the fraction `reached` of the march. Raises `BreakdownError` after too many passes."""
         self.passes += 1
         self.total.spend(self._cost)
         if self.passes > self._most_passes:
@@ -66,15 +67,15 @@ class Cost:
         self.total.note(reached, self._size)
 
     def finish(self) -> None:
-        """Later marches must leave time to turn this one into a model.
+        """End a march, and reserve the time that later marches must leave for turning this one into a model.
 
-        That takes about a third of the time of its steps, and four times that of reading it since.
+        That takes about a third of the time of its steps, plus four times the time spent evaluating it since.
         """
         now = time.monotonic()
         self.total.reserve = (self._stepped - self._began) / 3 + 4 * (now - self._stepped)
 
     def is_out_of_reach(self, works: list[float], errors: list[float], goal: float) -> bool:
-        """Whether marches have become slow and, even at twice their rate of progress, would run out before the goal."""
+        """Whether marches have become slow, and even at twice their rate of progress would run out of work too soon."""
         if len(works) < 3 or works[-1] < self.total.most / 20 or not errors[0] < math.inf:
             return False
         rate = math.log(errors[0] / errors[-1]) / max(math.log(works[-1] / works[0]), 0.1)

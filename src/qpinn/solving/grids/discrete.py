@@ -1,4 +1,4 @@
-"""The points along a discrete state, such as a regime: all of its values."""
+"""The grid along a discrete state, such as a regime, which has a point at each of the state's values."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from qpinn.solving.truncation.region import Extent
 
 
 class DiscreteRule:
-    """It stands among a grid's splines, but has no error and is never refined."""
+    """A discrete state's points. The grid treats it as a spline, but it has no error and is never refined."""
 
     def __init__(self, extent: Extent) -> None:
         self.extent, self.ends = extent, extent.state.wanted
@@ -18,7 +18,7 @@ class DiscreteRule:
         return len(self.points)
 
     def table(self, points: Array, derivatives: int = 0) -> Array:
-        """Shape (derivatives + 1, others, own)."""
+        """As `SplineRule.table`, with zero derivatives: shape (derivatives + 1, given points, own points)."""
         return np.eye(derivatives + 1)[:, :1, None] * self.continued(points)
 
     def continued(self, points: Array) -> Array:
@@ -26,7 +26,7 @@ class DiscreteRule:
 
 
 def boxes_by_value(evolution: Evolution, box: Box) -> list[Box]:
-    """A model's box, cut so that each value of a discrete state has its own circuits."""
+    """Cut a model's box so that each value of a discrete state has its own piece, and so its own circuits."""
     boxes = [box]
     for axis, count in evolution.discrete.items():
         for edge in np.arange(0.5, count - 1).tolist():

@@ -1,4 +1,4 @@
-"""A marched solution on one box, as a series in orthonormal polynomials that is cut to an error budget."""
+"""Expand a marched solution on one box in orthonormal polynomials, and truncate it to an error budget."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from qpinn.solving.grids.trajectory import Trajectory
 from qpinn.solving.pieces.terms import Terms
 from qpinn.solving.truncation.region import Extent
 
-# Past these degrees, two pieces make shorter circuits than one.
+# The highest degrees of one piece, in time and along a state. Above them, two pieces give shorter circuits than one.
 TIME_DEGREE = 64
 _STATE_DEGREE = 160
 _MOST_COEFFICIENTS = 20_000_000
@@ -22,8 +22,12 @@ _ROUNDING = 2e-15
 
 @dataclass(frozen=True, eq=False)
 class SensitivityProfile:
-    """Along the logarithm of a quantity: the shares (3, places) of the largest `sensitivities` to F and two
-    derivatives that hold at each of `places`. Below them they grow as the quantity falls."""
+    """How the answers' sensitivities vary along the state `axis`, which is the logarithm of a quantity.
+
+    `sensitivities` are the largest values. `shares` (3, places) are the fractions of them that hold at each of
+    `places`, for F and its first two derivatives. Below the first place, the derivatives' shares grow as the quantity
+    falls.
+    """
 
     sensitivities: Array
     axis: int
@@ -36,14 +40,20 @@ class SensitivityProfile:
 
 
 def time_basis(time_axis: Axis, low: float, high: float, degree: int = TIME_DEGREE) -> tuple[OrthonormalBasis, Array]:
-    """For the model F/s between two transformed times, and the times s of its points. Errors count in F."""
+    """A basis for the model F/s between two transformed times, and the times s of its points.
+
+    It is weighted by s, so that errors are measured in F.
+    """
     points = spread(low, high, 3 * degree)
     times = 1 - time_axis.value(points)
     return OrthonormalBasis(points, times, degree), times
 
 
 class Expansion:
-    """`_coefficients` has an axis for the Leja indices, then one for each spline and one for time: the dense inputs."""
+    """The coefficients of a marched solution on one box, and the error in the answers that each could cause.
+
+    `_coefficients` has one axis for the Leja indices, then one for each "dense" input: each spline's state, and time.
+    """
 
     def __init__(
         self,
@@ -56,7 +66,7 @@ class Expansion:
         sensitivity_profile: SensitivityProfile | None = None,
         state_degree: int = _STATE_DEGREE,
     ) -> None:
-        """With `sensitivity_profile`, states other than its own get half of `state_degree`."""
+        """With a `sensitivity_profile`, the states other than the profile's own get half of `state_degree`."""
         grid, self.box, self._sensitivity_profile = trajectory.grid, box, sensitivity_profile
         self._dense = [*(1 + axis for axis in grid.splines), 0]
         self._sparse = {1 + axis: degrees for axis, degrees in zip(grid.smooth, grid.leja.indices.T, strict=True)}
@@ -66,7 +76,7 @@ class Expansion:
         basis, times = time_basis(time_axis, box.low[0], box.high[0], time_degree)
         coefficients = trajectory.combined(basis.weighted * basis.weights / times, times)
         self._bases = {0: basis}
-        # For each input, its functions and their derivatives wherever they bear on the answers.
+        # For each input, its basis functions and their derivatives, at the places that affect the answers.
         self._samples = {0: (basis.weighted * times / basis.weights)[None]}
         for axis, rule in zip(grid.smooth, grid.leja.rules, strict=True):
             self._bases[1 + axis], self._samples[1 + axis] = rule.basis, rule.samples
@@ -87,15 +97,18 @@ class Expansion:
         self.rounding = _ROUNDING * float(np.linalg.norm(self._errors)) + 1e-300
 
     def _add_discrete(self, axis: int) -> OrthonormalBasis:
-        """The polynomials through the values that lie in the box."""
+        """Add a discrete state's basis: the polynomials that interpolate its values in the box."""
         points = np.arange(np.ceil(self.box.low[axis]), np.floor(self.box.high[axis]) + 1)
         self._bases[axis] = basis = OrthonormalBasis(points, np.ones(len(points)), len(points) - 1)
         self._samples[axis] = basis.table(points, 2)
         return basis
 
     def _add_state(self, axis: int, extent: Extent, degree: int, outside: float) -> OrthonormalBasis:
-        """Past its range only simulated paths read a policy, and lose the square of its error. So errors there count
-        as the state's density does, or for as little as `outside`."""
+        """Add a spline state's basis, weighted by the state's density but by no less than `outside`.
+
+        Errors beyond the state's range matter less: only simulated paths use the policy there, and their loss is of
+        second order in its error.
+        """
         points = spread(self.box.low[axis], self.box.high[axis], 3 * degree)
         self._bases[axis] = basis = OrthonormalBasis(points, np.maximum(extent.weight(points) ** 2, outside), degree)
         low, high = extent.state.wanted
@@ -107,7 +120,7 @@ class Expansion:
         return basis
 
     def _importance(self, samples: dict[int, Array]) -> Array:
-        """The error in the answers that a unit of each coefficient can cause."""
+        """For each coefficient, the error in the answers that a unit change in it can cause."""
         sizes = {axis: np.abs(table).max(axis=2) for axis, table in samples.items()}
         total: Array = np.zeros(())
         for order, sensitivity in self._sensitivities:
@@ -116,7 +129,7 @@ class Expansion:
         return total
 
     def _scales(self, axis: int, samples: Array) -> Array:
-        """One input's part in the importance, as if that were a product."""
+        """One input's factor in `_importance`, treating that as a product over the inputs."""
         (_, of_value), sizes = self._sensitivities[0], np.abs(samples).max(axis=2)
         own = [(order[axis], size) for order, size in self._sensitivities if order[axis] == sum(order)]
         return np.asarray(sum(size / of_value * sizes[order] for order, size in own)) + 1e-300
@@ -128,12 +141,16 @@ class Expansion:
 
     @cached_property
     def tails(self) -> dict[int, float]:
-        """For each dense input, the error that its highest quarter of degrees would cause."""
+        """For each dense input, the error of dropping the highest quarter of its degrees."""
         beyond = {axis: self._beyond(place) for place, axis in enumerate(self._dense, 1) if axis not in self._exact}
         return {axis: float(errors[-len(errors) // 4]) for axis, errors in beyond.items()}
 
     def terms(self, budget: float) -> Terms:
-        """Drop the highest degrees, turn each dense input to its principal functions, and drop the smallest terms."""
+        """Truncate the expansion to this error budget.
+
+        Drop the highest degrees, change each dense input's basis to its singular vectors (a Tucker decomposition), and
+        then drop the smallest terms.
+        """
         budget = max(budget, self.rounding)
         counts = [max(int((self._beyond(place) > budget).sum()), 1) for place in range(1, self._errors.ndim)]
         core = self._coefficients[(slice(None), *map(slice, counts))]

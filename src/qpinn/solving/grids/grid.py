@@ -1,4 +1,4 @@
-"""The points of a march: a sparse Leja grid on the smooth axes, times a spline's points on each rough one."""
+"""The grid of a march: a sparse Leja grid on the smooth axes, times a spline's points on each rough axis."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,20 +13,21 @@ from qpinn.solving.grids.splines import SplineRule
 from qpinn.threads import in_parallel
 
 _NUMBERS_AT_ONCE = 1_000_000
-# Small arrays share a pass over the Leja grid, as long as they fit the cache.
+# Small arrays are processed together in one pass over the Leja grid, up to this many numbers, which fit the cache.
 _NUMBERS_A_PASS = 50_000
 
 
 class Grid:
-    """A function's unknowns are an array (size, columns): coefficients along the Leja axes, values along the splines.
+    """A collocation grid, with the operations on functions that a march needs.
 
-    The columns are several functions, such as the stages of a step. Values at the points have the same shape.
+    A function's "unknowns" are an array (size, columns): coefficients along the Leja axes, and values along the
+    splines. The columns are several functions, such as the stages of a step. Values at the points have the same shape.
     """
 
     def __init__(
         self, evolution: Evolution, leja: LejaGrid, splines: Mapping[int, SplineRule], caps: Array | None = None
     ) -> None:
-        """`caps` are sizes of the equation's derivatives, past which it is continued in a straight line."""
+        """`caps` are sizes of F's derivatives, beyond which the equation's rate is continued linearly."""
         self.evolution, self.leja, self.splines, self.caps = evolution, leja, splines, caps
         self.smooth = [axis for axis in range(len(evolution.states)) if axis not in splines]
         self.shape = (len(leja), *map(len, splines.values()))
@@ -40,7 +41,7 @@ class Grid:
             self.points[:, axis] = rule.points[places[axis]]
             weights[:, axis] = rule.extent.weight(rule.points)[places[axis]]
         self.weights = weights.prod(axis=1)
-        """How much an error counts at each point."""
+        """The weight of an error at each point."""
         self.unknown_weights = weights[:, list(splines)].prod(axis=1)
         self._rows: dict[Orders, dict[Order, list[int]]] = {}
 
@@ -48,12 +49,12 @@ class Grid:
         return tuple(order[axis] for axis in self.smooth)
 
     def smooth_maps(self, maps: Maps) -> Maps:
-        """Those along the Leja axes, by their places there."""
+        """The jump's maps along the Leja axes, keyed by each axis's position in the Leja grid."""
         return {place: maps[axis] for place, axis in enumerate(self.smooth) if axis in maps}
 
     @cached_property
     def _post_jumps(self) -> list[tuple[Callable[[Array], Array], dict[int, Array]]]:
-        """For each, what it does along the Leja axes, and its matrix along each spline that it moves."""
+        """For each jump, its operator along the Leja axes, and its matrix along each spline whose state it changes."""
         found = []
         for maps in self.evolution.jump_maps:
             rules = enumerate(self.splines.items())
@@ -62,7 +63,7 @@ class Grid:
         return found
 
     def inputs(self, unknowns: Array) -> Array:
-        """All that the equation takes at the points: shape (rows, size, columns)."""
+        """F's derivatives at the points, and then its values after jumps: shape (rows, size, columns)."""
         rows = [self.derivatives(unknowns, self.evolution.orders)]
         for across, matrices in self._post_jumps:
             values = across(self.leja.to_newton(self._by_index(unknowns)))
@@ -72,7 +73,7 @@ class Grid:
         return np.concatenate(rows) if self._post_jumps else rows[0]
 
     def inputs_at(self, unknowns: Array, points: Array, orders: Orders) -> Array:
-        """As `at`, and then the values where jumps land. Past a spline's end, F goes on in a straight line."""
+        """The result of `at`, followed by F at the state after each jump. Beyond a spline's end, F is linear."""
         rows, states = [self.at(unknowns, points, orders)], len(self.rules)
         for maps in self.evolution.jump_maps:
             targets, cut = after_jump(maps, points), [axis for axis in self.splines if axis in maps]
@@ -83,14 +84,14 @@ class Grid:
         return np.concatenate(rows)
 
     def along(self, place: int, array: Array) -> Array:
-        """A view (before, points, after) for the spline at this place in `splines`."""
+        """A view of the array as (before, points, after), for the spline at this position in `splines`."""
         return array.reshape(math.prod(self.shape[: place + 1]), self.shape[place + 1], -1)
 
     def _by_index(self, array: Array) -> Array:
         return array.reshape(len(self.leja), -1)
 
     def derivatives(self, unknowns: Array, orders: Orders) -> Array:
-        """At the points: shape (orders, size, columns)."""
+        """The derivatives at the grid's points: shape (orders, size, columns)."""
         newton, result = self.leja.to_newton(self._by_index(unknowns)), np.empty((len(orders), *unknowns.shape))
         rows = self._rows_by_part(orders)
         parts, step = list(rows), max(1, _NUMBERS_A_PASS // newton.size)
@@ -110,7 +111,7 @@ class Grid:
         return result
 
     def _rows_by_part(self, orders: Orders) -> dict[Order, list[int]]:
-        """The places of the orders that share each derivative along the Leja axes."""
+        """The positions in `orders`, grouped by their derivative along the Leja axes."""
         if orders not in self._rows:
             rows = self._rows[orders] = {}
             for row, order in enumerate(orders):
@@ -118,7 +119,7 @@ class Grid:
         return self._rows[orders]
 
     def error(self, derivatives: Array, sensitivities: Array) -> float:
-        """The largest in the answers that these derivatives (orders, size, columns) would cause."""
+        """The largest error in the answers that these errors in the derivatives (orders, size, columns) would cause."""
         sizes = sensitivities @ np.abs(derivatives[: len(sensitivities)]).reshape(len(sensitivities), -1)
         return float((self.weights[:, None] * sizes.reshape(self.size, -1)).max())
 
@@ -127,7 +128,7 @@ class Grid:
         return self.leja.project(self._by_index(values)).reshape(values.shape)
 
     def at(self, unknowns: Array, points: Array, orders: Orders) -> Array:
-        """Column k's derivatives at the points `points[k]`, of shape (P, states): shape (orders, columns, P)."""
+        """Each column k's derivatives at its own points `points[k]` (P, states). Returns shape (orders, columns, P)."""
         columns, count = points.shape[:2]
         result = np.empty((len(orders), columns, count))
         newton = self.leja.to_newton(self._by_index(unknowns)).reshape(*self.shape, columns)
@@ -158,12 +159,12 @@ class Grid:
 
     @cached_property
     def _terms(self) -> list[list[int | None]]:
-        """For each axis, the places in the equation's orders of its first and second derivative."""
+        """For each axis, the positions of its first and second derivative in the equation's orders."""
         order = self.evolution.order
         return [[order(axis), order(axis, axis)] for axis in range(len(self.rules))]
 
     def preconditioner(self, given: Array, shifts: Array) -> Callable[[Array], Array]:
-        """Roughly solves (shift - J) x = target for each column's complex shift. J's slopes are `given`.
+        """An approximate solver of (shift - J) x = target, with one complex shift a column. `given` has J's slopes.
 
         It is an approximate factorisation: exact along the lines of each spline, and diagonal along the Leja axes,
         whose orthonormal functions are close to the eigenfunctions of a diffusion.
@@ -193,7 +194,8 @@ class Grid:
             solvers[place] = self.splines[axis].line_solver(shifts, lines)
             shape = [-1 if other == place else 1 for other in range(len(self.shape))]
             stiffness.append(np.abs(own[2] * self.splines[axis].stiffness.reshape(shape)).reshape(-1, 1))
-        # Factors undercorrect a wave that is stiff along two splines at once. This adds what the shortest ones lack.
+        # The factorisation undercorrects a wave that is stiff along two splines at once. `lack` is the missing
+        # correction for the shortest waves.
         lack = shifts / (shifts + sum(stiffness)) - math.prod(shifts / (shifts + each) for each in stiffness)
 
         def solve(target: Array) -> Array:
@@ -209,8 +211,10 @@ class Grid:
         return solve
 
     def _across_values(self, diagonal: Array, switches: Array) -> Callable[[Array], Array]:
-        """Solves with a `diagonal` (size, columns) and the switches of a discrete state, which is the last axis. Their
-        rates are taken at the first Leja point."""
+        """A solver for `diagonal` (size, columns) together with the switches between a discrete state's values.
+
+        The discrete state is the last axis. The switching rates are taken at the first Leja point.
+        """
         if not len(switches):
             return partial(np.multiply, 1 / diagonal)
         count, unit = self.shape[-1], np.eye(self.shape[-1])

@@ -1,8 +1,11 @@
-"""Collocation with one polynomial in many axes: as many points as coefficients, on any downward-closed set of degrees.
+"""Sparse-grid collocation on weighted Leja points, with one polynomial in many axes.
 
-Each axis has nested Leja points. The Newton basis on them is lower triangular at the points and upper triangular in
-the orthonormal basis, and both stay so on a downward-closed set. Every change of basis is therefore one sparse pass an
-axis, and no dense matrix is formed.
+There are as many points as coefficients, for any downward-closed set of degrees. At a fixed total degree, their number
+grows only as a power of the number of axes.
+
+Each axis has nested Leja points. The Newton basis on them is lower triangular at the points and upper triangular in the
+orthonormal basis, and both stay so on a downward-closed set. Every change of basis is therefore one sparse pass along
+each axis, and no large dense matrix is formed.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,17 +21,18 @@ from qpinn.polynomials.orthogonal import OrthonormalBasis, spread
 from qpinn.problems.evolution import Maps
 from qpinn.solving.truncation.region import Extent
 
-# Up to this size a dense matrix is quicker to build and to apply.
+# Up to this number of points, a dense matrix is quicker to build and to apply.
 _DENSE = 150
 _AXES_A_PASS = 3
-# A call takes as long as this many entries.
+# The fixed cost of one sparse product, as a number of matrix entries.
 _OVERHEAD = 2000
 
 
 def _pivoted_lu(matrix: Array) -> tuple[Array, Array, Array]:
-    """The pivot rows of a tall matrix, in order, and their factors L and U.
+    """LU factorisation of a tall matrix with row pivoting. Returns the pivot rows in order, and their L and U.
 
-    A smooth portfolio needs nothing else of SciPy's linear algebra, which takes longer to import than its solve takes.
+    It is written out because a smooth portfolio needs nothing else from SciPy's linear algebra, which takes longer to
+    import than such a portfolio takes to solve.
     """
     size = matrix.shape[1]
     rows, lower, upper = np.zeros(size, int), np.zeros((size, len(matrix))), np.zeros((size, size))
@@ -41,15 +45,18 @@ def _pivoted_lu(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 class LejaRule:
-    """`points` in their nested order, and the tables `values` (derivatives, points, functions) of the `basis` there."""
+    """The Leja points along one axis, in their nested order.
+
+    `values` (derivatives, points, functions) tabulates the orthonormal `basis` at those `points`.
+    """
 
     def __init__(self, extent: Extent, degree: int) -> None:
         self.extent, self.degree = extent, degree
-        # The polynomials of degree p have their mass within an action of 2p.
+        # The weighted polynomials of degree p are concentrated where the action is below 2p.
         self.ends = extent.within(2 * degree + 4)
         candidates = spread(*self.ends, 201 + 8 * degree)
         self.basis = OrthonormalBasis(candidates, extent.weight(candidates), degree)
-        # The weight is flat across the range. This makes its middle the first point.
+        # The weight is constant across the range, so break the tie to make the range's middle the first point.
         low, high = extent.state.wanted
         preference = 1 + 1e-3 / (1 + ((2 * candidates - low - high) / (high - low)) ** 2)
         chosen, lower, self.upper = _pivoted_lu((self.basis.weighted * preference).T)
@@ -59,22 +66,28 @@ class LejaRule:
         table = self.basis.table(np.append(self.points, np.linspace(low, high, 17)), 2)
         self.values = table[..., : degree + 1].swapaxes(1, 2)
         self.samples = table[..., degree + 1 :]
-        """The same across the range, as (derivatives, functions, places)."""
+        """The basis at evenly spaced places across the range: shape (derivatives, functions, places)."""
 
     def derivative(self, order: int) -> Array:
-        """In the Newton basis."""
+        """The differentiation matrix of this order, in the Newton basis."""
         return np.triu(self.lower_inverse @ self.values[order] @ self.upper_inverse, order)
 
     def newton_table(self, points: Array) -> Array:
         return self.upper_inverse.T @ self.basis.table(points)
 
     def diagonal(self, order: int, coefficient: Array) -> Array:
-        """Of coefficient * derivative in the orthonormal basis, from the coefficient (points, ...) at the points."""
+        """The diagonal of the operator coefficient * derivative in the orthonormal basis.
+
+        `coefficient` (points, ...) holds the coefficient's values at the points.
+        """
         return (self.upper_inverse @ self.lower_inverse * self.values[order].T) @ coefficient
 
 
 class LejaGrid:
-    """Acts on arrays (indices, columns). Coefficients are those of products of the orthonormal functions."""
+    """A sparse grid of Leja points, whose methods act on arrays (indices, columns).
+
+    Coefficients refer to products of the axes' orthonormal functions.
+    """
 
     def __init__(self, rules: Sequence[LejaRule], indices: Array) -> None:
         self.rules, self.indices = rules, indices
@@ -89,7 +102,7 @@ class LejaGrid:
 
     @cached_property
     def _pairs(self) -> list[tuple[Array, Array]]:
-        """For each axis, every pair of rows that differ on it alone, the higher first, and each row with itself."""
+        """For each axis, all pairs of rows that differ on that axis at most, with the higher degree first."""
         pairs = []
         for axis, degrees in enumerate(self.indices.T):
             order = np.lexsort((degrees, keys(np.delete(self.indices, axis, axis=1))))
@@ -113,7 +126,7 @@ class LejaGrid:
             entries = matrix[self.indices[rows, axis], self.indices[columns, axis]]
             kept = entries != 0
             passes.append(csr_array((entries[kept], (rows[kept], columns[kept])), (len(self),) * 2))
-        # Merged passes read the array less often, but their entries multiply.
+        # Merging passes reads the array less often, but multiplies their numbers of entries.
         entries, merged = max(each.nnz for each in passes) / len(self), _AXES_A_PASS
         while entries**merged > merged * (entries + _OVERHEAD / len(self) + 3):
             merged -= 1
@@ -123,7 +136,7 @@ class LejaGrid:
         return _apply(self._to_newton, coefficients)
 
     def derivative(self, order: Order, newton: Array) -> Array:
-        """From and to the Newton basis."""
+        """Differentiate a function, with both it and the result in the Newton basis."""
         if order not in self._derivatives:
             along = {axis: self.rules[axis].derivative(count) for axis, count in enumerate(order) if count}
             self._derivatives[order] = self._passes(along, False)
@@ -133,9 +146,10 @@ class LejaGrid:
         return _apply(self._to_values, newton)
 
     def after_jump(self, maps: Maps) -> Callable[[Array], Array]:
-        """From the Newton basis to the values at the points as `maps` move them.
+        """The operator from Newton coefficients to the values at the states after a jump from each point.
 
-        That is not triangular, so the moved axes go first and together, within each set of rows that differ on them.
+        It is not triangular, so the axes that jump are handled first and together, within each set of rows that differ
+        only on those axes.
         """
         from scipy.sparse import csr_array
 
@@ -158,7 +172,7 @@ class LejaGrid:
         return Products(self.indices)
 
     def newton_basis(self, points: Array) -> Array:
-        """Shape (indices, points)."""
+        """The Newton basis at these points: shape (indices, points)."""
         if not self.rules:
             return np.ones((1, len(points)))
         value = (0,) * len(self.rules)
@@ -167,7 +181,7 @@ class LejaGrid:
 
     @cached_property
     def lines(self) -> list[Array]:
-        """For each axis, the rows along it through the first point, in the order of its points."""
+        """For each axis, the rows on the line along it through the first point, in the order of that axis's points."""
         totals = self.indices.sum(axis=1)
         rows = [np.flatnonzero(degrees == totals) for degrees in self.indices.T]
         return [each[np.argsort(totals[each])] for each in rows]

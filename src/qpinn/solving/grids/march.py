@@ -12,7 +12,7 @@ from qpinn.solving.grids.trajectory import Trajectory
 
 @dataclass(eq=False)
 class March(Level):
-    """`answers` are those at the test points, and `passes` those that it made over the grid."""
+    """One march. `answers` are its answers at the test points, and `passes` counts its passes over the grid."""
 
     resolution: Resolution
     trajectory: Trajectory
@@ -25,9 +25,9 @@ class March(Level):
 
     @property
     def rounding(self) -> float:
-        """The error that rounding leaves in answers of this size, after many steps and a derivative."""
+        """The rounding error in the answers, after many steps and a derivative; 0 until marches agree closely."""
         return 20 * ROUNDING_ERROR * float(np.nan_to_num(np.abs(self.answers)).max()) if self.difference < 1e-6 else 0.0
 
     def is_like(self, resolution: Resolution) -> bool:
-        """Whether it has splines on the same axes, so that the errors of both belong to one sequence."""
+        """Whether `resolution` has splines on the same axes as this march, so that their errors form one sequence."""
         return self.resolution.meshes.keys() == resolution.meshes.keys()

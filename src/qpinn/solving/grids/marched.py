@@ -1,4 +1,4 @@
-"""The solution of an evolving problem, and the models that it can become."""
+"""The time-stepped solution of an evolving problem, and its conversion to a model."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,7 +25,7 @@ from qpinn.solving.truncation.residual import all_at_once
 
 class Partition(Protocol):
     unresolved: float
-    """The error that the pieces have between the test points, if that is known to be larger."""
+    """The pieces' error between the test points, where that is known to be larger than at them."""
 
     def whole(self) -> Terms: ...
 
@@ -33,9 +33,9 @@ class Partition(Protocol):
 
 
 class Marched:
-    """A `Discretised`. `search` is about the problem with the best time transformation, `time_axis`.
+    """A march as a `Discretised`. `search` holds the problem with the best time transformation, `time_axis`.
 
-    `partition` gives the method's own, for the box and the allowance of this object.
+    `partition` builds the method's own `Partition` from this object's `box` and `allowance`.
     """
 
     can_be_polished = True
@@ -51,7 +51,7 @@ class Marched:
     ) -> None:
         self.shortfall = shortfall
         self.answers, self.error, self.residual = march.answers, march.error, march.residual
-        # A march that could not be checked may yet be as good as its residual, so its pieces keep that much.
+        # A march with an unconfirmed error may still be as accurate as its residual, so the pieces keep that accuracy.
         likely = min(self.error, max(self.residual, min(self.error, 1) / 100), 1.0)
         self.allowance = max(search.tolerance - self.error, likely / (10 if self.error < search.tolerance else 2))
         self.trajectory = trajectory = march.trajectory.as_model()
@@ -68,13 +68,13 @@ class Marched:
         self._partition = partition(self)
 
     def field(self, request: Request) -> tuple[Field, float]:
-        """In as many pieces as it needs, with its distance from the answers."""
+        """Convert to the requested model, in as many pieces as needed. Returns it with its distance from `answers`."""
 
         def build(request: Request, parts: list[Part]) -> Field:
             return Field(tuple(Piece(box, convert(request, box, terms)) for box, terms in parts))
 
         def misses(parts: list[Part]) -> Array:
-            # Coefficients stand in for angles while the pieces are being chosen.
+            # While the pieces are being chosen, use Chebyshev coefficients in place of circuit angles.
             found = self.search.answers(build(replace(request, model=CounterpartModel), parts))
             return (
                 np.nan_to_num(np.abs(found - self.answers), nan=np.inf)
@@ -88,7 +88,7 @@ class Marched:
         return field, gap
 
     def warm_start(self) -> WarmStart:
-        """One sum of products from which to train, and against whose answers to measure the result."""
+        """The solution as one sum of products, to start training from and to measure the trained model against."""
         polynomial = self._partition.whole().products.leading(MAX_RANK)
         model = CounterpartModel.computing(self._equations.box, polynomial)
         residual = fresh_residual(self._equations, model, np.random.default_rng([self.search.seed, 1]))

@@ -1,4 +1,4 @@
-"""The answers of a march at the test points."""
+"""Evaluate a march's answers at the test points, and their sensitivities to errors in F and its derivatives."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Reader:
         return self._convert(trajectory(self._times[::TEST_POINTS_A_TIME], self._points, self._orders))
 
     def _local_sensitivities(self, about: Array) -> Array:
-        """The change in the answers at each point for a unit of each of the equation's derivatives: (orders, N)."""
+        """The change in the answers at each point, for a unit change in each of F's derivatives: shape (orders, N)."""
         nudge, plain, found = 1e-7, self._convert(about), {}
         for order, row in zip(self._orders, np.eye(len(about)), strict=False):
             change = np.abs(self._convert(about + nudge * row[:, None]) - plain)
@@ -33,11 +33,11 @@ class Reader:
         return np.array([found.get(order, 0 * self._times) for order in self._evolution.orders])
 
     def sensitivities(self) -> Array:
-        """The largest of those, about a solution of zero."""
+        """For each of F's derivatives, the answers' largest sensitivity to it, about the solution F = 0."""
         return self._local_sensitivities(np.zeros((self._rows, len(self._times)))).max(axis=1)
 
     def sensitivity_profile(self, trajectory: Trajectory, axis: int) -> SensitivityProfile:
-        """The largest about this solution; and how they fall along a state, toward whose low end they peak."""
+        """The largest sensitivities about this solution, and how they fall from the low end of the state `axis`."""
         about = trajectory(self._times[::TEST_POINTS_A_TIME], self._points, self._orders).reshape(self._rows, -1)
         places = self._points[..., axis].ravel()
         local = self._local_sensitivities(about)[:, (order := np.argsort(places))]

@@ -1,4 +1,8 @@
-"""How many points a march has along each axis, and where more would help."""
+"""The number of points that a march has along each axis, and how to refine it.
+
+The smooth axes share one polynomial, whose degrees grow where its highest terms matter. A rough axis has a spline
+instead, whose elements end on breakpoints and are refined where the error arises.
+"""
 
 import math
 from collections.abc import Mapping
@@ -18,35 +22,35 @@ from qpinn.solving.grids.splines import POINTS, SplineRule
 from qpinn.solving.truncation.region import Extent, Region
 
 MOST_SPLINES = 3
-"""A full product of more axes is out of reach."""
+"""The most axes that may have splines. A full tensor product of more would cost too much."""
 
 # Each refinement aims to cut the error by this factor.
 _GAIN = 30
-# Every element shrinks by this much at least, so that two marches share no point.
+# The least factor by which a refined spline's elements shrink along a moving state, so that two marches share no point.
 _LEAST_REFINEMENT = 1.15
-# The first elements are wider for each further spline, as their numbers multiply.
+# The density of the first elements, by the number of splines. It falls because their numbers of elements multiply.
 _FINENESS = (1.0, 1.0, 0.7, 0.3)
-# A smaller march costs little more than its calls, so it may as well grow faster.
+# Below this number of points a march's time is mostly call overhead, so its grid may as well grow faster.
 _SMALL = 100
-# The tables of a spline are dense, and those of a polynomial lose digits.
+# Limits for one axis: a spline's tables are dense matrices, and a polynomial of higher degree loses digits to rounding.
 _MOST_ELEMENTS, _MOST_DEGREE = 200, 60
 
 Mesh = tuple[Array, Array]
-"""Places along an axis, and the number of elements wanted up to each."""
+"""Places along an axis, and the cumulative number of elements that is wanted up to each."""
 
 
 @dataclass(frozen=True, eq=False)
 class Tails:
-    """Where a solution is cut off, as errors in the answers."""
+    """Indicators of a march's truncation error in space, in the units of the error in the answers."""
 
     coefficients: Array
     """The size of each term of the Leja grid."""
     margin: float
-    """The largest of those that have no higher one."""
+    """The largest size among the highest terms: those with no higher neighbour along any axis."""
     elements: dict[int, Array]
     """The error from each element of each spline."""
     residual: float
-    """The residual that the splines account for."""
+    """The largest residual between the splines' points, which is the part of the residual that they explain."""
 
     @property
     def along_splines(self) -> float:
@@ -55,18 +59,18 @@ class Tails:
 
 @dataclass(frozen=True, eq=False)
 class Resolution:
-    """`indices` (count, states) are the degrees along the Leja axes. The axes in `meshes` have splines instead."""
+    """The mesh of a march. `indices` (count, states) are the Leja axes' degrees; axes in `meshes` have splines."""
 
     indices: Array
     meshes: Mapping[int, Mesh | None] = field(default_factory=dict)
     reflecting: frozenset[int] = frozenset()
-    """The splines whose ends reflect the state. That is less accurate than a straight line, but always stable."""
+    """The splines with reflecting ends. That is less accurate than a linear continuation, but always stable."""
     caps: Array | None = None
-    """On the gradient. Else, at a polynomial's far points, the square of its error can outgrow the diffusion."""
+    """Limits on the gradient. Without them, its squared error can outgrow diffusion at a polynomial's far points."""
     turn: bool = False
-    """It alternates, so that even a domain that can grow no further differs from one march to the next."""
+    """Alternates between marches, so that even a domain that can grow no further differs from one march to the next."""
     discrete: Mapping[int, int] = field(default_factory=dict)
-    """As the evolution's."""
+    """The number of values of each discrete state, as in `Evolution.discrete`."""
 
     @classmethod
     def of_degree(cls, evolution: Evolution, degree: int) -> "Resolution":
@@ -81,7 +85,7 @@ class Resolution:
         return [axis for axis in range(self.indices.shape[1]) if axis not in {*self.meshes, *self.discrete}]
 
     def breaks(self, region: Region, action: float) -> dict[int, Array]:
-        """The ends of the elements of each spline, which covers its state up to this action."""
+        """For each spline, the ends of its elements, which cover its state up to this action."""
         fineness = _FINENESS[len(self.meshes)]
         return {
             axis: _breaks(region[axis], self._ends(region[axis], action), fineness, self.meshes[axis])
@@ -89,7 +93,7 @@ class Resolution:
         }
 
     def _ends(self, extent: Extent, action: float) -> list[float]:
-        """The edge of a logarithm is arbitrary, so it is varied."""
+        """The ends of a spline. Where a log coordinate is cut off near its edge is arbitrary, so `turn` varies that."""
         ends, state = extent.covering(action), extent.state
         for side, (edge, own) in enumerate(zip(state.edges, state.wanted, strict=True)):
             if ends[side] == edge and state.axis.is_logarithmic and self.turn and extent.is_closed(side):
@@ -107,7 +111,7 @@ class Resolution:
         return any(len(each) > _MOST_ELEMENTS for each in breaks.values()) or self.indices.max(initial=0) > _MOST_DEGREE
 
     def grid(self, evolution: Evolution, region: Region, breaks: Mapping[int, Array], *last: tuple[int, Any]) -> Grid:
-        """`last` are axes among `meshes` that have a rule of their own in place of a spline, with that rule."""
+        """Build the grid. `last` pairs an axis with a rule of its own, to use in place of a spline."""
         rules = [LejaRule(region[axis], int(self.indices[:, axis].max())) for axis in self._smooth]
         splines = {}
         for axis, each in breaks.items():
@@ -120,22 +124,24 @@ class Resolution:
         return Grid(evolution, LejaGrid(rules, self.indices[:, self._smooth]), splines | others, self.caps)
 
     def refined(self, grid: Grid, tails: Tails, error: float, goal: float, most: int) -> "Resolution":
-        """Larger where the highest terms matter: by a quarter, and by two degrees to pass an even function's zeros.
+        """The next resolution, refined where `tails` shows the error to arise.
 
-        `error` is what the splines are thought to cause. If `most` points leave no room for two degrees, one may do.
+        The degrees that matter rise by a quarter, and by at least two, since every other coefficient of an even
+        function is zero. A rise of one may do if two would give more than `most` points. `error` is the error that is
+        attributed to the splines.
         """
         of_splines = max(tails.along_splines, min(error, 1))
         target, meshes = max(of_splines / _GAIN, tails.margin / _GAIN**2, min(goal, of_splines) / 4), {}
         for axis, rule in ((axis, grid.splines[axis]) for axis in sorted(self.meshes)):
-            # Across a kink, errors fall as about the fourth power of an element's width; beside a jump, slower.
+            # Errors fall as about the fourth power of an element's width across a kink, and slower beside a breakpoint.
             beside = np.convolve(np.isin(rule.breaks, rule.extent.state.breakpoints), [1, 1], "valid") > 0
             excess = tails.elements[axis] / (tails.along_splines + 1e-300) * of_splines / (target + 1e-300)
             counts = excess ** np.where(beside, 1 / 2, 1 / 4)
-            # Along a parameter only a moving kink, which passes through every element, calls for all to shrink.
+            # Along a parameter, all elements need to shrink only if a kink moves, as it then passes through every one.
             least = _LEAST_REFINEMENT if axis in grid.evolution.moving else 1 if grid.evolution.is_smooth else 1.5
             counts = counts.clip(least if counts.max() > 1 else 1)
             if len(self.meshes) == MOST_SPLINES:
-                # Growth is cubed here, and a march that cannot be afforded checks nothing.
+                # With three splines the growth is cubed, so limit it: a march that is too costly to run checks nothing.
                 counts = np.maximum(counts * min(_LEAST_REFINEMENT / counts.mean(), 1), 1)
             meshes[axis] = rule.breaks, np.append(0, np.cumsum(counts))
         order = np.argsort(tails.coefficients)
@@ -153,19 +159,19 @@ class Resolution:
                 break
             indices = wider
         if kept.max(initial=0) // 4 > 2:
-            # Stretching adds no terms between axes that do not interact.
+            # Scaling the indices up adds no cross terms between axes that do not interact.
             indices = closed_downward(np.vstack([indices, kept + kept // 4]))
-        # In order, the rows that a pass over the grid combines are near each other in memory.
+        # Sort the indices, so that the rows that a pass over the grid combines are near each other in memory.
         indices = indices[np.lexsort(indices.T)] if steps.size else indices
         return replace(self, indices=indices, meshes=meshes, turn=not self.turn)
 
     def _falls_steadily(self, tails: Tails) -> bool:
-        """Whether each of the last degrees matters less than the one before, as those of an even function do not."""
+        """Whether the terms of the last four total degrees decrease in turn. Those of an even function do not."""
         sizes = np.bincount(self.indices.sum(axis=1), tails.coefficients**2)[-4:]
         return len(sizes) == 4 and bool((np.diff(sizes) < 0).all())
 
     def margin(self) -> Array:
-        """Whether each index has no higher one along any Leja axis."""
+        """For each index, whether it has no higher neighbour along any Leja axis."""
         own = keys(self.indices)
         steps = keys(np.eye(self.indices.shape[1], dtype=int)[self._smooth])
         return np.asarray(~np.isin(own + steps[:, None], own).any(axis=0) & bool(self._smooth))
@@ -180,8 +186,10 @@ class Resolution:
 
 
 def _breaks(extent: Extent, ends: list[float], fineness: float, mesh: Mesh | None) -> Array:
-    """Equidistributed by the mesh, with at least an element for every two deviations, and a break at each
-    breakpoint."""
+    """The ends of a spline's elements, which equidistribute `mesh` and include every breakpoint.
+
+    There are at least about `fineness` elements for every two standard deviations of the state.
+    """
     (low, high), (first, last), state = ends, extent.within(1.0), extent.state
     fixed = [low, *(place for place in state.breakpoints if low < place < high), high]
     places = np.unique(np.concatenate([fixed, extent.places.ravel(), mesh[0] if mesh else []]).clip(low, high))
@@ -199,11 +207,12 @@ def _breaks(extent: Extent, ends: list[float], fineness: float, mesh: Mesh | Non
 
 
 def _closure(extent: Extent, side: int, end: float, *, reflects: bool, turn: bool) -> int:
-    """The derivative that vanishes at one end.
+    """The order of the derivative that is set to zero at one end of a spline.
 
-    Where the axis is merely cut short, the solution goes on in a straight line, unless the end `reflects` the state.
-    At an edge where the noise dies the equation needs no condition, so only the highest derivative is dropped; in a
-    square root, the solution is even. Nothing is known past any other edge, so marches take turns to show its effect.
+    Where the axis is merely truncated, the solution continues linearly (2), unless the end `reflects` the state (1). At
+    an edge where the diffusion vanishes the equation needs no condition, so only the highest derivative is dropped; but
+    in a square-root coordinate the solution is even (1). Nothing is known beyond any other edge, so successive marches
+    alternate between 1 and 2 to show the effect of the choice.
     """
     axis = extent.state.axis
     if end == extent.state.edges[side] and not extent.is_closed(side):

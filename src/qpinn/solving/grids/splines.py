@@ -1,8 +1,8 @@
-"""Collocation with a piecewise polynomial along one axis: orthogonal spline collocation.
+"""Orthogonal spline collocation: a piecewise polynomial along one axis.
 
-Each element has Gauss points, so no point lies on a breakpoint or an edge, and the values there are the unknowns. Along
-a state that moves, the pieces join with one continuous derivative, and a condition closes each end. Along a parameter
-they are independent.
+The unknowns are the values at each element's Gauss points, so no point lies on a breakpoint or an edge. Along a state
+that moves, the elements have degree 7 and join with one continuous derivative, and each end has a condition. Along a
+parameter, the elements are independent.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,11 +16,14 @@ from qpinn.polynomials.splines import SplineBasis
 from qpinn.solving.truncation.region import Extent
 
 POINTS = 6
-"""In each element."""
+"""The number of Gauss points in each element."""
 
 
 class SplineRule:
-    """`breaks` are the elements' ends. At each end of the axis the derivative of the order in `closures` vanishes."""
+    """A spline along one axis, whose elements end at `breaks`.
+
+    `closures` has the order of the derivative that vanishes at each end of the axis, and is None for a parameter.
+    """
 
     def __init__(self, extent: Extent, breaks: Array, closures: Sequence[int] | None) -> None:
         self.extent, self.breaks, self.ends = extent, breaks, (breaks[0], breaks[-1])
@@ -33,7 +36,7 @@ class SplineRule:
         self._inverse = np.linalg.inv(self._basis[0])
         self._on_differences = [_on_differences(table @ self._inverse) for table in self._basis[1:]]
         self.stiffness = np.abs(np.einsum("ij,ji->i", self._basis[2], self._inverse))
-        """The diagonal of the second derivative."""
+        """The absolute diagonal of the second-derivative matrix."""
 
     def __len__(self) -> int:
         return len(self.points)
@@ -53,18 +56,22 @@ class SplineRule:
         return table
 
     def table(self, points: Array, derivatives: int = 0) -> Array:
-        """From the values at this rule's points to derivatives at others: shape (derivatives + 1, others, own)."""
+        """The matrices from the values at this rule's points to the derivatives at other points.
+
+        The shape is (derivatives + 1, given points, own points).
+        """
         return self._basis_at(points, derivatives) @ self._inverse
 
     def continued(self, points: Array) -> Array:
-        """The table of values at points that may lie past the ends, where a function goes on in a straight line."""
+        """As `table`, for values alone, at points that may lie beyond the ends, where a function is linear."""
         value, slope = self.table(inside := points.clip(*self.ends), 1)
         return value + (points - inside)[:, None] * slope
 
     def derivative(self, order: int, values: Array) -> Array:
-        """Along the middle axis of values (before, points, after).
+        """Differentiate `values` (before, points, after) along the middle axis.
 
-        It is taken from their differences. Else the rounding of a large constant would be a source in a stiff equation.
+        It works on differences of the values. Otherwise, the rounding error of a large constant would act as a source
+        in a stiff equation.
         """
         matrix, differences = self._on_differences[order - 1], np.diff(values, axis=1)
         if len(values) == 1 or values.shape[2] >= len(matrix):
@@ -90,9 +97,9 @@ class SplineRule:
         return self._basis[0].T.astype(complex)
 
     def line_solver(self, shifts: Array, slopes: Sequence[Array]) -> Callable[[Array], Array]:
-        """Solves (shift - sum_k slopes[k] d^k) x = target on many lines at once, for several complex shifts.
+        """A solver of (shift - sum_k slopes[k] d^k) x = target on many lines at once, for several complex shifts.
 
-        `slopes` have the shape (lines, points), and targets (shifts, lines, points). All lines make one banded system.
+        `slopes` have the shape (lines, points), and targets (shifts, lines, points). All lines form one banded system.
         """
         rows, bands = self._bands
         operator = np.asarray(sum(slope[:, rows] * band for slope, band in zip(slopes, bands, strict=True)))
@@ -110,5 +117,8 @@ class SplineRule:
 
 
 def _on_differences(matrix: Array) -> Array:
-    """For a matrix whose rows sum to zero, the one that does the same to differences. Small entries add first."""
+    """For a matrix whose rows sum to zero, the matrix that gives the same result from differences of the values.
+
+    Each sum starts from the row's small, outer entries, to limit rounding.
+    """
     return np.triu(np.cumsum(matrix[:, :0:-1], axis=1)[:, ::-1]) - np.tril(np.cumsum(matrix[:, :-1], axis=1), -1)

@@ -1,4 +1,4 @@
-"""The time transformation in which a marched solution needs the lowest degree."""
+"""Choose the time transformation in which a marched solution needs the lowest degree."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from qpinn.solving.grids.trajectory import Trajectory
 
 
 def best_time_axis(trajectory: Trajectory, allowance: float) -> Axis:
-    """Time itself, or a logarithm of it if the solution changes so fast at its start that this saves many degrees."""
+    """Plain time, or a logarithm of time if the solution changes so fast at first that this saves many degrees."""
     grid, end = trajectory.grid, (*trajectory.grid.evolution.dates, 1.0)[0]
     mix = np.random.default_rng(0).normal(size=(4, grid.size)) * grid.unknown_weights**8
     sketch = replace(trajectory, series=[mix @ series for series in trajectory.series])
@@ -21,7 +21,7 @@ def best_time_axis(trajectory: Trajectory, allowance: float) -> Axis:
         tails = np.log(np.cumsum(sizes[::-1]) / allowance + 1e-300)
         if tails[1] <= 0:
             return float((tails > 0).sum())
-        # No degree is enough, so the decay is carried on.
+        # Even the highest degree is not enough, so extrapolate the decay of the coefficients.
         return float(TIME_DEGREE * tails[-1] / (tails[-1] - tails[1] + 1e-9))
 
     plain = Axis("t", 0, 1)

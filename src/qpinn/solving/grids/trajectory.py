@@ -11,20 +11,20 @@ from qpinn.solving.grids.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """A march's result. `series[k]` (size, stages + 1) is F's Legendre series from `times[k]` to the next."""
+    """F over all of time. `series[k]` (size, stages + 1) is its Legendre series from `times[k]` to `times[k + 1]`."""
 
     grid: Grid
     times: Array
     series: list[Array]
     step_error: float
-    """The largest that a step estimated for itself."""
+    """The largest error estimate of any time step."""
 
     @classmethod
     def constant(cls, grid: Grid, unknowns: Array, error: float) -> "Trajectory":
         return cls(grid, np.array([0.0, 1.0]), [unknowns], error)
 
     def as_model(self) -> "Trajectory":
-        """Such that F/s is the model: a steady solution is multiplied by s."""
+        """The trajectory for which F/s is the model: a steady solution is multiplied by s."""
         return replace(self, series=[np.tile(self.series[0] / 2, 2)]) if self.grid.evolution.is_steady else self
 
     def combined(self, weights: Array, times: Array) -> Array:
@@ -36,12 +36,14 @@ class Trajectory:
         return np.hstack([self.series[step] for step in used]) @ (weights @ spread.reshape(len(times), -1)).T
 
     def unknowns(self, times: Array) -> Array:
-        """Shape (size, times)."""
+        """The grid's unknowns at these times: shape (size, times)."""
         return self.combined(np.eye(len(times)), times)
 
     def __call__(self, times: Array, points: Array, orders: Orders) -> Array:
-        """F's derivatives (orders, K, P) at K times, each with its own points (K, P, states); and then its values
-        where jumps land."""
+        """F's derivatives (orders, K, P) at K times, each with its own points (K, P, states).
+
+        Further rows hold F at the state after each jump.
+        """
         return self.grid.inputs_at(self.unknowns(times), points, orders)
 
     @property

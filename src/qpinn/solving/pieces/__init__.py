@@ -1,1 +1,1 @@
-"""From a solution to polynomial pieces, and from each piece to a model."""
+"""Cut a solution into pieces, each a box with one polynomial, and turn each piece into a model."""

@@ -1,7 +1,8 @@
-"""Compress a solution that is not a few products, on the ranges alone, to a sparse series or a tensor train.
+"""Compress a solution that has no low rank to a sparse Chebyshev series or a tensor train.
 
-Past the ranges most of its terms are needed only by simulated paths. Of the two forms, the one with fewer CNOTs is
-taken. If its scale is many times the function's size, the shots that this adds count against it too.
+The result covers only the ranges: most of the terms serve the domain beyond them, which only simulated paths need. Of
+the two forms, the one with fewer CNOTs is taken. If a circuit's scale is many times the function's size, the extra
+shots that it needs count against it too.
 """
 
 import math
@@ -24,13 +25,14 @@ from qpinn.problems.domain import draw_test_points, highest
 from qpinn.solution.fields import Field, Piece
 from qpinn.solving.adaptivity.search import Search, distance
 
-# Up to so many inputs, a feature can be too narrow for test points, and the sum of the dropped terms is not much more
-# than their largest effect.
+# Up to this many inputs, the sum of the dropped coefficients also counts as error. A feature can then be too narrow for
+# the test points, and that bound is not much above the true error.
 _FEW_INPUTS = 4
 _MOST_BOND, _MOST_TERMS = 64, 2**16
-# Times the function's size. A device is limited more by its gates than by a hundred times the shots.
+# A circuit's scale may be this many times the function's size at no cost, since a device is limited more by its gates
+# than by a hundred times the shots.
 _FREE_SCALE = 10
-# Of the allowance. Between the test points, the error may be larger.
+# The share of the allowance to aim at, as the error may be larger between the test points.
 _SHARE = 0.7
 
 
@@ -45,14 +47,16 @@ def is_long(model: Function) -> bool:
 
 
 def compressed(search: Search, field: Field, allowance: float, *, as_circuit: bool) -> tuple[Field, float]:
-    """With its largest distance from `field`, in the units of the tolerance. A sum of products that cannot be
-    compressed within the allowance stays as it is."""
+    """Return the compressed field and its largest distance from `field`, in the units of the tolerance.
+
+    A sum of products that cannot be compressed within the allowance is kept as it is.
+    """
     ranges, pieces, error = search.problem.range_box(), [], 0.0
     for piece in field.pieces:
         box = Box.of(np.maximum(piece.box.low, ranges.low), np.minimum(piece.box.high, ranges.high))
         if (box.radius <= 1e-12 * ranges.radius).any():
             continue
-        # A train's own box is only where its nodes were.
+        # A single piece covers all of the ranges, as a train's own box spans only its nodes.
         box = ranges if len(field.pieces) == 1 else box
         if not is_long(piece.model):
             pieces.append(Piece(box, piece.model))
@@ -93,7 +97,7 @@ class _Compressor:
         return cnots * max(scale / (_FREE_SCALE * largest + 1e-300), 1) ** 2
 
     def _error(self, model: Function) -> float:
-        """At the test points, and where a search finds it largest."""
+        """The model's error at the test points and, if the answers are plain values, at a maximum found by search."""
         field = Field(tuple(Piece(own.box, model) if own is self._piece else own for own in self._field.pieces))
         error = max(distance(each(field), answers) for each, answers in zip(self._readouts, self._answers, strict=True))
         if self._is_value_only and error <= self._allowed * self._unit:
@@ -114,7 +118,7 @@ class _Compressor:
             terms = whole.largest_terms(least / 1000, most) if self._search.budget.has_time() else None
             found = [train, terms and self._series(*terms)]
         else:
-            # Many small terms add up, and the answers may be their derivatives.
+            # The cut-off is far below the allowance, as many small terms add up and the answers may be derivatives.
             steepest = float(self._slopes(np.array(self._model.shape.degrees)))
             indices, weights = self._expanded(least / max(1e5, 100 * steepest))
             found = [series := self._series(indices, weights)]
@@ -127,7 +131,7 @@ class _Compressor:
         return min(filter(None, found), key=lambda each: (max(each.error, self._allowed), each.cost))
 
     def _expanded(self, least: float) -> tuple[Array, Array]:
-        """The Chebyshev terms of a sum with shared factors, without those below `least`."""
+        """Expand a sum with shared factors into Chebyshev indices and coefficients, dropping those below `least`."""
         model = self._model
         assert isinstance(model, SharedCounterpart)
         ends = model.box.to_unit(np.array([self._wider.low, self._wider.high])).T
@@ -138,23 +142,26 @@ class _Compressor:
             [np.abs(f).sum(axis=1) + 1e-300 for f in factors],
         )
         weights = weights * np.prod([size[own] for size, own in zip(sizes, indices.T, strict=True)], axis=0)
-        # The axes that add most terms come last.
+        # Expand last the axes that add the most terms.
         for axis in np.argsort([factor.shape[1] / len(factor) for factor in factors], kind="stable"):
             indices, weights = along_axis(factors[axis] / sizes[axis][:, None], indices, weights, axis, least)
         return indices, weights
 
     def _slopes(self, indices: Array) -> Array:
-        """The size of the terms' derivatives in the answers. At a side, each derivative of T_n gains about n^2."""
+        """The size of each term's derivatives in the answers. At an end, differentiating T_n gains about n^2."""
         orders = np.max(self._search.test_points.orders, axis=0)
         return np.asarray(indices ** (2.0 * orders) @ (orders > 0))
 
     def _series(self, indices: Array, weights: Array) -> _Candidate:
-        """The fewest terms that will do. Their number is a power of two, as fewer would take as many CNOTs."""
+        """The shortest series that is accurate enough.
+
+        Only the lengths from `_counts` are tried, since a length between two of them takes as many CNOTs as the larger.
+        """
         order = np.argsort(-np.abs(weights) * (1 + self._slopes(indices)), kind="stable")
         indices, weights = indices[order], weights[order]
         dropped = np.append(np.cumsum(np.abs(weights[::-1]))[::-1], 0) / self._unit
         is_bounded = self._is_value_only and len(self._box) <= _FEW_INPUTS
-        # The root of the sum of the dropped squares is below their largest effect, so fewer than this cannot do.
+        # The 2-norm of the dropped coefficients is below their largest effect, so no shorter series is accurate enough.
         fewest = int((np.sqrt(np.cumsum(weights[::-1] ** 2)) > 4 * self._allowed * self._unit).sum())
         for count in _counts(fewest, len(weights), self._search.budget.has_time):
             model = SeriesCounterpart.of(self._wider, indices[:count], weights[:count])
@@ -170,7 +177,7 @@ class _Compressor:
         return _Candidate(cost, error, lambda: kind.of(self._wider, indices[:count], weights[:count]))
 
     def _train(self, rounded: Callable[[float], TensorTrain | None], to_beat: float) -> _Candidate | None:
-        """At the largest threshold that will do. None if it cannot cost less than `to_beat`."""
+        """The train at the largest threshold that is accurate enough, or None if it cannot cost under `to_beat`."""
         for threshold in self._allowed * self._unit / 3.0 ** np.arange(1, 15):
             if not (found := rounded(threshold)):
                 return None
@@ -190,7 +197,7 @@ class _Compressor:
 
 
 def _counts(fewest: int, most: int, has_time: Callable[[], bool]) -> Iterator[int]:
-    """Powers of two, with one more for the constant term, and then all."""
+    """Yield the series lengths to try: powers of two, plus one for the constant term, and finally `most`."""
     count = 2 ** max(fewest - 1, 1).bit_length()
     while count + 1 < most and has_time():
         yield count + 1

@@ -7,16 +7,20 @@ from qpinn.models.shared import SharedCounterpart
 from qpinn.solving.pieces.terms import Terms
 from qpinn.solving.request import Request
 
-# With more products than this for each input, sharing their factors is quicker to compile and to evaluate.
+# The largest rank, for each input, that is kept as a plain sum of products. Above it, a sum with shared factors is
+# quicker to compile and to evaluate.
 _RANK_AN_INPUT = 16
 
 
 MOST_REGISTERS = 12
-"""Of the paper's circuit. Each doubles its scale, so with more it needs over ten million times the shots."""
+"""The most registers, one for each input, in the paper's circuit.
+
+Each register doubles the circuit's scale, so a larger circuit would need over ten million times the shots.
+"""
 
 
 def convert(request: Request, box: Box, terms: Terms) -> Function:
-    """A few products where the rank is low. Otherwise it is a long sum with shared factors, still to be compressed."""
+    """The requested model if the rank is low; otherwise a long sum with shared factors, still to be compressed."""
     most = MAX_RANK if request.model.has_layer else _RANK_AN_INPUT * (len(box) + 1)
     is_short = terms.least_rank() <= most and (len(box) <= MOST_REGISTERS or request.model.has_layer)
     if is_short and ((polynomial := terms.products).rank <= most or len(box) < 3):

@@ -1,4 +1,4 @@
-"""Cut a box into pieces, until a polynomial on each is accurate."""
+"""Partition a box adaptively, until the polynomial on each piece is accurate."""
 
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -9,7 +9,8 @@ from qpinn.solving.pieces.terms import Fitted
 
 Piece = TypeVar("Piece")
 
-# The maximum strategy of adaptive finite elements: a round refines the pieces with this share of the largest error.
+# Each round refines the pieces whose error is at least this share of the largest: the maximum marking strategy of
+# adaptive finite elements.
 _MARKED = 0.1
 
 
@@ -21,9 +22,10 @@ def partition(
     most: int,
     has_time: Callable[[float], bool],
 ) -> list[Piece]:
-    """Replaces pieces, the worst first, until their errors are allowed or the `most` pieces or the time run out.
+    """Refine pieces, the worst first, until all errors are within `allowance`, there are `most` pieces, or time is up.
 
-    `refine` is given a piece and its error. It gives its parts, or the same with a higher degree, or else nothing.
+    `refine` takes a piece and its error. It returns the piece's parts, or the same piece with a higher degree, or
+    nothing if the piece cannot be improved.
     """
     pieces, finished, reserve = list(first), list[Piece](), 0.0
     while True:
@@ -38,7 +40,7 @@ def partition(
             parts = list(refine(kept.pop(place), errors[place]))
             added += parts
             finished += [] if parts else [pieces[place]]
-            # The next refinement takes longer than this round has, and so may compiling its pieces.
+            # Reserve time: the next refinement takes longer than this round has, and so may compiling the pieces.
             reserve = 2 * (time.monotonic() - began)
         pieces = [*kept.values(), *added]
 
@@ -51,7 +53,7 @@ def by_cutting(
     most: int,
     has_time: Callable[[float], bool],
 ) -> list[Fitted]:
-    """The `partition` where each fit chooses its own degrees, and measures its own error."""
+    """Run `partition` for pieces whose `fit` chooses its own degrees and measures its own error."""
 
     def errors_of(pieces: list[Fitted]) -> list[float]:
         return [each.error for each in pieces]

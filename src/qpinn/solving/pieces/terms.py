@@ -14,20 +14,23 @@ from qpinn.polynomials.tensor import TensorPolynomial
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """sum_k weights[k] prod_j p_j[indices[k, j]], where `factors[j]` holds the Chebyshev coefficients of each p_j."""
+    """The polynomial sum_k weights[k] prod_j p_j[indices[k, j]]. `factors[j]` has each p_j's Chebyshev series."""
 
     factors: list[Array]
     indices: Array
     weights: Array
     budget: float
-    """The error that has been allowed. The factors are scaled so that a weight is about the error it would cause."""
+    """The error allowed for dropping terms. The factors are scaled so that dropping a term costs about its weight."""
 
     @property
     def degrees(self) -> tuple[int, ...]:
         return tuple(max(factor.shape[1] - 1, 1) for factor in self.factors)
 
     def least_rank(self) -> int:
-        """A quick lower guess at the rank of `products`, which splits a matrix for each index on all other axes."""
+        """A quick, low estimate of the rank of `products`.
+
+        That decomposition factorises one matrix on the two longest axes for each distinct index on the other axes.
+        """
         others = np.argsort(self.indices.max(axis=0), kind="stable")[:-2]
         return len(distinct(self.indices[:, others])[0]) // 2
 
@@ -37,7 +40,10 @@ class Terms:
 
 
 def keeping_the_shape(allowance: float, answers: Array) -> float:
-    """An error that would be allowed could hide a small wave on a high level. Below 1e-10 of that, it may be noise."""
+    """Reduce the allowance to a thirtieth of the answers' spread, so that a small wave on a large constant is kept.
+
+    It is not reduced below 1e-10 of the answers' size, as variation so small may be noise.
+    """
     return float(min(allowance, max(np.ptp(answers) / 30, 1e-10 * np.abs(answers).max()) or allowance))
 
 
@@ -45,7 +51,7 @@ Part = tuple[Box, Terms]
 
 
 class Fitted(NamedTuple):
-    """Chebyshev coefficients on a box, their largest error, and the axis to cut first."""
+    """Chebyshev coefficients on a box, with their largest error. `worst` is the axis to cut first."""
 
     box: Box
     coefficients: Array

@@ -1,1 +1,1 @@
-"""Where an unbounded domain is cut off, and in which coordinates."""
+"""Choose where to truncate an unbounded domain, and which coordinates to use on it."""

@@ -1,4 +1,4 @@
-"""An evolution as one residual over all of time, for least squares and the models that are trained."""
+"""Write an evolution equation as one residual over all of time, for least squares and for training models."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from qpinn.problems.domain import Axis, hammersley, toward_ends
 from qpinn.problems.evolution import Evolution, after_jump
 from qpinn.solving.truncation.region import Region
 
-# A model covers the states up to this action, which simulated paths seldom pass.
+# The action (see `region`) up to which a model covers the states. Simulated paths seldom go further.
 _COVERED = 10.0
 
 
@@ -22,7 +22,10 @@ def all_at_once(
     limits: Mapping[int, tuple[float, float]] | None = None,
     action: float = _COVERED,
 ) -> Equations:
-    """On a box that covers the states up to `action`, but keeps those in `limits` between the ends given there."""
+    """The equations over all of time, on a box that covers the states up to `action`.
+
+    `limits` gives, for some of the states, ends that the box must not pass.
+    """
     ends = [np.clip(e.covering(action), *(limits or {}).get(axis, (None, None))) for axis, e in enumerate(region)]
     ends.insert(0, time_axis.coordinate(np.array([0.0, 1.0])))
     box = Box.of(*np.transpose(ends))
@@ -37,7 +40,7 @@ class _Prepared(NamedTuple):
 
 
 class _Residual(Term):
-    """rate - dF/ds for F = s * model, in units of the answer's error."""
+    """The residual rate - dF/ds, where F = s * model, scaled to the units of the error in the answers."""
 
     def __init__(self, evolution: Evolution, region: Region, time_axis: Axis, box: Box) -> None:
         self._evolution, self._region, self._time_axis, self._box = evolution, region, time_axis, box
@@ -45,15 +48,20 @@ class _Residual(Term):
         self.orders = (*((0, *order) for order in evolution.orders), order_of(len(box), 0))
 
     def _weight(self, axis: int, unit: Array) -> Array:
-        """The root of the state's density. Where diffusion is faster than on the range, a residual does less harm."""
+        """The residual's weight along one state: the square root of the state's density.
+
+        It is reduced where the diffusion is faster than on the range, as a residual does less harm there.
+        """
         extent, points = self._region[axis], self._box.centre[1 + axis] + self._box.radius[1 + axis] * unit
         usual = extent.diffusions[:, 0].max() + 1e-300
         return extent.weight(points) * usual / np.maximum(extent.diffusion(points), usual)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """With many states, the weights' product would leave few points that count, so most moves into the density.
+        """Hammersley points and their weights, by importance sampling.
 
-        An even share stays, enough for each point to roam along about one axis: else nothing holds the edges.
+        With many states, the product of the weights would leave few points that count, so most of each weight goes into
+        the sampling density. An unweighted share remains, enough for each point to spread widely along about one axis.
+        Without it, nothing would constrain the model near the edges of the box.
         """
         uniform = hammersley(count, len(self._box), rng).clip(1e-3, 1 - 1e-3)
         weights, grid, moving = np.ones(count), np.linspace(0, 1, 513), self._evolution.moving
@@ -69,7 +77,7 @@ class _Residual(Term):
         return points, weights
 
     def post_jumps(self, points: Array) -> list[Array]:
-        """A model cannot be read past its box."""
+        """The states after each jump, clipped to the box because a model cannot be evaluated outside it."""
         found = (np.column_stack([points[:, 0], after_jump(maps, points[:, 1:])]) for maps in self._evolution.jump_maps)
         return [each.clip(self._box.low, self._box.high) for each in found]
 

@@ -1,4 +1,4 @@
-"""A march that could not reach the end of its time."""
+"""Diagnosis of time-stepping that broke down before the end of the time range."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +15,8 @@ from qpinn.solving.stepping.start import Start
 
 
 def blow_up(problem: BoundaryProblem, breakdowns: Sequence[float], has_exploded: bool) -> Shortfall | None:
-    """If the last two marches that broke down did so at the same share of the time, the solution is to blame."""
+    """A report that the solution blows up, if the last two marches broke down at the same time, to within 2%. The mesh
+    is then not the cause. `breakdowns` are the fractions of the time range that the failed marches reached."""
     if len(breakdowns) < 2 or abs(breakdowns[-1] - breakdowns[-2]) > 0.02 * breakdowns[-1]:
         return None
     start = Start(problem)
@@ -31,7 +32,7 @@ def blow_up(problem: BoundaryProblem, breakdowns: Sequence[float], has_exploded:
 
 
 def reached_part(problem: BoundaryProblem, times: Array) -> tuple[BoundaryProblem, Ranges]:
-    """The problem up to the last of the steps that end at these `times`, and the range of time that is left."""
+    """The problem cut down to the time span of these step ends, and that span as a range of the time variable."""
     assert problem.time
     axes, axis = list(problem.axes), problem.axes[problem.time[0]]
     first, last = axis.value(np.sort(times[[0, -1]])).tolist()

@@ -1,4 +1,4 @@
-"""GMRES without restarts. SciPy's costs more a step than the small systems that it would be given here."""
+"""GMRES without restarts. SciPy's overhead for each iteration would exceed the cost of the small systems here."""
 
 import math
 from collections.abc import Callable
@@ -9,18 +9,20 @@ from qpinn.arrays import Array
 
 MOST_ITERATIONS = 40
 FORCING = 3e-3
-"""Each Newton step's linear system is solved only this far, as the next one corrects it anyway."""
+"""The forcing term of inexact Newton: the relative residual to which each linear system is solved. The next Newton
+iteration corrects the rest."""
 
 
 def gmres(operator: Callable[[Array], Array], target: Array, reduction: float) -> tuple[Array, float]:
-    """An x whose residual in operator(x) = target is `reduction` of the target, and the share truly left."""
+    """Solve operator(x) = target to a relative residual of `reduction`. Returns x and the relative residual reached."""
     size = math.sqrt(target @ target)
     if not 0 < size < math.inf:
         return target, 0.0
     basis = np.empty((MOST_ITERATIONS + 1, len(target)))
     basis[0] = target / size
     hessenberg = np.zeros((MOST_ITERATIONS + 1, MOST_ITERATIONS))
-    # The least residual is the reciprocal length of the Hessenberg matrix's left null vector.
+    # The least relative residual is 1 / |null|, where `null` is the Hessenberg matrix's left null vector, scaled so
+    # that its first entry is 1.
     null = np.zeros(MOST_ITERATIONS + 1)
     null[0] = 1
     for count in range(1, MOST_ITERATIONS + 1):

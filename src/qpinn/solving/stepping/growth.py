@@ -1,6 +1,7 @@
-"""How fast a small disturbance grows in time, by the equation with its coefficients frozen at each point.
+"""How fast small disturbances grow in time, by a frozen-coefficient analysis of the linearised equation.
 
-A disturbance is exp(k.x), for a complex exponent k: uniform, a wave along one axis, or a layer beside a side.
+A disturbance has the form exp(k.x), for a complex exponent k. It is uniform, a wave along one axis, or a boundary layer
+beside a side.
 """
 
 import math
@@ -15,28 +16,31 @@ from qpinn.solution.diagnostics import Reason
 from qpinn.solving.adaptivity.shortfall import Shortfall
 
 _TIMES, _PLACES = 32, 32
-# In waves along half of an axis. Each is a tenth above the last, which meets the narrow band of Swift and Hohenberg.
+# The wavenumbers tried, in radians per half-width of the axis. They are 10% apart, which is close enough to hit the
+# narrow unstable band of the Swift-Hohenberg equation.
 _WAVENUMBERS = np.geomspace(1, 1000, 72)
-# A disturbance that may grow by more than this is past anything that double precision could hold in check.
+# The cap on the logarithm of the growth. Double precision cannot control any error that grows this much.
 _LARGEST_LOGARITHM = 100
 _ROOTS = 200
-# There are many waves, so in a march they are tried at this many points, and in one of so many steps.
+# There are many waves, so a march evaluates them at only about this many points, and once in this many steps.
 _FEW = 8
-# A wave that grows by less than this power of e stays below the margin of the error's estimate.
+# A wave is ignored unless it outgrows the uniform disturbance by e to this power over the whole duration. Less than
+# that stays within the margin of the error estimate.
 _HARMLESS = 3
-# A wave whose highest term is below this grows on a mesh at about its true rate.
+# A mesh resolves a wave if the wave's highest polynomial term is below this. It then grows at about its true rate.
 _HELD = 1e-2
 
 
 def _slots_of(orders: Sequence[int]) -> list[tuple[int, int]]:
-    """For unknowns of these orders in time: each with the count of each lower derivative, and then of its highest."""
+    """The pairs (unknown, order of time derivative) for unknowns of these `orders` in time: first all the lower
+    derivatives, then the highest of each unknown."""
     lower = [(unknown, count) for unknown, order in enumerate(orders) for count in range(order)]
     return lower + [(unknown, order) for unknown, order in enumerate(orders) if order]
 
 
 def _growth_rates(slopes: Array, orders: Sequence[int], duration: float) -> Array:
-    """The largest at each point, with the duration as the unit of time, from the `slopes` (points, equations, slots)
-    of the residuals. Unknowns with no time derivative are held still."""
+    """The largest growth rate at each point, with the duration as the unit of time. `slopes` (points, equations, slots)
+    are the partial derivatives of the residuals. Unknowns with no time derivative are held fixed."""
     slots, size = _slots_of(orders), sum(orders)
     last = [slots.index((unknown, order - 1)) for unknown, order in slots[size:]]
     table = np.nan_to_num(slopes / np.abs(slopes[..., size:]).max(axis=2, keepdims=True), posinf=0, neginf=0)
@@ -47,24 +51,30 @@ def _growth_rates(slopes: Array, orders: Sequence[int], duration: float) -> Arra
 
 
 class Disturbances:
-    """`exponents` (disturbances, inputs) are those that are tried. The first is zero."""
+    """The disturbances that are tried. `exponents` has shape (disturbances, inputs), and its first row is zero: the
+    uniform disturbance."""
 
     def __init__(self, problem: BoundaryProblem) -> None:
         assert problem.time
         (self._axis, side), box, unit = problem.time, problem.box, np.eye(len(problem.box))
         self._orders = problem.own_orders[:, self._axis].tolist()
         self._duration = (2 - 4 * side) * box.radius[self._axis]
-        # In one equation of second order, diffusion damps every wave more than the uniform disturbance.
+        # In a single second-order equation, diffusion damps every wave more than the uniform disturbance, so no waves
+        # need be tried.
         axes = [axis for axis in problem.space if problem.orders[axis] > 2 - problem.is_system]
         waves = [np.outer(1j * _WAVENUMBERS, unit[axis] / box.radius[axis]) for axis in axes]
         self._lines, self.exponents = len(waves), np.vstack([0j * unit[0], *waves, *_layers(problem)])
 
     def uniform(self, relations: Sequence[Relation], slopes: Sequence[Array]) -> Array:
-        """The rate of the first at each point, from each equation's slopes (orders, points)."""
+        """The growth rate of the uniform disturbance at each point, from each equation's slopes (orders, points)."""
         return np.asarray(self._rates(self.exponents[:1].real, relations, slopes)[0])
 
     def mean_rates(self, relations: Sequence[Relation], slopes: Sequence[Array]) -> Array:
-        """Of each. Waves that grow ever faster as they shorten are ill-posed or an artefact, and get 0."""
+        """The growth rate of each disturbance, averaged over the points.
+
+        If the waves along an axis still grow fast at the shortest wavelength, all of them get the rate 0. Such growth
+        means that the problem is ill-posed, or is an artefact.
+        """
         rates = self._rates(self.exponents, relations, slopes).mean(axis=1)
         waves = rates[1 : 1 + self._lines * len(_WAVENUMBERS)].reshape(-1, len(_WAVENUMBERS))
         waves *= waves[:, -1:] < waves.max(axis=1, keepdims=True) / 2
@@ -83,8 +93,11 @@ class Disturbances:
 
 
 class GrowthRate:
-    """The mean rate at which the fastest disturbance grows, with the whole duration as time's unit. A long implicit
-    step would damp it instead. The equations must be in the order of their unknowns."""
+    """Tracks the mean growth rate of the fastest disturbance in a march, with the whole duration as the unit of time.
+
+    The rate limits the step length, since a long implicit step would damp a disturbance that should grow. Equation k
+    must belong to unknown k.
+    """
 
     def __init__(self, problem: BoundaryProblem) -> None:
         assert problem.time
@@ -94,7 +107,7 @@ class GrowthRate:
         self._relations = [problem.equations[k] for k in self._moving]
 
     def __call__(self, slopes: Sequence[Array]) -> float:
-        """From each equation's slopes (orders, points) in a step."""
+        """The growth rate in a step, from each equation's slopes (orders, points)."""
         own = [slopes[k][:, :: 1 + slopes[k].shape[1] * self._cost // _ROOTS] for k in self._moving]
         disturbances = self._disturbances
         if not self._calls % _FEW and len(disturbances.exponents) > 1:
@@ -105,14 +118,17 @@ class GrowthRate:
         return max(float(disturbances.uniform(self._relations, own).mean()), self._of_waves)
 
     def unheld(self, axis: int, widths: Array, degree: int) -> Array:
-        """Too coarse a mesh cannot hold the seed of a wave that grows. This is then the size of the highest term of
-        the fastest so far, on polynomials of these widths."""
+        """An error indicator for elements of these `widths` that are too coarse to represent a growing wave.
+
+        It is the size of the highest polynomial term of the fastest-growing wave seen so far, or 0 where that is
+        resolved.
+        """
         sizes = np.minimum((self._wave[axis] * widths / 4) ** degree / math.factorial(degree), 1)
         return np.asarray(sizes * (sizes > _HELD))
 
 
 def _layers(problem: BoundaryProblem) -> Iterator[Array]:
-    """The exponent of each layer that a condition of Robin's kind admits, if it fades into the domain."""
+    """The exponent of each boundary layer that satisfies a Robin condition and decays into the domain."""
     box = problem.box
     for axis, place, relation, is_interface, _ in problem.conditions:
         wanted = [order_of(len(box)), order_of(len(box), axis)]
@@ -125,10 +141,10 @@ def _layers(problem: BoundaryProblem) -> Iterator[Array]:
 
 
 def amplification(problem: BoundaryProblem, derivatives: Callable[[Array, Relation], Array]) -> float:
-    """The factor by which an early error may have grown by the end, about a solution with these `derivatives`.
+    """The factor by which an early error may have grown by the end, near a solution with these `derivatives`.
 
-    A fit over all of time needs it: a small seed at an unstable rest leaves only a small residual. It is Gronwall's
-    bound, at the fastest rate anywhere at each time, and gives no credit for diffusion.
+    A fit over all times at once needs this factor, as a small error at an unstable equilibrium leaves only a small
+    residual. It is Gronwall's bound, with the fastest rate anywhere at each time, and ignores damping by diffusion.
     """
     if not problem.time:
         return 1.0

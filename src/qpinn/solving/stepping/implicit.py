@@ -1,4 +1,4 @@
-"""Radau steps for implicit equations of any order in time, whose conditions hold at every stage."""
+"""Radau time-stepping for implicit equations of any order in time. Side conditions are imposed at every stage."""
 
 import math
 
@@ -16,7 +16,8 @@ from qpinn.solving.stepping.monitor import Monitor
 from qpinn.solving.stepping.radau import Correction, Tableau, march, tableau
 from qpinn.solving.stepping.start import Start
 
-# A linear solver that leaves more gives a small correction, however wrong the stages are.
+# A step fails if the linear solver leaves more than this relative residual. A stalled solver returns a small correction
+# however wrong the stages are, which would look like convergence.
 _STALLED = 0.1
 _LOOKS = 17
 _SHORTEST_FOR_A_FEATURE = 1e-8
@@ -24,17 +25,22 @@ _MOST_STORED = 100_000_000
 
 
 def method_for(problem: BoundaryProblem, tolerance: float) -> Tableau:
-    """About one stage for each digit. Each pair costs a factorisation, and a kink that moves limits the order."""
+    """The Radau method for this tolerance: 4 to 10 stages, about one for each digit.
+
+    Each pair of stages costs a factorisation. A problem that is not smooth gets 4, as a moving kink limits the order.
+    """
     pairs = math.ceil(-math.log10(tolerance) / 2.5) + 2 * (not problem.space)
     return tableau(2 * min(max(pairs, 2), 5 if problem.is_smooth else 2))
 
 
 class ImplicitMarch:
-    """A `Semidiscrete`, from the `initial` coefficients (size, order in time). The `monitor` says what error is
-    allowed, and keeps the steps.
+    """One march in time, from the `initial` coefficients (size, order in time). It implements `Semidiscrete`.
 
-    Two marches share much of their rounding error, so their difference would not show how far it has grown. While
-    errors grow, each march therefore adds a few times as much, with the sign of its `number`'s parity.
+    The `monitor` sets the error allowed in each step, and stores the steps.
+
+    Two marches share much of their rounding error, so their difference would not show how far that error has grown.
+    While disturbances grow, each march therefore adds a perturbation of a few rounding errors, whose sign alternates
+    with the march's `number`.
     """
 
     def __init__(
@@ -50,7 +56,7 @@ class ImplicitMarch:
         self.nudge, self._may_jump_at = (-1) ** number * 1e-14, -1.0
 
     def run(self, too_large: float) -> None:
-        """To the end, to a breakdown, or until the error of a part of the mesh is `too_large`."""
+        """Step until the end, a breakdown, or an error indicator above `too_large` on some part of the mesh."""
         monitor = self.monitor
         try:
             for step in march(self, (monitor.strip / 100 or 0.05) * 0.7**self._number, self._stops):
@@ -64,7 +70,7 @@ class ImplicitMarch:
 
     @property
     def longest_step(self) -> float:
-        """On a longer one, an implicit method would damp a disturbance that grows."""
+        """The longest step that follows a growing disturbance. A longer implicit step would damp it."""
         return len(self.method.times) / 3 / (self.growth + 1e-9)
 
     def equations(self, now: float, length: float, times: Array) -> "_Stages":
@@ -81,7 +87,7 @@ class ImplicitMarch:
 
 
 class _Stages:
-    """`StageEquations`. Coefficients that `may_jump` need not keep their first values."""
+    """The `StageEquations` of one step. Coefficients marked in `may_jump` may be discontinuous at the step's start."""
 
     def __init__(self, owner: ImplicitMarch, now: float, length: float, times: Array, may_jump: Array) -> None:
         self._owner, self._space, self._method, self._norm = owner, owner.space, owner.method, owner.space.sizes
@@ -111,11 +117,13 @@ class _Stages:
         roundings = (2e-15 if self._is_ordinary else 1e-13) * sizes
         self._limits = np.maximum(owner.monitor.allowed(self._now + self._length, sizes), roundings).clip(1e-300)
         limits = float(self._limits.max()), float(roundings.max())
-        # The first correction is as large as the step's change, and so is its rounding error times the conditioning.
+        # The first correction is the step's whole change, so its rounding error times the condition number is not
+        # negligible. At least 1e-10 of a correction therefore counts as unsolved.
         return Correction(changes, self._error(correction), max(unsolved, 1e-10), *limits, owner.is_linear)
 
     def _error(self, coefficients: Array, noise: Array | float = 0.0) -> float:
-        """Each unknown's, in the units of the one that is allowed most. As much as its `noise` is allowed too."""
+        """The largest size of any unknown in `coefficients`, relative to the error allowed in that unknown, times the
+        largest error allowed in any. An error up to an unknown's `noise` is always allowed."""
         return float((self._norm(coefficients) * (self._limits.max() / np.maximum(self._limits, noise))).max())
 
     def expand(self, changes: Array) -> tuple[Array, float] | None:
@@ -127,17 +135,19 @@ class _Stages:
         series[:, :1] += owner.state[0]
         highest = series[:, -1:].copy()
         if may_jump.any():
-            # This multiple of a polynomial that is zero at every stage cancels the highest term.
+            # Cancel the highest term by adding a multiple of the polynomial that is zero at every stage.
             series[may_jump, -2:] += highest[may_jump] * [1, -1]
             highest[may_jump] = series[may_jump, -2:-1]
-        # An unknown with no time derivative, such as a pressure, may answer to the rate at which the others shift.
+        # An unknown with no time derivative, such as a pressure, may depend on the rate of change of the others, so its
+        # noise is divided by the step length.
         return series, self._error(highest, self._space.noise / np.where(owner.start.orders, 1, self._length))
 
     def commit(self, changes: Array) -> None:
         self._owner.commit(self._times[-1:], [each[:, -1:] for each in self._in_time(changes)], self._length)
 
     def _skips_a_feature(self, rows: EquationRows, changes: Array) -> bool:
-        """Whether the unknown may pass, between the stages, a value at which the equation changes abruptly."""
+        """Whether the unknown may pass, between two stages, a value at which the equation changes abruptly. Such a step
+        is rejected, as its stages would not show the change."""
         if not rows.relation.has_arguments or self._length <= _SHORTEST_FOR_A_FEATURE:
             return False
         shares, owner = np.linspace(0, 1, _LOOKS), self._owner
@@ -153,7 +163,8 @@ class _Stages:
             change = np.pad(np.abs(np.diff(argument)), ((0, 0), (1, 1)))
             return np.abs(argument), np.maximum(change[:, 1:], change[:, :-1])
 
-        # Across many points a switch is always turning somewhere, and the points themselves show it.
+        # Switches are checked only in an ODE. In a PDE a switch is always changing sign at some point in space, and the
+        # collocation points already show it.
         moves = self._norm(changes - changes[:, :1]).max() > 10 * self._limits.max() and self._is_ordinary
         return (
             any(
@@ -166,7 +177,8 @@ class _Stages:
 
 
 def _turns_back(switch: Array) -> bool:
-    """Whether it crosses zero and returns within a few of these even samples, by the parabola through its extreme."""
+    """Whether the switch crosses zero and returns within a few of these equally spaced samples, judged by the parabola
+    through its extreme value."""
     values = switch * np.sign(switch[0])
     if not (0 < (least := int(values.argmin())) < len(values) - 1 and values[-1] > 0 and (values <= 0).sum() < 3):
         return False
@@ -175,13 +187,14 @@ def _turns_back(switch: Array) -> bool:
 
 
 def _stops(start: Start) -> list[float]:
-    """The shares at which steps must end: dates, and the way into and out of each brief event."""
+    """The fractions of the duration at which steps must end: each breakpoint in time, and graded times before and after
+    each brief event."""
     problem, around = start.problem, np.array([-9, -3, -1, 0, 1, 3, 9])
     times = [
         problem.breakpoints[start.axis],
         *(centre + width * around for centre, width in problem.features[start.axis]),
     ]
-    # On cells a step after a jump is allowed a large error, so it must be short.
+    # On cells, the step after a jump is allowed a large error, so an extra stop keeps that step short.
     times += [np.add(times[0], 1e-3 * start.duration)] * (not problem.is_on_box or problem.is_system)
     shares = np.unique(np.append((np.concatenate(times) - start.first) / start.duration, 1).clip(0, 1))
     return [float(each) for each in shares[(np.diff(shares, append=2) > 1e-10) & (shares > 1e-10)]]

@@ -1,4 +1,4 @@
-"""What a discretisation in space gives to the steps in time."""
+"""The interface between a discretisation in space and the time-stepping."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -7,50 +7,54 @@ from qpinn.arrays import Array
 from qpinn.problems.boundary import Relation
 
 Errors = dict[int, Array]
-"""Estimates for the parts of a mesh, in groups of the method's choosing."""
+"""Error indicators, one for each element or cell, in groups whose keys the method chooses."""
 
 
 class EquationRows(Protocol):
-    """One equation at its `points` (rows, inputs)."""
+    """One equation, evaluated at its `points` (rows, inputs)."""
 
     relation: Relation
     points: Array
 
     def derivatives(self, series: Sequence[Array]) -> Array:
-        """Those that the relation takes, as (orders, rows, stages)."""
+        """The derivatives that the relation takes, with shape (orders, rows, stages)."""
 
 
 class InSpace(Protocol):
-    """Coefficients have the shape (size, stages), with one unknown after another. A `series` holds those of the
-    unknowns and then those of each time derivative."""
+    """A discretisation in space, as `ImplicitMarch` uses it.
+
+    Coefficients have shape (size, stages), with one unknown after another. A `series` lists the coefficients of the
+    unknowns, and then those of each successive time derivative.
+    """
 
     size: int
     noise: float
-    """How far the unknowns may shift within the next step, however short it is, as they settle on the conditions."""
+    """How far the unknowns may shift in the next step, however short it is, as they adjust to the conditions."""
 
     @property
     def equations(self) -> Sequence[EquationRows]: ...
 
     def sizes(self, coefficients: Array) -> Array:
-        """The largest value of each unknown, weighted as errors count."""
+        """The largest absolute value of each unknown, with the same weights as errors."""
 
     def spread(self, coefficients: Array) -> float:
-        """The largest that an unknown varies in space, in the same units."""
+        """The largest variation in space of any unknown, in the same units as `sizes`."""
 
     def consistent(self, coefficients: Array, time: Array) -> Array | None:
-        """Near ones that meet the conditions on the sides. None if that is left to the next step."""
+        """Nearby coefficients that satisfy the side conditions, or None if the next step is left to impose them."""
 
     def begin(self, duration: float, powers: Array) -> None:
-        """A step starts, in which the k-th time derivative of a change is that times `powers[k]`."""
+        """Prepare for a step of this `duration`, in which the k-th time derivative of a change is change @
+        powers[k]."""
 
     def linearise(self, times: Array, series: Sequence[Array]) -> bool:
-        """Whether the residual is finite."""
+        """Evaluate the residual and its slopes at the stages. Returns whether the residual is finite."""
 
     def correction(self) -> tuple[Array, float]:
-        """Newton's, from the last linearisation, and the share of it that is left unsolved."""
+        """The Newton correction from the last linearisation, and the relative residual that the linear solver left."""
 
     def slopes(self) -> list[Array]:
-        """Of each equation at the last stage, as (orders, points), on points that all share."""
+        """Each equation's slopes (orders, points) at the last stage, at points that all the equations share."""
 
     def errors(self, time: Array, series: Sequence[Array]) -> Errors:
-        """At the end of a step, or at the start, where the series has no time derivatives."""
+        """The error indicators at the end of a step, or at the start, where `series` has no time derivatives."""

@@ -1,4 +1,4 @@
-"""What a march has shown so far, and how large an error its next step may make."""
+"""The record of a march in progress, and the local error that its next step is allowed."""
 
 import math
 
@@ -11,19 +11,22 @@ from qpinn.solving.stepping.in_space import Errors, InSpace
 from qpinn.solving.stepping.radau import Step
 from qpinn.solving.stepping.start import Start
 
-# A march resolves this share of a strip that is not checked: with up to one axis in space, and with more.
+# The fraction of an unchecked initial strip after which a march must be accurate: with at most one axis in space, and
+# with more.
 _OF_A_STRIP = (0.05, 0.5)
 
 Growth = tuple[Array, Array]
-"""Shares of a march, and the logarithm of how much a disturbance may grow after each."""
+"""Times, as fractions of a march, and the logarithm of the factor by which a disturbance may grow from each to the
+end."""
 NO_GROWTH = np.zeros(1), np.zeros(1)
 
 
 class Monitor:
-    """Errors are relative to the largest that the solution has been, or to `unit` if that is smaller.
+    """Stores the steps of a march and its error indicators, and sets the error allowed in the next step.
 
-    `growth` is the last march's. `errors` are the largest of each part of the mesh, and `strip` is the share of the
-    march that a rough start needs to become smooth.
+    Errors are relative to the largest size that the solution has had so far, or to `unit` if that is smaller. `growth`
+    comes from the previous march. `errors` holds the largest indicator so far on each part of the mesh. `strip` is the
+    fraction of the march that non-smooth initial values need in order to become smooth.
     """
 
     def __init__(
@@ -41,7 +44,7 @@ class Monitor:
         self._strips = [(0.0, self.strip), *((date, (end - date) * _OF_A_STRIP[1]) for date, end in pauses)]
         self._seed = self._of_a_seed(0.0, initial)
         self.first_weight = (not self.strip) / min(self._seed, size_of(self._peaks))
-        """What an error in the initial values is multiplied by."""
+        """The factor by which an error in the initial values is multiplied to give its indicator."""
         self.errors = {key: each * self.first_weight for key, each in space.errors(start.ends[:1], [initial]).items()}
         self.largest_error = _largest(self.errors)
         self.steps: list[Step] = []
@@ -53,30 +56,38 @@ class Monitor:
         return self.steps[-1].end if self.steps else 0.0
 
     def _scale(self, size: float) -> float:
-        """A solution that starts from nothing has only the size that its conditions imply, which is 1."""
+        """The size to which errors are relative. If the initial values are zero it is at least 1, the size that the
+        conditions imply."""
         return min(max(self._largest, size, self._starts_from_nothing), self._unit)
 
     def _damping(self, share: float) -> float:
-        """Diffusion spreads an early error at a kink, and shrinks it as the root of the time."""
+        """The factor, at least 1, by which an error made at this time will shrink. Diffusion spreads an early error at
+        a kink, and reduces it as the square root of the time."""
         return math.sqrt(
             max([1, *(length / (share - begun) for begun, length in self._strips if share > begun + 1e-12)])
         )
 
     def _of_a_seed(self, share: float, coefficients: Array) -> float:
-        """The size of the disturbances that will grow, which may be far below that of the level that they disturb."""
+        """The present size of the disturbances that will grow, which may be far below that of the solution. It is
+        infinite in an ODE, or if they will grow by less than a factor of 2."""
         shrunk = math.exp(-np.interp(share, *self._growth))
         if shrunk > 0.5 or not self._start.problem.space:
             return math.inf
         return max(self._spread(coefficients), max(shrunk, 1e-10) * self._unit)
 
     def allowed(self, share: float, sizes: Array) -> Array:
-        """An error that will grow is held to its unknown's present size. Steps need not follow a mesh's ripples."""
+        """The error allowed in each unknown, in a step that ends at this fraction of the march.
+
+        An error that will grow is relative to the unknown's present size, not to its largest. In a smooth problem, a
+        step need not be much more accurate than the mesh.
+        """
         usual = self._scale(float(sizes.max()))
         own = np.maximum(usual * math.exp(-np.interp(share, *self._growth)), np.minimum(sizes, usual)).clip(
             max=self._seed
         )
         if len(sizes) > 1:
-            # One that rises from nothing has no digits to keep yet, and one with no time derivative keeps no error.
+            # Two kinds of unknown are allowed more: one that is rising from zero has no significant digits yet, and one
+            # with no time derivative does not carry its error forward.
             is_rising = ~self._is_seeded & (self._peaks < 1e-3 * usual)
             own = np.maximum(own, usual * np.maximum(1e-8 * is_rising, self._is_algebraic))
         own = np.maximum(own, 1e-12 * self._starts_from_nothing)
@@ -94,7 +105,7 @@ class Monitor:
         self.largest_error = _largest(self.errors)
 
     def dense_output(self) -> DenseOutput:
-        """Without the last steps before a breakdown, which would swamp the rest."""
+        """The solution so far. The last steps before a breakdown are left out, as their values would swamp the rest."""
         steps = [step for step in self.steps if not self.is_unstable or step.end < 0.9 * self.reached] or self.steps[:1]
         if not steps:
             return DenseOutput(self._start.ends, np.nan_to_num(self._initial)[None])

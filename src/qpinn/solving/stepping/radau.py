@@ -1,6 +1,6 @@
-"""Steps in time by Radau collocation: on each step, a polynomial whose residual vanishes at the Radau points.
+"""Time-stepping by Radau IIA collocation: on each step, a polynomial whose residual vanishes at the Radau points.
 
-With m stages it has the order 2m - 1 at the ends of steps and m + 1 between them, and is stable at any stiffness.
+With m stages the method has order 2m - 1 at the ends of steps and m + 1 between them, and is stable at any stiffness.
 """
 
 import math
@@ -16,22 +16,25 @@ from qpinn.solving.adaptivity.loop import BreakdownError
 from qpinn.solving.stepping.control import StepSizeController, just_before
 from qpinn.solving.stepping.gmres import FORCING, gmres
 
-# Policy iteration on an obstacle may move its edge by only a point at a time.
+# The most Newton iterations in a step, keyed by whether the problem is smooth. With an obstacle, policy iteration may
+# move the free boundary by only one point in each iteration.
 _NEWTON_ITERATIONS = {True: 10, False: 16}
 
 
 class Tableau:
-    """The method with an even number of `stages`, on a step of length 1. Matrices act on a last axis of stages."""
+    """The Radau method with an even number of `stages`, on a step of length 1. Its matrices act on an array's last
+    axis, which runs over the stages."""
 
     def __init__(self, stages: int) -> None:
-        # They are real, but NumPy 2.5 gives them a complex type.
+        # The roots are real, but NumPy 2.5 gives them a complex type.
         roots = legendre.legroots([0] * (stages - 1) + [-1, 1]).real
         roots[-1] = 1
         self.times = (roots + 1) / 2
         self.to_legendre = np.linalg.inv(legendre.legvander(np.append(-1, roots), stages)).T[1:]
-        """From the changes since the step's start to the Legendre coefficients of their polynomial."""
+        """The matrix from the changes at the stages, since the step's start, to their Legendre coefficients."""
         self.differentiate = 2 * legendre.legval(roots, legendre.legder(self.to_legendre.T))
-        # Diagonalising it splits a step with one Jacobian into a complex system for each pair of stages.
+        # If all stages share one Jacobian, diagonalising this matrix decouples the step into one complex system for
+        # each conjugate pair of eigenvalues.
         values, vectors = np.linalg.eig(self.differentiate)
         upper = values.imag > 0
         self.shifts = values[upper].astype(complex)
@@ -41,9 +44,10 @@ class Tableau:
     def solve(
         self, operator: Callable[[Array], Array], precondition: Callable[[Array], Array], target: Array, weights: Array
     ) -> tuple[Array, float]:
-        """The x (size, stages) with operator(x) = target, and the share of it that is left unsolved.
+        """Solve operator(x) = target for x (size, stages) by GMRES. Returns x and the relative residual left.
 
-        `precondition` roughly solves the complex systems, a column for each of `shifts`. Errors count by `weights`.
+        `precondition` approximately solves the decoupled complex systems, with one column for each of `shifts`.
+        `weights` scale the rows of x in the norm that is minimised.
         """
 
         def solved(target: Array) -> Array:
@@ -60,17 +64,17 @@ tableau = cache(Tableau)
 
 
 class Correction(NamedTuple):
-    """One iteration of Newton's method."""
+    """The result of one Newton iteration. `changes` are the corrected changes from the step's start to its stages."""
 
     changes: Array
     size: float
-    """The error in the answers that it removed."""
+    """The size of the correction, measured as an error in the answers."""
     unsolved: float
-    """The share of it that the linear solver left."""
+    """The relative residual that the linear solver left."""
     tolerance: float
     rounding: float
     is_linear: bool = False
-    """If so, only what is unsolved is left to correct."""
+    """Whether the equations are linear, so that only the linear solver's error is left to correct."""
 
     @property
     def allowed(self) -> float:
@@ -79,19 +83,19 @@ class Correction(NamedTuple):
 
 
 class StageEquations(Protocol):
-    """Those of one step. Their unknowns are the changes (size, stages) from the step's start to its stages."""
+    """The equations of one step. Their unknowns are the changes (size, stages) from the step's start to its stages."""
 
     def correct(self, changes: Array) -> Correction | None:
-        """None if the equations are not defined at these changes."""
+        """One Newton iteration from these changes, or None if it fails, as where the equations are not defined."""
 
     def expand(self, changes: Array) -> tuple[Array, float] | None:
-        """The step's Legendre series, and the error in the answers that its highest term causes.
+        """The step's Legendre series, and its local error: the error in the answers that the highest term causes.
 
-        None if the step may have passed over something that its stages do not show.
+        Returns None if the step may have passed over a feature that its stages do not show.
         """
 
     def commit(self, changes: Array) -> None:
-        """The next step starts from the end of this one."""
+        """Accept the step, so that the next one starts from its end."""
 
 
 class Semidiscrete(Protocol):
@@ -101,13 +105,14 @@ class Semidiscrete(Protocol):
     size: int
     has_dates: bool
     is_smooth: bool
-    """If not, Newton's method is policy iteration on an obstacle, and its corrections need not fall steadily."""
+    """False if there may be an obstacle. Newton's method is then policy iteration, whose corrections need not fall
+    steadily."""
 
     @property
     def longest_step(self) -> float: ...
 
     def equations(self, now: float, length: float, times: Array) -> StageEquations:
-        """Of the step from `now`, whose stages are at these `times`."""
+        """The equations of the step from `now`, whose stages are at these `times`."""
 
 
 class Step(NamedTuple):
@@ -121,9 +126,9 @@ class Step(NamedTuple):
 
 
 def march(system: Semidiscrete, length: float, stops: list[float], acceptable: float = 0.0) -> Iterator[Step]:
-    """From 0 with a first step of `length`. A step ends at each of `stops`, or else `BreakdownError` is raised.
+    """Yield adaptive steps from time 0, trying this `length` first. A step ends exactly on each of `stops`.
 
-    An error below `acceptable` never shortens a step.
+    An error below `acceptable` never shortens a step. Raises `BreakdownError` if the last stop cannot be reached.
     """
     method, slope = system.method, np.zeros((system.size, 1))
     controller = StepSizeController(length, stops, len(method.times))
@@ -149,8 +154,11 @@ def march(system: Semidiscrete, length: float, stops: list[float], acceptable: f
 
 
 def _newton(equations: StageEquations, changes: Array, is_smooth: bool) -> Correction | None:
-    """The last correction. As in Hairer and Wanner, Solving Ordinary Differential Equations II, IV.8, the iteration
-    ends when the next is predicted to be a few hundredths of the error allowed, and fails when corrections grow."""
+    """Solve a step's equations by Newton's method. Returns the last correction, or None on failure.
+
+    As in Hairer and Wanner, Solving Ordinary Differential Equations II, IV.8, the iteration ends when the next
+    correction is predicted to be a few hundredths of the error allowed, and fails when corrections grow.
+    """
     last = math.inf
     for iteration in range(_NEWTON_ITERATIONS[is_smooth]):
         if not (found := equations.correct(changes)) or found.unsolved > 0.5:

@@ -1,4 +1,4 @@
-"""An evolving equation at its start: the initial values, and its coefficients there."""
+"""An evolving problem at its initial time: its initial values, linearised coefficients and tests of well-posedness."""
 
 from dataclasses import replace
 from functools import reduce
@@ -13,8 +13,11 @@ _NEWTON_ITERATIONS = 30
 
 
 class Start:
-    """Time is the input `axis`, and runs from `first` for the signed `duration`. The `equation` for one `unknown`
-    has an `order` in it. The equations of a system must be paired with its unknowns."""
+    """The initial state of a problem, as seen by the equation of one `unknown`.
+
+    Time is the input numbered `axis`, and runs from `first` for the signed `duration`. The unknown's `equation` has
+    this `order` in time. In a system, equation k must belong to unknown k (see `in_order`).
+    """
 
     def __init__(self, problem: BoundaryProblem, unknown: int = 0) -> None:
         assert problem.time
@@ -47,7 +50,10 @@ class Start:
         return [(unknown, order[self.axis]) for unknown, order in zip(relation.unknowns, relation.orders, strict=True)]
 
     def values(self, points: Array, guess: float = 1.0) -> Array:
-        """The unknowns and their lower time derivatives (points, unknowns, order). One that is not given is zero."""
+        """The initial values of the unknowns and of their lower time derivatives, with shape (points, unknowns, order).
+
+        They solve the initial conditions, by Newton's method from `guess`. A value that is not given is zero.
+        """
         found = np.zeros((len(points), len(self.orders), max(self.orders)))
         found[:, *np.transpose(self._slots)] = self._solved(points, guess)
         return found
@@ -67,7 +73,10 @@ class Start:
         return np.where(np.abs(change) > 1e-10 * np.abs(values).max(), np.nan, values)
 
     def derivatives(self, points: Array, relation: Relation) -> Array:
-        """By central differences. Only a nonlinear equation's coefficients depend on them, and only roughly."""
+        """The derivatives of the initial values that the relation takes, by central differences.
+
+        Low accuracy is enough, as they serve only to estimate the coefficients of a nonlinear equation.
+        """
         stencils, found = list(map(self._stencil, relation.orders)), np.zeros((len(relation.orders), len(points)))
         moves = np.array([move for stencil in stencils for _, move in stencil])
         values = self.values((moves[:, None] + points).reshape(-1, points.shape[1]))
@@ -89,14 +98,15 @@ class Start:
 
     @property
     def _top(self) -> int:
-        """The place of the unknown's highest time derivative in its equation."""
+        """The index of the unknown's highest time derivative among the derivatives that its equation takes."""
         wanted = order_of(len(self.problem.axes), *[self.axis] * self.order), self.unknown
         return list(zip(self.equation.orders, self.equation.unknowns, strict=True)).index(wanted)
 
     def coefficients(self, points: Array) -> dict[Order, Array]:
-        """Of the linearised equation, solved for its highest time derivative, with the whole duration as time's unit.
+        """The coefficient of each derivative in the linearised equation, solved for its highest time derivative.
 
-        Other unknowns are held still. They are NaN where it is not defined.
+        The whole duration is the unit of time, and other unknowns are held fixed. The coefficients are NaN where the
+        equation is not defined.
         """
         equation, top, derivatives = self.equation, self._top, self.derivatives(points, self.equation)
         for _ in range(3):
@@ -104,7 +114,8 @@ class Start:
             derivatives[top] -= np.nan_to_num(residual / slopes[top], posinf=0, neginf=0)
         residual, slopes = equation(points, derivatives)
         for sign in (1, -1):
-            # On an obstacle there is no time derivative, until a large one makes the equation take over.
+            # Where an obstacle is active, the residual does not depend on the time derivative. A large value of that
+            # derivative switches to the branch with the equation.
             if (is_flat := slopes[top] == 0).any():
                 derivatives[top] = sign * 1e6 / abs(self.duration) ** self.order
                 slopes = np.where(is_flat, equation(points, derivatives)[1], slopes)
@@ -128,7 +139,8 @@ class Start:
         return bool((np.abs(first - second) > 1e-6 * (1 + np.abs(first))).any())
 
     def is_singular(self) -> bool:
-        """Whether the highest time derivative drops out on the way, or solutions branch off at the very start."""
+        """Whether the coefficient of the highest time derivative passes through zero at some time, or the solution is
+        not unique at the very start."""
         points, equation, top = self.sample(257), self.equation, self._top
         points[:, self.problem.space] = points[0, self.problem.space]
         first, second = (equation(points, np.full((len(equation.orders), 257), each))[1][top] for each in (0.3, 0.7))
@@ -143,7 +155,8 @@ class Start:
         return bool(polynomial_roots(polynomial).real.max() * share > 0.05)
 
     def _may_leave_rest(self, top: int) -> bool:
-        """Whether an ODE starts at rest where it is not Lipschitz, and nearby solutions leave: it may wait any time."""
+        """Whether an ODE starts at an equilibrium where it is not Lipschitz, and which nearby solutions leave. Its
+        solution could then leave at any time, and is not unique."""
         equation, points = self.equation, np.full((5, 1), self.first)
         lower, derivatives = self.values(points[:1])[0, self.unknown], self.derivatives(points, equation)
         if (self.unknown, 0) not in self._slots_in(equation) or lower[1:].any():
@@ -155,9 +168,9 @@ class Start:
         return bool(abs(residuals[0]) < abs(residuals[3]) / 10 and (growth[1:3] > 30 * np.abs(growth[3:])).any())
 
     def is_ill_posed(self) -> bool:
-        """Hadamard's test: whether ever shorter waves grow ever faster on a fair part of the box."""
+        """Hadamard's test: whether ever shorter waves grow ever faster, at more than a fifth of the sample points."""
         space = [axis for axis in self.problem.space if self.problem.orders[axis]]
-        # With derivatives of other unknowns, its own terms do not decide it.
+        # If the equation has derivatives of other unknowns, this unknown's terms alone do not decide the test.
         if not space or any(
             sum(o) for o, k in zip(self.equation.orders, self.equation.unknowns, strict=True) if k != self.unknown
         ):
@@ -179,7 +192,7 @@ class Start:
 
 
 def _solve_each(matrices: Array, targets: Array) -> Array:
-    """NaN where a matrix is singular."""
+    """Solve a stack of linear systems. A solution is NaN where its matrix is singular."""
     if targets.shape[1] == 1:
         return np.asarray(targets / np.where(matrices[:, 0] == 0, np.nan, matrices[:, 0]))
     is_regular = np.linalg.slogdet(matrices)[1] > -np.inf
@@ -188,8 +201,11 @@ def _solve_each(matrices: Array, targets: Array) -> Array:
 
 
 def in_order(problem: BoundaryProblem) -> BoundaryProblem | None:
-    """With the equation first that holds the first unknown's highest time derivative, and so on. None if there is no
-    such order. An unknown with no time derivative gets an equation that holds it, if one is left."""
+    """The problem with its equations reordered, so that equation k holds the highest time derivative of unknown k.
+
+    An unknown with no time derivative gets an equation in which it appears, if one is left. Returns None if there is no
+    such order.
+    """
     assert problem.time
     time, count = problem.time[0], len(problem.equations)
     tops, table = problem.own_orders[:, time], signature(problem.equations, np.ones(len(problem.axes))).T
@@ -204,7 +220,8 @@ def in_order(problem: BoundaryProblem) -> BoundaryProblem | None:
 
 
 def polynomial_roots(coefficients: Array) -> Array:
-    """Of the polynomials with ascending coefficients along the last axis. One of a lower degree has only zeros."""
+    """The roots of polynomials whose coefficients ascend along the last axis. If a leading coefficient is zero, all the
+    roots of that polynomial are returned as 0."""
     degree = coefficients.shape[-1] - 1
     monic = np.nan_to_num(-coefficients[..., :-1] / coefficients[..., -1:], posinf=0, neginf=0)
     if degree == 1:

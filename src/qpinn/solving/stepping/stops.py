@@ -1,4 +1,4 @@
-"""Times at which a step must end, so that it neither straddles a date nor passes over a brief event."""
+"""Times at which a step must end, so that no step straddles a date (a breakpoint in time) or skips a brief event."""
 
 from itertools import pairwise
 
@@ -10,12 +10,14 @@ from qpinn.problems.evolution import Evolution
 
 _SAMPLES = 8192
 _DEGREE = 6
-# A misfit whose peak is this many times its root mean square is too brief for a step's stages to be sure of meeting.
+# A polynomial's misfit marks a brief event if its peak is this many times its root mean square. The stages of a step
+# could miss so short an event.
 _PEAKED = 5
 
 
 def find_stops(evolution: Evolution) -> list[float]:
-    """The dates, the middle of any stretch on which a coefficient leaves a polynomial only briefly, and 1."""
+    """The times at which steps must end: the dates, 1, and the midpoints from bisecting any interval on which a
+    coefficient departs only briefly from a polynomial."""
     if evolution.is_autonomous:
         return [1.0]
     times = (np.arange(_SAMPLES) + 0.5) / _SAMPLES

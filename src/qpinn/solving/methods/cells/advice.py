@@ -1,4 +1,4 @@
-"""Why a solution on cells is no more accurate, and what to try."""
+"""Diagnosis of a solution on cells that missed its tolerance: the likely cause, and what to try."""
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from qpinn.solution.diagnostics import Reason
 from qpinn.solving.adaptivity.shortfall import ROUNDING, UNDETERMINED, Shortfall
 from qpinn.solving.methods.cells.newton import Solved
 
-# As shares of the box: a cell that marks a local trouble, and the distance from which the rest is reported.
+# As fractions of the box: the width below which a cell indicates a local singularity, and the distance from such cells
+# beyond which the error is reported separately.
 _SMALL, _AWAY = 1 / 30, 1 / 10
 
 INCOMPLETE = Shortfall(
@@ -22,7 +23,7 @@ TOO_FINE = Shortfall(
 
 def shortfall_of(problem: BoundaryProblem, best: Solved, is_exhausted: bool) -> Shortfall:
     if best.is_undetermined:
-        # Where the source excites the free mode, a residual remains, or else the solution is huge.
+        # If the source excites the undetermined mode, either a residual remains or the solution is huge.
         if best.residual > 1e-3 or np.abs(best.function.checked[1]).max() > 1e3:
             advice = (
                 "There is no solution, or there are many: the conditions leave a mode free, as at a resonance, or it "

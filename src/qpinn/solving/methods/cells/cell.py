@@ -1,4 +1,4 @@
-"""One cell: its part of the domain, its polynomials, and the points at which they are fitted."""
+"""One cell: its part of the domain, its polynomial basis, and the points at which the equations are fitted."""
 
 import math
 from collections.abc import Sequence
@@ -12,13 +12,13 @@ from qpinn.polynomials.chebyshev import cosine_table
 from qpinn.problems.geometry import Geometry, Sample, within
 from qpinn.problems.quadrature import MOST_AXES, Level, quadrature
 
-# Points for each coefficient: on a line, and in more variables, where they are spread less evenly.
+# Sample points for each coefficient: in one variable, and in more, where the points are spread less evenly.
 _OVERSAMPLING = (1.5, 3.0)
 _LEAST_RIDGE = 1e-12
 
 
 def indices_of(degrees: tuple[int, ...]) -> Array:
-    """Those whose shares of the degrees sum to at most 1. With equal degrees, that is a total degree."""
+    """The multi-indices k with sum(k / degrees) <= 1. With equal degrees, that is a bound on the total degree."""
     found, used = np.zeros((1, 0), int), np.zeros(1)
     for degree in degrees:
         rows, own = np.nonzero(used[:, None] + np.arange(degree + 1) / degree <= 1 + 1e-9)
@@ -28,9 +28,11 @@ def indices_of(degrees: tuple[int, ...]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """Tiles fill the whole box. The domain's part of a `tile` spans `extent`, and its polynomials live on `box`.
+    """A box with one polynomial for each unknown.
 
-    `reach` is half of the width that it has beside its neighbours, even where a wall leaves only a sliver.
+    The cells' tiles partition the problem's box. `extent` is the bounding box of the domain's part of this `tile`, and
+    the polynomials are defined on `box`, which adds a small margin. `reach` is the half-width along each axis by which
+    derivatives are scaled. It stays comparable to the neighbours' even where a wall leaves only a sliver.
     """
 
     geometry: Geometry
@@ -40,9 +42,9 @@ class Cell:
     reach: Array
     degrees: tuple[int, ...]
     before: tuple[float, float] = (math.inf, 1)
-    """Its residual before it was last refined, and the number of degrees that this was worth."""
+    """The residual before the last refinement, and the increase in degree to which that refinement was equivalent."""
     stubborn: tuple[float, int] = (math.inf, 0)
-    """The residual that its ancestors last halved, and the splits since."""
+    """The residual of the last ancestor that had halved it when split, and the number of splits since then."""
     known: dict[Box, Sample] = field(default_factory=dict)
 
     @cached_property
@@ -55,11 +57,11 @@ class Cell:
 
     @cached_property
     def shares(self) -> Array:
-        """Of the degree along each axis, for each index."""
+        """Each multi-index as a fraction of the degree along each axis."""
         return self.indices / np.array(self.degrees)
 
     def tables(self, points: Array, orders: Orders) -> dict[Order, Array]:
-        """Each derivative of its functions at the points (N, size)."""
+        """For each of `orders`, that derivative of the basis functions at the points, with shape (N, size)."""
         along = [
             cosine_table(unit, degree, count) / radius ** np.arange(count + 1)[:, None, None]
             for unit, degree, count, radius in zip(
@@ -73,7 +75,10 @@ class Cell:
         return self.tables(points, (zero := (0,) * len(self.box),))[zero]
 
     def sample(self, box: Box) -> Sample:
-        """Enough points for its polynomials on a part of its box, which may be flat."""
+        """Enough sample points to fit its polynomials on `box`, which is a part of its own box and may be flat.
+
+        The points lie on lines through the cell, and cluster towards the walls that the lines cross.
+        """
         if box not in self.known:
             free, rng = box.radius > 0, np.random.default_rng(self.size)
             own = self.indices[~self.indices[:, ~free].any(axis=1)]
@@ -88,10 +93,14 @@ class Cell:
         return self.known[box]
 
     def integrals(self, levels: Sequence[Level]) -> tuple[Array, Array]:
-        """Points inside, and weights that sum to 1. They integrate the products of its polynomials, times anything
-        that is smooth between the zeros of these `levels`. In many inputs they are only a sample."""
+        """A quadrature rule on its part of the domain: points, and weights that sum to 1.
+
+        The Gauss rules end on the walls and on the zeros of `levels`. So they integrate products of its polynomials
+        times any function that is smooth between those zeros. With many inputs, the rule is only an equally weighted
+        sample.
+        """
         if len(self.box) <= MOST_AXES:
-            # Some points to spare show a residual. In three inputs a product of rules has many more than are needed.
+            # Extra points are needed to reveal a residual. With three inputs, the product rule already has many.
             counts = [degree + 1 + (1 + degree // 8) * (len(self.box) < 3) for degree in self.degrees]
             points, weights = quadrature(self.box, counts, [*self.geometry.walls, *levels])
             if (is_inside := self.geometry.is_inside(points)).sum() >= self.size:
@@ -115,29 +124,31 @@ class Cell:
 
     @cached_property
     def orthonormal(self) -> tuple[Array, Array]:
-        """Polynomials that are so inside: the share of the degrees that each takes, and their values (points, K) times
-        the roots of the weights."""
+        """A basis that is orthonormal under `rule`: each polynomial's degree as a fraction of the cell's, and their
+        values (points, K) times the square roots of the weights."""
         (points, weights), order = self.rule, np.argsort(shares := self.shares.sum(axis=1), kind="stable")
         basis = np.linalg.qr(np.sqrt(weights)[:, None] * self.values(points)[:, order])[0]
         return shares[order][: basis.shape[1]], basis
 
     def ridge(self, strength: float) -> Array:
-        """The weights that keep its polynomial small beyond a wall, as a circuit's scale is its largest value."""
+        """The weight of a slight ridge penalty on each coefficient. It keeps the polynomial small beyond a wall, since
+        a circuit's scale is the polynomial's largest value on the whole box."""
         return np.asarray(_LEAST_RIDGE + strength * self.shares.sum(axis=1) ** 2)
 
     def dense(self, coefficients: Array) -> Array:
-        """From (..., size) to an axis for each degree."""
+        """Scatter coefficients (..., size) into a full tensor, with one axis for each input."""
         found = np.zeros((*coefficients.shape[:-1], *np.add(self.degrees, 1)))
         found[..., *self.indices.T] = coefficients
         return found
 
     def on_wall(self, wall: int) -> Array:
-        """A hole can be too small for its own lines to meet."""
+        """Points on a wall. The cell's own sample lines can miss a small hole, so if they give too few, points from the
+        geometry's survey are added."""
         points, known = self.sample(self.box).on(wall), self.geometry.survey.on(wall)
         known, wanted = known[within(self.box, known)], int((self.indices == 0).sum(axis=0).max())
         return points if len(points) >= 2 * wanted else np.vstack([points, known[:: 1 + len(known) // (2 * wanted)]])
 
     @cached_property
     def checks(self) -> Array:
-        """Where errors are looked for: inside, and all along its outline."""
+        """The test points at which errors are measured: inside the cell, and all along its outline."""
         return np.vstack([self.inside, self.sample(self.box).ends, self.geometry.outline(self.box, 17).ends])

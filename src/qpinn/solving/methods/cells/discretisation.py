@@ -1,4 +1,4 @@
-"""A problem's solves on any cells, their work, and the first guess that they start from."""
+"""Least-squares solves of a problem on given cells, the count of their work, and their first guesses."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -29,14 +29,15 @@ from qpinn.solving.methods.cells.rows import (
 from qpinn.solving.methods.cells.units import balanced_units
 
 _MOST_OF_A_CELL = 4500
-# With this bound on its error, a first solution needs no rival.
+# A first solution whose error bound is below this is accepted without trying other guesses.
 _CONVINCING = 1e-2
-# The weight of flatness in the first guess; and the weights that hold each step from there near the last.
+# The weight of the penalty on slopes in the first guess, and the decreasing weights that hold each damped solve near
+# the previous one.
 _FLATNESS, _DAMPINGS = 0.03, np.geomspace(1, 1e-3, 7)
 
 
 class Discretisation:
-    """`data`, if given, join the residual."""
+    """Solves a problem on any cells. The misfit to `data`, if given, is added to the residual."""
 
     def __init__(self, search: Search, problem: BoundaryProblem, data: Data | None) -> None:
         self._search, self._problem, self._data = search, problem, data
@@ -44,7 +45,7 @@ class Discretisation:
         self.work = Work(search, math.inf)
 
     def rescale(self, function: CellFunction, sizes: Array) -> None:
-        """For a solution like this one, whose unknowns have these sizes."""
+        """Set the unknowns' `sizes`, and the units that weigh their errors, for solutions similar to `function`."""
         problem, self.sizes, self._units = self._problem, sizes, sizes
         if problem.is_system:
             points = (inside := np.vstack([cell.inside for cell in function.cells]))[:: 1 + len(inside) // 200]
@@ -64,7 +65,8 @@ class Discretisation:
         return GaussNewton(guess, rows, ridge, measured, units, self.work.spend)
 
     def solve(self, problem: BoundaryProblem, guess: CellFunction, share: float = 1e-3) -> Solved | None:
-        """None if the residual is not finite. Steps end once they are below this `share` of the residual."""
+        """Solve on the cells of `guess` by Gauss-Newton, until a step is below this `share` of the residual. Returns
+        None if the residual is not finite."""
         if max(cell.size for cell in guess.cells) * len(self._units) > _MOST_OF_A_CELL:
             raise ExhaustedError
         rows = rough_rows if problem.geometry.needs_integrals else equation_rows
@@ -72,12 +74,13 @@ class Discretisation:
         return newton.assessed(problem) if newton.run(share) else None
 
     def guesses(self, cells: list[Cell]) -> list[CellFunction]:
-        """For a nonlinear problem, the flattest function that meets its linear parts comes first; then a constant."""
+        """The starting points to try. A linear problem gets only the constant 1. A nonlinear one first gets the
+        flattest function that satisfies its conditions and its linear equations."""
         problem, count, inputs = self._problem, len(self._units), len(self._problem.axes)
         if count * raised(cells[0]).size > _MOST_OF_A_CELL:
             raise InputError("domain: with walls or several unknowns, these are too many inputs. Remove some.")
         linear = [each for each in problem.equations if _is_linear(each, cells[0].inside)]
-        # On too few points, nonlinear equations may have solutions that mislead.
+        # On too few points, nonlinear equations may have spurious solutions.
         cells = [raised(raised(cells[0]))] if len(linear) < count <= 8 and len(cells) == 1 and inputs < 3 else cells
         ones = CellFunction(cells, [np.tile(np.eye(cell.size)[0], (count, 1)) for cell in cells])
         self.rescale(ones, self.sizes)
@@ -87,14 +90,15 @@ class Discretisation:
         for equation, k in zip(
             problem.equations, best_pairing(signature(problem.equations, np.ones(inputs))), strict=True
         ):
-            # An unknown that a linear equation ties to the others should follow them.
+            # An unknown that a linear equation ties to the others should follow them, so its slopes count for less.
             slopes = [Derivative(order_of(inputs, axis), k) for axis in range(inputs)]
             rows += equation_rows(slopes, cells, self._units, _FLATNESS ** (1 + (equation in linear)))
         (flat := self._newton(problem, ones, rows)).run()
         return [CellFunction(cells, flat.coefficients), ones]
 
     def first(self, guesses: list[CellFunction]) -> Solved:
-        """From the first guess that does about as well as any, by whole steps or else by damped ones."""
+        """The first solution. Gauss-Newton runs from the first guess, and if that is not convincing, from each guess
+        after damped steps. The earliest result within a factor of 3 of the least residual is returned."""
         found = list[Solved]()
         for guess in chain(guesses[:1], map(self._damped, guesses if len(guesses) > 1 else ())):
             found += filter(None, [self.solve(self._problem, guess)])

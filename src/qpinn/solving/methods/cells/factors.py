@@ -1,7 +1,8 @@
-"""Least squares with a sparse matrix of dense blocks, a column of them for each cell.
+"""Least squares with a block-sparse matrix, which has one column of dense blocks for each cell.
 
-A cut cell's functions are nearly dependent, which normal equations would square. So a QR factorisation first makes
-each cell's columns orthonormal. Their normal equations are well conditioned, and are factorised a cell at a time.
+The basis of a cell that a wall cuts is badly conditioned, and normal equations would square its condition number. So a
+QR factorisation first makes each cell's columns orthonormal. The normal equations of those columns are well
+conditioned, and are factorised by block Cholesky, one cell at a time.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,16 +15,16 @@ import scipy
 from qpinn.arrays import Array
 
 Block = dict[int, Array]
-"""Some rows: their columns in each of the one or two cells that they touch."""
+"""A group of rows, as a dense matrix for each of the one or two cells that they involve."""
 
-# So that the normal equations of an undetermined problem can still be factorised.
+# A shift of the diagonal, so that the normal equations of an undetermined problem can still be factorised.
 _SHIFT = 1e-13
-# Up to this many columns, Q is worth forming.
+# Up to this many columns, Q is formed explicitly.
 _SMALL = 400
 
 
 class _Local:
-    """The QR factors of one cell's columns, in the blocks with these `numbers`."""
+    """The QR factors of one cell's columns. `numbers` are the indices of the blocks that involve the cell."""
 
     def __init__(self, cell: int, blocks: Sequence[Block], numbers: list[int], watch: Callable[[float], None]) -> None:
         self.numbers, self.size = numbers, blocks[numbers[0]][cell].shape[1]
@@ -43,12 +44,13 @@ class _Local:
 
     @cached_property
     def transpose(self) -> Array:
-        """Q's. It costs as much as the factorisation, and is several times quicker to apply."""
+        """The transpose of Q. Forming it costs as much as the factorisation, but it is several times quicker to
+        apply."""
         first = np.eye(self._ends[-1], self.size, order="F")
         return np.asarray(scipy.linalg.lapack.dgemqrt(self._vectors, self._factors, first, overwrite_c=True)[0].T)
 
     def rows(self, number: int) -> Array:
-        """Q's rows in one block, as columns."""
+        """The transpose of the rows of Q that belong to one block."""
         place = self.numbers.index(number)
         return self.transpose[:, self._ends[place - 1] if place else 0 : self._ends[place]]
 
@@ -57,7 +59,10 @@ class _Local:
 
 
 class BlockFactors:
-    """Each cell's own rows must have full rank. `watch` is told the operations of each step, and may raise."""
+    """The factorisation of `blocks` on `count` cells. Each cell's columns must have full rank.
+
+    `watch` is called with the floating-point operations of each step, and may raise to stop.
+    """
 
     def __init__(self, count: int, blocks: Sequence[Block], watch: Callable[[float], None]) -> None:
         numbers: list[list[int]] = [[] for _ in range(count)]
@@ -83,7 +88,7 @@ class BlockFactors:
         self._eliminate({cell: own for cell, own in gram.items() if own}, watch)
 
     def _eliminate(self, gram: dict[int, Block], watch: Callable[[float], None]) -> None:
-        """Cholesky's method, with the cell next that has the fewest neighbours."""
+        """Block Cholesky factorisation in minimum-degree order: the cell with the fewest neighbours is next."""
         while gram:
             cell = min(gram, key=lambda each: len(gram[each]))
             own = gram.pop(cell)
@@ -104,12 +109,12 @@ class BlockFactors:
             )
 
     def reduced(self, targets: Array) -> Array:
-        """The least-squares solutions for targets (rows of all blocks, columns), in the orthonormal columns."""
+        """The least-squares solutions for targets (rows of all blocks, columns), in the orthonormalised coordinates."""
         pairs = zip(self._locals, self._rows, strict=True)
         return self._solved(np.vstack([each.project(targets[rows]) for each, rows in pairs]))
 
     def expanded(self, reduced: Array) -> list[Array]:
-        """From those to each cell's own."""
+        """Convert from the orthonormalised coordinates to each cell's own coefficients."""
         return [each.divide(reduced[span]) for each, span in zip(self._locals, self._spans, strict=True)]
 
     def solve(self, targets: Sequence[Array]) -> list[Array]:
@@ -117,7 +122,7 @@ class BlockFactors:
         return [each[:, 0] for each in self.expanded(self.reduced(np.concatenate(targets)[:, None]))]
 
     def inverse_gram(self, vector: Sequence[Array]) -> list[Array]:
-        """The inverse of the matrix's transpose times itself, applied to a vector."""
+        """Apply the inverse of A^T A to a vector, where A is the whole matrix."""
         parts = [each.divide(own[:, None], transposed=True) for each, own in zip(self._locals, vector, strict=True)]
         return [each[:, 0] for each in self.expanded(self._solved(np.vstack(parts)))]
 
@@ -131,12 +136,13 @@ class BlockFactors:
 
 
 def _divided(triangle: Array, columns: Array, *, transposed: bool = False) -> Array:
-    """By an upper triangle in Fortran's order. SciPy's own wrapper takes longer than a small cell's division."""
+    """Solve with an upper triangular matrix in Fortran order. BLAS is called directly, as SciPy's wrapper takes longer
+    than the solve for a small cell."""
     return np.asarray(scipy.linalg.blas.dtrsm(1.0, triangle, columns, trans_a=transposed))
 
 
 def _add(gram: dict[int, Block], first: int, second: int, product: Array) -> None:
-    """A block and its mirror share their numbers."""
+    """Add to one block of the symmetric matrix. The transposed block is a view of it, and so changes too."""
     if second in gram[first]:
         gram[first][second] += product
     else:

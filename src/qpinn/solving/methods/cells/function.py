@@ -17,15 +17,15 @@ _POINTS_AT_ONCE = 2048
 
 
 def trimmed(box: Box, coefficients: Array, allowance: float) -> Terms:
-    """Without the highest degrees, where those are negligible."""
+    """The terms of a Chebyshev series on `box`, after dropping the highest degrees where they are negligible."""
     kept = np.argwhere(np.abs(coefficients) >= min(allowance / 100, np.abs(coefficients).max())).max(axis=0)
     return Fitted(box, coefficients[*(slice(max(each, 1) + 1) for each in kept)], 0.0, 0).terms(allowance)
 
 
 def located(cells: Sequence[Cell], points: Array) -> Iterator[tuple[int, Array]]:
-    """The numbers of cells, each with the rows of some points that its tile holds."""
+    """Assign each point to a cell whose tile holds it. Yields a cell's index with a batch of its points' indices."""
     low, high = np.array([[cell.tile.low for cell in cells], [cell.tile.high for cell in cells]])
-    # A point may miss the whole box by rounding.
+    # Rounding may put a point just outside the whole box.
     points, left = points.clip(low.min(axis=0), high.max(axis=0)), np.ones(len(points), bool)
     # Only the cells and points that overlap along the first axis are compared, as there may be many of both.
     ranks = np.argsort(points[:, 0])
@@ -39,7 +39,8 @@ def located(cells: Sequence[Cell], points: Array) -> Iterator[tuple[int, Array]]
 
 
 class Layout:
-    """The coefficients of all cells along one axis, with one unknown after another. `of_cells` are each cell's."""
+    """The positions of all cells' coefficients in one vector, which holds one unknown after another. `of_cells` has the
+    indices for each cell."""
 
     def __init__(self, cells: Sequence[Cell], unknowns: int) -> None:
         self._ends = np.cumsum([0, *(cell.size for cell in cells)]).tolist()
@@ -50,12 +51,12 @@ class Layout:
         return slice(*(unknown * self._ends[-1] + end for end in self._ends[cell : cell + 2]))
 
     def split(self, coefficients: Array) -> list[Array]:
-        """For each cell, as (unknowns, size, ...)."""
+        """Split a vector into one array (unknowns, size, ...) for each cell."""
         whole = coefficients.reshape(self.unknowns, -1, *coefficients.shape[1:])
         return [whole[:, start:stop] for start, stop in pairwise(self._ends)]
 
     def joined(self, parts: Sequence[Array]) -> Array:
-        """From (unknowns * size, columns) for each cell."""
+        """Join one array (unknowns * size, columns) for each cell into the layout of the whole vector."""
         return np.hstack([each.reshape(self.unknowns, -1, each.shape[1]) for each in parts]).reshape(self.size, -1)
 
 
@@ -71,7 +72,7 @@ class CellFunction:
         return sum(each.size for each in self.coefficients)
 
     def __call__(self, points: Array) -> Array:
-        """Shape (unknowns, N)."""
+        """The values at N points, with shape (unknowns, N)."""
         return np.asarray(self._derivatives(points, ((0,) * points.shape[1],))[0])
 
     def derivatives(self, points: Array, relation: Relation) -> Array:
@@ -88,7 +89,7 @@ class CellFunction:
 
     @cached_property
     def checked(self) -> tuple[Array, Array]:
-        """The points at which errors are looked for, and the values there."""
+        """The test points of all cells, and the values there."""
         points = np.vstack([cell.checks for cell in self.cells])
         return points, self(points)
 
@@ -106,7 +107,7 @@ class CellFunction:
             yield cell.tile, cell.box, terms, cell.checks
 
     def on(self, cells: Sequence[Cell], watch: Callable[[], None]) -> "CellFunction":
-        """The nearest function on other cells. `watch` may raise to stop."""
+        """The least-squares approximation of this function on other cells. `watch` may raise to stop."""
         known, found = {cell.box: (cell, own) for cell, own in zip(self.cells, self.coefficients, strict=True)}, []
         for cell in cells:
             watch()

@@ -1,4 +1,10 @@
-"""March on cells: refine those with the largest residuals, and measure the error by raising the degrees of all."""
+"""The adaptive loop's method for time-stepping on cells, which here divide space alone.
+
+Cells are refined where their residuals were largest at any step. Each march has shorter steps than the one before, and
+the last also changes every cell, so that the difference between the two measures the error. The estimate is the largest
+of the error that this difference implies, the largest mismatch in a value, the error that the residuals would cause,
+and a tenth of the steps' tolerance.
+"""
 
 import math
 from dataclasses import dataclass
@@ -31,21 +37,23 @@ from qpinn.solving.stepping.implicit import ImplicitMarch, method_for
 from qpinn.solving.stepping.monitor import NO_GROWTH, Monitor
 from qpinn.solving.stepping.start import Start
 
-# Of the tolerance; the rest is for the pieces.
+# The fraction of the tolerance that the solve may use. The rest is for the error of the pieces.
 _SHARE = 0.6
-# In floating-point operations, which take about a minute.
+# The limit on work, in floating-point operations: about a minute.
 _MOST_WORK = 1.5e12
 _MOST_OF_A_CELL, _MOST_COLUMNS = 2500, 25_000
-# A lone cell is factorised many times, so it is split at this many coefficients of all unknowns.
+# A cell is split rather than grow beyond this many coefficients, over all unknowns, as a march factorises it many
+# times.
 _MOST_WHOLE = 1000
 _FAR = 10
-# Errors are expected to fall as residuals do, but no faster than this.
+# The least ratio assumed between successive errors. Otherwise they are expected to fall as the residuals do.
 _FASTEST = 0.25
 
 
 @dataclass(eq=False)
 class Marched(Level):
-    """`residuals` are the errors that each cell's would cause, and `reached` the share of the time that was made."""
+    """The result of one march. `residuals` holds the error that each cell's residual would cause, and `reached` is the
+    fraction of the time range that was completed. `checked` is the problem."""
 
     trajectory: Trajectory
     checked: BoundaryProblem
@@ -58,7 +66,7 @@ class Marched(Level):
 
     @cached_property
     def compared(self) -> tuple[Array, Array]:
-        """The places and the times at which errors are looked for."""
+        """The points in space and the times at which errors are measured."""
         box, time = self.checked.checked, self.trajectory.time
         places = np.vstack([cell.checks for cell in self.trajectory.cells])
         is_checked = within(box, np.insert(places, time, box.centre[time], axis=1))
@@ -71,12 +79,12 @@ class Marched(Level):
 
     @cached_property
     def sizes(self) -> Array:
-        """Of each unknown."""
+        """The size of each unknown."""
         return np.array([size_of(each) for each in self.values])
 
 
 class CellMarcher:
-    """A `Method`. The equations must be in the order of their unknowns.
+    """The `Method` that marches in time on cells. Equation k must belong to unknown k.
 
     It has twice the usual patience, as a split at a singular corner does not halve the error.
     """
@@ -105,7 +113,7 @@ class CellMarcher:
             self.failed.append(level)
             raise BreakdownError(level.reached)
         self._growth, self._unit = monitor.growth(), float(level.sizes.max())
-        # What is smaller than the errors may be no more than their noise.
+        # An unknown that is smaller than the errors may be only their noise, so no size is taken to be below that.
         self._sizes = (level.sizes / self._unit).clip(min(level.residual, 1))
         level.indicators = {
             "residual": level.residual * self._least_gain,
@@ -118,7 +126,7 @@ class CellMarcher:
             expected = min(max(level.residual / (last.residual + 1e-300), _FASTEST), 0.5)
             expected = expected if self._problem.is_smooth else RATE_IF_ROUGH
             level.rate = cautious_rate(expected, level.difference, last.difference)
-            # A cell that stayed as it was has not shown its error.
+            # The difference does not measure the error of a cell that is unchanged, so such a march cannot be final.
             level.indicators["unchanged"] = (
                 2 * self._search.tolerance * any(each in mesh for each in last.trajectory.cells)
             )
@@ -167,10 +175,11 @@ class CellMarcher:
         return self._goal
 
     def refine(self, mesh: list[Cell], history: History[Marched]) -> list[Cell] | None:
-        """Far from the goal, only the worst cells change. Near it all do, so that the difference measures the error."""
+        """The next cells. Far from the goal only the worst cells are refined. Near it all are, so that the difference
+        between marches measures the error."""
         if not (level := history.latest):
             return None if self._blow_up() else list(map(raised, mesh))
-        # The last difference was the error of the march before, which its residual foretold more or less well.
+        # The last difference measures the error of the previous march, and so calibrates the error per unit residual.
         gain = level.difference / (history.levels[-2].residual + 1e-300) if history.levels[1:] else 1.0
         likely, aim = (
             max(gain * level.residual, level.indicators["conditions"], level.indicators["residual"]),
@@ -180,7 +189,7 @@ class CellMarcher:
         largest = [np.abs(each).max(axis=2) / self._sizes[:, None] for each in coefficients]
         found = adapted(self._section, mesh, largest, level.residuals, aim, _MOST_WHOLE)
         if len(found) == 1 and found != mesh and likely > _FAR * self._goal:
-            # The march between would only show that it falls short.
+            # A single cell that is far from the goal is refined twice, as the march in between would only fall short.
             return [raised(found[0])] if raised(found[0]).size * len(self._sizes) <= _MOST_WHOLE / 2 else found
         is_near = likely < 2 * self._goal or found == mesh
         return [raised(cell) if cell in mesh and is_near else cell for cell in found]
@@ -201,8 +210,9 @@ class CellMarcher:
 
 
 def _projected(start: Start, cell: Cell, ridge: float) -> tuple[Array, Array]:
-    """The coefficients (unknowns * size, orders in time) nearest to the initial values in mean square, and the root of
-    that for each unknown."""
+    """The least-squares projection of the initial values on a cell, with a Gauss rule that follows the walls and the
+    values' kinks. Returns the coefficients (unknowns * size, orders in time) and each unknown's root mean square
+    misfit."""
     points, weights = cell.integrals(initial_levels(start))
     values = start.values(np.insert(points, start.axis, start.first, axis=1))
     roots, columns = np.sqrt(weights)[:, None], values.reshape(len(points), -1)

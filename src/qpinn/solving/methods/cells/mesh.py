@@ -1,4 +1,4 @@
-"""The cells: where they start out, which of them meet, and whether one is split or gets higher degrees."""
+"""The mesh of cells: the initial cells, the faces where they meet, and hp-refinement (higher degrees or a split)."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,26 +13,30 @@ from qpinn.problems.geometry import Geometry, within
 from qpinn.solving.methods.cells.cell import Cell, indices_of
 from qpinn.solving.methods.cells.vertices import re_entrant_corners
 
-# For one input, two, three and more: the first degree; and the most coefficients of an uncut solution and of a cell.
+# For one, two, three and more inputs: the initial degree, the most coefficients of a cell that is alone, and the most
+# coefficients of a cell among others.
 _FIRST, _WHOLE, _PART = (10, 8, 6, 4), (80, 1900, 1800, 1800), (36, 190, 460, 700)
 _MOST_COLUMNS, _MOST_FIRST_CELLS = 2400, 200
-# Each raise of the degrees adds about this share of coefficients.
+# Raising the degrees multiplies the number of coefficients by about this factor.
 _GROWTH = 1.5
-# A narrow feature is felt this many of its widths away.
+# A narrow feature affects the solution out to this many of its widths.
 _SPREAD = 3
-# A smooth solution's residual falls at least this fast with each degree. Beside a jump in the equation, the residual of
-# low degrees falls as fast, so more is asked there.
+# A solution counts as smooth if each added degree multiplies its residual by less than this. The second value is for a
+# non-smooth equation. It is stricter, as beside a jump the residual falls just as fast at low degrees.
 _DECAY, _DECAY_IF_ROUGH = 0.8, 0.6
-# As shares of the box: the narrowest cell, and the narrowest that is split when this many splits have not helped.
+# As fractions of the box: the narrowest cell, and the narrowest that is still split after `_FRUITLESS` splits have
+# failed to halve its residual.
 _NARROWEST, _NARROW, _FRUITLESS = 1e-10, 2e-4, 6
 
 RATE_IF_ROUGH, GAIN_IF_ROUGH = 0.55, 5.0
-"""With a jump or an obstacle in the equation: the rate of `raised` cells, as errors fall with the square of the degree;
-and the error for a unit of residual, as that is a mean of the shortest waves alone."""
+"""For an equation with a jump or an obstacle. The first is the ratio of errors when cells are `raised`, given that the
+error falls as the inverse square of the degree. The second is the error per unit residual, which is large as the
+residual is a mean over the shortest waves alone."""
 
 
 class Joint(NamedTuple):
-    """The cells with these numbers meet on a flat box. The second sees it moved by `shift`, around a period."""
+    """The face `box` on which two cells, given by their indices, meet. Across a periodic boundary, `shift` moves the
+    face to the second cell's side."""
 
     first: int
     second: int
@@ -46,7 +50,7 @@ def _pick(table: tuple[int, ...], inputs: int) -> int:
 
 
 def _cell(geometry: Geometry, tile: Box, searched: Box, reach: Array, degrees: tuple[int, ...]) -> Cell | None:
-    """Shrunk to the domain's part of `searched`, if there is one."""
+    """A cell whose box is shrunk to the domain's part of `searched`, or None if that part is empty."""
     ends = np.array([searched.low, searched.high])
     if geometry.walls:
         known = np.vstack([geometry.survey.inside, geometry.survey.ends])
@@ -54,7 +58,7 @@ def _cell(geometry: Geometry, tile: Box, searched: Box, reach: Array, degrees: t
     if not len(ends):
         return None
     extent = Box.of(ends.min(axis=0), ends.max(axis=0))
-    # The margin holds what lies between the lines of the outline.
+    # The margin covers any of the domain that lies between the outline's sample lines.
     box = Box.of(np.maximum(extent.low - reach / 16, searched.low), np.minimum(extent.high + reach / 16, searched.high))
     return Cell(geometry, tile, box, extent, reach, degrees)
 
@@ -69,8 +73,11 @@ def _halves(cell: Cell, axis: int, edge: float) -> list[Cell]:
 
 
 def first_cells(problem: BoundaryProblem) -> tuple[list[Cell], bool]:
-    """Cut at breakpoints, at the corners of walls and between separate parts, and graded toward narrow features; and
-    whether that could be done with few enough."""
+    """The initial cells, and whether they are complete.
+
+    The box is cut at breakpoints, at re-entrant corners and between separate parts of the domain, and is graded towards
+    narrow features. If that needs too many cells, the result is one cell and False.
+    """
     geometry, box, spots = problem.geometry, problem.box, _spots(problem)
     degree = max(_pick(_FIRST, len(box)) - 2 * (len(box) > 7), max(problem.orders) + (len(box) < 8))
     whole = _cell(geometry, box, box, box.radius, (degree,) * len(box))
@@ -88,7 +95,7 @@ def first_cells(problem: BoundaryProblem) -> tuple[list[Cell], bool]:
 
 
 def _spots(problem: BoundaryProblem) -> list[Box]:
-    """Around each narrow feature that reaches into the domain."""
+    """A box around each narrow feature that reaches into the domain."""
     found, box = [], problem.box
     for spot in problem.spots:
         ends = np.array([box.low, box.high])
@@ -114,7 +121,8 @@ def _first_cut(
         excess = extent.radius / spot.radius
         if (np.abs(spot.centre - extent.centre) < spot.radius + extent.radius).all() and excess.max() > 2:
             return int(excess.argmax()), float(extent.centre[excess.argmax()])
-    # One polynomial would carry values across a gap, to a part that the conditions leave free.
+    # Cut between separate parts. One polynomial would carry values across the gap, even to a part that the conditions
+    # leave undetermined.
     if len(parts) > 1 and len(held := [own for part in parts if len(own := part[within(cell.box, part)])]) > 1:
         first, second = sorted(held, key=len)[-2:]
         starts, stops = (
@@ -141,14 +149,16 @@ def joints(problem: BoundaryProblem, cells: Sequence[Cell]) -> Iterator[Joint]:
 
 
 def raised(cell: Cell, is_chosen: Array | None = None) -> Cell:
-    """By two at least, to pass the zeros of an odd or even function; and by more along the chosen axes."""
+    """The cell with higher degrees. Each rises by at least 2, to get past the zero coefficients of an odd or even
+    function, and by more along the chosen axes."""
     is_chosen = np.ones(len(cell.degrees), bool) if is_chosen is None else is_chosen
     steps = np.maximum(np.round(np.array(cell.degrees) * (_GROWTH ** (1 / is_chosen.sum()) - 1) * is_chosen), 2)
     return replace(cell, degrees=tuple(int(each) for each in cell.degrees + steps), known={})
 
 
 def is_singular(problem: BoundaryProblem, cell: Cell) -> bool:
-    """Whether splitting it is given up. In one input, a layer of any width costs few cells."""
+    """Whether the cell is taken to hold a singularity, and is split no further. With one input only the width limit
+    applies, as a thin layer then costs few cells."""
     width = float((cell.reach / problem.box.radius).min())
     return width < _NARROWEST or (width < _NARROW and cell.stubborn[1] >= _FRUITLESS and len(cell.reach) > 1)
 
@@ -161,7 +171,7 @@ def adapted(
     aim: float,
     most_columns: int = _MOST_COLUMNS,
 ) -> list[Cell]:
-    """With those refined whose residuals are among the largest, and not well below the aim."""
+    """The cells after refining those whose residuals are among the largest and above half of the `aim`."""
     found, alone = [], aim if len(cells) == 1 else None
     for cell, own, residual in zip(cells, coefficients, residuals, strict=True):
         is_marked = residual > max(aim / 2, residuals.max() / (10 if problem.is_smooth else 4))
@@ -172,9 +182,11 @@ def adapted(
 def _refined(
     problem: BoundaryProblem, cell: Cell, coefficients: Array, residual: float, aim: float | None, most_columns: int
 ) -> list[Cell]:
-    """Higher degrees while they pay as they should for a smooth solution, and otherwise a split (Melenk and Wohlmuth).
+    """Refine one cell: raise its degrees while its residual falls geometrically, as for a smooth solution, and
+    otherwise split it (the hp strategy of Melenk and Wohlmuth).
 
-    The highest terms of its `coefficients` (unknowns, size) show along which axes. A cell that is alone has an `aim`.
+    The highest terms of its `coefficients` (unknowns, size) choose the axes. `aim` is the residual wanted if this is
+    the only cell, and otherwise None.
     """
     inputs, highest = len(cell.degrees), cell.shares.sum(axis=1) > 1 - 2 / min(cell.degrees) + 1e-9
     tails = np.sqrt((coefficients[:, highest] ** 2).sum(axis=0) @ cell.shares[highest] ** 2)
@@ -182,7 +194,7 @@ def _refined(
     most = min(_pick(_WHOLE if aim else _PART, inputs), most_columns / len(coefficients))
     pays = decay < (_DECAY if problem.is_smooth else _DECAY_IF_ROUGH)
     if aim and problem.is_smooth:
-        # One polynomial makes one circuit, so it gets time to reach the degree at which its errors start to fall.
+        # A single polynomial gives a single circuit, so let it reach the degree at which its error starts to fall.
         room = max(cell.degrees) * ((most / cell.size) ** (1 / inputs) - 1)
         pays = (
             cell.size < most / (2.5 if most_columns == _MOST_COLUMNS else 8)
@@ -202,7 +214,8 @@ def _refined(
         problem.orders,
     )
     stubborn = (residual, 0) if residual < cell.stubborn[0] / 2 else (cell.stubborn[0], cell.stubborn[1] + 1)
-    # At a corner a split gains less than a factor of four, and where the solution is smooth far more.
+    # A split reduces the residual by less than a factor of 4 at a corner, and by far more where the solution is smooth.
+    # So it counts as the rise in degree that would give that factor.
     before = (residual if cell.size <= 2 * len(indices_of(degrees)) else math.inf, math.log(4) / -math.log(_DECAY))
     return [replace(part, degrees=degrees, before=before, stubborn=stubborn, known={}) for part in parts]
 

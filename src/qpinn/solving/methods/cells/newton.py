@@ -1,4 +1,4 @@
-"""One solve on a set of cells, by the Gauss-Newton method, and what it shows of its own error."""
+"""One least-squares solve on a set of cells by the Gauss-Newton method, and the indicators of its error."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,17 +14,18 @@ from qpinn.solving.methods.cells.function import CellFunction
 from qpinn.solving.methods.cells.rows import Coefficients, Rows, error_weights
 
 _HALVINGS = 10
-# A mode with a smaller residual is one that rounding hides.
+# A mode of unit size whose residual is below this is lost in rounding, so the problem counts as undetermined.
 _SINGULAR = 1e-10
-# The operations that a pass over one set of rows is worth, however few they are.
+# The fixed cost of evaluating one group of rows, however small, in floating-point operations.
 _OVERHEAD = 2e6
 
 
 @dataclass(eq=False)
 class Solved(Level):
-    """`residuals` are those of the cells, as they count, and `peak` the largest miss of any value that is checked.
+    """The result of one solve.
 
-    A unit of residual can hide an error of `amplification`.
+    `residuals` holds each cell's weighted residual. `peak` is the largest mismatch in a value, at a condition or
+    between cells, on the checked domain. `amplification` is the largest error that a unit of residual can cause.
     """
 
     function: CellFunction
@@ -33,9 +34,9 @@ class Solved(Level):
     amplification: float
     is_undetermined: bool
     differences: Array | None = None
-    """Since the solve with lower degrees, at each point that is checked."""
+    """The difference from the previous solve, which had lower degrees, at each test point."""
     ratio: float = 0.0
-    """Of its residual to that solve's."""
+    """The ratio of its residual's norm to that of the previous solve."""
 
     def __post_init__(self) -> None:
         self.size, self.residual = self.function.size, float(self.residuals.max())
@@ -46,12 +47,15 @@ class Solved(Level):
 
     @property
     def bound(self) -> float:
-        """The error if all of the residual were in the weakest mode."""
+        """The error if all of the residual were in the weakest mode, which is the one that is amplified most."""
         return self.amplification * self.norm
 
 
 class GaussNewton:
-    """`rows` vanish for the solution; `ridge` and `data` need not. `watch` is told of all work, and may raise."""
+    """Minimises the sum of squares of `rows`, `ridge` and `data`. Only `rows` vanish for the exact solution.
+
+    `watch` is called with the floating-point operations of all work, and may raise to stop.
+    """
 
     def __init__(
         self,
@@ -76,7 +80,7 @@ class GaussNewton:
         self._factors = BlockFactors(len(self._cells), self._blocks, self._watch)
 
     def _largest(self, vector: Sequence[Array]) -> float:
-        """Of the values, over the units."""
+        """The largest absolute value of the function with these coefficients, with each unknown divided by its unit."""
         values = (
             each.reshape(len(self._units), -1) @ table.T / self._units
             for each, table in zip(vector, self._tables, strict=True)
@@ -84,8 +88,10 @@ class GaussNewton:
         return max(float(np.abs(each).max(initial=0)) for each in values)
 
     def run(self, share: float = 1e-3, steps: int = 40) -> bool:
-        """Until a step is below this share of the residual; false if that is not finite. Factors are kept while steps
-        shrink fast."""
+        """Iterate until a step is below this `share` of the residual. Returns whether the residual is finite.
+
+        The factorisation is reused for as long as the steps shrink fast.
+        """
         self._factorise()
         (residuals, norm), last, is_fresh = self._residuals(self.coefficients), math.inf, True
         norms = [norm]
@@ -105,7 +111,8 @@ class GaussNewton:
             if is_fresh:
                 self._factorise()
                 residuals, norm = self._residuals(self.coefficients)
-                # Scales change with each linearisation, so the steps can circle around a minimum that is not zero.
+                # The row weights change with each linearisation, so the iteration can cycle around a nonzero minimum.
+                # Stop once the residual no longer falls.
                 if len(norms := [*norms, norm]) > 4 and min(norms[-3:]) > 0.99 * min(norms[:-3]):
                     break
         return norm < math.inf
@@ -126,7 +133,8 @@ class GaussNewton:
         )
 
     def _condition_estimate(self) -> tuple[float, bool]:
-        """By inverse iteration: the most error in a unit of residual, and whether only the ridge limits that."""
+        """The largest error that a unit of residual can cause, by inverse iteration; and whether the problem is
+        undetermined, in that only the ridge penalty or rounding limits that error."""
         rng = np.random.default_rng(0)
         mode = [(self._units * rng.normal(size=each.shape)).ravel() for each in self.coefficients]
         for _ in range(3):

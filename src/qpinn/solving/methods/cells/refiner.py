@@ -1,4 +1,7 @@
-"""Refine the cells with the largest residuals, and measure the error by raising the degrees of all."""
+"""The adaptive loop's method for least squares on cells, for a steady problem or one fitted over all times at once.
+
+The cells with the largest residuals are refined, and the error is then measured by raising the degrees of all cells.
+"""
 
 import math
 from typing import NamedTuple
@@ -22,25 +25,28 @@ from qpinn.solving.methods.cells.mesh import GAIN_IF_ROUGH, RATE_IF_ROUGH, adapt
 from qpinn.solving.methods.cells.newton import Solved
 from qpinn.solving.stepping.growth import amplification, unstable
 
-# Of the tolerance; the rest is for the pieces.
+# The fraction of the tolerance that the solve may use. The rest is for the error of the pieces.
 _SHARE = 0.8
-# In floating-point operations: all of the work, which takes about a minute; and what may be spent on no gain.
+# In floating-point operations: the limit on all work, which is about a minute, and the work that may be spent before a
+# lack of progress can end the refinement.
 _MOST_WORK, _FRUITLESS_WORK = 8e11, 1e10
 _MOST_COLUMNS = 25_000
-# This many costly rounds that do not halve the residual end the search.
+# Refinement ends after this many costly rounds that do not halve the residual.
 _PATIENCE = 3
-# Rates with higher degrees. At the fastest, the error left is 0.3 of the last difference.
+# Limits on the assumed ratio of successive errors as the degrees rise. At the fastest, the remaining error is 0.3 of
+# the last difference.
 _FASTEST, _SLOWEST = 3 / 13, 0.9
-# An amplification that grows more than this with the degrees has not settled.
+# An amplification that grows by more than this factor when the degrees rise has not converged.
 _UNSETTLED = 4.0
-# The error that a unit of residual leaves, as most of it is short waves, which an equation damps.
+# The typical error per unit residual. It is small, as most of a residual is short waves, which the equation damps.
 _DAMPED = 0.05
 ZERO = 30
-"""An unknown that keeps shrinking counts as zero once it is this many times below the tolerance."""
+"""An unknown that keeps shrinking under refinement counts as zero once it is this many times below the tolerance."""
 
 
 class Cells(NamedTuple):
-    """If `is_raised`, they are those of the solve before with higher degrees, so the two can be compared."""
+    """The cells of the next solve. If `is_raised`, they are the previous cells with higher degrees, so the difference
+    between the two solves measures the error."""
 
     cells: list[Cell]
     is_raised: bool
@@ -48,7 +54,8 @@ class Cells(NamedTuple):
 
 
 class CellRefiner:
-    """A `Method`. `last` is the latest solution. `data`, if given, join the residual."""
+    """The `Method` of least squares on cells. `last` is the latest solution, and `least_error` is the error at which
+    refinement stops. The misfit to `data`, if given, is added to the residual."""
 
     name, patience = "cells", math.inf
 
@@ -58,13 +65,14 @@ class CellRefiner:
         self._is_exhausted = self._is_undetermined = False
         cells, self._is_complete = first_cells(problem)
         self.last = self._discretisation.first(self._discretisation.guesses(cells))
-        # The error for each unit of residual.
+        # `_gain` estimates the error per unit residual. `_is_noise` marks unknowns that cannot yet be told from zero.
         self._is_rough = problem.geometry.needs_integrals
         self._gain, self._is_noise = (
             GAIN_IF_ROUGH if self._is_rough else _DAMPED,
             np.zeros(len(problem.equations), bool),
         )
-        # The least residual so far, and the work until then; the rounds since; and the work before the last solve.
+        # The least residual so far, the work spent by then, the costly rounds since, and the work before the last
+        # solve.
         self._least, self._work_then, self._rounds, self._began = math.inf, 0.0, 0, 0.0
 
     def initial(self) -> Cells:
@@ -100,9 +108,9 @@ class CellRefiner:
         return best
 
     def _following(self) -> Cells:
-        """The last solve is always one with raised degrees, so that its error is measured."""
+        """The cells of the next solve. The final solve always raises all degrees, so that its error is measured."""
         work, singular, last = self._discretisation.work.spent, self._singular(), self.last
-        # Splitting spreads a residual that cannot be removed over more cells, and leaves this as it was.
+        # Splitting spreads an irreducible residual over more cells. This measure of progress is unchanged by that.
         if (bound := float(np.linalg.norm(last.residuals[~singular])) * len(singular) ** 0.5) < self._least / 2:
             self._least, self._rounds, self._work_then = bound, 0, work
         is_fruitless = self._rounds >= _PATIENCE and work > max(2 * self._work_then, _FRUITLESS_WORK)
@@ -110,12 +118,12 @@ class CellRefiner:
         self._is_exhausted, self._began = is_too_large and not is_fruitless, work
         is_last = is_fruitless or is_too_large or last.residual < 1e-14
         cells = None if is_last else self._adapted()
-        # To close in on one place costs little, and may need many rounds before it pays.
+        # Only costly rounds count. Refining towards one point is cheap, and may need many rounds before it helps.
         self._rounds += cells is None or len(cells) > 1.5 * len(singular) > 6
         return Cells(cells or [raised(cell) for cell in last.function.cells], cells is None, is_last)
 
     def _largest(self, function: CellFunction) -> Array:
-        """Of each unknown, where the error is checked."""
+        """The largest absolute value of each unknown on the checked domain."""
         points, values = function.checked
         return np.asarray(np.abs(values[:, within(self._problem.checked, points)]).max(axis=1))
 
@@ -123,9 +131,10 @@ class CellRefiner:
         return np.where(self._is_noise, 1, [size_of(each) for each in self._largest(function)])
 
     def _noise(self, coarse: Solved) -> float:
-        """The error of the unknowns that are not yet told from zero: they are small, and shrink as the degrees rise.
+        """Mark the unknowns that cannot yet be told from zero, and return an error indicator for them.
 
-        Their own size cannot be their unit. They count as zero once they are well within the tolerance.
+        They are small, and shrink as the degrees rise, so their errors cannot be relative to their own size. They count
+        as zero once they are well within the tolerance.
         """
         sizes, before = self._largest(self.last.function), self._largest(coarse.function)
         self._is_noise = (sizes < np.minimum(before / 2, 0.1)) | (self._is_noise & (sizes < 2 * self._change(coarse)))
@@ -140,11 +149,11 @@ class CellRefiner:
         return np.array([is_singular(self._problem, cell) for cell in self.last.function.cells])
 
     def _floor(self) -> float:
-        """The residual below which cells are left, as the singular ones spoil them anyway."""
+        """The residual below which no cell is refined, as the error from the singular cells would dominate anyway."""
         return float(self.last.residuals[self._singular()].max(initial=0)) / 30
 
     def _adapted(self) -> list[Cell] | None:
-        """None if the residuals are small enough for the error to be measured."""
+        """The cells after local refinement, or None if the residuals are small enough for the error to be measured."""
         function, residuals = self.last.function, self.last.residuals * ~self._singular()
         gain = max(self._gain, 2 * self.last.peak / (self.last.residual + 1e-300))
         if residuals.max() <= (aim := max(self.least_error / gain, self._floor())):
@@ -153,20 +162,26 @@ class CellRefiner:
         return adapted(self._problem, function.cells, scaled, residuals, aim)
 
     def _differences(self, first: Solved, second: Solved) -> Array:
-        """At each point of the second that is checked; zero where the error is not checked."""
+        """The relative difference between two solves at each test point of the second; 0 outside the checked domain."""
         points, values = second.function.checked
         differences = (np.abs(values - first.function(points)) / self._sizes(second.function)[:, None]).max(axis=0)
         return np.asarray(np.where(within(self._problem.checked, points), np.nan_to_num(differences, nan=np.inf), 0))
 
     def _compare(self, coarse: Solved) -> None:
-        """Errors are expected to fall as residuals do."""
+        """Set the difference, the rate and the error indicators of the latest solve, by comparison with `coarse`.
+
+        The error is expected to fall as the residual does, or with a jump or an obstacle as the inverse square of the
+        degree. The indicators are the largest mismatch in a value, the residual as the weakest mode would amplify it,
+        and, if the problem evolves, the residual times its growth over time.
+        """
         fine, noise = self.last, self._noise(coarse)
         fine.differences, fine.ratio = self._differences(coarse, fine), min(fine.norm / (coarse.norm + 1e-300), 1)
         fine.difference, fine.rate = float(fine.differences.max()), min(max(fine.ratio, _FASTEST), _SLOWEST)
         fine.indicators = {
-            # At a singular corner the largest miss is on the corner itself, beside the nearest point.
+            # The factor allows for a singular corner, where the largest mismatch lies beyond the nearest point.
             "conditions": 2.5 * fine.peak,
-            # The less a residual falls with the degree, the more of it is in long waves, which the equations amplify.
+            # The less the residual falls with the degree, the more of it is in long waves, which the equations amplify.
+            # So the bound counts in full only if the residual does not fall at all.
             "residual": min(fine.bound * max(fine.ratio**4, 1e-4), 1),
             "noise": noise,
         }
@@ -175,13 +190,14 @@ class CellRefiner:
                 RATE_IF_ROUGH,
                 min(max(GAIN_IF_ROUGH * fine.residual, fine.bound / 5), 1),
             )
-        # A lone cell with a kink says nothing of the parts that it will be split into.
+        # A single cell with a kink does not predict the error per unit residual of the cells that it will become.
         if not (self._is_rough and len(fine.residuals) == 1):
             self._gain = max(self._gain / 3, min(fine.estimate() / (coarse.residual + 1e-300), 1e3))
         if (in_time := amplification(self._problem, fine.function.derivatives)) > 1:
             fine.indicators["growth"] = min(in_time * _DAMPED * fine.residual, 1)
             self._gain = max(self._gain, min(in_time * _DAMPED, 1e3))
-        # Where an unknown follows from derivatives of the others, its sensitivity grows as a power of the degree.
+        # If an unknown depends on derivatives of the others, the amplification grows as a power of the degree even in a
+        # well-posed problem.
         growth = (fine.size / coarse.size) ** (6 / len(self._problem.axes))
         if fine.is_undetermined or fine.amplification > max(_UNSETTLED, growth) * coarse.amplification:
             fine.indicators["conditioning"] = 1.0

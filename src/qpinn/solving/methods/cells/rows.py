@@ -1,7 +1,8 @@
-"""The residuals on a set of cells, each scaled so that it is about the error that it leaves, over the unknowns' units.
+"""The rows of the least-squares problem on cells: the equations, the conditions, and the jumps between cells.
 
-Every equation, condition and joint of every cell counts by its mean square, however small the cell. Only so does least
-squares converge to the right solution at a re-entrant corner.
+Each residual is scaled to be about the error that it causes, in the unknowns' units. Every equation, condition and
+joint (a face between two cells) counts by its mean square on each cell, however small the cell. Only with that
+weighting does least squares converge to the right solution at a re-entrant corner.
 """
 
 from abc import ABC, abstractmethod
@@ -19,19 +20,21 @@ from qpinn.solving.methods.cells.factors import Block
 from qpinn.solving.methods.cells.function import CellFunction
 from qpinn.solving.methods.cells.mesh import Joint, joints
 
-# Derivatives are weighed for the longest wave in a cell, with this many radians in its reach. Weighed for shorter ones,
-# an equation would be given up to meet the conditions.
+# Derivatives are scaled for the longest wave in a cell, which has this many radians in the cell's `reach`. If they were
+# scaled for shorter waves, the fit would neglect the equation in order to satisfy the conditions.
 _WAVES = 1.0
 
 Coefficients = Sequence[Array]
-"""For each cell, shape (unknowns, size)."""
+"""The coefficients of each cell, with shape (unknowns, size)."""
 Tables = dict[Order, Array]
 
 
 class Rows(ABC):
-    """`is_value` marks rows that compare values of unknowns, and so are errors themselves.
+    """A group of rows that involves one or two `cells`.
 
-    `roots` are those of the weights of its points. A residual in the shortest waves counts times `damping`.
+    `is_value` marks rows that compare values of the unknowns, whose residuals are therefore errors themselves. `roots`
+    are the square roots of the points' weights. A residual that consists of the shortest waves is multiplied by
+    `damping` to estimate its error.
     """
 
     cells: tuple[int, ...]
@@ -67,7 +70,7 @@ class Linear(Rows):
 
 
 class OfRelation(Rows):
-    """On a `cell` with this `number`. Its `weights` are those of the last linearisation."""
+    """The rows of one relation on the `cell` with index `number`. The `weights` are set by each linearisation."""
 
     def __init__(
         self, relation: Relation, number: int, cell: Cell, rule: tuple[Array, Array], units: Array, tables: Tables
@@ -86,7 +89,7 @@ class OfRelation(Rows):
         return np.array([self.tables[order] @ own[k] for order, k in pairs])
 
     def typical(self, waves: Sequence[int] | float = _WAVES) -> Array:
-        """The size of each derivative of a wave with so many radians in the cell's reach."""
+        """The size of each of the relation's derivatives, for a wave with `waves` radians in the cell's `reach`."""
         sizes = np.prod(np.divide(waves, self._reach) ** np.array(self.relation.orders), axis=1)
         return np.asarray(self._units[list(self.relation.unknowns)] * sizes)
 
@@ -94,9 +97,9 @@ class OfRelation(Rows):
         return np.asarray(self.weights * self.relation(self.points, self._derivatives(coefficients))[0])
 
     def weights_for(self, slopes: Array, waves: Sequence[int] | float = _WAVES) -> Array:
-        """They turn a residual into the error that it leaves, if it is such a wave."""
+        """The row weights that convert a residual into the error that it causes, if it is a wave of this wavenumber."""
         strength = self.typical(waves) @ np.abs(np.nan_to_num(slopes, posinf=0, neginf=0))
-        # A coefficient may vanish at a point, or for a first guess.
+        # The floor is for coefficients that vanish at a point, or at the first guess.
         return np.asarray(self.roots / np.maximum(strength, np.median(strength) / 100 or strength.max() or 1.0))
 
     def block_for(self, slopes: Array, waves: Sequence[int] | float = _WAVES) -> Block:
@@ -111,10 +114,11 @@ class OfRelation(Rows):
 
 
 class OfRoughEquation(OfRelation):
-    """Its rows are the residual's components along orthonormal polynomials, each scaled to the error that it leaves.
+    """The rows of an equation with a jump or an obstacle: the residual's components along orthonormal polynomials, each
+    scaled to the error that it causes. The branches of a `max` or `min` are first scaled alike.
 
-    At a jump or an obstacle a residual remains, in short waves that matter little. Counted in full, those would be
-    traded for errors in the conditions and joints.
+    At a jump or an obstacle a residual remains, in short waves that cause little error. If those counted in full, the
+    fit would reduce them at the cost of errors in the conditions and joints.
     """
 
     def __init__(self, relation: Relation, number: int, cell: Cell, units: Array, tables: Tables) -> None:
@@ -171,7 +175,7 @@ def condition_rows(problem: BoundaryProblem, cells: Sequence[Cell], units: Array
 
 
 def _joint_rows(problem: BoundaryProblem, cells: Sequence[Cell], joint: Joint, units: Array) -> Iterator[Rows]:
-    """Each unknown is continuous, with its derivatives below its order."""
+    """The rows that make each unknown continuous across a joint, along with its normal derivatives below its order."""
     first, second, axis = cells[joint.first], cells[joint.second], joint.axis
     points = max(first, second, key=lambda cell: cell.size).sample(joint.box).inside
     counts = problem.own_orders[:, axis].clip(int(joint.shift.any()))
@@ -219,7 +223,7 @@ def data_rows(data: Data, weight: float, cells: Sequence[Cell], units: Array) ->
 
 
 def error_weights(problem: BoundaryProblem, points: Array) -> Array:
-    """1 where the error is checked, and ever less toward a condition with a kink."""
+    """The weight of an error at each point: 1 on the checked domain, falling to 0 towards a condition with a kink."""
     box, checked = problem.box, problem.checked
     with np.errstate(all="ignore"):
         shares = [

@@ -1,4 +1,5 @@
-"""A problem that evolves, as its variables in space see it. Cells and their rows are made for this."""
+"""The spatial section of an evolving problem: the same problem without its time axis. A march builds its cells and
+their rows on the section."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -24,7 +25,8 @@ def _at_start(start: Start, function: Callable[[Array], Array]) -> Level:
 
 
 class InSection(Relation):
-    """The `whole` relation at the start. Its `orders` leave out how often each derivative is taken `in_time`."""
+    """The `whole` relation as a function of space alone, at the initial time. `orders` holds each derivative's orders
+    in space, and `in_time` its order in time."""
 
     def __init__(self, whole: Relation, start: Start) -> None:
         self.whole, self._start, self.unknowns = whole, start, whole.unknowns
@@ -51,7 +53,7 @@ class _Landmarks:
 
 
 def can_be_marched(problem: BoundaryProblem) -> bool:
-    """Whether it evolves within walls that stand still, and its conditions in space hold at all times."""
+    """Whether the problem evolves in time, with walls that do not move and no constraint tied to a single time."""
     if not problem.time or not any(problem.orders[axis] for axis in problem.space):
         return False
     is_still = problem.time[0] not in problem.geometry.axes
@@ -59,7 +61,7 @@ def can_be_marched(problem: BoundaryProblem) -> bool:
 
 
 def initial_levels(start: Start) -> list[Level]:
-    """Those at whose zeros the initial values have kinks or jumps."""
+    """The functions of space at whose zeros the initial values have kinks or jumps."""
     conditions = (each for each in start.problem.conditions if each.axis == start.axis)
     return [_at_start(start, level) for each in conditions for level in each.relation.levels]
 

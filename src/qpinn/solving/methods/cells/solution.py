@@ -1,4 +1,4 @@
-"""One unknown of a solution on cells, and the field that it becomes."""
+"""The conversion of one unknown of a solution on cells to a field of pieces."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -23,16 +23,16 @@ from qpinn.solving.request import Request
 
 class Piecewise(Protocol):
     def __call__(self, points: Array) -> Array:
-        """Shape (unknowns, N)."""
+        """The values at N points, with shape (unknowns, N)."""
 
     def pieces(
         self, problem: BoundaryProblem, unknown: int, allowance: float, has_time: Callable[[float], bool]
     ) -> Iterator[tuple[Box, Box, Terms, Array]]:
-        """Each tile, the box of its polynomial, its terms, and the points at which its error counts."""
+        """For each piece: its tile, the box of its polynomial, its terms, and the test points for its error."""
 
 
 class OnCells:
-    """A `Discretised`."""
+    """One `unknown` of a solution on cells, as a `Discretised`."""
 
     can_be_polished = False
 
@@ -56,12 +56,12 @@ class OnCells:
         return np.asarray(self._function(points)[self._unknown])
 
     def field(self, request: Request) -> tuple[Field, float]:
-        """With at least a piece for each cell, and its distance from the answers."""
+        """The field, with at least one piece for each cell, and its relative distance from the solution on cells."""
         found = list(self._function.pieces(self._problem, self._unknown, self._allowance, self._search.budget.has_time))
         field = Field(tuple(Piece(tile, convert(request, box, terms)) for tile, box, terms, _ in found))
         orders, gap = self._search.test_points.orders, 0.0
         for piece, (*_, checks) in zip(field.pieces, found, strict=True):
-            # Just inside, as on an edge the function may be read from a neighbour.
+            # Evaluate just inside, as on an edge the function may take its value from a neighbouring cell.
             checks = piece.box.centre + (checks - piece.box.centre) * (1 - 1e-13)
             gap = max(gap, distance(piece.model(checks, orders)[0], self._values(checks)) if len(checks) else 0.0)
         if self._problem.box == self._search.problem.range_box():
@@ -70,7 +70,8 @@ class OnCells:
         return field, gap / self._unit
 
     def warm_start(self) -> WarmStart:
-        """One series on the whole box from which to train, and against whose answers to measure the result."""
+        """A single series on the whole box from which to train, with the answers against which to measure the
+        result."""
         search, alike = self._search.quiet(), fitting_equations(self._problem.geometry, self._values)
         series = best_start(adapt(Series(search, alike, self._allowance / self._unit / 4, "series"), search))
         fit = assess(search, series.fit.model, alike if self._problem.is_system else search.problem.equations())

@@ -1,4 +1,4 @@
-"""One relation's rows in all cells, at all stages of a step."""
+"""The rows of one relation, stacked over all cells and evaluated at all stages of a time step."""
 
 from collections.abc import Sequence
 
@@ -18,8 +18,11 @@ def _spans(sizes: Sequence[int]) -> list[slice]:
 
 
 class Stacked:
-    """A condition has a row for each point. An equation has one for each of a cell's orthonormal polynomials, which are
-    far fewer than its points. `spans` are each part's points, and `rows` its rows."""
+    """One relation's `parts`, one for each cell on which it holds.
+
+    A condition has a row for each point. An equation has a row for each of a cell's orthonormal polynomials, which are
+    far fewer than its points. `spans` holds the slice of each part's points, and `rows` the slice of its rows.
+    """
 
     def __init__(
         self, parts: list[OfRelation], cells: Sequence[Cell], layout: Layout, time: int, is_equation: bool
@@ -38,11 +41,12 @@ class Stacked:
         typical = [part.typical(cell.degrees) for cell, part in zip(self._cells, parts, strict=True)]
         self._typical = np.repeat(typical, [len(each.points) for each in parts], axis=0).T
         self.frozen = np.full((len(own.orders), len(self.points)), np.nan)
-        """The slopes of the last factorisation."""
+        """The slopes that the last factorisation used."""
         self._blocks: list[list[Array]] = [[] for _ in own.orders]
 
     def derivatives(self, series: Sequence[Array], wanted: Array | None = None) -> Array:
-        """Shape (orders, points, stages). Those that are not `wanted` are zero."""
+        """The relation's derivatives, with shape (orders, points, stages). Those not marked in `wanted` are left
+        zero."""
         found = np.zeros((len(self.in_time), len(self.points), series[0].shape[1]))
         for k in range(len(found)) if wanted is None else np.flatnonzero(wanted):
             for part, span, columns in zip(self.parts, self.spans, self._columns[k], strict=True):
@@ -63,12 +67,13 @@ class Stacked:
         return np.vstack([basis @ values[span] for basis, span in zip(self._bases, self.spans, strict=True)])
 
     def shifted(self, slopes: Array, shift: float) -> list[Array]:
-        """Each part's slopes (orders, points), where a time derivative multiplies by the shift."""
+        """Each part's slopes (orders, points), with each time derivative replaced by multiplication by `shift`."""
         slopes = slopes * shift ** self.in_time[:, None]
         return [slopes[:, span] for span in self.spans]
 
     def freeze(self, slopes: Array, shift: float) -> tuple[list[Block], Array]:
-        """Each part's weighted Jacobian with this shift, and the weights of all rows."""
+        """Store `slopes` as the frozen ones. Returns each part's weighted Jacobian at this shift, and all row
+        weights."""
         for k in np.flatnonzero((slopes != self.frozen).any(axis=1)):
             tables = (part.tables[self._own.orders[k]] for part in self.parts)
             own = [slopes[k, span, None] * table for span, table in zip(self.spans, tables, strict=True)]
@@ -86,14 +91,14 @@ class Stacked:
     def _of_polynomials(self, part: OfRelation, cell: Cell, slopes: Array) -> Array:
         strengths = part.typical() * (np.abs(slopes) @ part.roots**2)
         degrees = (cell.orthonormal[0] * max(cell.degrees)).clip(1)
-        # Squared, these weights undo the operator on each polynomial, so the test functions are near the polynomials
-        # themselves. As in Galerkin's method, the short waves that a jump leaves then count for little.
+        # The squares of these weights approximately invert the operator on each polynomial, so the test functions are
+        # close to the polynomials themselves. As in Galerkin's method, the short waves from a jump then matter little.
         return 1 / np.sqrt(
             strengths.sum() * (strengths @ degrees ** np.sum(self._own.orders, axis=1)[:, None]) + 1e-300
         )
 
     def frozen_in_time(self, series: Sequence[Array]) -> Array:
-        """The rows that the time derivatives in this series give with the frozen slopes."""
+        """Apply only the time-derivative terms of the frozen Jacobian to `series`, and return the rows."""
         found = np.zeros((self.rows[-1].stop, series[0].shape[1]))
         for k in np.flatnonzero(self.in_time):
             for rows, block, columns in zip(self.rows, self._blocks[k], self._columns[k], strict=True):

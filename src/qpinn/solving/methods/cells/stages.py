@@ -1,9 +1,9 @@
-"""The equations of a step in time on cells, which have more rows than coefficients.
+"""The equations of one time step on cells, which have more rows than coefficients.
 
-Let T be their Jacobian where a time derivative multiplies by a real shift, of the size that the step implies. At each
-stage the residual is made orthogonal to T's columns. This Petrov-Galerkin method is stable wherever the equation
-dissipates, as its rates are harmonic Ritz values. It takes any conditions and constraints, as least squares does, and
-T's factors precondition it.
+Let T be their Jacobian with each time derivative replaced by a real shift, of the order of 1 / step length. At each
+stage the residual is made orthogonal to the columns of T. This Petrov-Galerkin method is stable wherever the equation
+is dissipative, as its decay rates are harmonic Ritz values. Like least squares, it accepts any conditions and
+constraints. One real factorisation of T is the preconditioner for all stages.
 """
 
 import math
@@ -35,19 +35,23 @@ from qpinn.solving.stepping.radau import Tableau
 from qpinn.solving.stepping.start import Start
 
 RESIDUALS, MISSES = 0, 1
-"""The groups of errors in each cell: what all its residuals would cause, and the largest miss of a value."""
+"""The keys of each cell's two error indicators: the error that its residuals would cause, and its largest mismatch in a
+value."""
 
-# The shift is kept while the step changes by less than this factor.
+# The shift, and with it the factorisation, is kept while the step length changes by less than this factor.
 _KEPT_RATIO = 2.0
-# A new shift weighs the conditions anew, which moves the solution by up to this many times its errors.
+# A new shift reweights the conditions, which changes the solution by up to this many times its error indicators.
 _NOISE = 3.0
-# The operations that a pass over one cell is worth, however few they are.
+# The fixed cost of one pass over a cell, however small, in floating-point operations.
 _OVERHEAD = 1e6
 
 
 class OnCellsInTime:
-    """An `InSpace`, for the `section` of a problem, whose unknowns have these `sizes` and `balanced_units`. `watch` is
-    told the operations of all work, and may raise."""
+    """The `InSpace` of cells, for the spatial `section` of a problem.
+
+    `sizes` are those of the unknowns, and `units` come from `balanced_units`. `watch` is called with the floating-point
+    operations of all work, and may raise to stop.
+    """
 
     def __init__(
         self,
@@ -79,7 +83,7 @@ class OnCellsInTime:
         self._shift, self._fresh_passes, self._is_stale, self.noise = math.inf, 0, False, 0.0
 
     def _linear_matrix(self) -> "scipy.sparse.csr_array":
-        """Those rows come first, and then each stack's."""
+        """The matrix of the joint and ridge rows. In the residual these rows come first, followed by each stack's."""
         entries, height = [], 0
         for rows in self._linear:
             for cell, block in rows.block.items():
@@ -100,7 +104,11 @@ class OnCellsInTime:
         return float(np.ptp(self._scaled_values(coefficients), axis=1).max())
 
     def consistent(self, coefficients: Array, time: Array) -> Array | None:
-        """Initial values that need no strip meet the conditions already. On a date, those may have jumped."""
+        """The initial coefficients as they are, if there is no unchecked strip, since they then satisfy the conditions.
+
+        Otherwise returns None. At a breakpoint in time the conditions may have jumped, so `noise` is raised to cover
+        their mismatch.
+        """
         if abs(time[0] - self._start.first) < 1e-10 * abs(self._start.duration):
             return coefficients if self._start.problem.checked == self._start.problem.box else None
         before = self.noise
@@ -135,8 +143,11 @@ class OnCellsInTime:
         return BlockFactors(len(self._cells), blocks, self._watch)
 
     def correction(self) -> tuple[Array, float]:
-        """GMRES works in the factors' own coordinates, as a cut cell's coefficients are badly conditioned. There T is
-        the identity, so only the Jacobian's difference from it is applied."""
+        """The Newton correction by GMRES, and the relative residual left.
+
+        GMRES works in the factors' orthonormalised coordinates, as the basis of a cut cell is badly conditioned. In
+        those coordinates T is the identity, so only the difference between the Jacobian and T is applied.
+        """
         is_fresh, factors, passes = not self._factors, self._factors or self._factorise(), count()
         changes = [slopes - stack.frozen[..., None] for stack, slopes in zip(self._stacks, self._slopes, strict=True)]
         varied, stages = [change.any(axis=(1, 2)) for change in changes], len(self._method.times)
@@ -163,13 +174,14 @@ class OnCellsInTime:
         return expanded(vector), unsolved
 
     def _scaled_residuals(self, time: Array, series: Sequence[Array]) -> Iterator[tuple[Rows, Array]]:
-        """What is left of a residual consists of the shortest waves, and has acted for the time so far at most."""
+        """Each group of rows with its residual, scaled to the error that it causes. The scaling assumes that the
+        residual consists of the shortest waves, and has acted for at most the time elapsed."""
         start, ends = self._start, np.cumsum([len(each.points) for each in self._joints])
         for rows, own in zip(self._joints, np.split(self._matrix @ series[0][:, 0], ends), strict=False):
             yield rows, own * rows.damping
         elapsed = time[0] - start.first
         for stack in self._stacks:
-            # At a start, only the unknowns that have time derivatives are known, and those are not.
+            # Before a step, only the values of the evolving unknowns are known, so skip rows that need anything else.
             if len(series) > 1 or (not stack.in_time.any() and all(start.orders[k] for k in stack.relation.unknowns)):
                 residual, slopes = stack.linearise(time, series, shift := 1 / (elapsed or 1))
                 shifted = stack.shifted(slopes[..., 0], shift)

@@ -1,4 +1,4 @@
-"""A solution on cells at all times of a march, and the polynomial pieces that it becomes."""
+"""A solution on cells at all times of a march, and its conversion to polynomial pieces."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,16 +17,17 @@ from qpinn.solving.pieces.partition import by_cutting
 from qpinn.solving.pieces.terms import Fitted, Terms
 from qpinn.solving.stepping.dense_output import DenseOutput
 
-# In time: the highest degree of a piece, and the most pieces of a cell where it is checked, and where it is not.
+# The highest degree in time of a piece, and the most pieces into which a cell is cut in a checked span of time and in
+# an unchecked one.
 _DEGREE, _MOST_PIECES, _MOST_ROUGH_PIECES = 40, 24, 2
-# Of a piece's allowance. Rounding its coefficients to a few products needs the rest.
+# The fraction of a piece's allowed error that the fit in time may use. The rest is for truncating to a few products.
 _SHARE = 0.5
 _SHARES_OF_A_STEP = np.array([0.02, 0.15, 0.4, 0.7, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """`time` is the place of time among the inputs, and the cells are in the others."""
+    """`time` is the index of time among the inputs. The `cells` divide the other inputs."""
 
     cells: Sequence[Cell]
     output: DenseOutput
@@ -37,11 +38,12 @@ class Trajectory:
         return Layout(self.cells, self.output.series.shape[1] // sum(cell.size for cell in self.cells))
 
     def coefficients(self, times: Array) -> list[Array]:
-        """For each cell, as (unknowns, size, times)."""
+        """The coefficients of each cell at these times, with shape (unknowns, size, times)."""
         return self.layout.split(self.output(times).T)
 
     def times(self, low: float, high: float, pauses: Sequence[tuple[float, float]] = ()) -> Array:
-        """Some in each step, and just inside the edges of what is checked, as the solution may jump there."""
+        """Test times between `low` and `high`: several in each step, and one just inside each end of a checked span, as
+        the solution may jump there."""
         ends, near = self.output.times, 1e-11 * (high - low)
         edges = [low, high, *(edge for begun, ended in pauses for edge in (begun - near, ended + near))]
         return np.unique(
@@ -49,7 +51,7 @@ class Trajectory:
         )
 
     def __call__(self, points: Array) -> Array:
-        """Shape (unknowns, N)."""
+        """The values at N points, with shape (unknowns, N)."""
         found, places = np.zeros((self.layout.unknowns, len(points))), np.delete(points, self.time, axis=1)
         for number, rows in located(self.cells, places):
             own = self.output._replace(series=self.output.series[:, self.layout.of_cells[number]])(
@@ -60,7 +62,7 @@ class Trajectory:
         return found
 
     def on_product(self, places: Array, times: Array) -> Array:
-        """Shape (unknowns, places, times)."""
+        """The values at every pair of a point in space and a time, with shape (unknowns, places, times)."""
         found, coefficients = np.zeros((self.layout.unknowns, len(places), len(times))), self.coefficients(times)
         for number, rows in located(self.cells, places):
             found[:, rows] = self.cells[number].values(places[rows]) @ coefficients[number]
@@ -81,7 +83,7 @@ class Trajectory:
                 for piece in by_cutting([span], fit, partial(self._cut, problem), _SHARE * allowance, most, has_time):
                     tile, box = (self._with_time(each, piece.box) for each in (cell.tile, cell.box))
                     dense = np.moveaxis(cell.dense(piece.coefficients), 0, self.time)
-                    # Each place is checked at one time, and the worst of them at all.
+                    # Test each point in space at one time, and the point with the largest error at all times.
                     times = self.times(piece.box.low[0], piece.box.high[0])
                     places = np.vstack([cell.checks, np.tile(cell.checks[piece.worst], (len(times), 1))])
                     checks = np.insert(places, self.time, np.resize(times, len(places)), axis=1)
@@ -96,8 +98,9 @@ class Trajectory:
         return Box.of(np.insert(box.low, self.time, span.low), np.insert(box.high, self.time, span.high))
 
     def _fit(self, table: Array, allowance: float, span: Box) -> Fitted:
-        """Of a lone cell and unknown: the lowest degree in time that is within the allowance at the table's points,
-        and the worst of those."""
+        """Fit the coefficients of a single cell and unknown by a Chebyshev series in time, of the lowest degree whose
+        error is allowed at the points of `table`. The result's `worst` is the index of the point with the largest
+        error."""
         unit, checks = nodes(3 * _DEGREE // 2), self.times(span.low[0], span.high[0])
         series = np.linalg.lstsq(chebvander(unit, _DEGREE), self.output(span.from_unit(unit)))[0]
         terms, basis = series @ table.T, chebvander(span.to_unit(checks), _DEGREE)
@@ -107,7 +110,7 @@ class Trajectory:
         return Fitted(span, series[:count], float(errors.max()), int(errors.argmax()))
 
     def _cut(self, problem: BoundaryProblem, piece: Fitted) -> Sequence[Box]:
-        """At a date, or else so that both parts have as many steps."""
+        """Cut a piece in time: at a breakpoint, or else so that both parts have equally many steps."""
         (middle,), (reach,) = piece.box.centre, piece.box.radius * (1 - 1e-6)
         for places in (problem.breakpoints[self.time], self.output.times):
             if inside := [each for each in places if abs(each - middle) < reach]:

@@ -7,18 +7,19 @@ import numpy as np
 from qpinn.arrays import Array
 from qpinn.problems.boundary import BoundaryProblem, best_pairing
 
-# An unknown's terms may be this many times those of the unknown that their equation determines.
+# In an equation, another unknown's terms may be this many times those of the unknown that the equation determines.
 _SLACK = 10.0
-# The rounding error of an unknown, as a share of its size, with a margin.
+# The rounding error of an unknown, as a fraction of its size, with a safety margin.
 _ROUNDING = 1e-14
 
 
 def balanced_units(problem: BoundaryProblem, slopes: Sequence[Array], sizes: Array, tolerance: float) -> Array:
-    """The `sizes` of the unknowns, or less for one whose smallest changes decide another, as those of the
-    atmosphere's pressure decide a slow flow. `slopes` (orders, points) are those of each equation.
+    """The unit of each unknown's error. It is the unknown's size, or less if tiny changes in it determine another
+    unknown, as changes in atmospheric pressure determine a slow flow. `slopes` has an array (orders, points) for each
+    equation.
 
-    Equations and unknowns are paired so that the product of their terms is largest. Units are then lowered until each
-    pair leads its equation, as in the scaling of Olschowka and Neumaier (1996).
+    Equations are paired with unknowns so as to maximise the product of the paired terms. Units are then lowered until
+    the paired term dominates each equation, as in the scaling of Olschowka and Neumaier (1996).
     """
     strengths, units = np.zeros((len(sizes), len(sizes))), sizes.copy()
     for row, equation, own in zip(strengths, problem.equations, slopes, strict=True):

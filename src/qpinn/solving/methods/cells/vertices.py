@@ -1,4 +1,5 @@
-"""The re-entrant corners of a plane domain. Cells converge far faster with one at a vertex than with one inside."""
+"""Finds the re-entrant corners of a plane domain. Convergence is far faster if such a corner is at a vertex of the
+cells than if it is inside one."""
 
 import numpy as np
 import scipy
@@ -6,12 +7,14 @@ import scipy
 from qpinn.arrays import Array
 from qpinn.problems.geometry import Geometry
 
-# As shares of the box: how near two points must be to flank a corner, and the radius at which its angle is measured.
+# As fractions of the box's half-width: the largest distance between two wall points that flank a corner, and the radius
+# at which the corner's angle is measured.
 _NEAR, _AROUND = 0.03, 1e-3
 
 
 def re_entrant_corners(geometry: Geometry) -> list[Array]:
-    """Where the tangents cross at near points whose normals differ, and the domain fills over half a turn."""
+    """The corners whose interior angle is over 180 degrees. Candidates are the intersections of the tangents at nearby
+    wall points whose normals differ."""
     box, survey = geometry.box, geometry.survey
     if len(box) != 2 or not geometry.walls:
         return []
@@ -25,13 +28,13 @@ def re_entrant_corners(geometry: Geometry) -> list[Array]:
     angles = np.linspace(0, 2 * np.pi, 60, endpoint=False)
     circle = _AROUND * np.column_stack([np.cos(angles), np.sin(angles)])
     inside = geometry.is_inside(box.from_unit((crossings[:, None] + circle).reshape(-1, 2))).reshape(-1, len(circle))
-    # A round wall's tangents cross too, but not on it.
+    # The tangents of a curved wall also intersect, but not on the wall, so measure the distance to it.
     gaps = np.abs(geometry.levels(at := box.from_unit(crossings))) / (
         np.abs(geometry.gradients(at)) @ box.radius + 1e-300
     )
     left, found = crossings[(inside.mean(axis=1) > 0.55) & ~inside.all(axis=1) & (gaps.min(axis=0) < _AROUND / 30)], []
     while len(left):
-        # The normals are differences, and corners are usually at round numbers.
+        # Round the result, as the normals come from finite differences and corners are usually at round numbers.
         found.append(np.round(box.from_unit(left[0]), 7 - int(np.floor(np.log10(box.radius.min())))))
         left = left[np.abs(left - left[0]).max(axis=1) > _NEAR]
     return found

@@ -1,4 +1,4 @@
-"""One solve of a problem on the present meshes."""
+"""One attempt: a solve of the problem on the current meshes."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,17 +25,23 @@ from qpinn.solving.stepping.implicit import ImplicitMarch, method_for
 from qpinn.solving.stepping.monitor import NO_GROWTH, Monitor
 from qpinn.solving.stepping.start import Start
 
-# For each number of axes in space: the fewest and most Gauss points of an element, and the first elements.
+# Indexed by the number of axes in space: the fewest and most Gauss points in an element, and the initial number of
+# elements along an axis.
 _POINTS, _ELEMENTS = ((0, 0), (8, 10), (6, 10), (5, 7)), (0, 4, 2, 2)
 _POINTS_AT_KINKS = 4
 _MOST_COEFFICIENTS = 600_000
-# A call takes as long as this many entries.
+# The fixed cost of one call, as the number of matrix entries that take as long to process.
 _OVERHEAD = 12_000
 
 
 @dataclass(eq=False)
 class Attempt(Level):
-    """`errors` are those of the elements along each axis, and `reached` the share of a march that was made."""
+    """The result of one solve.
+
+    `errors` are the error indicators of the elements along each axis, `tolerance` is that of the time steps, and
+    `reached` is the fraction of the time range that was completed. `response`, `rounding` and `is_solved` come from
+    `Steady`.
+    """
 
     function: ElementFunction
     errors: dict[int, Array]
@@ -50,7 +56,8 @@ class Attempt(Level):
     """The size of each unknown."""
 
     def __post_init__(self) -> None:
-        # Collocation has no residual at its own points, so the largest term that it leaves out stands for that.
+        # Collocation leaves no residual at its own points, so the largest of the highest terms, in space or in time, is
+        # reported as the residual.
         self.size, self.residual = self.function.series.shape[1], max(self.of_elements, self.tolerance, 1e-15)
 
     @cached_property
@@ -59,9 +66,10 @@ class Attempt(Level):
 
 
 class Discretisation:
-    """The meshes and the work of one solve. Errors are relative to `unit`, the answers' size, once it is known.
+    """The meshes of a problem, the solves on them, and the count of their work.
 
-    In a system that is the largest unknown's, and each of them has its share of it in `units`.
+    Errors are relative to `unit`, the size of the answers, once that is known. In a system `unit` is the size of the
+    largest unknown, and `units` holds each unknown's size as a fraction of it.
     """
 
     def __init__(self, search: Search, problem: BoundaryProblem) -> None:
@@ -115,7 +123,8 @@ class Discretisation:
         guess: ElementFunction | None,
         firsts: Sequence[Callable[[Array], Array]],
     ) -> Attempt | None:
-        """From the last solution, or from first guesses that give (points, unknowns). None if Newton's method fails."""
+        """Solve a steady problem by Newton's method, starting from the previous solution `guess`, and then from each of
+        `firsts`, which map points to values (points, unknowns). Returns None if every start fails."""
         system, inputs = self._system(problem, tolerance, 0)[0], len(problem.axes)
         found = None
         for start in (*([guess.of_all] if guess else ()), *firsts):
@@ -149,7 +158,8 @@ class Discretisation:
         return element_errors(bases, coefficients / np.abs(coefficients).max(), weights)
 
     def march(self, problem: BoundaryProblem, aim: float, number: int, too_large: float) -> Attempt:
-        """With steps whose highest term is below `aim`. It is given up once an element's is `too_large`."""
+        """March in time, with steps whose highest term is below `aim`. The march is abandoned once the error indicator
+        of an element exceeds `too_large`."""
         start, (system, conditions) = Start(problem), self._system(problem, aim, number)
         tolerance = min(aim, 1e-3 * 0.7**number)
         method = method_for(problem, tolerance)
@@ -158,7 +168,8 @@ class Discretisation:
         )
         state = np.vstack(np.hsplit(system.project(start.values, len(problem.axes)), len(problem.equations)))
         self._monitor = monitor = Monitor(start, space, state[:, :1], tolerance, self.unit, self._growth)
-        # The initial values show, with no step taken, most of what the first mesh lacks.
+        # If the first mesh cannot even resolve the initial values, skip the march. They show most of the refinement
+        # that is needed.
         if too_large == math.inf or number or not monitor.largest_error > 3 * aim:
             (stepped := ImplicitMarch(start, space, state, method, number, monitor)).run(too_large)
             for axis, basis in system.bases.items():

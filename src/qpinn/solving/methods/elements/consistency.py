@@ -1,4 +1,7 @@
-"""Values that meet the conditions on the sides, at the start or on a date. Others would jump within a step."""
+"""Consistent initialisation: values that satisfy the side conditions at the start, or after a breakpoint in time.
+
+Inconsistent values would jump within the next step.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,7 +20,7 @@ _ITERATIONS = 8
 def consistent(
     start: Start, system: System, conditions: Sequence[Condition], coefficients: Array, time: Array
 ) -> Array:
-    """With the same values at the Gauss points."""
+    """Coefficients that satisfy the side conditions at this `time`, and keep the same values at the Gauss points."""
     inputs, kept = len(start.problem.axes), list[Condition]()
     value = Derivative(order_of(inputs))
     for each in conditions:

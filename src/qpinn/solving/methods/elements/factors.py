@@ -1,4 +1,4 @@
-"""Factors of sparse square matrices that share one pattern: dense if small, banded if narrow, and else SuperLU's."""
+"""LU factors of sparse square matrices that share a pattern: dense if small, banded if narrow, otherwise by SuperLU."""
 
 from collections.abc import Callable
 
@@ -11,12 +11,14 @@ from qpinn.threads import in_parallel
 Solver = Callable[[Array], Array]
 
 _DENSE = 50
-# A band may hold this many times the entries, before to search for their pattern is quicker than to fill it.
+# Banded storage is used if it holds at most this many times the number of entries. Beyond that, a sparse factorisation
+# is quicker.
 _MOST_FILL = 12
 
 
 class Pattern:
-    """Entries at `rows` and `columns`, which may repeat. In the `order` given, they may lie near the diagonal."""
+    """A sparsity pattern, with entries at `rows` and `columns`; repeated entries are summed. `order` is a permutation
+    that may bring the entries near the diagonal."""
 
     def __init__(self, rows: Array, columns: Array, order: Array) -> None:
         self._rows, self._columns, self._size, self._order = rows, columns, len(order), order
@@ -25,15 +27,15 @@ class Pattern:
         self._below, self._above = int(offsets.max()), int(-offsets.min())
         self._height = 2 * self._below + self._above + 1
         is_narrow = self._size > _DENSE and self._height * self._size <= _MOST_FILL * len(rows)
-        # LAPACK's storage, in which a column has room for the rows that pivoting moves up.
+        # Indices into LAPACK's band storage, in which each column has extra room for the fill from pivoting.
         self._places = ranks[columns] * self._height + offsets + self._below + self._above if is_narrow else None
 
     def factorise(self, entries: Array) -> Solver:
-        """Of a matrix for each row of `entries`. The solver takes a column for each.
+        """Factorise one matrix for each row of `entries`. The solver returned takes one column for each matrix.
 
-        Raises `LinAlgError` if one is singular to the last bit, or not finite.
+        Raises `LinAlgError` if a matrix is exactly singular, or not finite.
         """
-        # Pivots are chosen by size, so rows of different kinds need one scale.
+        # Pivots are chosen by size, so first bring all rows to the same scale.
         scales = 1 / np.array([np.bincount(self._rows, each, self._size) for each in np.abs(entries)])
         if not (np.isfinite(scales).all() and scales.all()):
             raise np.linalg.LinAlgError
@@ -52,7 +54,7 @@ class Pattern:
         return lambda targets: (inverses @ targets[..., None])[..., 0]
 
     def _banded(self, entries: Array, places: Array) -> Solver:
-        """All the matrices make one band, so that LAPACK is called once."""
+        """Factorise all the matrices as one block-diagonal band, so that LAPACK is called only once."""
         band = np.zeros((len(entries), self._size * self._height), entries.dtype)
         for own, each in zip(band, entries, strict=True):
             np.add.at(own, places, each)
@@ -77,6 +79,6 @@ class Pattern:
             except RuntimeError:
                 raise np.linalg.LinAlgError from None
 
-        # Each entry fills in many more.
+        # Fill-in makes the work many times the number of entries.
         solvers = in_parallel(factorise, list(entries), 20 * entries.size)
         return lambda targets: np.array([solve(each) for solve, each in zip(solvers, targets, strict=True)])

@@ -1,4 +1,4 @@
-"""A solution on elements: splines in space and, if it evolves, a Legendre series on each step of time."""
+"""A solution on elements: splines in space and, if it evolves, a Legendre series in time on each step."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,9 +15,10 @@ _NUMBERS_AT_ONCE = 4_000_000
 
 @dataclass(frozen=True, eq=False)
 class ElementFunction:
-    """`series` has the shape (steps, coefficients, terms). `times` are the ends of the steps, in the order marched.
+    """`series` has shape (steps, coefficients, Legendre terms). `times` are the ends of the steps, in the order
+    marched, and `time` is the index of the time input.
 
-    A system has the coefficients of one unknown after another, and is read through its `parts`.
+    A system stores the coefficients of one unknown after another, and is evaluated through its `parts`.
     """
 
     bases: Mapping[int, SplineBasis]
@@ -31,7 +32,7 @@ class ElementFunction:
         return [replace(self, series=each) for each in np.split(self.series, count, axis=1)]
 
     def of_all(self, points: Array) -> Array:
-        """Shape (points, unknowns)."""
+        """The values of all unknowns, with shape (points, unknowns)."""
         return np.column_stack([part(points) for part in self.parts])
 
     def breaks(self, axis: int) -> Array:
@@ -39,7 +40,7 @@ class ElementFunction:
 
     @property
     def _output(self) -> DenseOutput:
-        """A steady solution is one step, with a constant for its series."""
+        """The coefficients as a function of time. A steady solution is a single step with a constant series."""
         return DenseOutput(np.arange(2.0) if self.times is None else self.times, self.series)
 
     def __call__(self, points: Array) -> Array:
@@ -58,7 +59,7 @@ class ElementFunction:
         return np.asarray(np.einsum("plk,pl,pk->p", self.series[steps[:, None], columns], table, terms))
 
     def on_grid(self, lines: Sequence[Array]) -> Array:
-        """At every product of one coordinate from each input's line."""
+        """The values on the tensor-product grid of `lines`, which holds the coordinates along each input."""
         values = self._output(np.zeros(1) if self.time is None else lines[self.time])
         values = values.reshape(-1, *(basis.size for basis in self.bases.values()))
         for place, (axis, basis) in enumerate(self.bases.items(), 1):
@@ -67,7 +68,7 @@ class ElementFunction:
         return values[0] if self.time is None else np.moveaxis(values, 0, self.time)
 
     def lines(self, low: Sequence[float], high: Sequence[float], most: int) -> list[Array]:
-        """A grid in a box that is fine where the elements and the steps are, with up to `most` points an input."""
+        """The coordinates of a grid in a box, with up to `most` along each input, dense where elements or steps are."""
         lines = []
         for axis, ends in enumerate(zip(low, high, strict=True)):
             breaks = np.unique(np.append(self.breaks(axis), np.linspace(*ends, 5)).clip(*ends))
@@ -81,7 +82,8 @@ class ElementFunction:
 def element_errors(
     bases: Mapping[int, SplineBasis], coefficients: Array, weights: Mapping[int, Array]
 ) -> dict[int, Array]:
-    """Along each axis, the size of each element's highest term, where errors count with these weights."""
+    """The error indicators along each axis: the size of each element's highest term, maximised over the other axes with
+    their `weights`."""
     tensor, errors = coefficients.reshape([-1, *(basis.size for basis in bases.values())]), {}
     for place, (axis, basis) in enumerate(bases.items(), 1):
         sizes = np.abs(along(basis.tails, tensor, place))

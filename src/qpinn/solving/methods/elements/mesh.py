@@ -1,4 +1,4 @@
-"""The elements along each axis: where they start out, how much their errors count, and where more are needed."""
+"""The mesh along each axis: the initial elements, the weights of their errors, and their refinement."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -14,28 +14,30 @@ from qpinn.solving.methods.elements.function import element_errors
 from qpinn.solving.methods.elements.pairing import completed
 from qpinn.solving.methods.elements.sides import OpenSides
 
-# No element is narrower, as a share of its axis, so that rounding leaves its Gauss points apart.
+# The narrowest element, as a fraction of its axis. It keeps the Gauss points distinct in floating point.
 _NARROWEST = 1e-9
 
 
 class AxisMesh:
-    """Each element has `count` Gauss points. The range starts with `elements` of them."""
+    """The elements along one axis, each with `count` Gauss points. The range is first divided into about `elements`."""
 
     def __init__(
         self, problem: BoundaryProblem, axis: int, opening: OpenSides | None, count: int, elements: int
     ) -> None:
         self._axis, self._opening, self._count, self._elements = axis, opening, count, elements
-        # Around a circle, a spline of an odd order can vanish at every Gauss point, unless their number is odd.
+        # On a periodic axis with an equation of odd order, a nonzero spline can vanish at every Gauss point, unless the
+        # number of those points is odd.
         self._is_odd = axis in problem.periodic and problem.orders[axis] % 2 == 1
         self._count |= self._is_odd
         self._range = problem.box.low[axis], problem.box.high[axis]
         self._checked = problem.checked.low[axis], problem.checked.high[axis]
         self._wanted: tuple[Array, Array] | None = None
-        # The breaks at the last refinement, and the errors between them.
+        # The element boundaries at the last refinement, and the error indicators of those elements.
         self._before: tuple[Array, Array] | None = None
 
     def weight(self, places: Array) -> Array:
-        """How much an error counts: less where it seldom reaches the range, or deep in a strip that is not checked."""
+        """The weight of an error at each place. It is below 1 beyond an open side, from where an error seldom reaches
+        the range, and inside an unchecked strip."""
         weight = self._opening.weight(places) if self._opening else np.ones(len(places))
         for end, checked in zip(self._range, self._checked, strict=True):
             if end != checked:
@@ -50,7 +52,11 @@ class AxisMesh:
         )
 
     def discretise(self, problem: BoundaryProblem, action: float, number: int) -> tuple[SplineBasis, list[Condition]]:
-        """The basis of the attempt with this `number`, and the conditions that close it."""
+        """The spline basis for the attempt with this `number`, and the conditions along this axis.
+
+        An open side is truncated at this `action`, a little further out in each attempt, and gets artificial
+        conditions.
+        """
         axis, ends = self._axis, list(self._range)
         conditions = [each for each in problem.conditions if each.axis == axis]
         if self._opening:
@@ -72,7 +78,11 @@ class AxisMesh:
         return SplineBasis(self._breaks(problem, fixed), self._count, order, is_periodic, interfaces), conditions
 
     def _breaks(self, problem: BoundaryProblem, fixed: Array) -> Array:
-        """Equidistributed between the fixed ones: wider past the range, and geometric toward each narrow feature."""
+        """The element boundaries. They include the `fixed` ones, and equidistribute a density between those.
+
+        Elements widen beyond the range, shrink geometrically towards each narrow feature, and are at least as fine as
+        the last refinement asked.
+        """
         (low, high), features = self._range, problem.features[self._axis]
         graded = [centre + width * np.sinh(np.linspace(-20, 20, 161)) for centre, width in features]
         places = [fixed, np.linspace(fixed[0], fixed[-1], 129), *graded, *(self._wanted or ())[:1]]
@@ -83,7 +93,8 @@ class AxisMesh:
         if self._wanted:
             counts = np.maximum(counts, np.diff(np.interp(fine, *self._wanted)))
         if problem.time and problem.orders[self._axis] in (3, 5):
-            # On unequal elements, a dispersive equation has spurious waves that grow.
+            # An evolving equation of order 3 or 5 is dispersive, and gets equal elements. On unequal ones it has
+            # spurious waves that grow.
             counts = np.diff(fine) * np.max(
                 counts / np.diff(fine), where=np.diff(fine) > 1e-9 * (high - low), initial=0
             )
@@ -96,25 +107,26 @@ class AxisMesh:
         return np.array(breaks)
 
     def of_elements(self, basis: SplineBasis) -> Array:
-        """How much each element's error counts."""
+        """The weight of each element's error: the largest at its ends and its middle."""
         ends, middles = self.weight(basis.breaks), self.weight(basis.breaks[1:] / 2 + basis.breaks[:-1] / 2)
         return np.asarray(np.maximum.reduce([ends[1:], ends[:-1], middles]))
 
     def refine(
         self, basis: SplineBasis, errors: Array, aim: float, least: float, most: float, *, is_final: bool
     ) -> None:
-        """Split each element, by a factor within these limits, so that its error falls to the `aim`. Errors that are
-        not final come from a march that was given up."""
+        """Set the next mesh: divide each element by a factor between `least` and `most`, so that its error falls to
+        `aim`. `is_final` is false for errors from a march that was abandoned."""
         orders, widths = np.full(len(errors), 0.8 * basis.degree), np.diff(basis.breaks)
         if is_final and self._before:
-            # Errors that stay among the largest have shown their order, which at a singular point is low.
+            # Where the error is still among the largest, use the observed order of convergence, which is low at a
+            # singular point.
             breaks, before = self._before
             parents = np.searchsorted(breaks[1:-1], basis.breaks[:-1] + widths / 2)
             shown = np.log(before[parents] / errors) / np.log(np.maximum(np.diff(breaks)[parents] / widths, 1.2))
             orders = np.where(errors > errors.max() / 10, shown.clip(2, orders), orders)
         self._before = (basis.breaks, errors) if is_final else None
         counts = np.nan_to_num((errors / aim) ** (1 / orders), nan=most)
-        # A front that moves, or an error that parity hides, is also in the neighbours.
+        # Also refine the neighbours, which a front may move into, or whose error parity may hide.
         padded = np.pad(counts, 1)
         counts = np.maximum(counts, np.maximum(padded[2:], padded[:-2]) ** 0.4).clip(least, most)
         room = np.diff(basis.breaks) / (_NARROWEST * (self._range[1] - self._range[0]))
@@ -122,13 +134,14 @@ class AxisMesh:
 
 
 class Weights:
-    """How much errors count on a product of `bases`. Each unknown's are divided by its entry of `units`."""
+    """The weights of errors on a tensor product of `bases`. Each unknown's errors are divided by its `units` entry."""
 
     def __init__(self, bases: Mapping[int, SplineBasis], meshes: Mapping[int, AxisMesh], units: Array) -> None:
         self._bases, self.units = bases, units
         self._at_centres = {axis: meshes[axis].weight(basis.centres) for axis, basis in bases.items()}
         self._of_elements = {axis: meshes[axis].of_elements(basis) for axis, basis in bases.items()}
-        # A weight is the root of the chance of getting there, a margin that three variables cannot afford.
+        # A weight is the square root of the probability of reaching that place, as a safety margin. With three axes
+        # that margin costs too much, so the weight is squared.
         self._power = 1 + (len(bases) > 2)
         at_gauss = _product(meshes[axis].weight(basis.gauss) for axis, basis in bases.items())
         self.of_coefficients, self.at_gauss = (
@@ -137,7 +150,7 @@ class Weights:
         )
 
     def errors(self, coefficients: Array) -> dict[int, Array]:
-        """Of each element along each axis."""
+        """The weighted error indicator of each element along each axis."""
         scaled = coefficients.reshape(len(self.units), -1) / self.units[:, None]
         found = element_errors(
             self._bases, scaled, {axis: each**self._power for axis, each in self._at_centres.items()}

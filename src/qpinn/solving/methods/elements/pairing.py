@@ -1,4 +1,4 @@
-"""A system in the form that elements need: an equation for each unknown, and its share of the conditions."""
+"""Puts a system in the form that elements need: each unknown is assigned one equation and some of the conditions."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,8 +10,11 @@ from qpinn.solving.stepping.start import Start, in_order
 
 
 def paired(problem: BoundaryProblem) -> BoundaryProblem | None:
-    """None unless it can be marched, or is steady along one axis. A constraint that lacks its own unknown, as
-    incompressibility does, cannot be marched."""
+    """The problem with its equations and conditions assigned to unknowns, or None if elements cannot solve it.
+
+    A system must either be one that can be marched in time, or be steady with derivatives along only one axis. It
+    cannot be marched if an equation lacks its own unknown, as incompressibility lacks the pressure.
+    """
     if not problem.is_system:
         return problem
     if not problem.is_on_box or any(each.is_interface for each in problem.conditions):
@@ -34,13 +37,13 @@ def paired(problem: BoundaryProblem) -> BoundaryProblem | None:
 
 
 def _steady(problem: BoundaryProblem) -> BoundaryProblem | None:
-    """Each equation gets as many conditions as its order, wherever they stand."""
+    """Pair a steady system along one axis. Each equation gets as many conditions as its order, wherever they hold."""
     if len(moving := np.flatnonzero(problem.orders)) != 1:
         return None
     table = signature(problem.equations, np.eye(len(problem.axes))[moving[0]]).T
     rows = best_pairing(table)
     orders = table[np.arange(len(rows)), rows].astype(int)
-    # Those on a first side and a last one alternate, so that an equation gets some of both.
+    # Interleave the conditions at different places, so that an equation gets some from each side.
     places = sorted(problem.conditions, key=lambda c: [o for o in problem.conditions if o.place == c.place].index(c))
     owners = np.repeat(np.arange(len(rows)), orders * (moving[0] not in problem.periodic)).tolist()
     if (orders != problem.own_orders[:, moving[0]]).any() or len(owners) != len(places):
@@ -52,9 +55,9 @@ def _steady(problem: BoundaryProblem) -> BoundaryProblem | None:
 
 
 def _shared(problem: BoundaryProblem, axis: int) -> list[Condition] | None:
-    """The axis's conditions, each given to an unknown; None if there are more than its splines leave room for.
+    """The conditions along an axis, each assigned to an unknown. None if the splines leave no room for all of them.
 
-    They go first to the equations of the highest order, as the others can hold on a side themselves.
+    They go first to the equations of the highest order, as an equation of lower order can itself be imposed on a side.
     """
     own, order = [each for each in problem.conditions if each.axis == axis], problem.orders[axis]
     ends = problem.box.low[axis], problem.box.high[axis]
@@ -77,7 +80,8 @@ def _shared(problem: BoundaryProblem, axis: int) -> list[Condition] | None:
 
 
 def _may_open(problem: BoundaryProblem, axis: int) -> bool:
-    """Whether each unknown that moves along the axis does so in time and by its own derivatives alone."""
+    """Whether the axis may have an open side: each unknown that is differentiated along it must have a time derivative
+    and the axis's full order, and no equation may differentiate another's unknown along it."""
     assert problem.time
     table, orders = signature(problem.equations, np.eye(len(problem.axes))[axis]), problem.own_orders
     moving, own = orders[:, axis] > 0, table.diagonal()
@@ -88,7 +92,8 @@ def _may_open(problem: BoundaryProblem, axis: int) -> bool:
 def completed(
     problem: BoundaryProblem, axis: int, conditions: Sequence[Condition], ends: Sequence[float]
 ) -> list[Condition]:
-    """With as many for each unknown, where its own equation on a side makes up for those that it does not need."""
+    """The conditions, padded so that every unknown has the same number. An unknown that needs fewer gets its own
+    equation, imposed on a side, in place of each that is missing."""
     found = [[each for each in conditions if each.unknown == k] for k in range(len(problem.equations))]
     order = max(problem.orders[axis], *map(len, found))
     for unknown, own in enumerate(found):

@@ -1,4 +1,4 @@
-"""From a solution on elements to as few polynomial pieces as the tolerance allows."""
+"""Approximates a solution on elements by as few polynomial pieces as the tolerance allows."""
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
@@ -15,26 +15,30 @@ from qpinn.solving.methods.elements.function import ElementFunction
 from qpinn.solving.pieces.partition import by_cutting
 from qpinn.solving.pieces.terms import Fitted
 
-# For each number of inputs: the highest degree of an uncut solution, and of a piece; and the points that check a fit.
+# Indexed by the number of inputs: the highest degree of an uncut solution, the highest degree of a piece, and the most
+# test points along each input.
 _WHOLE, _PIECE, _CHECKED = (0, 400, 128, 56, 24), (0, 64, 48, 32, 16), (0, 2000, 200, 60, 24)
-# A few more degrees keep a fit this far within its allowance.
+# A fit aims this many times below its allowed error, which costs only a few more degrees.
 _MARGIN = 10
-# In a strip that is not checked: the least weight of a point in an uncut fit, and the error allowed in a piece.
+# For an unchecked strip: the square root of a point's least weight in an uncut fit, and the relative error allowed in a
+# piece.
 _LEAST_WEIGHT, _ROUGH_ERROR = 0.02, 1e-3
-# A tighter tolerance calls for pieces that follow a kink into its strip, where one polynomial is off by about 1e-3.
+# Below this relative allowed error, a solution with an unchecked strip is cut into pieces that follow the kink into the
+# strip. A single polynomial is off by about 1e-3 there.
 _BLURRED = 4e-6
-# Of the time. A kink has then spread over about 1e-4 of the distance that it will, which is as much as splines blur it.
+# The length of the initial instant, as a fraction of half the time range. By then a kink has diffused over about 1e-4
+# of its final width, which is as much as the splines smooth it anyway.
 _INSTANT = 1e-8
 
 
 class _Initial(NamedTuple):
-    """The initial `values` at any points, in the form of the `function` that was marched from them."""
+    """The exact initial `values`, with the interface and the grids of the `function` that was marched from them."""
 
     function: ElementFunction
     values: Callable[[Array], Array]
 
     def on_grid(self, lines: Sequence[Array]) -> Array:
-        # Just inside the ends, as the values may jump there.
+        # Evaluate just inside the ends, as the values may jump there.
         grids = np.meshgrid(*(line + 1e-12 * (line.mean() - line) for line in lines), indexing="ij")
         return self.values(np.column_stack([grid.ravel() for grid in grids])).reshape(grids[0].shape)
 
@@ -46,8 +50,11 @@ class _Initial(NamedTuple):
 
 
 class ElementPartition:
-    """Errors are in the model's units, in which the answers have the size `unit`. `initial` gives the values at the
-    start of time, if there are any."""
+    """Fits polynomial pieces to one unknown of a solution, each with an error of at most `allowance`.
+
+    Errors are in the model's units, in which the answers have the size `unit`. `initial` gives the initial values, if
+    there are any.
+    """
 
     def __init__(
         self,
@@ -61,7 +68,8 @@ class ElementPartition:
         self._inputs, self._initial = len(problem.axes), initial
 
     def _weights(self, axis: int, points: Array) -> Array:
-        """For a fit across a strip that is not checked. No polynomial follows a kink, and trying spoils the rest."""
+        """Least-squares weights along an axis, which are small in an unchecked strip. No polynomial can follow the kink
+        there, and trying to would spoil the fit elsewhere."""
         weights, box, checked = np.ones(len(points)), self._problem.box, self._problem.checked
         for end, edge in ((box.low[axis], checked.low[axis]), (box.high[axis], checked.high[axis])):
             if end != edge:
@@ -69,14 +77,14 @@ class ElementPartition:
         return weights
 
     def fit(self, box: Box, counted: Box, allowance: float, highest: int) -> Fitted:
-        """With the lowest degrees that keep the error on `counted` within the allowance, up to `highest`."""
+        """A polynomial on `box` with the lowest degrees, up to `highest`, whose error on `counted` is allowed."""
         ends = list(zip(box.low, box.high, strict=True))
         lines = [spread(low, high, 3 * highest // 2 + 2) for low, high in ends]
         values = coefficients = self._function.on_grid(lines)
         rows = [
             (low <= line) & (line <= high) for line, low, high in zip(lines, counted.low, counted.high, strict=True)
         ]
-        # A wider margin still keeps the strip itself from being much worse.
+        # If part of the box does not count, use a wider margin, so that the error in that part is not much worse.
         margin, shortfalls = _MARGIN if box == counted else _MARGIN**2, []
         for axis, line in enumerate(lines):
             weights = np.ones(len(line)) if rows[axis].all() else self._weights(axis, line)
@@ -97,7 +105,7 @@ class ElementPartition:
         return Fitted(box, coefficients, max(error, *shortfalls), int(np.argmax(shortfalls)))
 
     def whole(self) -> Fitted:
-        """One piece, however well that does."""
+        """The fit by a single polynomial, whether or not it is accurate enough."""
         box, checked = self._problem.box, self._problem.checked
         usual = self.fit(box, checked, self._allowance, _PIECE[self._inputs])
         if usual.error <= self._allowance:
@@ -105,7 +113,10 @@ class ElementPartition:
         return self.fit(box, checked, self._allowance, _WHOLE[self._inputs])
 
     def pieces(self, most: int, has_time: Callable[[float], bool]) -> tuple[list[Fitted], float]:
-        """And their largest error where it is checked. Only an uncut solution has a circuit with free inputs."""
+        """The pieces, and their largest error on the checked domain.
+
+        A single piece is preferred, as only an uncut solution has a circuit with free inputs.
+        """
         whole, problem = self.whole(), self._problem
         is_enough = problem.checked == problem.box or self._allowance > _BLURRED * self._unit
         if whole.error <= 0.7 * self._allowance and is_enough:
@@ -121,8 +132,11 @@ class ElementPartition:
         return checked, error
 
     def _first_instant(self, strip: Box, most: int, has_time: Callable[[float], bool]) -> tuple[Box, list[Fitted]]:
-        """The rest of a strip, and pieces for its very start. Splines round a kink off, but the initial condition is
-        known exactly, so an option's value at expiry is its payoff."""
+        """Split the initial instant off a strip. Returns the rest of the strip, and pieces for that instant.
+
+        Splines round a kink off, so these pieces are fitted to the exact initial values. An option's value at expiry is
+        then its payoff.
+        """
         problem, function = self._problem, self._function
         if not (self._initial and problem.time and self._inputs == 2 and isinstance(function, ElementFunction)):
             return strip, []
@@ -136,7 +150,7 @@ class ElementPartition:
         return (rest, pieces) if all(each.error <= self._allowance for each in pieces) else (strip, [])
 
     def _strips(self) -> Iterator[tuple[Box, Box]]:
-        """The boxes that are not checked, each with the part of it in which a polynomial can do well."""
+        """The unchecked strips, each with the part of it, away from the kink, on which a polynomial can be accurate."""
         rest, checked = self._problem.box, self._problem.checked
         for axis in range(self._inputs):
             for side, edge in enumerate((checked.low[axis], checked.high[axis])):
@@ -147,8 +161,8 @@ class ElementPartition:
     def _halved(
         self, box: Box, counted: Box, allowance: float, most: int, has_time: Callable[[float], bool]
     ) -> list[Fitted]:
-        """Cut the worst piece, at a breakpoint or else so that both parts have as many elements, until all are
-        accurate."""
+        """Pieces that cover `box`, from cutting the worst piece until all are accurate. A cut is at a breakpoint, or
+        else leaves equally many elements on both sides."""
 
         def fit(part: Box) -> Fitted:
             shared = Box.of(np.maximum(part.low, counted.low), np.minimum(part.high, counted.high))
@@ -173,7 +187,8 @@ class ElementPartition:
 def _projection(
     values: Array, axis: int, weights: Array, rows: Array, allowance: float, highest: int
 ) -> tuple[Array, float]:
-    """From values at Chebyshev points to the fewest coefficients whose error on `rows` is allowed, and that error."""
+    """The matrix from values at Chebyshev points to the fewest Chebyshev coefficients whose error on `rows` is within
+    the allowance, and that error."""
     basis, triangle = np.linalg.qr(weights[:, None] * chebvander(spread(-1, 1, len(weights)), highest))
     values = np.moveaxis(values, axis, 0).reshape(len(weights), -1)
     sizes, functions, wanted = basis.T @ (weights[:, None] * values), (basis / weights[:, None])[rows], values[rows]

@@ -1,4 +1,4 @@
-"""What an evolving problem shows at its start of having no solution, or many."""
+"""Checks, at the initial time, for signs that an evolving problem has no solution or more than one."""
 
 import math
 

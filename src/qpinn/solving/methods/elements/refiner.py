@@ -1,4 +1,4 @@
-"""Spline collocation on elements. It refines the elements, the steps and the domain together."""
+"""The adaptive loop's method for elements. Each attempt has finer elements, shorter steps and a wider domain."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,20 +20,21 @@ from qpinn.solving.methods.elements.attempts import Attempt, Discretisation
 from qpinn.solving.methods.elements.function import ElementFunction
 from qpinn.solving.stepping.breakdown import blow_up
 
-# Of the tolerance; the rest is for the pieces.
+# The fraction of the tolerance that the solve may use. The rest is for the error of the pieces.
 _SHARE = 0.5
 _MOST_GIVEN_UP = 10
 _SLOW_WORK = MOST_WORK / 100
-# For each number of inputs, the points along each at which two solutions are compared.
+# Indexed by the number of inputs: the most points along each input at which two solutions are compared.
 _COMPARED = (0, 4000, 400, 70, 25)
-# A response is known well enough once it moves by less than this share.
+# The response to the test source has converged once it changes by less than this fraction between attempts.
 _SETTLED = 0.3
 
 NO_ROOT = Shortfall(
     Reason.NO_SOLUTION,
     "Newton's method finds no solution, and there may be none, as past a fold; weaken the nonlinear term.",
 )
-# Whether rounding or the steps' error is magnified most varies with the processor, and the remedy is the same.
+# One message covers magnified rounding errors and magnified step errors. Which is larger varies with the processor, and
+# the remedy is the same.
 _SENSITIVE = Shortfall(
     Reason.ILL_POSED,
     "The solution is so sensitive that it magnifies small errors, even rounding errors; shorten the domain.",
@@ -41,15 +42,15 @@ _SENSITIVE = Shortfall(
 
 
 class Target(NamedTuple):
-    """The size of the terms that an attempt may leave out, and the `number` of attempts that were finished before it.
-    The elements themselves are refined in place."""
+    """What an attempt aims for: `aim` is the size allowed for the highest terms, and `number` counts the attempts
+    finished before it. The elements are not stored here, as they are refined in place."""
 
     aim: float
     number: int = 0
 
 
 class ElementRefiner:
-    """A `Method`. `guesses` are first ones for a steady problem."""
+    """The `Method` of spline collocation. `guesses` are starting points for Newton's method in a steady problem."""
 
     name, patience = "elements", float(PATIENCE)
 
@@ -64,7 +65,7 @@ class ElementRefiner:
         self._is_settled = True
 
     def initial(self) -> Target:
-        # In three variables a finer first mesh may leave no room for a second.
+        # With three axes in space start coarse, as a finer first mesh may leave no room for a second to check it.
         return Target(min(30 * self._goal, 1e-3 if len(self.problem.space) < 3 else 0.1))
 
     def solve(self, mesh: Target, history: History[Attempt]) -> Attempt | None:
@@ -83,7 +84,7 @@ class ElementRefiner:
             self._apart(attempt.function, attempt.function)[1],
         )
         self._discretisation.unit = float(attempt.unit.max())
-        # What is smaller than the terms left out may be no more than their noise.
+        # An unknown that is smaller than the highest terms may be only their noise, so no unit is below that.
         self._discretisation.units = (attempt.unit / attempt.unit.max()).clip(min(attempt.residual, 1))
         if self._finished:
             self._compare(self._finished, attempt)
@@ -97,12 +98,17 @@ class ElementRefiner:
         return self._goal
 
     def refine(self, mesh: Target, history: History[Attempt]) -> Target | None:
-        """Errors fall as the terms left out do, and the last difference measured the error of the attempt before."""
+        """Refine the meshes and return the next target, or None if rounding error dominates.
+
+        The error is assumed to fall in proportion to the highest terms. The last difference between attempts measures
+        the error of the earlier one.
+        """
         if not (attempt := history.latest):
             return self._after_failure(mesh)
         if len(history.levels) > 1 and attempt.rounding > min(attempt.error, 1) / 3:
             return None
-        # The error is about a tenth of the highest terms. In one variable, to aim lower costs little.
+        # The error is about a tenth of the highest terms. With one axis the tenth is dropped, as extra accuracy is
+        # cheap there.
         residual, likely = attempt.residual, attempt.residual / (10 if len(attempt.errors) > 1 else 1)
         if len(history.levels) > 1:
             likely = attempt.difference * min(residual / history.levels[-2].residual, 1)
@@ -115,7 +121,7 @@ class ElementRefiner:
         return history.best or max(self._failed, key=lambda each: each.reached, default=None)
 
     def again(self, problem: BoundaryProblem) -> ElementFunction | None:
-        """The solution of a nearby problem on the same meshes, if it takes not much more work."""
+        """The solution of a nearby problem on the same meshes. None if it fails, or needs much more work."""
         work = self._discretisation.work
         work.begin(0)
         work.most = work.spent + 20 * (self._finished.work if self._finished else 0)
@@ -126,7 +132,8 @@ class ElementRefiner:
         return attempt.function if attempt and attempt.reached == 1 else None
 
     def _too_large(self) -> float:
-        """The highest term at which a march is not worth finishing. A front that keeps moving is best seen whole."""
+        """The error indicator at which a march is abandoned. It rises after repeated failures, since only a complete
+        march shows everywhere that a moving front needs finer elements."""
         if len(self._failed) >= _MOST_GIVEN_UP:
             return math.inf
         is_strict = self.problem.is_smooth and self.problem.checked == self.problem.box
@@ -159,7 +166,8 @@ class ElementRefiner:
         return target._replace(aim=aim)
 
     def _apart(self, first: ElementFunction, second: ElementFunction) -> tuple[Array, Array]:
-        """For each unknown, the largest difference where the error is checked, and the size of the first there."""
+        """For each unknown, the largest difference between two solutions on the checked domain, and the size of the
+        first solution there."""
         lines = first.lines(self.problem.checked.low, self.problem.checked.high, _COMPARED[len(self.problem.axes)])
         found = []
         for own, other in zip(first.parts, second.parts, strict=True):
@@ -170,16 +178,17 @@ class ElementRefiner:
 
     def _compare(self, last: Attempt, attempt: Attempt) -> None:
         attempt.difference, gain = self.distance(last, attempt), attempt.residual / last.residual
-        # To trust that errors fall as the terms left out do saves an attempt, which matters only if that is slow.
+        # Assuming that the error falls with the highest terms saves an attempt. The risk is taken only if the problem
+        # is smooth and attempts are slow.
         expected = max(min(math.sqrt(gain), 0.5), 0.1) if self.problem.is_smooth and attempt.work > _SLOW_WORK else 0.5
-        # A large difference shows that the attempt before was no solution, and says nothing of the rate.
+        # A large difference means that the previous attempt was far from a solution, and says nothing of the rate.
         if attempt.difference <= 0.1:
             attempt.rate = cautious_rate(expected, attempt.difference, last.difference)
         if attempt.response and last.response:
             differences, sizes = self._apart(attempt.response, last.response)
             self._is_settled = bool(differences.max() <= _SETTLED * sizes.max())
-        # These are the highest terms that were kept. A resolved series leaves out about a tenth of that, so an
-        # estimate below it would show only that two attempts agree by chance.
+        # The first two indicators come from the highest terms that were kept. A resolved series omits about a tenth of
+        # that, so a smaller estimate would mean only that two attempts agree by chance.
         attempt.indicators = {
             "elements": attempt.of_elements / 10,
             "steps": attempt.tolerance / 10,
@@ -194,7 +203,7 @@ class ElementRefiner:
         if not best.is_solved:
             return NO_ROOT
         if best.response and (best.rounding > 1e-3 or not self._is_settled):
-            # Where the source excites the singular mode, the solution is as large as the response.
+            # If the source excites the singular mode, the solution is comparable in size to the test response.
             if np.abs(best.function.series).max() > 1e-4 * np.abs(best.response.series).max() > 10:
                 advice = "There is no solution, to within rounding: the equation is forced at resonance."
                 return Shortfall(Reason.NO_SOLUTION, advice)

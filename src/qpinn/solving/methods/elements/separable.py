@@ -1,8 +1,8 @@
-"""A preconditioner on a product of splines, by the fast diagonalisation of Lynch, Rice and Thomas (1964).
+"""A preconditioner on tensor-product splines, by the fast diagonalisation of Lynch, Rice and Thomas (1964).
 
-It solves exactly the nearest problem that is a sum of operators along single axes. So it averages each coefficient
-over the other axes, and leaves out mixed derivatives and the coupling of unknowns. Its cost is a few dense passes along
-each axis, where sparse factors in three variables would not fit in memory.
+It exactly solves the nearest problem that is a sum of operators along single axes. To get that problem it averages each
+coefficient over the other axes, and drops mixed derivatives and the coupling between unknowns. It costs a few dense
+matrix products along each axis, whereas sparse factors in three variables would not fit in memory.
 """
 
 import math
@@ -15,27 +15,35 @@ from qpinn.arrays import Array, along
 from qpinn.solving.methods.elements.factors import Solver
 from qpinn.solving.methods.elements.system import Block, Rows, System
 
-# Of an axis's eigenvectors. Three of these together leave a few digits.
+# The largest condition number, roughly, of an axis's eigenvectors. The product of three still leaves a few digits.
 _MOST_CONDITION = 1e4
 
 
 def separable_solver(system: System, slopes: Sequence[Array], shifts: Array) -> Solver:
-    """For targets (size, shifts), where a time derivative multiplies by its column's shift. `slopes` (orders, rows)
-    are those of each part. Raises `LinAlgError` if there is no such problem."""
+    """A solver for right-hand sides (size, shifts). In each column, a time derivative is replaced by multiplication by
+    that column's shift.
+
+    `slopes` holds an array (orders, rows) for each of the system's parts. Raises `LinAlgError` if the separable problem
+    is singular or cannot be formed.
+    """
     by_part = dict(zip(system.parts, slopes, strict=True))
     blocks = [_Separable(block, unknown, by_part, shifts) for unknown, block in enumerate(system.blocks)]
     return lambda target: np.concatenate([block.solve(target) for block in blocks])
 
 
 def _terms(rows: Rows, unknown: int, axis: int | None) -> list[int]:
-    """The derivatives of the unknown that are taken in space along this axis only, if along any."""
+    """The indices of the unknown's derivatives that involve no axis in space other than `axis`."""
     others = np.delete(rows.in_space, [] if axis is None else axis, axis=1)
     return np.flatnonzero(np.equal(rows.relation.unknowns, unknown) & ~others.any(axis=1)).tolist()
 
 
 class _Separable:
-    """For one unknown. Along each axis it is solved for its values at the equation's sites, followed by what each
-    condition measures. The rows of the conditions give those measures directly."""
+    """The separable problem of one unknown.
+
+    Along each axis, the variables are the values at the equation's sites, followed by one "measure" for each condition:
+    the linear combination of derivatives that the condition prescribes. The rows of the conditions give the measures
+    directly.
+    """
 
     def __init__(self, block: Block, unknown: int, slopes: dict[Rows, Array], shifts: Array) -> None:
         self._block, self._unknown, self._slopes, self._shifts = block, unknown, slopes, shifts
@@ -61,12 +69,13 @@ class _Separable:
             raise np.linalg.LinAlgError
 
     def _with_time(self, rows: Rows) -> Array:
-        """Its slopes, with a real shift of a typical size for each time derivative."""
+        """The slopes of these rows, with each time derivative replaced by a real shift of typical size."""
         typical = np.abs(self._shifts).mean() * np.sign(self._shifts[0].real)
         return np.asarray(self._slopes[rows] * typical ** rows.in_time[:, None])
 
     def _strength(self, values: list[int]) -> Array:
-        """What each row of the equation is divided by: the slope of its time derivative, or else of its highest."""
+        """The divisor of each row of the equation: the slope of its time derivative, or else of its highest
+        derivative."""
         rows, own = self._block.equation, self._slopes[self._block.equation]
         in_time = [k for k in values if rows.in_time[k]]
         candidates = in_time or np.flatnonzero(np.equal(rows.relation.unknowns, self._unknown)).tolist()
@@ -74,7 +83,8 @@ class _Separable:
         return np.asarray(np.where(found == 0, np.abs(own).max(axis=0) + 1e-300, found))
 
     def _measure(self, axis: int, parts: Sequence[Rows]) -> Array:
-        """One condition's row along its axis. On an interface it has a part for each side."""
+        """The row that maps coefficients along an axis to one condition's measure. A condition on an interface has two
+        `parts`, one for each side."""
         terms = _terms(first := parts[0], self._unknown, axis)
         if not terms:
             raise np.linalg.LinAlgError
@@ -86,8 +96,8 @@ class _Separable:
         return np.sum([own[k] * each.dense(axis, each.in_space[k, axis]) for each, own in rows for k in terms], axis=0)
 
     def _diagonalise(self, axis: int) -> Array:
-        """The eigenvalues of the operator along an axis. Where drift makes its eigenvectors nearly parallel, as much
-        of the drift is left out as that takes."""
+        """Diagonalise the operator along an axis, and return its eigenvalues. If drift makes the eigenvectors nearly
+        parallel, the drift is scaled down until they are well conditioned."""
         rows, parts = self._block.equation, np.zeros((2, *self._block.equation.dense(axis, 0).shape))
         scaled = (self._with_time(rows) / self._scale).reshape(-1, *rows.shape)
         for k in _terms(rows, self._unknown, axis):

@@ -1,4 +1,9 @@
-"""Open sides: how far past its range a state must be followed, and what closes the equation there."""
+"""Open sides, which have no condition: how far to extend the domain beyond them, and what to impose at its ends.
+
+The domain extends until an error at its end is unlikely to reach the range. That probability is about exp(-action), as
+in `qpinn.solving.truncation.region`. At the end, a derivative usually keeps its initial value ("frozen"). Where the
+diffusion vanishes at an edge, the domain stops there and the equation itself holds on it.
+"""
 
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -16,7 +21,11 @@ _REACHABLE = 1e-7
 
 
 class _Dynamics(NamedTuple):
-    """Each has the shape (lines, places). Waves and higher derivatives act through `speed`, in both directions."""
+    """The linearised equation's coefficients along one axis, each with shape (lines, places).
+
+    `speed` is that of waves, which travel in both directions. Higher derivatives add to `diffusion`. `highest` is the
+    coefficient of the highest derivative along the axis.
+    """
 
     drift: Array
     diffusion: Array
@@ -25,16 +34,17 @@ class _Dynamics(NamedTuple):
 
 
 class OpenAxis:
-    """An axis with one or two open sides, as one unknown sees it.
+    """An axis with one or two open sides, for one unknown.
 
-    Its `extent` says how rarely an error at each place reaches the range.
+    Its `extent` gives the action at each place, and so the probability that an error there reaches the range.
     """
 
     def __init__(self, start: Start, axis: int) -> None:
         self._start, self._problem, self._axis = start, start.problem, axis
         self._others, self._order = start.sample(LINES), int(start.problem.own_orders[start.unknown, axis])
         self.growth = 0.0
-        """The logarithm of how much a disturbance grows, which makes up for that much action: a front can invade."""
+        """The logarithm of the factor by which a disturbance grows. It offsets that much action, since a growing
+        disturbance can invade the range as a front."""
         self.is_unbounded = False
         """Whether `closures` met an edge at which a density is infinite."""
         self.sides = [side for other, side in self._problem.open_sides if other == axis]
@@ -44,7 +54,8 @@ class OpenAxis:
 
     @cached_property
     def _is_density(self) -> bool:
-        """Whether it is written as one, or keeps its mass though it does not keep a constant."""
+        """Whether the unknown is a density: the equation is written as one for a density, or it conserves mass although
+        a constant does not solve it."""
         points, step = self._others.copy(), 1e-3 * (self._range[1] - self._range[0])
         points[:, self._axis] = middle = np.mean(self._range)
         own = self._start.coefficients(points).get(order_of(points.shape[1]), np.zeros(LINES))
@@ -79,7 +90,7 @@ class OpenAxis:
         return drift * np.array([[-1], [1]]) + speed, diffusion.clip(0)
 
     def _edge(self, side: int) -> float:
-        """The first place at which the equation is not defined, or its diffusion ends."""
+        """The nearest place beyond this side at which the equation is not defined, or its diffusion vanishes."""
         end, width = self._range[side], (2 * side - 1) * (self._range[1] - self._range[0])
         diffuses = self._dynamics(np.linspace(*self._range, 9)).diffusion.max(initial=0, where=True) > 0
 
@@ -90,12 +101,17 @@ class OpenAxis:
         return edge_from(is_open, end, width)
 
     def _reach(self, action: float, side: int) -> float:
-        """The first place scanned that is this rare. Without diffusion the action jumps, and cannot be interpolated."""
+        """The first scanned place on this side with at least this action. Without diffusion the action is
+        discontinuous, so it is not interpolated."""
         places = self.extent.places[side]
         return float(places[min(np.searchsorted(self.extent.actions[side], action), len(places) - 1)])
 
     def time_scaling(self, ends: list[float], places: Array) -> Array:
-        """Without diffusion, a frozen end would send in a kink. So time slows to a halt toward it, out of reach."""
+        """A factor on the time derivative at each place, which slows the evolution to a halt towards an artificial end.
+
+        Without diffusion, a frozen end would otherwise send a kink into the domain. The factor is 1 wherever an error
+        could reach the range.
+        """
         depth = np.zeros(len(places))
         for side in self.sides if self._order == 1 else ():
             reach = self._reach(1.0, side)
@@ -107,12 +123,14 @@ class OpenAxis:
         return np.asarray(1 / (1 - depth**6).clip(1e-12))
 
     def weight(self, places: Array) -> Array:
-        """Only diffusion damps an error from afar. Without it, ripples outrun the solution."""
+        """The weight of an error at each place. Only diffusion damps a distant error, so in a first-order equation it
+        is 1: there, numerical ripples travel faster than the solution."""
         action = (self.extent.action(places) - self.growth).clip(0)
         return np.exp(-action / 2) if self._order > 1 else np.ones(len(places))
 
     def ends(self, action: float, widening: float) -> list[float]:
-        """Of a domain that covers the state up to this action. Widening makes up for coefficients that change."""
+        """The ends of a domain that covers all places up to this `action`. The extension beyond the range is multiplied
+        by `widening`, to allow for coefficients that change with time."""
         ends = list(self._range)
         for side in self.sides:
             beyond = (self._reach(action + self.growth, side) - ends[side]) * (widening + 0.5 * (self._order == 1))
@@ -122,18 +140,19 @@ class OpenAxis:
         return ends
 
     def closures(self, ends: list[float], turn: bool) -> list[Condition]:
-        """The conditions at the open ends. Where nothing settles one, it changes with `turn`, to show its effect."""
+        """The artificial conditions at the open ends. Where the equation does not dictate one, `turn` switches between
+        two choices, so that the difference between attempts shows their effect."""
         at = partial(Condition, self._axis, unknown=self._start.unknown)
         found = [at(ends[side], each) for side in self.sides for each in self._at(ends, side, turn)]
         if self._order > 1 or found or len(self.sides) < 2:
             return found
-        # Everything flows outward, from the place where the speed is zero.
+        # The flow is outward on both sides, so impose the equation itself where the speed is zero.
         places = np.linspace(ends[0], ends[1], 1001)[1:-1]
         source = places[np.nan_to_num(np.abs(self._dynamics(places).highest).max(axis=0), nan=np.inf).argmin()]
         return [at(float(source), self._start.equation)]
 
     def _derivative(self, count: int, *, frozen: bool) -> Relation:
-        """This derivative along the axis keeps its first value, or else is zero."""
+        """The condition that this derivative along the axis keeps its initial value if `frozen`, or else is zero."""
         order = order_of(len(self._problem.axes), *[self._start.axis] * frozen, *[self._axis] * count)
         return Derivative(order, self._start.unknown)
 
@@ -141,19 +160,19 @@ class OpenAxis:
         inward, near = 1 - 2 * side, 1e-6 * (ends[1] - ends[0])
         at = self._dynamics(np.array([ends[side] + inward * near, np.mean(self._range)]))
         if self._order != 2:
-            # An odd order has its extra condition on the side from which its waves come.
+            # An equation of odd order has its extra condition on the inflow side.
             is_inflow = (-inward * (-1) ** (self._order // 2) * at.highest[:, 0] > 0).any()
             counts = range(self._order // 2 + int(self._order % 2 and is_inflow))
             return [self._derivative(count, frozen=True) for count in counts]
         if ends[side] != (edge := self.extent.state.edges[side]):
-            # If the state can come back from infinity, a solution that grows there is not the only one.
+            # If the state can return from infinity, the solution depends on the condition there, so vary it.
             returns = np.isinf(edge) and self.extent.chances[side] > _REACHABLE
             return [self._derivative(1, frozen=not (returns and turn))]
-        # Feller's test at an edge compares the drift away from it with the diffusion over the distance.
+        # Feller's boundary test compares the drift away from the edge with the diffusion divided by the distance.
         drift, diffusion = inward * at.drift[:, 0] * near, at.diffusion[:, 0]
         dies = np.abs(at.highest[:, 0]).max() < 1e-3 * np.abs(at.highest[:, 1]).max()
         if dies and self._is_density:
-            # With no flux, a density goes as the distance to this power.
+            # With zero flux, the density is proportional to this power of the distance from the edge.
             exponent = float(np.mean(1 - drift / diffusion))
             self.is_unbounded |= exponent < -1e-3
             if exponent > 1e-3:
@@ -164,7 +183,7 @@ class OpenAxis:
 
 
 class OpenSides:
-    """An open axis, which must suit every unknown that moves along it."""
+    """An axis with open sides, for all unknowns that are differentiated along it. The most demanding one decides."""
 
     def __init__(self, problem: BoundaryProblem, axis: int) -> None:
         self.parts = [OpenAxis(Start(problem, int(k)), axis) for k in np.flatnonzero(problem.own_orders[:, axis])]

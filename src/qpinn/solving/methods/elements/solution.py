@@ -1,4 +1,4 @@
-"""A solution on elements, and the fields that it becomes."""
+"""The entry point for solving on elements, and the conversion of the solution to a field of pieces."""
 
 from collections.abc import Callable, Sequence
 
@@ -31,7 +31,7 @@ _MOST_PIECES = 200
 
 
 class OnElements:
-    """A `Discretised`: one `unknown` of an attempt."""
+    """One `unknown` of an attempt, as a `Discretised`."""
 
     can_be_polished = True
 
@@ -43,10 +43,11 @@ class OnElements:
         self.answers = search.answers(lambda points, _: function(points)[None])
         self.error, self.residual, self.shortfall = attempt.error, attempt.residual, shortfall
         self._unit = search.problem.error_unit(self.answers)
-        # What a march has reached of its way cannot be checked, but may be as good as its terms suggest.
+        # An incomplete march has no error estimate, so the accuracy of its finished part is taken from its highest
+        # terms.
         likely = self.error if attempt.reached == 1 else max(attempt.residual, search.tolerance)
         allowance = max(search.tolerance - self.error, min(likely, 1e-2) / 2)
-        # Pieces need not follow the ripples that the elements leave.
+        # The pieces need not be much more accurate than the solution on elements.
         self._allowance = keeping_the_shape(self._unit * max(allowance, 1e-13), self.answers)
         self._most_pieces = _MOST_PIECES + sum(map(len, (*problem.breakpoints, *problem.features)))
         start = Start(problem) if problem.time and problem.checked != problem.box else None
@@ -54,7 +55,7 @@ class OnElements:
         self._partition = ElementPartition(problem, function, self._allowance, self._unit, initial)
 
     def field(self, request: Request) -> tuple[Field, float]:
-        """In as many pieces as it needs, with its distance from the answers."""
+        """The field, in as many pieces as it needs, and its relative distance from the solution on elements."""
         fits, error = self._partition.pieces(
             self._most_pieces if self.error < 0.1 else _MOST_PIECES // 10, self.search.budget.has_time
         )
@@ -64,7 +65,7 @@ class OnElements:
         return field, gap
 
     def warm_start(self) -> WarmStart:
-        """One sum of products from which to train, and against whose answers to measure the result."""
+        """A single sum of products from which to train, with the answers against which to measure the result."""
         equations, whole = self._fitting_equations or self.search.problem.equations(), self._partition.whole()
         model = CounterpartModel.computing(whole.box, whole.terms(self._allowance).products.leading(MAX_RANK))
         residual = fresh_residual(equations, model, np.random.default_rng([self.search.seed, 1]))
@@ -74,7 +75,10 @@ class OnElements:
 def on_elements(
     search: Search, problem: BoundaryProblem, guesses: Sequence[Callable[[Array], Array]]
 ) -> tuple[Found | None, Attempt | None]:
-    """With the attempt that it comes from. Nothing is found if no first step, or no root, is."""
+    """Solve adaptively on elements. Returns what was found, and the attempt that it comes from.
+
+    The first is None if no time step could be taken, or if Newton's method finds no steady solution.
+    """
     refiner = ElementRefiner(search, problem, guesses)
     history = adapt(refiner, search)
     if not ((attempt := refiner.result(history)) and attempt.reached):

@@ -1,4 +1,9 @@
-"""The equations of a step on elements, and the linear solver that suits their size."""
+"""The equations of one time step on elements, and the choice of their linear solver.
+
+A small system is factorised with all stages coupled. Otherwise GMRES solves it. With one axis in space, the
+preconditioner is a banded factorisation. With more it is the nearest separable problem, and with two, sparse factors
+take over if that converges slowly or the problem is not smooth.
+"""
 
 from collections.abc import Callable, Sequence
 from itertools import count
@@ -17,12 +22,13 @@ from qpinn.solving.stepping.in_space import Errors
 from qpinn.solving.stepping.radau import Tableau
 from qpinn.solving.stepping.start import Start
 
-# Up to this many entries, to factorise all stages together is quicker than to iterate.
+# Up to this many matrix entries, factorising all stages together is quicker than iterating. The key is whether the
+# problem is smooth.
 _COUPLED_ENTRIES = {True: 4_000, False: 400_000}
-# Above this many, factors are costly enough to be kept for later steps.
+# Above this many matrix entries, a factorisation is costly enough to be reused in later steps.
 _KEPT_ENTRIES = 30_000
 _PASSES_OF_FRESH_FACTORS = 8
-# A separable solver that needs more is slower than sparse factors.
+# The most GMRES iterations with the separable preconditioner. Beyond this, sparse factors are quicker.
 _PASSES_IF_SEPARABLE = 20
 
 
@@ -32,7 +38,8 @@ class _Factors(NamedTuple):
 
 
 class Collocation:
-    """An `InSpace`. `watch` is told of all work, and may raise."""
+    """The `InSpace` of spline collocation. `watch` is called with the amount of all work done, and may raise to
+    stop."""
 
     noise = 0.0
 
@@ -48,7 +55,7 @@ class Collocation:
         self._start, self._system, self._conditions, self._weights = start, system, conditions, weights
         self._method, self._watch = method, watch
         self.size, self.equations, bases = system.size, system.equations, system.bases.items()
-        # The equations of a system share only their Gauss points.
+        # The equations of a system have only the Gauss points in common, so mark those among each one's rows.
         self._shared = [
             np.all([np.isin(rows.points[:, axis], basis.gauss) for axis, basis in bases], axis=0)
             if bases
@@ -67,7 +74,8 @@ class Collocation:
         return float((np.ptp(values, axis=1) / self._weights.units).max())
 
     def consistent(self, coefficients: Array, time: Array) -> Array | None:
-        """One unknown of a system may have more conditions than its splines leave room for."""
+        """Coefficients that satisfy the side conditions. None for a system, in which one unknown may have more
+        conditions than its splines leave room for."""
         if self._start.problem.is_system:
             return None
         return consistent(self._start, self._system, self._conditions, coefficients, time)
@@ -90,7 +98,7 @@ class Collocation:
         return bool(np.isfinite(self._residual).all())
 
     def _factorise(self) -> _Factors:
-        """One system for each shift, with the Jacobian of the middle stage."""
+        """The preconditioner: one factorised system for each Radau shift, with the Jacobian of the middle stage."""
         method, system = self._method, self._system
         middle = [each[..., len(method.times) // 2] for each in self._slopes]
         shifts = method.shifts / self._duration

@@ -1,4 +1,4 @@
-"""A steady problem on one mesh: Newton's method, and how far its answer can be trusted."""
+"""A steady problem on one mesh: damped Newton's method, and checks on the conditioning of its solution."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,17 +18,19 @@ _TIMES, _POWERS = np.zeros(1), np.ones((1, 1, 1))
 class Steady(NamedTuple):
     coefficients: Array
     response: Array
-    """To a smooth source of the equation's own size. It is large, or unsettled, if the equation is nearly singular."""
+    """The linearised response to a smooth test source of the equation's own size. If the equation is nearly singular,
+    it is large or does not converge under refinement."""
     rounding: float
     """The error that rounding the equation's terms can cause."""
     is_solved: bool
-    """If not, it can still show where the mesh is too coarse."""
+    """Whether Newton's method converged. If not, the result can still show where the mesh is too coarse."""
 
 
 def solve_steady(
     problem: BoundaryProblem, system: System, guess: Array, watch: Callable[[float], None]
 ) -> Steady | None:
-    """None if Newton's method fails. A step is shortened until the next correction is smaller (Deuflhard's test)."""
+    """Solve by Newton's method from `guess`, or return None if that fails. Each step is halved until the next
+    correction is smaller (Deuflhard's monotonicity test)."""
     coefficients = guess
     residual, slopes = system.linearise(_TIMES, [coefficients])
     for _ in range(_ITERATIONS):
@@ -48,7 +50,7 @@ def solve_steady(
                     _rounding(system, slopes, solve, size_of(moved)),
                 )
                 return Steady(moved, response, rounding, _is_solved(system, moved, slopes))
-            # On an obstacle Newton's method is policy iteration, which needs its whole step.
+            # With an obstacle, Newton's method is policy iteration, which must take full steps.
             if left < (np.abs(step).max() * (1 - 0.25 / 2**halving) if problem.is_smooth else np.inf):
                 break
         else:
@@ -58,9 +60,9 @@ def solve_steady(
 
 
 def _is_solved(system: System, coefficients: Array, old: list[Array]) -> bool:
-    """Whether one more Newton step is negligible by the present Jacobian, as it was by the `old` one.
+    """Whether one more Newton step is negligible with the current Jacobian, as it was with the `old` slopes.
 
-    Near a fold the old one is nearly singular, and makes a vast step to nowhere look exact.
+    Near a fold the old Jacobian is nearly singular, and can make a huge, meaningless step look converged.
     """
     residual, slopes = system.linearise(_TIMES, [coefficients])
     if all(np.allclose(a, b, 1e-3, 1e-9 * np.abs(a).max()) for a, b in zip(old, slopes, strict=True)):
@@ -70,7 +72,8 @@ def _is_solved(system: System, coefficients: Array, old: list[Array]) -> bool:
 
 
 def _factorise(system: System, slopes: list[Array]) -> Solver | None:
-    """A system that is singular to the last bit is moved by a rounding error, so that its size shows."""
+    """A solver for the Jacobian, or None. An exactly singular one is perturbed by a rounding error, so that the
+    singularity shows as a huge response."""
     for shift in (0, 1e-15):
         try:
             rng = np.random.default_rng(0)
@@ -89,7 +92,7 @@ def _rounding(system: System, slopes: list[Array], solve: Solver, size: float) -
 
 
 def _source(problem: BoundaryProblem, system: System, slopes: list[Array]) -> Array:
-    """With no symmetry, so that it excites every mode."""
+    """The test source. It has no symmetry, so that it excites every mode."""
     box, source = problem.box, np.zeros((system.size, 1))
     for number, rows in enumerate(system.equations):
         typical = 1 / np.prod(box.radius ** np.array(rows.relation.orders), axis=1)

@@ -1,8 +1,8 @@
-"""The equations and their conditions, collocated on a product of splines: one row for each coefficient.
+"""The collocation system on tensor-product splines. It is square, with one row for each coefficient.
 
-Along each axis the sites are the Gauss points, and one more for each condition. A row is a product of sites. It holds
-the condition of the first axis whose site has one, and otherwise the equation. Each unknown has the same splines, and a
-block of such rows.
+Along each axis the collocation sites are the Gauss points, and one more site for each condition. Each row belongs to
+one point of the product of those sites. It imposes the condition of the first axis whose site has one, and otherwise
+the equation. All unknowns have the same splines, and each has its own block of rows.
 """
 
 import math
@@ -20,16 +20,17 @@ from qpinn.polynomials.splines import SplineBasis
 from qpinn.problems.boundary import Condition, Relation
 from qpinn.solving.methods.elements.factors import Pattern, Solver
 
-# As a share of an axis: how far from an interface its two sides are read.
+# The distance from an interface at which its two sides are evaluated, as a fraction of the axis.
 _BESIDE = 1e-11
-# Sparse factors of more entries, or of a product of three splines, take too much memory.
+# The most matrix entries that are factorised. More entries, or splines along three axes, take too much memory.
 _MOST_ENTRIES = 6_000_000
-# Up to this many functions, a dense pass along an axis is quicker than a sparse one.
+# Up to this many basis functions, a dense matrix along an axis is quicker to apply than a sparse one.
 _DENSE = 160
 
 
 class Rows:
-    """A relation on a product of places, times `sign`, which is added to the system's rows from `start` on."""
+    """One relation, evaluated on a tensor-product grid of `places`. Its residual, times `sign`, is added to the
+    system's rows from `start` on."""
 
     def __init__(
         self, relation: Relation, bases: Mapping[int, SplineBasis], places: Mapping[int, Array], start: int, sign: int
@@ -42,7 +43,7 @@ class Rows:
             self.points[:, axis] = grid.ravel()
         self.in_space = orders[:, list(bases)]
         self.in_time = orders.sum(axis=1) - self.in_space.sum(axis=1)
-        """How many times each of the relation's derivatives is taken in time."""
+        """The order in time of each of the relation's derivatives."""
         self.time_scaling: Array | None = None
         """A factor on each time derivative in each row."""
         self._local = [basis.local(places[axis], orders[:, axis].max()) for axis, basis in bases.items()]
@@ -52,7 +53,7 @@ class Rows:
 
     @cached_property
     def columns(self) -> Array:
-        """The coefficients that each row reads."""
+        """The indices of the coefficients on which each row depends."""
         found = np.zeros((1, 1), int)
         for basis, (columns, _) in zip(self._bases, self._local, strict=True):
             found = (found[:, None, :, None] * basis.size + columns[:, None]).reshape(len(found) * len(columns), -1)
@@ -61,7 +62,8 @@ class Rows:
 
     @cached_property
     def tables(self) -> Array:
-        """From those to the relation's derivatives: shape (rows, orders, columns)."""
+        """The map from the coefficients in `columns` to the relation's derivatives, with shape (rows, orders,
+        columns)."""
         found, unknowns = np.ones((1, len(self.in_time), 1)), np.array(self.relation.unknowns)
         for orders, (columns, table) in zip(self.in_space.T, self._local, strict=True):
             product = found[:, None, :, :, None] * table[orders].swapaxes(0, 1)[:, :, None]
@@ -69,7 +71,7 @@ class Rows:
         return np.dstack([found * (unknowns == each)[:, None] for each in np.unique(unknowns)])
 
     def _matrix(self, place: int, order: int) -> Any:
-        """From coefficients to a derivative at the places, along the axis at this place."""
+        """The matrix from coefficients to the derivative of this `order` at the grid's places, along basis `place`."""
         if (place, order) not in self._matrices:
             (columns, table), size = self._local[place], self._bases[place].size
             starts = np.arange(len(columns) + 1) * columns.shape[1]
@@ -82,7 +84,8 @@ class Rows:
 
     @cached_property
     def _groups(self) -> list[tuple[int, Array, Any, Any]]:
-        """For each order in time: its derivatives, the coefficients that they need, and the matrix from those."""
+        """For each order in time: that order, a mask of the derivatives that have it, the coefficients that they need,
+        and the matrix from those coefficients to the derivatives."""
         found = []
         for count in set(self.in_time.tolist()):
             tables = self.tables[:, (own := self.in_time == count)].swapaxes(0, 1)
@@ -95,14 +98,16 @@ class Rows:
         return found
 
     def derivatives(self, series: Sequence[Array]) -> Array:
-        """From coefficients (size, stages) of the unknown and its time derivatives: shape (orders, rows, stages)."""
+        """The relation's derivatives (orders, rows, stages), from the coefficients (size, stages) of the unknowns and
+        of their time derivatives."""
         result = np.empty((len(self.in_time), len(self.points), series[0].shape[1]))
         if len(self._bases) < 2:
             for count, own, needed, matrix in self._groups:
                 result[own] = (matrix @ series[count][needed]).reshape(-1, *result.shape[1:])
             return result
-        # One pass along each axis is much cheaper than the tables of their product. Later passes are more, so a
-        # face's comes first, and then those whose numbers lie closest in memory, which are the slowest.
+        # One matrix product along each axis is much cheaper than the tensor-product tables. Early products are shared
+        # between derivatives, so first comes an axis with a single place, which shrinks the array, and then the axes
+        # that are innermost in memory, which are the slowest.
         shape, known = [-1, *(basis.size for basis in self._bases), series[0].shape[1]], dict[Any, Array]()
         for row, key in enumerate(zip(self.in_time, self.relation.unknowns, strict=True)):
             found = series[key[0]].reshape(shape)[key[1]]
@@ -116,7 +121,8 @@ class Rows:
 
 @dataclass(eq=False)
 class Block:
-    """One unknown's rows. For each axis there are its `conditions`, each with a part for one side or for two."""
+    """The rows of one unknown. `conditions` lists those along each axis. Each condition is a list of one `Rows`, or of
+    two for the sides of an interface."""
 
     equation: Rows
     conditions: list[list[list[Rows]]]
@@ -124,12 +130,13 @@ class Block:
 
     @cached_property
     def at_sites(self) -> list[Array]:
-        """Along each axis, from coefficients to values at all sites."""
+        """For each axis, the matrix from coefficients to values at all of its sites."""
         return [basis.matrix(sites).toarray() for basis, sites in self.sites]
 
 
 class System:
-    """`time` is the axis that has no basis, if any. A condition whose relation is an equation adds a site for it."""
+    """All the collocation rows. `time` is the time axis, if any, which has no basis. A condition whose relation is the
+    equation itself adds a site at which the equation is collocated."""
 
     def __init__(
         self,
@@ -150,12 +157,12 @@ class System:
         self._order = np.argsort(self._places)
         self.entries = sum(part.entries for part in self.parts)
         self.work = min(self.entries, self.size * 4 * len(bases)) if len(bases) > 1 else self.entries
-        """That of one pass over the rows."""
+        """The work of one evaluation of all the rows."""
         self.can_be_factorised = self.entries <= _MOST_ENTRIES and sum(each.width > 1 for each in bases.values()) < 3
         self._patterns: dict[int, Pattern] = {}
 
     def _add_block(self, equation: Relation, conditions: Sequence[Condition]) -> Array:
-        """The place of each of its rows."""
+        """Add the rows of one unknown, and return the flat index of each row's site in the sorted grid of sites."""
         bases, sites, inner = self.bases, {}, {}
         for axis, basis in bases.items():
             own = [each for each in conditions if each.axis == axis]
@@ -173,7 +180,7 @@ class System:
             ]
             self.parts += sides
             block.conditions[list(bases).index(axis)].append(sides)
-        # With the rows in the order of their sites, the diagonal holds good pivots and the pattern is near symmetric.
+        # With the rows in the order of their sites, the diagonal holds good pivots and the pattern is nearly symmetric.
         ranks = {axis: np.argsort(np.argsort(each)) for axis, each in sites.items()}
         own_ranks, taken = {axis: list(each[len(bases[axis].gauss) :]) for axis, each in ranks.items()}, []
         inner_ranks = {axis: ranks[axis][np.isin(sites[axis], inner[axis])] for axis in bases}
@@ -227,16 +234,17 @@ class System:
         return self._patterns[stages]
 
     def _banded_order(self) -> Array:
-        """Of the coefficients: a parameter's outermost, and all unknowns side by side. A circle is folded flat."""
+        """An order of the coefficients that gives a narrow band. Parameter axes vary slowest and the unknowns fastest.
+        A periodic axis is interleaved from both ends, so that neighbours across the period stay close."""
         unknowns, *places = np.indices((len(self.blocks), *self.shape)).reshape(len(self.shape) + 1, -1)
         pairs = sorted(zip(self.bases.values(), places, strict=True), key=lambda pair: -pair[0].width)
         folded = [np.minimum(2 * k, 2 * (basis.size - k) - 1) if basis.is_periodic else k for basis, k in pairs]
         return np.lexsort([unknowns, *folded])
 
     def factorise(self, slopes: Sequence[Array], powers: Array) -> Solver:
-        """Solves the linearised system for all stages at once. The k-th time derivative is series @ powers[k].
+        """A solver for the linearised system with all stages coupled. The k-th time derivative is series @ powers[k].
 
-        Raises `LinAlgError` if the system is singular to the last bit, or not finite.
+        Raises `LinAlgError` if the system is exactly singular, or not finite.
         """
         stages, entries = powers.shape[1], []
         for part, own in zip(self.parts, slopes, strict=True):
@@ -247,7 +255,8 @@ class System:
         return lambda target: solve(target[self._order].reshape(-1, 1)).reshape(target.shape)
 
     def factorise_shifted(self, slopes: Sequence[Array], shifts: Array) -> Solver:
-        """For slopes (orders, rows), and a column for each shift, by which a time derivative multiplies."""
+        """A solver that takes one column for each shift, with time derivatives replaced by multiplication by that
+        shift. Each part's `slopes` have shape (orders, rows)."""
         counts, entries = np.arange(1 + max(part.in_time.max() for part in self.parts)), []
         for part, own in zip(self.parts, slopes, strict=True):
             by_count = own.T[:, None] * (part.in_time == counts[:, None])
@@ -256,7 +265,7 @@ class System:
         return lambda target: solve(target[self._order])
 
     def project(self, function: Callable[[Array], Array], inputs: int) -> Array:
-        """The coefficients of one block (size, K) nearest to K functions, from their values (points, K)."""
+        """The least-squares spline coefficients (size of one block, K) of a function with values (points, K)."""
         grids = np.meshgrid(*(basis.nodes for basis in self.bases.values()), indexing="ij")
         points = np.zeros((grids[0].size if grids else 1, inputs))
         for axis, grid in zip(self.bases, grids, strict=True):
@@ -268,7 +277,8 @@ class System:
         return values.reshape(math.prod(self.shape), -1)
 
     def values(self, coefficients: Array) -> Array:
-        """At the Gauss points: shape (points, K). Coefficients make short waves look far larger than they are."""
+        """The values at the Gauss points, with shape (points, K). They measure size better than the coefficients, which
+        greatly exaggerate short waves."""
         values = coefficients.reshape(-1, *self.shape, coefficients.shape[1])
         for place, basis in enumerate(self.bases.values(), 1):
             values = along(basis.at_gauss, values, place)
@@ -276,7 +286,8 @@ class System:
 
 
 def _extra_sites(basis: SplineBasis, conditions: Sequence[Condition]) -> Array:
-    """Each condition's own place. Those that share one are spread toward the nearest Gauss point."""
+    """The site of each condition, which is just beside its place. Conditions that share a place are spread towards the
+    nearest Gauss point."""
     counts, seen, sites = Counter(each.place for each in conditions), Counter[float](), []
     for _, place, *_ in conditions:
         nearest = basis.gauss[np.abs(basis.gauss - place).argmin()]

@@ -1,4 +1,4 @@
-"""Which limits contradict each other; and which bind, at what cost."""
+"""Find which limits contradict each other, and which limits bind and what they cost the investor."""
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
@@ -13,14 +13,15 @@ from qpinn.portfolio.limits import TIGHT, Limits, rows_of
 from qpinn.portfolio.market import Risk, State, require
 from qpinn.portfolio.quadratic import best_within
 
-# Sets of limits that are tried in the search for the fewest, times the square of the number of assets.
+# The work allowed in searching for the smallest set of contradictory limits: the number of sets of one size, times the
+# square of the number of assets.
 _MOST_WORK = 2e6
 POINT = 0.01
 
 
 class Binding(NamedTuple):
-    """`cost` is the sure return a year that would be gained without this limit, and `cost_of_a_point` that gained if
-    it were one percentage point looser."""
+    """A limit that binds. `cost` is the certainty-equivalent return a year that removing it would gain, and
+    `cost_of_a_point` the return that loosening it by one percentage point would gain."""
 
     limit: str
     cost: float
@@ -28,7 +29,7 @@ class Binding(NamedTuple):
 
 
 def refuse_contradiction(constraints: Constraints, state: State, risk: Risk) -> None:
-    """At the first of these states at which no portfolio is within the limits."""
+    """Raise `InputError`, naming the limits at fault, if at any of these states no portfolio meets them all."""
     limits = constraints.at(state, risk)
     for name, low, high in zip(constraints.assets, limits.low.T, limits.high.T, strict=True):
         remedy = "Write [low, high] with low at most high."
@@ -55,12 +56,20 @@ def refuse_contradiction(constraints: Constraints, state: State, risk: Risk) -> 
 
 
 def _can_be_met(matrix: Array, limits: Limits) -> Array:
-    """Contradicting rows make multipliers so large that rounding blurs the portfolio, but not into meeting them."""
+    """For each state, whether some portfolio meets the limits.
+
+    Contradictory rows make the multipliers so large that the computed portfolio has large rounding errors, but these
+    cannot make it pass the test.
+    """
     return limits.admit(best_within(matrix, np.zeros_like(limits.low), limits))
 
 
 def _fewest(named: list[Named], matrix: Array, limits: Limits) -> Sequence[Named]:
-    """First a set from which none can be left out. Then every smaller set is tried, as far as that is quick."""
+    """A smallest set of limits that contradict each other.
+
+    A deletion filter first finds a set from which no limit can be dropped. All smaller sets are then tried, as far as
+    `_MOST_WORK` allows.
+    """
 
     def can_be_met(sets: Sequence[Sequence[Named]]) -> Array:
         dropped = [[each for each in named if each not in own] for own in sets]
@@ -79,7 +88,7 @@ def _fewest(named: list[Named], matrix: Array, limits: Limits) -> Sequence[Named
 
 
 def _loosened(limits: Limits, sets: Sequence[Sequence[Named]], by: Array | float) -> Limits:
-    """The limits of one state, once for each set that is loosened."""
+    """One copy of a single state's limits for each of `sets`, with the limits in that set loosened by `by`."""
     chosen = np.zeros((len(sets), limits.room(np.zeros_like(limits.low)).shape[1]), bool)
     for row, own in zip(chosen, sets, strict=True):
         row[[place for each in own for place in each.places]] = True
@@ -89,10 +98,13 @@ def _loosened(limits: Limits, sets: Sequence[Sequence[Named]], by: Array | float
 def binding(
     named: list[Named], limits: Limits, per_weight: Array, best: Callable[[Limits], tuple[Array, Array]]
 ) -> list[Binding]:
-    """At one state, the dearest first. `best` gives the exposures within any limits there, and what they earn."""
+    """The limits that bind at one state, the most costly first.
+
+    `best` takes any limits, and returns the optimal exposures within them and the return that those earn.
+    """
     exposure, earned = best(limits)
     room = limits.room(exposure)[0]
-    # A bound is on an exposure, a row on weights, and a cap on a volatility.
+    # Bounds apply to exposures, so their percentage point is scaled. Rows apply to weights, and caps to volatilities.
     point = POINT * np.concatenate([per_weight, per_weight, np.ones(len(room) - 2 * len(per_weight))])
     found = []
     for limit in (each for each in named if room[each.places].min() < TIGHT):

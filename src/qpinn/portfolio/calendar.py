@@ -1,4 +1,8 @@
-"""The dates on which a market or a limit changes, and the share of the horizon that has passed."""
+"""The dates on which a market or a limit changes, and the map from time to the share of the horizon that has passed.
+
+In this module a "switch" is an expression whose change of sign gives a formula a kink or a jump, such as the argument
+of `step`.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,19 +17,21 @@ from qpinn.formulas.expressions import Node, add, apply, multiply, names_in, pow
 from qpinn.portfolio.market import State, column
 
 FOREVER = 1e9
-"""The years that stand for no horizon."""
+"""The number of years that represents an infinite horizon."""
 
 _SCANNED_TIMES = 8193
-# As shares of the horizon: dates that count as one, and the least time between two that meet.
+# As shares of the horizon: the distance within which two dates count as one, and the least length given to the interval
+# between two dates that coincide.
 _SAME, _INSTANT = 1e-9, 1e-14
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """The share is t/T, unless a ranged parameter moves a date or the horizon.
+    """The map from time to the share of the horizon that has passed.
 
-    It is then piecewise linear, so that each of `dates` falls on the same one of `shares` whatever the parameters.
-    If dates can `cross` each other, today or the horizon, it is the k-th earliest that falls on the k-th share.
+    The share is t/T, unless a ranged parameter moves a date or the horizon. It is then piecewise linear in t, so that
+    each of `dates` maps to the same one of `shares` for all values of the parameters. If dates can `cross` each other,
+    today or the horizon, the k-th earliest date maps to the k-th share.
     """
 
     horizon: Node
@@ -35,7 +41,7 @@ class Calendar:
 
     @classmethod
     def aligning(cls, formulas: Sequence[Node], horizon: Node, survey: State, factors: Iterable[str]) -> "Calendar":
-        """With the dates of these formulas that fall within the horizon somewhere in `survey`."""
+        """The calendar of those dates in the formulas that fall within the horizon at some state of `survey`."""
         every, jumps = (
             [switch for switch in switches(formulas, jumps_only=only) if names_in(switch).isdisjoint(factors)]
             for only in (False, True)
@@ -43,7 +49,8 @@ class Calendar:
         calendar = cls.of_switches(every, horizon, survey)
         if all(len(names_in(crossing)) == 1 for crossing in calendar.crossings(survey)):
             return calendar
-        # Sorting two ranged dates makes a sharp kink across two axes, which is worth it only for a jump.
+        # Two ranged dates that cross put a sharp kink across two axes. That cost is accepted only for dates at which a
+        # formula jumps.
         return cls.of_switches([switch for switch in every if names_in(switch) == {"t"}] + jumps, horizon, survey)
 
     @classmethod
@@ -75,7 +82,7 @@ class Calendar:
         return [subtract(a, b) for (a, x), (b, y) in combinations(dates, 2) if (x - y).min() < 0 < (x - y).max()]
 
     def follows(self, switch: Node, survey: State) -> bool:
-        """Whether a switch in time and the parameters turns only on the dates."""
+        """Whether a switch in time and the parameters changes sign only on this calendar's dates."""
         last = column(self.horizon, survey)
         known = np.array([column(date, survey) for date in (0.0, *self.dates, self.horizon)]).clip(0, last)
         roots = (column(root, survey).clip(0, last) for root in linear_roots(switch, "t", survey))
@@ -84,7 +91,7 @@ class Calendar:
 
     @cached_property
     def _ascending(self) -> list[Node]:
-        """Today, the dates and the horizon."""
+        """Formulas for today, the dates and the horizon, in ascending order."""
         if not self.cross:
             return [0.0, *self.dates, self.horizon]
         dates: list[Node] = [date for date in self.dates if isinstance(date, float)]
@@ -95,7 +102,7 @@ class Calendar:
 
     @cached_property
     def share(self) -> Node:
-        """As a formula in t and the parameters. It prefers `abs`, which the symbols of circuit libraries support."""
+        """The share as a formula in t and the parameters. It uses `abs` if it can, which circuit libraries support."""
         if self.is_uniform:
             return multiply("t", power(self.horizon, -1.0))
         terms: list[Node] = [0.0 if self.cross else 0.5]
@@ -110,9 +117,9 @@ class Calendar:
         return add(*terms)
 
     def at(self, left: Array, parameters: State) -> tuple[Array, Array, Array | float]:
-        """With this share `left`: t, T - t, and the years that pass for each share, over T.
+        """The time at which the share `left` of the horizon remains: t, T - t, and dt/d(share) divided by T.
 
-        Near the horizon, T - t has digits that t lacks.
+        T - t is returned too because, near the horizon, computing it from t would lose digits.
         """
         horizon = column(self.horizon, state := {**parameters, "t": left})
         if self.is_uniform:
@@ -126,18 +133,18 @@ class Calendar:
         return (dates[span] - years).clip(0), (np.cumsum(lengths, axis=0) - lengths)[span] + years, pace / horizon
 
     def unit(self, state: State) -> Array:
-        """The years in a unit of the solver's time."""
+        """The length in years of one unit of the solver's time."""
         return column(self.horizon, state)
 
     def model_factor(self, state: State) -> Array:
-        """f over the model, which is zero at the horizon: T times the share that is left."""
+        """The factor that turns the model's output into f: T times the share left, so that f is zero at the horizon."""
         horizon = column(self.horizon, state)
         return horizon - state["t"] if self.is_uniform else horizon * (1 - column(self.share, state))
 
 
 @dataclass(frozen=True)
 class Perpetual(Calendar):
-    """With no horizon every day is today, and the solver's time is only a way to the steady solution."""
+    """The calendar of an infinite horizon. Nothing depends on t, and time-stepping only leads to the steady state."""
 
     horizon: Node = FOREVER
 
@@ -149,7 +156,7 @@ class Perpetual(Calendar):
         return np.zeros_like(left), np.full_like(left, FOREVER), 1.0
 
     def unit(self, state: State) -> Array:
-        """A few times the years in which wealth is usually spent."""
+        """100 years, which is a few times as long as it usually takes to spend wealth."""
         return column(100.0, state)
 
     def model_factor(self, state: State) -> Array:

@@ -17,11 +17,11 @@ from qpinn.portfolio.specification import InvestorSpec
 from qpinn.problems.domain import MOST_NAMED, some_of
 
 TOTAL = "total"
-"""In a limit, the sum of all weights."""
+"""The name that stands for the sum of all weights in a limit."""
 
 
 class Named(NamedTuple):
-    """A limit as its user stated it, and its `places` in the order of `Limits.room`."""
+    """A limit as the user stated it. `places` are the columns of `Limits.room` that it covers."""
 
     text: str
     places: list[int]
@@ -88,7 +88,7 @@ class Constraints:
             yield from (cap.radius, *(self.benchmark or ()))
 
     def at(self, state: State, risk: Risk) -> Limits:
-        """On the exposures: each weight times its volatility."""
+        """The limits at these states, expressed on the exposures: each weight times its volatility."""
         volatility, (count, size) = risk.volatility, risk.volatility.shape
         if count > 1 == len(risk.matrix) and self._is_constant and (volatility == volatility[0]).all():
             return self.at({"t": np.zeros(1)}, Risk(volatility[:1], risk.matrix)).repeated(count)
@@ -107,7 +107,11 @@ class Constraints:
 
     @cached_property
     def named(self) -> list[Named]:
-        """Bounds that are alike count as one limit. So do all of one side, if they have many values."""
+        """The limits with their texts, for messages.
+
+        Equal bounds on several assets count as one limit. So do all lower bounds, or all upper bounds, if they have
+        more than `MOST_NAMED` different values.
+        """
         size, found = len(self.assets), dict[str, list[int]]()
         for side, (sign, word) in enumerate([(">=", "lower"), ("<=", "upper")]):
             alike: dict[str, list[int]] = {}
@@ -123,14 +127,14 @@ class Constraints:
         return [Named(*pair) for pair in found.items()]
 
     def levels(self) -> Iterator[tuple[str, float]]:
-        """Each constant end of a limit, as a share of wealth."""
+        """Each constant side of a linear limit, divided by its largest coefficient to be a share of wealth."""
         for text, (coefficients, *ends) in self._rows[self.total != np.inf :]:
             sizes = [abs(each) if isinstance(each, float) else math.inf for each in coefficients.values()]
             yield from ((text, end / max(sizes)) for end in ends if isinstance(end, float) and math.isfinite(end))
 
 
 def members_of(assets: Sequence[str], groups: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
-    """For each name that a limit may use, the places of the assets whose weights it adds."""
+    """For each name that a limit may use, the indices of the assets whose weights it sums."""
     places = {name: place for place, name in enumerate(assets)}
     members = {TOTAL: list(places.values())} | {name: [place] for name, place in places.items()}
     for group, own in groups.items():

@@ -1,4 +1,4 @@
-"""A portfolio problem with trading costs. Its policy is a band, and a query gives the present weights."""
+"""A portfolio problem with trading costs. Its policy is a no-trade band, and a query includes the present weights."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -16,15 +16,16 @@ from qpinn.portfolio.market import State, column, require
 from qpinn.problems.base import VALUE, Answers, Equations, Readout
 from qpinn.problems.singular import SingularProblem
 
-# Rounded weights may add up to a little more than all of wealth.
+# The amount by which the sum of the weights may exceed 1, to allow for rounded input.
 _ROUNDED = 1e-6
 
 
 class WithCosts(Frictionless, SingularProblem):
-    """The value is U(x exp(f)), and f is the field `value`.
+    """A portfolio problem with proportional trading costs. The value is U(x exp(f)), and f is the field `value`.
 
-    An edge is the weight to which an asset is bought or sold, if it is. With two assets it depends on the other's
-    weight, and holds whether or not that is traded too.
+    Each asset has two more fields, the edges of its no-trade band: the weight up to which it is bought, and that down
+    to which it is sold. With two assets, an edge depends on the other asset's weight, and is valid whether or not that
+    asset is traded too.
     """
 
     def __init__(self, **keys: Any) -> None:
@@ -50,7 +51,7 @@ class WithCosts(Frictionless, SingularProblem):
 
     @property
     def has_forced_trades(self) -> bool:
-        """Whether prices can carry the weights past a limit."""
+        """Whether changes in prices can take the weights past a limit, and so force a trade."""
         return bool(((self.limits > 0) & (self.limits < 1)).any() or self.total < 1)
 
     @cached_property
@@ -89,13 +90,14 @@ class WithCosts(Frictionless, SingularProblem):
         raise InputError("A problem with trading costs has no residual to train on. Use qpinn.solve, as it is.")
 
     def edge_points(self, state: State) -> dict[str, Array]:
-        """The points of each edge's model: every asset's low edge, then its high one."""
+        """The input points of each edge's model, by field name: for each asset, the low edge and then the high one."""
         return {name: self.model_points(state, name) for names in self.edge_names for name in names}
 
     def best_trade(self, held: Array, edges: Array, margins: Array | None = None) -> tuple[Trade, Array, Array]:
-        """From weights (N, assets) and the edges' models there, with the band's low and high weights.
+        """The optimal trade from the weights `held` (N, assets), and the band's low and high weights.
 
-        `margins` (N, assets + 1) tighten each asset's limits, and that on their sum, where they are not 0 or 1.
+        `edges` are the outputs of the edges' models at those weights. `margins` (N, assets + 1) tighten each asset's
+        limits and the limit on their sum, except for limits of 0 or 1.
         """
         (least, most), total = self.limits.T, np.asarray(self.total)
         if margins is not None:
@@ -103,7 +105,7 @@ class WithCosts(Frictionless, SingularProblem):
             least, most = least + room * (least > 0), most - room * (most < 1)
             total = np.maximum(total - margins[:, -1:] * (total < 1), least.sum(axis=1, keepdims=True))
         low, high = (edges[side::2].T.clip(least, most) for side in (0, 1))
-        # An asset cannot be more than the other leaves room for, so an edge above that only says that it is not sold.
+        # A weight cannot exceed 1 less the other weight, so a high edge above that means that the asset is never sold.
         others = held.sum(axis=1, keepdims=True) - held
         high = np.maximum(np.where(high >= 1 - others, most, high), low)
         found = trade(held, low, high, self.dynamics.costs, least, total)

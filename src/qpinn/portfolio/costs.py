@@ -18,7 +18,8 @@ _ROUNDING = 1e-12
 
 
 class Trade(NamedTuple):
-    """`weights` (N, assets) are those after it. `amounts` bought, and the `wealth` left, are shares of that before."""
+    """A trade. `weights` (N, assets) are the weights after it. The `amounts` bought, and the `wealth` left after costs,
+    are shares of the wealth before it."""
 
     weights: Array
     amounts: Array
@@ -26,7 +27,7 @@ class Trade(NamedTuple):
 
 
 def read_costs(spec: PortfolioSpec, names: Mapping[str, Node]) -> Array:
-    """Each asset's, which is zero if it has none."""
+    """Each asset's proportional cost, which is zero if none is given."""
     costs = []
     for name, asset in spec.assets.items():
         cost = parse(asset.cost or 0.0, names, key := f"assets.{name}.cost")
@@ -58,7 +59,7 @@ def unsupported(spec: PortfolioSpec) -> str | None:
 
 
 def read_limits(spec: PortfolioSpec, constraints: Constraints) -> tuple[Array, float]:
-    """Each asset's lowest and highest weight (assets, 2), and the limit on their sum, as tight as they imply."""
+    """Each asset's lowest and highest weight (assets, 2), and the limit on their sum, each tightened by the others."""
     keys = [f"assets.{name}.bounds" for name in spec.assets]
     bounds, total = list(zip(constraints.low, constraints.high, strict=True)), constraints.total
     for key, ends in [*zip(keys, bounds, strict=True), ("investor.max_invested", (total,))]:
@@ -75,13 +76,13 @@ def read_limits(spec: PortfolioSpec, constraints: Constraints) -> tuple[Array, f
 
 
 def trade(held: Array, low: Array, high: Array, costs: Array, least: Array, total: Array | float) -> Trade:
-    """From the weights `held` (N, assets), each to the nearer edge of its band, with the costs paid from cash.
+    """Trade each of the weights `held` (N, assets) to the nearest point of its band, paying the costs from cash.
 
-    Edges are only as exact as the tolerance, so their sum may pass the `total`. Purchases are then cut first, and
-    next what is held above the `least` weights.
+    The band's edges are only as accurate as the tolerance, so the weights may then sum to more than `total`. If so,
+    purchases are cut first, and then holdings above the `least` weights.
     """
     wealth = np.ones((len(held), 1))
-    # Each round gains the digits of a cost.
+    # Iterate to a fixed point in the wealth after costs. Each round multiplies the error by about the cost.
     for _ in range(100):
         after = held.clip(low * wealth, high * wealth)
         if (after.sum(axis=1, keepdims=True) > total * wealth).any():

@@ -37,10 +37,10 @@ class Policy(NamedTuple):
 
 
 class Dynamics:
-    """The market, the limits and the investor. A regime counts as the last ranged parameter."""
+    """A problem's market, limits and investor. The regime, if any, is treated as the last ranged parameter."""
 
     def __init__(self, spec: PortfolioSpec, *, has_flows: bool = False) -> None:
-        """With `has_flows`, an income is for the method of endogenous grids, and not for the HJB equation."""
+        """With `has_flows`, an income is set up for the method of endogenous grids instead of the HJB equation."""
         names: dict[str, Node] = {"t": "t", "x": "x"}
         self.parameter_axes = declare_parameters(names, spec.parameters)
         parameters = {name: names[name] for name in spec.parameters}
@@ -122,15 +122,16 @@ class Dynamics:
         return column(self.horizon_formula, state)
 
     def survey(self, count: int) -> dict[str, Array]:
-        """Fixed states throughout the stated ranges."""
+        """A fixed sample of states spread over the stated ranges, on which formulas are checked."""
         state = survey_points([Axis("t", 0, 1), *self.factor_axes, *self.parameter_axes], count)
         with np.errstate(invalid="ignore"):
             return state | {"t": state["t"] * self.horizon(state) * (not self.is_perpetual)}
 
     def setting(self, state: State, coordinate: Array | None = None, remaining: Array | None = None) -> Setting:
-        """`coordinate` stands in for wealth, where the investor needs it and the state lacks it.
+        """The market, limits and investor's baseline at these states.
 
-        `remaining` is T - t, where that is known to more digits than t.
+        `coordinate` is the wealth coordinate s, for a state that has no x. `remaining` is T - t, if the caller knows
+        that to more digits than t would give.
         """
         remaining = self.horizon(state) - state["t"] if remaining is None else remaining
         unit, factor = self.calendar.unit(state), self.calendar.model_factor(state)
@@ -152,12 +153,13 @@ class Dynamics:
             return Switches(rates, weights / weight, shifts - shift)
 
     def setting_in(self, axes: Sequence[Axis], state: State, *known: Array | None) -> Setting:
-        """With the factors' drift and volatility in the coordinates of their `axes`."""
+        """As `setting`, with the factors' drift and volatility transformed to the coordinates of their `axes`."""
         own = self.setting(state, *known)
         return own._replace(market=own.market.in_coordinates(axes, state))
 
     def policy(self, setting: Setting, wealth: Array, derivatives: Array) -> Policy:
-        """From the model's derivatives, in the Hamiltonian's `policy_orders`, and its values where jumps land."""
+        """The policy that the model implies. `derivatives` holds the model's derivatives in the Hamiltonian's
+        `policy_orders`, and then its values in the states after jumps."""
         jet = self.hamiltonian.jet(setting, setting.model_factor * derivatives)
         return Policy(
             jet,

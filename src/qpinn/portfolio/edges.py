@@ -11,12 +11,12 @@ from qpinn.portfolio.market import State, column
 from qpinn.solving.truncation.edges import edge_from
 
 _SURVEYED_STATES = 12
-# Wealth that spans this many powers of e has reached zero.
+# If the range that log wealth can reach is wider than this, wealth is taken to reach zero.
 _EXHAUSTED = 100
 
 
 def factor_edges(dynamics: Dynamics) -> Array:
-    """Shape (2, factors), and infinite where there is none."""
+    """The lowest and highest value (2, factors) that each factor can take, or infinity where there is no edge."""
     survey, edges = dynamics.survey(_SURVEYED_STATES), np.empty((2, len(dynamics.factor_axes)))
     for j, axis in enumerate(dynamics.factor_axes):
         for place, (start, side) in enumerate([(axis.low, -1), (axis.high, 1)]):
@@ -26,7 +26,7 @@ def factor_edges(dynamics: Dynamics) -> Array:
 
 
 def _repeated(survey: State, values: Array) -> tuple[dict[str, Array], Array]:
-    """Every surveyed state with every one of these values."""
+    """Every combination of a surveyed state and one of `values`: the states, and the value that goes with each."""
     return {name: np.tile(own, len(values)) for name, own in survey.items()}, np.repeat(values, _SURVEYED_STATES)
 
 
@@ -38,17 +38,18 @@ def _is_open(dynamics: Dynamics, survey: State, j: int, start: float, side: int,
     drift, volatility = (part.reshape(-1, _SURVEYED_STATES) for part in market.factor_at(j, state))
     sign = np.sign(volatility[0])
     with np.errstate(all="ignore"):
-        # A factor cannot pass the point where its noise dies, unless its drift carries it on.
+        # A factor cannot pass a point where its volatility vanishes, unless its drift takes it across.
         carried = (side * drift[0] > 0) & (side * drift > 0) & (volatility != 0)
         passable = (volatility * sign > 0) | (sign == 0) | carried
         is_open = (market.is_defined(state).reshape(passable.shape) & passable).all(axis=1)
-    # Where an exponential overflows, the numbers end and the market does not.
+    # Overflow of an exponential is a limit of floating point, and does not count as an edge of the market.
     is_vast = market.is_vast(state).reshape(passable.shape).any(axis=1) & np.logical_and.accumulate(is_open)
     return np.asarray(is_open | np.logical_or.accumulate(is_vast))[1:]
 
 
 def wealth_limits(dynamics: Dynamics) -> tuple[tuple[float, float], tuple[float, float]]:
-    """In the investor's coordinate: the interval that the range of wealth covers over time, and the utility's edges."""
+    """Two intervals of the wealth coordinate s: that which the range of wealth covers over time, and that on which the
+    utility is increasing and concave."""
     investor, survey = dynamics.investor, dynamics.survey(_SURVEYED_STATES)
     assert investor.wealth_axis is not None
     last = investor.last_time(dynamics.horizon(survey))
@@ -66,7 +67,8 @@ def wealth_limits(dynamics: Dynamics) -> tuple[tuple[float, float], tuple[float,
 
 
 def refuse_unsound_utility(dynamics: Dynamics, ends: tuple[float, float]) -> None:
-    """If it is not increasing and concave a little past the `ends` of the investor's coordinate."""
+    """Raise `InputError` if the utility is not increasing and concave just past the `ends` of the wealth coordinate, or
+    if spending can use up all wealth."""
     investor = dynamics.investor
     if investor.consumes and investor.is_logarithmic and ends[1] - ends[0] > _EXHAUSTED:
         raise InputError(

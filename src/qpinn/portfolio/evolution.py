@@ -1,4 +1,4 @@
-"""The HJB equation in the form that the solver marches."""
+"""The HJB equation as an `Evolution`, the form that the time-stepping solvers take."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,17 +25,19 @@ _SCAN = np.sinh(np.linspace(-8, 8, 8193))
 class Prepared(NamedTuple):
     setting: Setting
     speed: Array | float
-    """The years that pass for each share of the horizon, over the horizon."""
+    """dt/d(share of the horizon), divided by the horizon. It is 1 if the calendar is uniform."""
 
 
 class HJB(Evolution):
-    """For F = f/T, from the horizon back to today. The states are the factors, wealth if f depends on it, the
-    ranged parameters, and any regime."""
+    """The equation for F = f/T, solved from the horizon back to today.
+
+    The states are the factors, wealth if f depends on it, the ranged parameters, and any regime.
+    """
 
     name = "HJB equation"
 
     def __init__(self, dynamics: Dynamics, axes: Sequence[Axis], edges: Array) -> None:
-        """`axes` are the factors', and `edges` (2, factors) where the market ends."""
+        """`axes` are the factors' axes, and `edges` (2, factors) the ends of the region where the market is defined."""
         self._dynamics, self._axes, survey = dynamics, axes, dynamics.survey(128)
         self._switches = [*switches(dynamics.formulas), *dynamics.calendar.crossings(survey)]
         states = []
@@ -72,8 +74,10 @@ class HJB(Evolution):
         return State.of(axis, edges, found)
 
     def _beside(self, axis: Axis, place: float) -> float:
-        """The value jumps where a formula jumps in a parameter, so the breakpoint itself must lie in the right
-        piece."""
+        """A parameter's breakpoint, moved slightly to one side if a formula jumps there.
+
+        The value then jumps too, and a query exactly at `place` must fall in the piece whose formula holds there.
+        """
         near = place + 1e-9 * (axis.high - axis.low) * np.array([-1, 0, 1])
         for switch in switches(self._dynamics.formulas, jumps_only=True):
             if names_in(switch) == {axis.name}:
@@ -88,7 +92,10 @@ class HJB(Evolution):
         return place
 
     def peaks(self, box: Box) -> Array:
-        """At a time with no special place. Those in corners are left out, as the test points hold such."""
+        """The points of the box at which terms of the formulas are highest and lowest, at an arbitrary time, 0.37 T.
+
+        Corners of the box are left out, as the test points already include corners.
+        """
         dynamics, ends = self._dynamics, zip(self.states, box.low, box.high, strict=True)
         formulas = (substitute(each, {"t": multiply(0.37, dynamics.horizon_formula)}) for each in dynamics.formulas)
         found = peaks(

@@ -1,4 +1,4 @@
-"""The least wealth that meets all later bills, between two dates."""
+"""The wealth floor between two dates: the least wealth that meets all later bills."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,12 @@ import numpy as np
 
 from qpinn.arrays import Array
 
-# Of a step: a kink this near a knot is taken to be on it.
+# The least distance between a kink and a knot, as a share of the step. A nearer kink is moved out to this distance.
 _NEAR = 1e-4
 
 
 class Floor(NamedTuple):
-    """It is linear between the `knots`, with `values` (knots, regimes). The `kinks` are among the knots."""
+    """A floor that is linear in time between the `knots`, with `values` (knots, regimes). Each of `kinks` is a knot."""
 
     knots: Array
     values: Array
@@ -19,14 +19,17 @@ class Floor(NamedTuple):
 
 
 def floor_before(due: Array, knots: Array, discounts: Array, incomes: Array, reaches: Array) -> Floor:
-    """Back from the sums `due` in each regime at the last knot. Each step has its discount factor and its income's
-    present value (steps, regimes), and says which regimes each can reach (steps, regimes, regimes)."""
+    """The floor at the `knots`, by backward recursion from the sums `due` in each regime at the last knot.
+
+    `discounts` and `incomes` (steps, regimes) are each step's discount factor and the present value of its income.
+    `reaches` (steps, regimes, regimes) says which regimes can be reached from each regime in that step.
+    """
     values, own = np.zeros((len(knots), len(due))), np.zeros((len(knots) - 1, len(due) + 1))
     values[-1] = (reaches[-1] * due.clip(0)).max(axis=1)
     for step in reversed(range(len(own))):
         own[step, :-1] = discounts[step] * values[step + 1] - incomes[step]
         values[step] = (reaches[step] * own[step, :-1].clip(0)).max(axis=1)
-    # Over a step, the floor is the highest of straight lines: those of the regimes in reach, and zero.
+    # Within a step, the floor is the maximum of several straight lines: one for each reachable regime, and zero.
     ends = np.pad(values[1:], ((0, 0), (0, 1)))[:, None]
     starts = np.where(np.pad(reaches, ((0, 0), (0, 0), (0, 1)), constant_values=True), own[:, None], -np.inf)
     behind = values[1:, :, None] - ends

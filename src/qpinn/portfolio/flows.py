@@ -17,19 +17,20 @@ from qpinn.portfolio.market import Market, State, column, columns, require
 from qpinn.portfolio.regimes import joined
 from qpinn.portfolio.specification import REGIME, PortfolioSpec
 
-# Between the floor's knots, in years. A straight line is then off by a few millionths of a year's bills.
+# The spacing of the floor's knots, in years. Linear interpolation is then off by a few millionths of a year's bills.
 _KNOTS_APART = 0.04
 _SURVEYED = 2048
 
 
 class Flows:
-    """`risky` is the income that the level multiplies, and `sure` the rest less essential spending.
+    """A household's cash flows. `risky` is the income that the level multiplies, and `sure` is all other income less
+    essential spending. The "surplus" is the wealth above the floor.
 
-    They are `scalable` if doubling wealth and the level doubles all spending.
+    The flows are `scalable` if doubling both wealth and the level doubles all spending.
     """
 
     def __init__(self, spec: PortfolioSpec, context: Context, market: Market, others: list[Node]) -> None:
-        """The dates of the `others`, the problem's remaining formulas, are among the `dates` too."""
+        """`others` are the problem's remaining formulas, whose breakpoints in time are included in `dates`."""
         assert spec.income
         self._regimes, self._rate, survey = context.regimes, market.rate, context.survey
         self.horizon = float(column(context.horizon, survey)[0])
@@ -73,28 +74,31 @@ class Flows:
         return payments
 
     def states(self, times: Array) -> State:
-        """Each time in each regime."""
+        """The states for every combination of one of `times` and a regime."""
         count = max(len(self._regimes.names), 1)
         regimes = {REGIME: np.tile(np.arange(float(count)), len(times))} if self._regimes.axes else {}
         return {"t": np.repeat(times, count)} | regimes
 
     def at(self, formula: Node, times: Array) -> Array:
-        """Shape (times, regimes)."""
+        """A formula's value at each time in each regime: shape (times, regimes)."""
         return column(formula, self.states(times)).reshape(len(times), -1)
 
     def to_surplus(self, state: State, freed: Array) -> Array:
-        """What the surplus gains a year, if the floor frees so much."""
+        """The money a year that flows into the surplus, when the floor releases `freed` a year."""
         return (column(self.sure, state) + freed).clip(0) + state.get(LEVEL, 1) * column(self.risky, state)
 
     def switching(self, times: Array) -> Array:
-        """The rates (times, from, to)."""
+        """The rates of switching between regimes: shape (times, from, to)."""
         rates = [each for row in self._regimes.rates for each in row] or [0.0]
         return columns(rates, {"t": times}).reshape(len(times), *[max(len(self._regimes.names), 1)] * 2)
 
     @cached_property
     def floors(self) -> list[Floor]:
-        """From each date to the next. The floor is the least wealth that meets all later bills with cash alone, if the
-        risky income fails and the regimes take their worst course."""
+        """The floor on each interval between dates, or an empty list if there is no floor.
+
+        The floor is the least wealth that meets all later bills with cash alone, if the risky income falls to zero and
+        the regimes take their worst course.
+        """
         found, later = [], np.zeros(max(len(self._regimes.names), 1))
         for first, last in reversed(list(pairwise(self._stated.tolist()))) if self._has_floor else ():
             knots = np.linspace(first, last, 2 + int((last - first) / _KNOTS_APART))
@@ -108,7 +112,7 @@ class Flows:
         return found[::-1]
 
     def floor_at(self, state: State) -> Array:
-        """On a date, it is that after any payment."""
+        """The floor at each state. On the date of a payment, it is the floor after that payment."""
         times, floor = state["t"], np.zeros(len(state["t"]))
         if not self.floors:
             return floor
@@ -122,7 +126,7 @@ class Flows:
 
     @cached_property
     def floor(self) -> Node:
-        """As a formula, for circuits' inputs."""
+        """The floor as a formula in t and the regime, for use in circuits' inputs."""
 
         def own(regime: int) -> Node:
             parts = []
@@ -136,5 +140,5 @@ class Flows:
 
     @cached_property
     def dates(self) -> Array:
-        """From today to the horizon; with the floor's kinks, at which the surplus's income jumps."""
+        """All dates from today to the horizon, including the floor's kinks, at which the surplus's income jumps."""
         return np.unique(np.concatenate([self._stated, *(each.kinks for each in self.floors)]))

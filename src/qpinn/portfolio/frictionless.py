@@ -34,9 +34,10 @@ from qpinn.solving.truncation.region import find_region
 from qpinn.solving.truncation.residual import all_at_once
 from qpinn.values.quantities import MONEY, VARIABLE, YEARS, Quantity
 
-# A utility must hold for any wealth within four deviations.
+# The utility must be valid at any wealth within four standard deviations. This is 4^2/2, in the region's measure of
+# rarity: minus the log of the probability.
 _RARE = 8.0
-# Where the policy is abrupt, the error is still held within this many tolerances, as simulated lives pass there.
+# Where the policy is abrupt, the error must still be within this many tolerances, since simulated paths pass there.
 _ROUGH = 20
 
 
@@ -46,7 +47,7 @@ class Frictionless(EvolvingProblem):
     kind, is_simulated = "portfolio", True
 
     abrupt: Sequence[Ranges] = ()
-    """Where the best policy is too abrupt to be held within the tolerance."""
+    """The regions in which the optimal policy changes too abruptly to be approximated within the tolerance."""
 
     def __init__(self, **keys: Any) -> None:
         self.spec = spec = PortfolioSpec.check(keys, VARIABLE)
@@ -75,17 +76,17 @@ class Frictionless(EvolvingProblem):
 
     @property
     def is_scalable(self) -> bool:
-        """Whether wealth counts in units of an income's level, as its range then does."""
+        """Whether wealth, and its stated range, are measured per unit of the income's level."""
         return self.spec.income is not None
 
     @cached_property
     def edges(self) -> Array:
-        """The last values (2, factors) at which the market is defined."""
+        """The lowest and highest value (2, factors) of each factor at which the market is defined."""
         return factor_edges(self.dynamics)
 
     @cached_property
     def axes(self) -> list[Axis]:
-        """The factors, in the coordinates in which the model sees them."""
+        """The factors' axes, with the coordinates that the model takes as inputs."""
         stated = self.dynamics.factor_axes
         return smooth_axes(self._evolution_in(stated), range(len(stated)))
 
@@ -97,11 +98,11 @@ class Frictionless(EvolvingProblem):
         return (SavingHJB if self.spec.income else HJB)(self.dynamics, axes, self.edges)
 
     def post_jumps(self, points: Array) -> tuple[Array, ...]:
-        """The model's points after each jump, in the order of the Hamiltonian's rows."""
+        """The model's input points after each jump, in the order of the Hamiltonian's rows."""
         return _moved(points, jump_maps(self.dynamics.market, self.dynamics.post_jumps, self.axes))
 
     def post_switches(self, points: Array) -> tuple[Array, ...]:
-        """Likewise in each other regime."""
+        """The model's input points after a switch to each other regime."""
         return _moved(points, self.evolution.switch_maps) if self.labels else ()
 
     def with_time_axis(self, time_axis: Axis) -> Self:
@@ -134,7 +135,7 @@ class Frictionless(EvolvingProblem):
     def adopt_frame(self, frame: Mapping[str, Any]) -> None:
         dynamics = self.dynamics
         stated = [Axis("t", 0, 1), *dynamics.factor_axes]
-        # Format 1 has origins alone.
+        # Solutions stored in format 1 have only the origins.
         scales = frame["origins"], frame.get("far", [None] * len(stated)), frame.get("roots", [False] * len(stated))
         self.time_axis, *self.axes = (
             replace(axis, origin=origin, far=far, root=root)
@@ -150,7 +151,7 @@ class Frictionless(EvolvingProblem):
         dynamics.investor.adopt_frame(frame.get("wealth", {}))
 
     def range_box(self) -> Box:
-        """With the states after a jump."""
+        """The box of the model's inputs that covers the stated ranges, and the states after a jump from them."""
         ends = [self.time_axis.coordinate(np.array([0.0, 1.0])), *(state.wanted for state in self.evolution.states)]
         return Box.of(*np.transpose(ends))
 
@@ -172,7 +173,7 @@ class Frictionless(EvolvingProblem):
             refuse_unsound_utility(self.dynamics, find_region(self.evolution)[len(self.axes)].within(_RARE))
         elif not investor.has_income:
             refuse_infinite_value(self.dynamics, self.edges)
-        # An income only adds to a value that is infinitely good.
+        # With A < 1 the value can be plus infinity. If it is so without the income, it is so with it.
         elif (column(investor.aversion, self.dynamics.survey(16)) < 1).all():
             refuse_infinite_value(Dynamics(self.spec.without_income()), self.edges)
 
@@ -192,7 +193,7 @@ class Frictionless(EvolvingProblem):
         def convert(derivatives: Array) -> Array:
             jet, choice, valuation = self.dynamics.policy(setting, state["x"], derivatives)
             spending = [] if valuation.consumption is None else [np.log(np.abs(valuation.consumption))]
-            # A value that does not rise, or is not concave, in wealth is no answer.
+            # A value that is not increasing and concave in wealth is invalid, and is marked with NaN.
             is_concave = (choice.aversion > 0) | bool(self.spec.income)
             sound = np.where(is_concave & (jet.slope > -1), 0.0, np.nan)
             return scale * np.column_stack(
@@ -208,7 +209,7 @@ class Frictionless(EvolvingProblem):
         return self.dynamics.investor.value_formula(state, remaining, f)
 
     def timeless(self, at: Mapping[str, Array]) -> Mapping[str, Array]:
-        """With no horizon, every day is today."""
+        """The query with t set to 0 if there is no horizon, as the solution then does not depend on time."""
         return {**at, "t": 0 * at["t"]} if self.dynamics.is_perpetual else at
 
     def is_answered(self, at: Mapping[str, Array]) -> Array:
@@ -247,7 +248,7 @@ class Frictionless(EvolvingProblem):
 
         def best(limits: Limits) -> tuple[Array, Array]:
             choice = self.dynamics.hamiltonian.choose(setting._replace(limits=limits), jet)
-            # A unit of f is 1 + f_s of the cushion, and that is a share of wealth.
+            # A unit of f is worth 1/(1 + f_s) cushions, and the cushion is 1/leverage of wealth.
             return choice.exposure, choice.gain(setting.market) / (1 + jet.slope) / setting.baseline.leverage
 
         assert setting.limits

@@ -27,7 +27,7 @@ from qpinn.portfolio.specification import InvestorSpec
 from qpinn.problems.domain import Axis
 
 _KEY = "investor.utility"
-# With no bequest, wealth buys an unbounded consumption at the horizon, so answers stop this share short of it.
+# With no bequest, consumption grows without bound near the horizon, so this last share of it cannot be queried.
 _UNANSWERED_SHARE = 0.025
 _NEAR_ZERO_RATE = 1e-7
 
@@ -46,24 +46,25 @@ class _Baseline(NamedTuple):
 
 
 class FormulaInvestor(Investor):
-    """The value is weight * U(z(s + f)), where z(s) is the level that wealth would pay for without risk.
+    """An investor with a utility formula. The value is weight * U(z(s + f)).
 
-    That level is x/price: terminal wealth, and with consumption the yearly amount as well. If marginal utility is
-    infinite at some floor, z = floor + exp(s); otherwise z = unit * s and wealth may turn negative. In these
-    coordinates f is simple for exponential utility and for a subsistence floor, in any currency.
+    The "level" z(s) = x/price is the amount that the wealth x could fund without risk: as terminal wealth and, with
+    consumption, as yearly spending too. If marginal utility is infinite at some floor, z = floor + exp(s). Otherwise z
+    = unit * s, and wealth may turn negative. In these coordinates f is simple for exponential utility and for a
+    subsistence floor, in any currency.
     """
 
     feature = "a utility formula"
 
     def __init__(self, spec: InvestorSpec, context: Context, rate: Node, limited: bool) -> None:
-        """`rate` is a typical one, constant in time. `limited` says whether the weights have limits."""
+        """`rate` is a typical risk-free rate, constant in time. `limited` says whether the weights have limits."""
         super().__init__(spec, context)
         parameters, survey, horizon, _ = context
         self.wealth_axis = Axis("x", spec.wealth[0], spec.wealth[1], origin=0.0)
         self._derivatives = [context.formula(spec.utility, _KEY, "x")]
         for _ in range(3):
             self._derivatives.append(differentiate(self._derivatives[-1], "x"))
-        # The price's formula divides by the rate.
+        # The formula for the price divides by the rate, so with consumption a rate near zero is moved off it.
         self._rate = (
             rate
             if isinstance(rate, float) and abs(rate) > _NEAR_ZERO_RATE
@@ -111,7 +112,7 @@ class FormulaInvestor(Investor):
         return self._at(0, state, amount)
 
     def amount(self, state: State, coordinate: Array) -> Array:
-        """z, from s."""
+        """The level z at each coordinate s."""
         with np.errstate(over="ignore"):
             return self.level(column(self._floor, state), coordinate)[0]
 
@@ -132,7 +133,10 @@ class FormulaInvestor(Investor):
         require(curvature < 0, used, _KEY, "it is not concave", remedy)
 
     def _find_floor(self, survey: State, lowest: Array, limited: bool) -> Node | None:
-        """The highest level below the range at which marginal utility is infinite: a root of some linear part."""
+        """The highest level below the range at which marginal utility is infinite, or None if there is none.
+
+        The candidates are zero, and the roots of the linear arguments of the formula's powers, roots and logarithms.
+        """
         roots: list[Node] = [0.0]
         for node in walk(self._derivatives[0]):
             if isinstance(node, tuple) and node[0] in ("^", "sqrt", "log", "log2", "log10"):
@@ -168,7 +172,7 @@ class FormulaInvestor(Investor):
         )
 
     def level(self, floor: Array, coordinate: Array) -> tuple[Array, Array]:
-        """z and its derivative in s."""
+        """The level z, and its derivative in s."""
         if self.is_logarithmic:
             return floor + np.exp(coordinate), np.exp(coordinate)
         return self._unit * coordinate, np.full_like(coordinate, self._unit)
@@ -183,7 +187,7 @@ class FormulaInvestor(Investor):
         level, step = self.level(floor, coordinate)
         with np.errstate(all="ignore"):
             aversion = self._aversion(state, floor, coordinate)
-            # Relative error in the value means little where the utility passes through zero.
+            # The sensitivity is capped, as a relative error in the value means little where the utility crosses zero.
             relative = np.fmin(np.abs(step * self._at(1, state, level) / self._at(0, state, level)), 3 * (1 + aversion))
         return _Baseline(
             parameters=state,
@@ -207,7 +211,7 @@ class FormulaInvestor(Investor):
         risk_sensitivity_in_f = log * tolerance + step**2 * third / first - tolerance**2
         carry = (rate - baseline.reference_rate) * baseline.leverage
         own_level, own_step = self.level(baseline.floor, baseline.coordinate)
-        # What is spent or left brings utility, in place of as much of the value's.
+        # Spending and bequests each add their own utility, less the utility U(z) that the value already counts.
         gained, rates = np.zeros_like(f), self.consumes + baseline.bequest_rate
         if self.consumes:
             spent = self._consumption(baseline, f, slope)
@@ -233,7 +237,10 @@ class FormulaInvestor(Investor):
         return (value[1:] - value[0]) / slope[0], slope[1:] / slope[0]
 
     def _consumption(self, baseline: _Baseline, f: Array, slope: Array) -> Array:
-        """The amount whose marginal utility is that of wealth, by Newton's method on its logarithm."""
+        """The optimal spending, at which marginal utility equals the marginal value of wealth.
+
+        It is found by Newton's method on the logarithm of that condition.
+        """
         state, floor, coordinate = baseline.parameters, baseline.floor, baseline.coordinate + f
         level, step = self.level(floor, coordinate)
         cushion = baseline.price * self.level(floor, baseline.coordinate)[1]

@@ -1,22 +1,24 @@
-"""The Hamilton-Jacobi-Bellman equation of a portfolio problem.
+"""The Hamilton-Jacobi-Bellman (HJB) equation of a portfolio problem, reduced to an equation for one unknown f.
 
-The value is a known function of s + f, where s measures wealth (see `investor`) and f is zero at the horizon.
-Let b and C be the factors' drift and covariance, theta the assets' Sharpe ratios,
-R their correlations and K their covariance with the factors per unit of volatility. With the investor's risk
-sensitivity k and F = 1 + f_s:
+The value is a known function of s + f, where s is the coordinate of wealth (see `investor`) and f is zero at the
+horizon. Let b and C be the factors' drift and covariance, theta the assets' Sharpe ratios, R their correlations, and K
+their covariance with the factors per unit of their own volatility. With the investor's risk sensitivity k and source
+term (see `Preferences`), and F = 1 + f_s:
 
     f_t + source + b.grad f + tr(C hess f)/2 + k grad f.C.grad f/2 + max_p [p.reward - aversion p.R.p/2] = 0
 
     reward = F theta + K (k F grad f + grad f_s),    aversion = [F if s is a logarithm] - f_ss - k F^2
 
-The exposure p is each asset's amount times its volatility, over the cushion. With power utility F = 1 and
-aversion = A. The model's inputs are t/T, the factors, s if f depends on it, and the ranged parameters.
+The "exposure" p is the money in each asset times its volatility, divided by the cushion dx/ds. With power utility of
+final wealth, the value is U(x exp(f)), the source is the risk-free rate, k = 1 - A, F = 1 and aversion = A. The model's
+inputs are t/T, the factors, s if f depends on it, and the ranged parameters.
 
-An income whose level has the volatility v, and the correlations c with the assets, makes s = log(x/level). That adds
-v c (aversion - A F) to the reward, and terms of its own. For jumps, see `jump_terms`.
+With an income, s = log(x/level). If the level has the volatility v and the correlations c with the assets, the reward
+gains v c (aversion - A F), and the equation gains further terms in v. For jumps, see `jump_terms`.
 
-Each regime has its own f. A switch at the rate q adds q times the change in the value over its slope in f, which with
-power utility is q (exp(k g) - 1)/k for the change g in f. It leaves wealth alone, and so the policy does not read it.
+Each regime has its own f. A switch at the rate q adds q times the change in the value, divided by the value's slope in
+f. With power utility that is q (exp(k g) - 1)/k, for the change g in f. A switch does not change wealth, so this term
+does not enter the maximisation over p.
 """
 
 from functools import partial
@@ -33,22 +35,22 @@ from qpinn.portfolio.quadratic import best_within
 
 
 class Setting(NamedTuple):
-    """All that the equation needs at N points, but for the model."""
+    """Everything that the equation needs at N points, apart from the model's derivatives."""
 
     market: Coefficients
     limits: Limits | None
-    """On the exposures."""
+    """The limits, expressed on the exposures."""
     baseline: Any
     time_unit: Array
-    """The years in a unit of the solver's time."""
+    """The length in years of one unit of the solver's time."""
     remaining: Array
     model_factor: Array
-    """f over the model."""
+    """The factor that turns the model's output into f."""
     switches: Switches | None = None
 
     @property
     def per_weight(self) -> Array:
-        """The exposure that all of wealth in each asset would give."""
+        """The exposure (N, assets) that a weight of 1 in each asset gives."""
         return self.market.volatility * self.baseline.leverage[:, None]
 
 
@@ -62,13 +64,13 @@ class Jet(NamedTuple):
     cross: Array  # (N, factors), grad f_s
     rises: Array  # (rows, N), the model's part of f after the jumps, less that here
     in_level: Array | None = None
-    """The slope of f in the log of an income's level, and the `elasticity` of spending in it, if they are known.
-    If not, they follow from those in wealth, as doubling both changes nothing."""
+    """The slope of f in the log of the income's level. If this and `elasticity`, the elasticity of spending in the
+    level, are None, they follow from the slopes in wealth, since doubling both wealth and level changes no weight."""
     elasticity: Array | None = None
 
 
 class Choice(NamedTuple):
-    """The best exposure (N, assets) at each state, and the quadratic that it maximises."""
+    """The best exposure (N, assets) at each state, and the coefficients of the objective that it maximises."""
 
     exposure: Array
     reward: Array
@@ -77,14 +79,17 @@ class Choice(NamedTuple):
     jumps: JumpTerms | None = None
 
     def gain(self, market: Coefficients) -> Array:
-        """What it adds to f a year."""
+        """The maximised term of the equation: the rate a year at which this exposure increases f."""
         gain = _dot(self.exposure, self.reward) - self.aversion * market.variance(self.exposure) / 2
         return gain + self.jumps.total(self.jumps.at(self.exposure))[0] if self.jumps else gain
 
 
 class Hamiltonian:
-    """The equation's terms other than f_t. Derivatives of f come in the row order of `orders`, then its values
-    in the other regimes if the setting has `switches`, and last those in the states after jumps, `post_jumps`."""
+    """The terms of the HJB equation other than f_t.
+
+    The rows of `derivatives` are the derivatives of f listed in `orders`; then f in the other regimes, if the setting
+    has `switches`; and then f in the states after jumps, as `post_jumps` describes.
+    """
 
     def __init__(
         self, investor: Investor, inputs: int, factors: int, pairs: list[tuple[int, int]], post_jumps: list[PostJump]
@@ -119,7 +124,8 @@ class Hamiltonian:
         if hedging and market.income:
             felt = aversion + (k - 1) * stretch if jet.elasticity is None else (k - 1) * stretch * jet.elasticity
             reward += (market.income.volatility * felt)[:, None] * market.income.with_assets
-        # Where an early iterate is hardly concave, the maximum has a pole. Clipping makes this policy iteration.
+        # The maximum has a pole where an early iterate is barely concave. With the aversion clipped, the step is one of
+        # policy iteration.
         clipped = np.maximum(aversion, preferences.least_aversion)[:, None]
         if market.jumps:
             jumps = self._jump_terms(setting, k, jet.rises if hedging else self._in_wealth_alone(jet.rises))
@@ -139,20 +145,21 @@ class Hamiltonian:
         return JumpTerms(intensity, sizes / setting.per_weight[:, None], k, liquid, self._post_jumps, rises)
 
     def _in_wealth_alone(self, rises: Array) -> Array:
-        """Less what the factors' moves add."""
+        """The changes in f at jumps that are due to wealth alone, without the part due to jumps in the factors."""
         moved = [each for each in self._post_jumps if len(each.offsets)]
         parts = (rises[each.rows] - each.series[0, 0] @ rises[each.rows] for each in moved)
         return np.vstack([rises[:0], *parts])
 
     def myopic(self, setting: Setting) -> Choice:
-        """The choice at the horizon."""
+        """The optimal choice when the model's f and all its derivatives are zero, as they are at the horizon."""
         zeros = np.zeros((len(self.orders) + self._post_jump_rows, len(setting.remaining)))
         return self.choose(setting, self.jet(setting, zeros))
 
     def __call__(self, setting: Setting, derivatives: Array, *, saving: bool = True) -> tuple[Array, Array]:
-        """The sum of the terms, and its slope in each derivative. By the envelope theorem, the choice stays fixed.
+        """The sum of the terms (N,), and its slope in each row of `derivatives`.
 
-        Without `saving`, an investor with income neither earns nor spends.
+        By the envelope theorem, the slopes are taken with the optimal choice held fixed. If `saving` is false, the
+        income and spending of an investor with an income are left out.
         """
         market, jet = setting.market, self.jet(setting, derivatives)
         exposure, _, _, preferences, jumps = choice = self.choose(setting, jet)
@@ -185,7 +192,7 @@ class Hamiltonian:
         return total, found
 
     def total(self, setting: Setting, derivatives: Array) -> Array:
-        """The sum of the terms alone. With many factors, the slopes would take as long again."""
+        """The sum of the terms, without its slopes. With many factors, the slopes would double the time taken."""
         if setting.market.jumps or setting.switches or self._investor.has_income:
             return self(setting, derivatives)[0]
         jet = self.jet(setting, derivatives)
@@ -196,7 +203,10 @@ class Hamiltonian:
     def _without_jumps_or_income(
         self, market: Coefficients, jet: Jet, choice: Choice, derivatives: Array
     ) -> tuple[Array, Array, Array, list[Array]]:
-        """The sum of those terms; and the portfolio's variance, C grad f, and the slopes in the second derivatives."""
+        """The sum of the terms other than those of jumps, switches and income, with three intermediate results.
+
+        These are the portfolio's variance, C grad f, and the sum's slopes in the second derivatives along the factors.
+        """
         exposure, reward, aversion, preferences, _ = choice
         volatility, variance = market.factor_volatility, market.variance(exposure)
         spread = volatility * times(market.factor_correlation, volatility * jet.gradient)
@@ -212,7 +222,7 @@ class Hamiltonian:
         return total, variance, spread, diffusion
 
     def _add_income_risk(self, market: Coefficients, jet: Jet, choice: Choice, slopes: Array) -> Array:
-        """The terms that are not in the reward. All that the risk adds to the `slopes` is added in place."""
+        """Return the income risk's terms that are not in the reward, and add its slopes to `slopes` in place."""
         assert market.income
         count, k, stretch = self._factors, choice.preferences.risk_sensitivity, 1 + jet.slope
         volatility, with_assets, with_factors = market.income
@@ -232,5 +242,5 @@ def _dot(left: Array, right: Array) -> Array:
 
 
 def factor_covariance(market: Coefficients, exposure: Array) -> Array:
-    """Of s with each factor, a year: shape (N, factors)."""
+    """The covariance a year of the wealth coordinate s with each factor: shape (N, factors)."""
     return market.factor_volatility * times(market.cross_correlation.swapaxes(1, 2), exposure)

@@ -1,11 +1,12 @@
 """The HJB equation with trading costs, whose states are the factor and the present weights p.
 
-The value is U(x exp(f)). With excess returns e and their covariance S, between trades
+The value is U(x exp(f)). With excess returns e and their covariance S, the weights move between trades as
 
     dp_i = p_i (dR_i - p.dR) - p_i ((Sp)_i - p.S.p) dt,    dR = e dt + noise
 
-and f earns r + p.e - A p.S.p/2 a year. Weighting paths by wealth^(1 - A) adds (1 - A) times its covariance with wealth
-to each state's drift. A purchase of asset i at the cost k keeps x (1 + k p_i), and a sale x (1 - k p_i).
+and the source term of f is r + p.e - A p.S.p/2 a year. The change of measure that weights paths by wealth^(1 - A) adds
+to each state's drift (1 - A) times its covariance with log wealth. At the cost k, a purchase of asset i leaves
+x (1 + k p_i) unchanged, and a sale leaves x (1 - k p_i) unchanged.
 """
 
 from collections.abc import Sequence
@@ -17,11 +18,11 @@ from qpinn.portfolio.dynamics import Dynamics
 from qpinn.problems.singular import Diffusion, SingularEquation
 
 SIGNS = (1.0, -1.0)
-"""Of a trade to the low edge, and to the high one."""
+"""The sign of a trade to the low edge (a purchase), and of one to the high edge (a sale)."""
 
 
 class HoldingHJB(SingularEquation):
-    """For F = f, with s the share of the horizon that is left."""
+    """The equation for F = f. Its time s is the share of the horizon that is left."""
 
     def __init__(self, dynamics: Dynamics, aversion: float, horizon: float, limits: Array, total: float) -> None:
         self._market, self._costs, self._aversion, self._horizon = dynamics.market, dynamics.costs, aversion, horizon
@@ -43,7 +44,7 @@ class HoldingHJB(SingularEquation):
         premium = sum((drifts[i] - rate) * weights[i] for i in assets)
 
         def between(i: int, j: int) -> Array:
-            """A weight moves as its asset does, less wealth."""
+            """The covariance of two states. A weight's relative change is its asset's return less that of wealth."""
             own = covariance[i, j] - (i < count) * with_wealth[j] - (j < count) * with_wealth[i]
             own = own + (i < count and j < count) * variance
             return np.asarray(own * (weights[i] if i < count else 1) * (weights[j] if j < count else 1))
@@ -57,7 +58,7 @@ class HoldingHJB(SingularEquation):
         return Diffusion(source, drift, [[between(i, j) for j in order] for i in order])
 
     def slope_limits(self, axis: int, shares: Sequence[Array], slopes: Sequence[Array]) -> tuple[Array, Array]:
-        # What is paid raises the other weights.
+        # Paying the cost lowers wealth, which raises the other assets' weights.
         worth = 1 - sum(share * slope for j, (share, slope) in enumerate(zip(shares, slopes, strict=True)) if j != axis)
         up, down = (cost * worth / (1 + cost * shares[axis]) for cost in np.multiply(SIGNS, self._costs[axis]))
         return up, down

@@ -1,4 +1,4 @@
-"""An investor with flows, whose value and policy are each a field of their own."""
+"""An investor with cash flows, for whom the value and the policy are approximated as separate fields."""
 
 from typing import Any, NamedTuple
 
@@ -25,8 +25,10 @@ class Baseline(NamedTuple):
 
 
 class HouseholdInvestor(Investor):
-    """The value is weight * U(z exp(f)), for the surplus z above the floor. With the needs n, spending c brings the
-    utility n U((c - essential)/n). The certainty equivalent z exp(f) is thus for each unit of needs, above essentials.
+    """An investor with cash flows. The value is weight * U(z exp(f)), for the surplus z of wealth above the floor.
+
+    With the needs n, spending c brings the utility n U((c - essential)/n). So the certainty equivalent z exp(f) is
+    spending above essentials, per unit of needs.
     """
 
     feature, has_income, is_homothetic = "an income", True, True
@@ -37,7 +39,7 @@ class HouseholdInvestor(Investor):
         self.discount, self.bequest, self.mortality, self.needs = own.discount, own.bequest, own.mortality, own.needs
 
     def above_floor(self, state: State) -> tuple[Array, Array]:
-        """The floor, and the surplus. A simulated path may end a hair below the floor."""
+        """The floor and the surplus. The surplus is kept positive, as a simulated path may end just below the floor."""
         floor = self.flows.floor_at(state)
         return floor, np.maximum(state.get("x", floor + 1) - floor, 1e-12 * floor + 1e-100)
 
@@ -50,7 +52,7 @@ class HouseholdInvestor(Investor):
         return Preferences(1 - baseline.aversion, rate)
 
     def valuation(self, baseline: Baseline, wealth: Array, f: Array, slope: Array) -> Valuation:
-        """Without the consumption."""
+        """The valuation without consumption, which comes from a field of its own."""
         exponent, level = 1 - baseline.aversion, np.log(baseline.surplus) + f
         gain = baseline.weight * np.exp(exponent * level)
         return Valuation(np.where(exponent == 0, gain * level, gain / exponent), np.exp(level), gain, None)

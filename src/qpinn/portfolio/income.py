@@ -14,11 +14,12 @@ from qpinn.portfolio.present_value import PresentValue
 from qpinn.problems.domain import Axis
 
 LEVEL = "level"
-"""The variable by which income is multiplied."""
+"""The name of the income's level: the variable by which `income.amount` is multiplied."""
 UNREAD = 1.0
-"""A model reaches this far below the s at which it is read, as a polynomial's curvature is poor near its end."""
+"""The margin in s at the low end of the model's box that is never read, as a polynomial's curvature is poor there."""
 
-# Any rate would do, as f makes up the difference. Stored solutions rest on this one.
+# The rate a year at which future income is discounted to give H. Any rate would do, as f makes up the difference, but
+# stored solutions depend on this one.
 _DISCOUNT_ON_INCOME = 0.03
 
 
@@ -26,20 +27,21 @@ class _Baseline(NamedTuple):
     own: Any
     """The baseline without income."""
     liquid: Array
-    """Wealth, as a share of itself and the income to come."""
+    """The share x/(x + H) of total wealth that is financial wealth."""
     inflow: Array
     """Income over wealth."""
     growth: Array
-    """That of wealth and the income to come together, as time alone passes."""
+    """The relative growth a year of x + H that is due to the passage of time alone."""
     leverage: Array
     sensitivity: Array
 
 
 class IncomeInvestor(Investor):
-    """The value is that of `own` with the wealth x + H, where H is the present value of income.
+    """An investor whose value is that of the investor `own` with the wealth x + H, for the present value H of income.
 
-    Doubling both wealth and income changes no weight, so the model sees s = log(x/level). In the HJB equation H is
-    counted as a known part of f. With regimes it is that of the largest income, so that a switch leaves it alone.
+    Doubling both wealth and income changes no weight, so the model's input is s = log(x/level). In the HJB equation, H
+    is treated as a known part of f. With regimes, H is the present value of the largest of their incomes, so that a
+    switch does not change it.
     """
 
     feature, has_income, is_homothetic = "an income", True, True
@@ -78,19 +80,19 @@ class IncomeInvestor(Investor):
         return self.own.switch(baseline.own, f, changes)
 
     def slope_that_spends(self, baseline: _Baseline, f: Array, wanted: Array) -> Array:
-        """The f_s at which this share of wealth is spent a year. With a steeper one the investor spends less."""
+        """The f_s at which the share `wanted` of wealth is spent a year. A larger f_s gives less spending."""
         if not self.consumes:
             return np.full_like(f, -np.inf)
         share = self.own.spending(baseline.own, f)[1]
         return (share / wanted) ** (1 / self.own.elasticity(baseline.own)) - 1
 
     def _stretch(self, baseline: _Baseline, slope: Array) -> Array:
-        """1 + f_s, which is positive in a solution. An iterate's may not be."""
+        """1 + f_s, clipped to stay positive. It is positive in a solution, but may not be in an iterate."""
         return np.maximum(1 + slope, baseline.liquid / 1000)
 
     def preferences(self, baseline: _Baseline, rate: Array, f: Array, slope: Array) -> Preferences:
         aversion, (source, hazard) = baseline.own.aversion, self.own.at_death(baseline.own, f)
-        # The certainty equivalent is concave in wealth, so the true aversion is at least twice this.
+        # The certainty equivalent is concave in wealth, so the true aversion is at least twice this lower limit.
         least = aversion * np.maximum(1 + slope, baseline.liquid / 10) ** 2 / 2
         return Preferences(1 - aversion, (1 + slope) * rate + baseline.growth + source, -hazard, rate, 0.0, least)
 
@@ -112,7 +114,7 @@ class IncomeInvestor(Investor):
     def beyond(
         self, baseline: _Baseline, wealth: Array, f: Array, slope: Array, ratio: Array
     ) -> tuple[Valuation, Array]:
-        """The certainty equivalent goes on in a straight line. Toward zero wealth, spending falls to income."""
+        """Extrapolate the certainty equivalent linearly. As wealth tends to zero, spending falls to income."""
         stretch = self._stretch(baseline, slope)
         stretch = np.where(ratio < 1, stretch.clip(max=1), stretch)
         growth = 1 + stretch * (ratio - 1)

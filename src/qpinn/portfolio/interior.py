@@ -10,14 +10,15 @@ from qpinn.arrays import Array
 from qpinn.portfolio.limits import LARGE, Limits, times
 
 _MOST_STEPS = 60
-# Limits give way by this much for a unit of their multipliers, so equalities and contradictions need no special care.
+# Regularisation: a limit may be violated by this much per unit of its multiplier, so that equalities and contradictory
+# limits need no special care.
 _SOFTNESS = 1e-11
-# Of each product of a slack and its multiplier, at which the binding limits can be told from the rest.
+# The mean product of slack and multiplier at which to stop. The binding limits can then be told from the rest.
 _GAP = 1e-15
 
 
 def interior_point(matrix: Array, reward: Array, limits: Limits) -> tuple[Array, Array, Array]:
-    """The parts of an `Optimum`, to about seven digits."""
+    """The point, multipliers and sides of an `Optimum`, accurate to about seven digits."""
     size, unit = reward.shape[1], np.einsum("nii->n", matrix)[:, None] / reward.shape[1]
     lengths = np.linalg.norm(limits.rows, axis=2) + 1e-100
     rows, matrix, reward = limits.rows / lengths[..., None], matrix / unit[..., None], reward / unit
@@ -41,7 +42,10 @@ def interior_point(matrix: Array, reward: Array, limits: Limits) -> tuple[Array,
         return (slacks * multipliers).sum(axis=(0, 2))[:, None] / count
 
     def newton(products: Array) -> tuple[Array, Array, Array, Array]:
-        """The changes that would lower each slack times its multiplier by `products`, and the longest step."""
+        """The Newton step that would lower each slack times its multiplier by `products`.
+
+        Returns the changes in the point, the slacks and the multipliers, and the longest feasible step length.
+        """
         pull = exists * (multipliers * missed - products) / give
         move = solve(slope - force(pull))
         more = pull + stiffness * signed_values(move)
@@ -78,6 +82,6 @@ def _solver(systems: Array) -> Callable[[Array], Array]:
 
 
 def cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
-    """It overwrites the matrix."""
+    """A function that solves systems with this positive definite matrix. The matrix is overwritten."""
     factors = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
     return partial(scipy.linalg.cho_solve, factors, check_finite=False)

@@ -1,7 +1,9 @@
-"""What an investor wants, in the form that the HJB equation needs.
+"""The investor's preferences, in the form that the HJB equation needs.
 
-An investor fixes a coordinate s for wealth and writes the value as a known function of s + f, where f is zero at the
-horizon and is what the model learns. A unit of s is worth `cushion` in money.
+Each kind of investor chooses a coordinate s for wealth, and writes the value as a known function of s + f. The unknown
+f is zero at the horizon, and is what the model approximates. The "cushion" is dx/ds, the money that a unit of s is
+worth: all of wealth with power utility, or the wealth above the floor if there is one. A "baseline" holds the
+investor's quantities at N states that do not depend on f.
 """
 
 from abc import ABC, abstractmethod
@@ -28,7 +30,7 @@ class Preferences(NamedTuple):
     risk_sensitivity: Array
     """W''/W' for the value W as a function of s + f. With power utility it is 1 - A."""
     source: Array
-    """What interest and consumption add to f each year."""
+    """The rate a year at which interest and consumption increase f."""
     source_in_f: Array | float = 0.0
     source_in_slope: Array | float = 0.0
     risk_sensitivity_in_f: Array | float = 0.0
@@ -36,28 +38,28 @@ class Preferences(NamedTuple):
 
 
 class Valuation(NamedTuple):
-    """What f means in the user's units."""
+    """The value and related answers that f implies, in the user's units."""
 
     value: Array
     certainty_equivalent: Array
     slope: Array
     """The value's derivative in f."""
     consumption: Array | None
-    """As a share of wealth, a year."""
+    """Consumption a year, as a share of wealth."""
 
 
 class Switches(NamedTuple):
-    """To each of the other regimes, at N states: shape (others, N)."""
+    """The switches from the current regime to each of the others, at N states. Arrays have the shape (others, N)."""
 
     rates: Array
     weights: Array | float = 1.0
-    """The investor's weight there, over that here."""
+    """The investor's `weight` in the other regime, divided by that in the current one."""
     shifts: Array | float = 0.0
-    """What the investor's known part of f rises by."""
+    """The change, on a switch, in the known shift that is added to s + f (see `Investor.scale`)."""
 
 
 class Context(NamedTuple):
-    """What an investor's formulas may name, the states at which they are checked, the horizon and the regimes."""
+    """The names that an investor's formulas may use, the states at which to check them, the horizon and regimes."""
 
     names: Mapping[str, Node]
     survey: State
@@ -65,7 +67,7 @@ class Context(NamedTuple):
     regimes: Regimes
 
     def formula(self, source: float | str, key: str, *others: str) -> Node:
-        """A formula in the parameters and in the variables `others`."""
+        """Parse a formula that may use the parameters and the variables `others`."""
         formula = parse(source, {**self.names, **{name: name for name in others if name != REGIME}}, key)
         for name in sorted(names_in(formula) & ({"t", *self.regimes.labels} - set(others))):
             what = "with time" if name == "t" else "between regimes"
@@ -74,7 +76,7 @@ class Context(NamedTuple):
 
 
 def annuity(rate: Array, years: Array) -> Array:
-    """The present value of 1 a year."""
+    """The present value of 1 a year for `years`, discounted at `rate`: (1 - exp(-rate years))/rate."""
     return exprel(-rate * years) * years
 
 
@@ -83,12 +85,12 @@ class Investor(ABC):
     """Whether s is the log of the wealth above a floor. If not, it is proportional to wealth."""
 
     feature = ""
-    """In the user's words, what sets the value apart from the expected power utility of wealth."""
+    """The feature, in words for messages, that makes the value differ from an expected power utility of wealth."""
 
     has_income = False
 
     is_homothetic = False
-    """Whether scaling all money scales the value by a power, 1 - `aversion`."""
+    """Whether multiplying all sums of money by c multiplies the value by c^(1 - `aversion`)."""
 
     aversion: Node
 
@@ -138,55 +140,58 @@ class Investor(ABC):
             self._weight = PresentValue(rate, flow, self.bequest, horizon, survey, key)
 
     def weight(self, state: State, remaining: Array) -> Array:
-        """The expected sum of the discount factors on all utility still to come."""
+        """The expected sum of the discount factors on all future utility, from consumption and from the bequest."""
         if self._weight:
             return self._weight(state, remaining)
         return self.sure_weight(state, remaining, column(self.discount, state))
 
     def sure_weight(self, state: State, remaining: Array, discount: Array) -> Array:
-        """Likewise, for an investor who lives to the horizon."""
+        """The `weight` of an investor who is sure to live to the horizon."""
         final = column(self.bequest, state) * np.exp(-discount * remaining)
         return self.consumes * annuity(discount, remaining) + final
 
     def scale(self, baseline: Any) -> tuple[Any, Any]:
-        """The factor on the value, and what is added to s + f in it, as far as they differ between regimes."""
+        """The factor on the value and the shift added to s + f. Parts that are alike in all regimes may be left out."""
         return baseline.weight, 0.0
 
     @abstractmethod
     def switch(self, baseline: Any, f: Array, changes: Array) -> tuple[Array, Array]:
-        """For changes (others, N) in f: the value's change, and its new slope in f, both over its present slope."""
+        """The change in the value, and its new slope in f, when f changes by `changes` (others, N).
+
+        Both are divided by the value's present slope in f.
+        """
 
     def bequeathed(self, state: State, chance: Array | float) -> Array:
-        """The utility of leaving the wealth x, times the chance of that."""
+        """The utility of bequeathing the wealth x, multiplied by `chance`, the probability or hazard of doing so."""
         weight = chance * column(self.bequest, state)
         return np.where(weight > 0, weight * self.utility(state, state["x"]), 0) if weight.any() else weight
 
     def flow(self, state: State, valuation: Valuation, spent: Array) -> tuple[Array, Array]:
-        """The utility that a year of life is expected to bring, and the rate at which later utility is discounted."""
+        """The expected utility a year from spending and bequests, and the discount rate including mortality."""
         hazard, enjoyed = column(self.mortality, state), self.utility(state, spent) if self.consumes else 0
         return enjoyed + self.bequeathed(state, hazard), column(self.discount, state) + hazard
 
     def income(self, state: State) -> Array:
-        """A year, less any bills."""
+        """The income a year, net of any bills."""
         return np.zeros_like(state["x"])
 
     def frame(self) -> dict[str, Any] | None:
-        """The choices behind `coordinate`, if it made any."""
+        """The choices that were made in defining `coordinate`, to be stored with a solution. None if there are none."""
         return None
 
     def adopt_frame(self, frame: Mapping[str, Any]) -> None:  # noqa: B027 (most make no such choices)
-        """Use the coordinate that `frame` once described."""
+        """Restore the coordinate from the choices that `frame` returned."""
 
     def known_part(self, baseline: Any) -> tuple[Any, Any, Any]:
-        """What is added to the model's f, f_s and f_ss."""
+        """The known terms that are added to the model's f, f_s and f_ss."""
         return 0.0, 0.0, 0.0
 
     def saving(self, baseline: Any, f: Array, slope: Array) -> tuple[Array, Array | float, Array] | None:
-        """With an income: what it and spending add to f each year, and the slopes of that in f and in f_s."""
+        """The rate a year at which income and spending increase f, and its slopes in f and f_s. None with no income."""
         return None
 
     def beyond(self, baseline: Any, wealth: Array, f: Array, slope: Array, ratio: Array) -> tuple[Valuation, Array]:
-        """With an income: the valuation and f_s at `ratio` times the wealth at which f and its slope are known."""
+        """Extrapolate the valuation and f_s from `wealth` to `ratio` times it. Only an investor with an income can."""
         raise NotImplementedError
 
     def is_sound(self, state: State, coordinate: Array) -> Array:
@@ -194,20 +199,23 @@ class Investor(ABC):
         return np.ones(len(coordinate), bool)
 
     def refuse_unsound(self, state: State, coordinate: Array) -> None:  # noqa: B027 (a power is always sound)
-        """Raise `InputError` where it is not."""
+        """Raise `InputError` if the utility is not increasing and concave at some s."""
 
     def reserve(self, state: State, remaining: Array) -> Array:
-        """The wealth that a floor ties up."""
+        """The wealth that must be set aside to fund the floor, which is zero if there is no floor."""
         return np.zeros_like(remaining)
 
     def last_time(self, horizon: Any) -> Any:
-        """The latest time with an answer. With no bequest, consumption is infinite at the horizon."""
+        """The latest time that can be queried. With no bequest, consumption is infinite at the horizon itself."""
         return horizon * (1 - 1e-9 * self.spends_all) * (not self.is_perpetual)
 
     @abstractmethod
     def baseline(self, state: State, remaining: Array, coordinate: Array | None = None) -> Any:
-        """What the methods below need at these states. It has the arrays `leverage`, wealth over the cushion, and
-        `sensitivity`, the error in the answer that a unit of f causes. `coordinate` is s, if it is known."""
+        """The quantities at these states that do not depend on f, for use by the other methods.
+
+        The result has at least the arrays `leverage`, which is wealth over the cushion, and `sensitivity`, the error in
+        the answers that a unit error in f causes. `coordinate` is s, if it is already known.
+        """
 
     @abstractmethod
     def preferences(self, baseline: Any, rate: Array, f: Array, slope: Array) -> Preferences: ...

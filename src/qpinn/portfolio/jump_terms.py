@@ -1,7 +1,8 @@
-"""What jumps add to the HJB equation, and the best exposure in spite of them.
+"""The terms that jumps add to the HJB equation, and the optimal exposure when there are jumps.
 
-A jump of intensity l multiplies wealth by rho = 1 + w.J. With g the change in s + f and the risk sensitivity k, it
-adds l (exp(k g) - 1)/k. The sum is concave in the weights, and infinitely steep where a jump would take all wealth.
+A jump of intensity l multiplies wealth by rho = 1 + w.J, for the weights w and the relative changes J in prices. With g
+the change in s + f, and the risk sensitivity k, it adds the term l (exp(k g) - 1)/k. The sum of these terms is concave
+in the weights, and infinitely steep where a jump would take all wealth.
 """
 
 from collections.abc import Callable
@@ -17,46 +18,53 @@ from qpinn.portfolio.investor import annuity
 from qpinn.portfolio.limits import times
 
 _MOST_STEPS = 200
-# Nearer to ruin than this share of wealth, a logarithmic barrier of this weight keeps rho above its rounding error.
+# Where a jump would leave less than the share _BRINK of wealth, a logarithmic barrier of weight _BARRIER keeps rho
+# above its rounding error.
 _BRINK, _BARRIER = 1e-6, 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class PostJump:
-    """Where f is read after a jump: in the rows `rows`, at `offsets` of s. Between several, it is interpolated."""
+    """Where f is evaluated after one kind of jump: at these `offsets` of s, in these `rows` of the jumps' values.
+
+    If there are several offsets, f is interpolated between them by a polynomial in log(rho).
+    """
 
     rows: slice
     offsets: Array
 
     @cached_property
     def series(self) -> Array:
-        """From the rows to the coefficients, in powers of log(rho), of f and two derivatives: (3, powers, rows)."""
+        """Matrices (3, powers, rows) that map the rows to the coefficients of f and two derivatives, in log(rho)."""
         count = len(self.offsets)
         own, lowering = np.linalg.inv(np.vander(self.offsets, increasing=True)), np.diag(np.arange(1.0, count), 1)
         return np.array([own, lowering @ own, lowering @ lowering @ own])
 
     def weights(self, logs: Array) -> Array:
-        """Of each row in f, at these log(rho): shape (rows, N)."""
+        """The interpolation weight of each row in f, at these values of log(rho): shape (rows, N)."""
         return polynomial.polyval(logs, self.series[0])
 
 
 class Outcome(NamedTuple):
-    """At one exposure. Arrays have the shape (N, jumps)."""
+    """The effect of each jump at a given exposure. Arrays have the shape (N, jumps)."""
 
     ratios: Array
-    """rho."""
+    """rho, the factor by which the jump multiplies wealth."""
     changes: Array
-    """g."""
+    """g, the change in s + f."""
     rates: Array
-    """l exp(k g): the intensity as the investor feels it."""
+    """l exp(k g): the intensity, weighted by the value's slope in f after the jump over that before it."""
     slopes: Array
-    """Of each jump's term in rho."""
+    """The derivative of each jump's term in rho."""
     curvatures: Array
 
 
 class JumpTerms:
-    """At N states. `sizes` (N, jumps, assets) are for a unit of exposure, and `liquid` is the share of all means
-    that is wealth. `rises` (rows, N) is the model's f after the jumps, less its f now."""
+    """The jumps' terms at N states.
+
+    `sizes` (N, jumps, assets) are the relative changes in wealth per unit of exposure. `liquid` is wealth as a share of
+    wealth plus future income. `rises` (rows, N) is the model's f after the jumps, less its f now.
+    """
 
     def __init__(
         self, intensity: Array, sizes: Array, k: Array, liquid: Array, post_jumps: list[PostJump], rises: Array
@@ -85,7 +93,7 @@ class JumpTerms:
         return (self._intensity * annuity(-self._k, outcome.changes)).sum(axis=1), slopes
 
     def quadratic(self, exposure: Array, outcome: Outcome) -> tuple[Array, Array]:
-        """The reward (N, assets) and the matrix (N, assets, assets) that stand for the terms near this exposure."""
+        """The reward (N, assets) and matrix (N, assets, assets) of the terms' quadratic expansion at this exposure."""
         barrier = _BARRIER * (outcome.ratios < _BRINK) / outcome.ratios
         bends = barrier / outcome.ratios - outcome.curvatures
         matrix = np.einsum("nj,nji,njk->nik", bends, self._sizes, self._sizes)
@@ -93,9 +101,12 @@ class JumpTerms:
         return np.einsum("nj,njk->nk", slopes, self._sizes) + times(matrix, exposure), matrix
 
     def best(self, matrix: Array, reward: Array, maximise: Callable[[Array, Array], Array]) -> Array:
-        """Of these terms plus reward.p - p.matrix.p/2, by Newton's method. `maximise` solves a quadratic one."""
+        """The exposure p that maximises these terms plus reward.p - p.matrix.p/2, by Newton's method.
+
+        `maximise` solves the quadratic programme of each step. The result is NaN where the method does not converge.
+        """
         exposure = maximise(matrix, 0 * reward)
-        # In one step, no jump's marginal utility may grow more than about e^2 times.
+        # Steps are damped, so that the marginal utility after any jump grows by at most about e^2 in one step.
         most = 1 / (1 + (1 - self._k) / 2)
         for _ in range(_MOST_STEPS):
             outcome = self.at(exposure)

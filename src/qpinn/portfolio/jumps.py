@@ -1,4 +1,4 @@
-"""Rare events that move prices and factors at once: their formulas, and where they take the state."""
+"""Poisson jumps that move prices and factors at once: their formulas, and the state after a jump."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from qpinn.portfolio.specification import JumpSpec
 
 
 class Jump(NamedTuple):
-    """`sizes` are the changes as fractions of the prices, and `factors_after` the new values of the factors that
-    move."""
+    """One kind of jump. `sizes` are the relative changes in the assets' prices, and `factors_after` gives the new value
+    of each factor that jumps."""
 
     name: str
     intensity: Node
@@ -49,5 +49,5 @@ class Jump(NamedTuple):
         return cls(name, read(spec.intensity, f"jumps.{name}.intensity"), sizes, factors_after)
 
     def after(self, state: Mapping[str, Array]) -> dict[str, Array]:
-        """The factors that it moves."""
+        """The values after the jump of the factors that it changes."""
         return {name: np.broadcast_to(evaluate(f, state), state[name].shape) for name, f in self.factors_after.items()}

@@ -1,4 +1,4 @@
-"""A portfolio problem with flows, as the method of endogenous grids sees it."""
+"""A portfolio problem with cash flows, in the form that the method of endogenous grids takes."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from qpinn.portfolio.specification import PortfolioSpec
 from qpinn.problems.saving import Rates, SavingModel
 
 _LEVELS = (0.5, 2.0)
-# Of the highest floor.
+# The default `investor.margin`, as a share of the highest floor.
 _MARGIN = 0.02
 
 

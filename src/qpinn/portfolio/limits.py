@@ -7,10 +7,10 @@ import numpy as np
 from qpinn.arrays import Array
 
 LARGE = 64
-"""From this many assets on, work on a matrix outweighs the calls that it takes to save some."""
+"""The number of assets from which matrix operations cost enough to justify extra calls that avoid some of them."""
 
 TIGHT = 1e-9
-"""A limit this near to equality binds, and one that is missed by no more is met."""
+"""The tolerance on limits: one that is this near to equality binds, and one that is violated by no more is met."""
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -23,12 +23,12 @@ def times(matrices: Array, vectors: Array) -> Array:
 
 
 def rows_of(array: Array, rows: Array) -> Array:
-    """An array of one row stands for all."""
+    """The given rows of an array. An array with only one row is shared by all states, and is returned whole."""
     return array if len(array) == 1 else array[rows]
 
 
 class Cap(NamedTuple):
-    """(p - centre).matrix.(p - centre) is at most the square of `radius`."""
+    """A cap on risk: the quadratic limit (p - centre).matrix.(p - centre) <= radius^2."""
 
     matrix: Array  # (N or 1, n, n)
     centre: Array  # (N, n)
@@ -43,7 +43,7 @@ class Cap(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """low <= p <= high, floors <= rows.p <= ceilings, and each cap. Any end may be infinite."""
+    """The limits on p: low <= p <= high, floors <= rows.p <= ceilings, and each cap. Any end may be infinite."""
 
     low: Array  # (N, n)
     high: Array  # (N, n)
@@ -57,12 +57,12 @@ class Limits(NamedTuple):
         return Limits(low, high, rows, floors, ceilings, tuple(cap.at(states) for cap in self.caps))
 
     def repeated(self, count: int) -> "Limits":
-        """Those of one state, without copies of their arrays."""
+        """The limits of a single state, repeated for `count` states by broadcasting."""
         low, high, rows, floors, ceilings = (np.broadcast_to(each, (count, *each.shape[1:])) for each in self[:5])
         return Limits(low, high, rows, floors, ceilings, tuple(cap.at(np.zeros(count, int)) for cap in self.caps))
 
     def scaled(self, factors: Array) -> "Limits":
-        """Those on p times a positive factor (N,)."""
+        """The equivalent limits on p multiplied by positive `factors` (N,)."""
         each = factors[:, None]
         caps = tuple(Cap(cap.matrix, each * cap.centre, factors * cap.radius) for cap in self.caps)
         return Limits(each * self.low, each * self.high, self.rows, each * self.floors, each * self.ceilings, caps)
@@ -71,7 +71,7 @@ class Limits(NamedTuple):
         return np.einsum("nkj,nj->nk", self.rows, points)
 
     def room(self, points: Array) -> Array:
-        """How far inside each limit the points are: the low bounds, the high ones, the rows and then the caps."""
+        """The slack of each limit at the points. The columns are the lower bounds, upper bounds, rows and caps."""
         sums, caps = self.sums(points), (cap.radius - cap.distance(points) for cap in self.caps)
         rows = np.minimum(sums - self.floors, self.ceilings - sums)
         return np.column_stack([points - self.low, self.high - points, rows, *caps])
@@ -80,13 +80,13 @@ class Limits(NamedTuple):
         return np.asarray((self.room(points) >= -TIGHT).all(axis=1))
 
     def loosened(self, by: Array) -> "Limits":
-        """Each by its own amount, in the order of `room`."""
+        """These limits, each loosened by its own amount. `by` has the columns of `room`."""
         low, high, rows, caps = np.split(by, np.cumsum([self.low.shape[1]] * 2 + [self.rows.shape[1]]), axis=1)
         wider = tuple(cap._replace(radius=cap.radius + more) for cap, more in zip(self.caps, caps.T, strict=True))
         return Limits(self.low - low, self.high + high, self.rows, self.floors - rows, self.ceilings + rows, wider)
 
     def normals(self, point: Array) -> Array:
-        """At one state: the outward normals (count, n) of the rows and caps that bind at this point (1, n)."""
+        """The outward normals (count, n) of the rows and caps that bind at a point (1, n), for a single state."""
         sums, rows = self.sums(point)[0], self.rows[0]
         caps = (times(c.matrix, point - c.centre)[c.radius - c.distance(point) < TIGHT] for c in self.caps)
         return np.vstack([rows[self.ceilings[0] - sums < TIGHT], -rows[sums - self.floors[0] < TIGHT], *caps])

@@ -33,7 +33,7 @@ class JumpRisk(NamedTuple):
 
 
 class Risk(NamedTuple):
-    """The assets' volatilities (N, n), and the covariance (N or 1, n, n) of their returns over those."""
+    """The assets' volatilities (N, n), and the covariance (N or 1, n, n) of their returns per unit of volatility."""
 
     volatility: Array
     matrix: Array
@@ -55,7 +55,7 @@ class Coefficients(NamedTuple):
     jumps: JumpRisk | None
 
     def in_coordinates(self, axes: Sequence[Axis], state: State) -> "Coefficients":
-        """With each factor replaced by its coordinate, by Ito's rule."""
+        """These coefficients with each factor transformed to the coordinate of its axis, by Ito's formula."""
         if all(axis.origin is None for axis in axes):
             return self
         drift, volatility = self.factor_drift.copy(), self.factor_volatility.copy()
@@ -83,7 +83,7 @@ class Coefficients(NamedTuple):
 
     @property
     def risk(self) -> Risk:
-        """With that of any jumps."""
+        """The assets' volatilities and scaled covariance, where the covariance includes any jumps."""
         if not self.jumps:
             return Risk(self.volatility, self.asset_correlation)
         sizes = self.jumps.sizes / self.volatility[:, None]
@@ -92,7 +92,7 @@ class Coefficients(NamedTuple):
         )
 
     def variance(self, exposure: Array) -> Array:
-        """Of a portfolio, a year, from each asset's weight times its volatility."""
+        """A portfolio's variance a year. `exposure` is each asset's weight times its volatility."""
         return np.einsum("nk,nk->n", exposure, times(self.asset_correlation, exposure))
 
 
@@ -102,7 +102,7 @@ def column(formula: Node, state: State) -> Array:
 
 
 def columns(formulas: Sequence[Node], state: State) -> Array:
-    """Shape (N, formulas)."""
+    """The formulas' values at each state: shape (N, formulas)."""
     result = np.empty((len(next(iter(state.values()))), len(formulas)), order="F")
     for place, formula in enumerate(formulas):
         result[:, place] = formula if isinstance(formula, float) else evaluate(formula, state)
@@ -110,7 +110,7 @@ def columns(formulas: Sequence[Node], state: State) -> Array:
 
 
 def require(holds: Array, state: State, key: str, fault: str, remedy: str) -> None:
-    """Refuse a problem at the first state where a condition fails."""
+    """Raise `InputError` unless the condition `holds` at every state, naming the first state where it fails."""
     if not holds.all():
         point = {name: values for name, values in state.items() if name != REGIME}
         where = f" at {describe_point(point, int(holds.argmin()))}" if holds.any() and point else ""
@@ -118,9 +118,10 @@ def require(holds: Array, state: State, key: str, fault: str, remedy: str) -> No
 
 
 class Market:
-    """dS/S = drift dt + volatility dW for each asset, dy = drift dt + volatility dZ for each factor, and a rate.
+    """A risk-free rate, assets with dS/S = drift dt + volatility dW, and factors with dy = drift dt + volatility dZ.
 
-    An asset's drift includes its jumps. The level of an income has a noise of its own, which comes last.
+    An asset's drift is its expected return including jumps. The noises are ordered as the assets, the factors, and last
+    that of the income's level, if it is risky.
     """
 
     def __init__(self, spec: PortfolioSpec, names: Mapping[str, Node]) -> None:
@@ -188,7 +189,7 @@ class Market:
         return pairs
 
     def correlation(self, state: State) -> Array:
-        """Of all noises, assets first: shape (N or 1, noises, noises)."""
+        """The correlation matrix of all the noises, assets first: shape (N or 1, noises, noises)."""
         if not self._varying_correlations:
             return self._fixed_correlations[None]
         matrices = np.tile(self._fixed_correlations, (len(state["t"]), 1, 1))
@@ -246,7 +247,7 @@ class Market:
         return column(self._factor_drifts[factor], state), column(self._factor_volatilities[factor], state)
 
     def is_defined(self, state: State) -> Array:
-        """For each state, whether all coefficients are finite and make a market."""
+        """For each state, whether all coefficients are finite and valid, as `check` requires."""
         defined = np.isfinite(columns([f for f in self.formulas.values() if not isinstance(f, float)], state)).all(
             axis=1
         )
@@ -261,12 +262,12 @@ class Market:
         return np.asarray(defined)
 
     def is_vast(self, state: State) -> Array:
-        """For each state, whether an asset's drift or volatility is hundreds of digits from any real one."""
+        """For each state, whether an asset's drift or volatility is near overflow, or its volatility near underflow."""
         sizes = np.abs(columns([*self._drifts, *self._volatilities], state))
         return np.asarray((sizes > 1e150).any(axis=1) | (sizes[:, len(self.assets) :] < 1e-150).any(axis=1))
 
     def check(self, state: State) -> None:
-        """Name what makes the market meaningless at any of these states."""
+        """Raise `InputError`, naming the key at fault, if the market is not valid at any of these states."""
         for key, formula in self.formulas.items():
             finite = np.isfinite(column(formula, state))
             require(finite, state, key, "it has no finite value", "Change the formula, or narrow the ranges.")

@@ -1,4 +1,4 @@
-"""The region in which two assets are left alone."""
+"""The no-trade region of two assets with trading costs."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from qpinn.arrays import Array
 
 
 def outline(allocation: Callable[[Mapping[str, Any]], Any], assets: Sequence[str], times: Array, count: int) -> Array:
-    """Its boundary (times, 3 * count, 2): where the best trades end, from all around the weights that can be held."""
+    """The region's boundary (times, 3 * count, 2), traced by trading from each side of the triangle of weights."""
     along = np.arange(count) / count
     first, second = np.concatenate([[along, 0 * along], [1 - along, along], [0 * along, 1 - along]], axis=1)
     found = allocation({"t": times[:, None], assets[0]: first, assets[1]: second})

@@ -1,8 +1,8 @@
 """Many quadratic programmes with linear limits at once, solved exactly by block principal pivoting.
 
-The method guesses which limits bind, solves for that guess, and flips every part of it that the answer contradicts.
-It is quick, but can cycle (Judice and Pires, 1994). An interior-point method then supplies a better guess. Large
-programmes take their first guess from `splitting`.
+The method guesses which limits bind (the active set), solves the equations for that guess, and changes every part of
+the guess that the solution contradicts. It is fast, but can cycle (Judice and Pires, 1994). An interior-point method
+then supplies a better guess. Large programmes take their first guess from ADMM, in `splitting`.
 """
 
 from typing import NamedTuple
@@ -15,14 +15,15 @@ from qpinn.portfolio.limits import LARGE, Limits, rows_of
 from qpinn.portfolio.splitting import guesses
 
 _SLACK = 1e-11
-# Rows give way by this much for a unit of their multipliers, so that even a guess with too many has a solution.
+# Regularisation: a row may be violated by this much per unit of its multiplier, so that the equations have a solution
+# even if too many rows are guessed to bind.
 _SOFTNESS = 1e-12
-# Rounds without fewer violations, after which a programme counts as cycling.
+# A programme is taken to cycle after this many rounds with no fall in the number of violations.
 _TRIES = 4
 _NUMBERS_AT_ONCE = 4_000_000
 
 FEW = 8
-"""The variables whose limits fit in a byte."""
+"""The most variables for which the pattern of binding bounds fits in one byte."""
 
 
 class Optimum(NamedTuple):
@@ -30,7 +31,7 @@ class Optimum(NamedTuple):
     prices: Array
     """The rows' multipliers (N, k): positive at a ceiling, and negative at a floor."""
     sides: Array
-    """For each variable and then each row (N, n + k), -1, 0 or 1: at its low end, free, or at its high one."""
+    """For each variable and then each row (N, n + k): -1 at its lower limit, 0 if free, and 1 at its upper limit."""
 
     def at(self, states: Array) -> "Optimum":
         return Optimum(*(part[states] for part in self))
@@ -39,8 +40,8 @@ class Optimum(NamedTuple):
 def pivot(matrix: Array, reward: Array, limits: Limits, guess: Optimum | None = None) -> Optimum:
     """For each row of `reward`, the p that maximises reward.p - p.matrix.p/2 within the limits other than caps.
 
-    `matrix` (N or 1, n, n) is positive definite, and `guess` is a similar optimum. Rows that
-    contradict each other are missed by as little as can be.
+    `matrix` (N or 1, n, n) is positive definite, and `guess` is the optimum of a similar programme. If the limits' rows
+    contradict each other, they are violated by as little as possible.
     """
     is_large = len(matrix) == 1 and len(matrix[0]) > 3 * FEW and (limits.rows == limits.rows[0]).all()
     found = _by_blocks(matrix, reward, limits, guess) if guess or not is_large else None
@@ -59,7 +60,7 @@ def pivot(matrix: Array, reward: Array, limits: Limits, guess: Optimum | None = 
 
 
 def _from_guesses(matrix: Array, reward: Array, limits: Limits) -> Optimum:
-    """From no guess, pivoting on many variables is slow at best."""
+    """Pivot from ever better ADMM guesses. With many variables and no guess, pivoting is slow or cycles."""
     rough = (Optimum(*each) for each in guesses(matrix[0], reward, limits))
     found = _by_blocks(matrix, reward, limits, next(rough))
     while (some := np.flatnonzero(np.isnan(found.point[:, 0]))).size and (guess := next(rough, None)):
@@ -69,9 +70,9 @@ def _from_guesses(matrix: Array, reward: Array, limits: Limits) -> Optimum:
 
 
 def _by_blocks(matrix: Array, reward: Array, limits: Limits, guess: Optimum | None) -> Optimum:
-    """With NaN for those that cycle."""
+    """Run block principal pivoting. The point is NaN for each programme that cycles."""
     count, size = reward.shape
-    # With the variables first, every operation runs along the long axis.
+    # The arrays are transposed to put the states last, so that every operation runs along the long axis.
     low, high = np.vstack([limits.low.T, limits.floors.T]), np.vstack([limits.high.T, limits.ceilings.T])
     sides, likely = np.zeros(low.shape, np.int8), np.zeros(limits.floors.T.shape)
     if guess:
@@ -99,9 +100,10 @@ def _by_blocks(matrix: Array, reward: Array, limits: Limits, guess: Optimum | No
 def _try(
     matrix: Array, sides: Array, reward: Array, rows: Array, low: Array, high: Array, likely: Array
 ) -> tuple[Array, Array]:
-    """The optimum and its multipliers if the guess were right, and the guess that they suggest. States come last.
+    """One round of pivoting: the optimum and multipliers if the guess `sides` were right, and the corrected guess.
 
-    Where the binding rows imply each other, their multipliers are those nearest to the `likely` ones.
+    States are the last axis. Where the binding rows are linearly dependent, the multipliers chosen are those nearest to
+    `likely`.
     """
 
     def applied(vectors: Array) -> Array:
@@ -126,7 +128,7 @@ def _try(
 
 
 def _multipliers(response: Array, softness: Array, excess: Array, likely: Array, binds: Array) -> Array:
-    """Those that remove the binding rows' `excess`. The second solve takes out what their softness adds."""
+    """The multipliers that remove the binding rows' `excess`. A second solve removes the regularisation's error."""
     if len(binds) < 2:
         inverse = binds / (np.einsum("kkn->kn", response) + softness)
         return np.asarray(inverse * (excess + softness * inverse * (excess + softness * likely)))
@@ -139,10 +141,10 @@ def _multipliers(response: Array, softness: Array, excess: Array, likely: Array,
 
 
 def _solve_free(matrix: Array, free: Array, targets: Array) -> Array:
-    """Solve each system on its free variables, for targets (columns, n, N); the others get zero."""
+    """Solve each system on its free variables, for right-hand sides `targets` (columns, n, N). The rest are zero."""
     (size, count), targets = free.shape, targets * free
     if len(matrix) == 1:
-        # Nearby states share their binding limits, and so one factorisation.
+        # Nearby states usually have the same binding bounds, and can then share one factorisation.
         _, first, group = np.unique(_patterns(free), return_index=True, return_inverse=True)
     else:
         first = group = np.arange(count)
@@ -167,7 +169,7 @@ def _solve_free(matrix: Array, free: Array, targets: Array) -> Array:
 
 
 def _patterns(free: Array) -> Array:
-    """One sortable value for each column."""
+    """Each column of booleans packed into one sortable value."""
     if len(free) <= FEW:
         return (2 ** np.arange(len(free), dtype=np.uint8)[:, None] * free).sum(axis=0, dtype=np.uint8)
     packed = np.ascontiguousarray(np.packbits(free, axis=0).T)
@@ -175,5 +177,5 @@ def _patterns(free: Array) -> Array:
 
 
 def _restricted(matrix: Array, free: Array) -> Array:
-    """For each row of `free`, the matrix with the identity in place of the other variables."""
+    """For each row of `free`, the matrix with the rows and columns of the fixed variables taken from the identity."""
     return np.where(free[:, None] & free[:, :, None], matrix, np.eye(free.shape[1]))

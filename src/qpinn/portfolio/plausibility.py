@@ -1,4 +1,4 @@
-"""Keys of a portfolio whose values can be solved, but are more likely slips: 7 for 7%, or a year for a horizon."""
+"""Warnings about values that can be solved but are probably slips, such as 7 for 7%, or a year for a horizon."""
 
 import numpy as np
 
@@ -16,8 +16,11 @@ _TIMES = 65
 
 
 def implausible_keys(spec: PortfolioSpec, dynamics: Dynamics) -> list[str]:
-    """A warning for each. A formula is followed through time at the middle of the other ranges, whose ends may well be
-    extreme."""
+    """A warning for each key with an implausible value.
+
+    A formula is checked over time with the other variables at the middle of their ranges, as the ends of those ranges
+    may be extreme on purpose.
+    """
     reader, axes = Reader(), [*dynamics.factor_axes, *dynamics.parameter_axes]
     middle = {axis.name: np.full(_TIMES, (axis.low + axis.high) / 2) for axis in axes} | {"t": np.zeros(_TIMES)}
     middle["t"] = np.linspace(0, 1, _TIMES) * dynamics.horizon(middle) * (not spec.is_perpetual)
@@ -40,7 +43,7 @@ def implausible_keys(spec: PortfolioSpec, dynamics: Dynamics) -> list[str]:
 
 
 def check_levels(constraints: Constraints, reader: Reader) -> None:
-    """Of limits and of the benchmark, which may have been typed in percent."""
+    """Warn of limits, or of benchmark weights, that may have been typed in percent."""
     for text, level in constraints.levels():
         reader.check(f"the limit '{text}'", level, WEIGHT)
     if constraints.benchmark and all(isinstance(each, float) for each in constraints.benchmark):
@@ -48,7 +51,7 @@ def check_levels(constraints: Constraints, reader: Reader) -> None:
 
 
 def _calendar_years(formula: Node, state: State) -> list[float]:
-    """The dates past the horizon on which it changes, if they look like years of the calendar and not from today."""
+    """The formula's dates that lie past the horizon and look like calendar years, not years from today."""
     roots = (
         root for switch in switches([formula]) if "t" in names_in(switch) for root in linear_roots(switch, "t", state)
     )

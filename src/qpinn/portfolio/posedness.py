@@ -1,4 +1,4 @@
-"""Markets in which the value is infinite. A solver on a bounded box could return a finite answer to them."""
+"""Detect markets in which the value is infinite. A solver on a bounded box could return a finite answer for them."""
 
 from itertools import product
 
@@ -14,14 +14,18 @@ from qpinn.problems.domain import labelled, point_in_words
 
 _PARAMETER_SETS = 12
 _EXPLODED, _LONGEST = 1e6, 1e3
-# How far a factor is followed. A lognormal one must go far, where an exponential would already have overflowed.
+# The distances to which a factor is tested, in powers of ten of its range. A lognormal factor needs the largest, at
+# which an exponential formula would already have overflowed.
 _DECADES = (2, 5, 12)
 _REMEDY = "Raise the risk aversion, shorten the horizon, or put bounds on the weights."
 
 
 def refuse_infinite_value(dynamics: Dynamics, edges: Array) -> None:
-    """For a homothetic investor with no income. With a risk aversion above 1, only a moving rate or a horizon without
-    end can make the value infinite. A regime may last, so a value that is infinite within one is infinite."""
+    """Raise `InputError` if the value is found to be infinite, for a homothetic investor with no income.
+
+    With a risk aversion above 1, only a stochastic rate or an infinite horizon can make the value infinite. Any regime
+    may last to the horizon, so a value that is infinite within one regime is infinite.
+    """
     if not dynamics.factor_axes:
         if dynamics.is_perpetual:
             _refuse_endless_growth(dynamics)
@@ -50,7 +54,10 @@ def refuse_infinite_value(dynamics: Dynamics, edges: Array) -> None:
 
 
 def _refuse_endless_growth(dynamics: Dynamics) -> None:
-    """In a constant market, the terms of the equation fall as f rises, and must pass through zero."""
+    """Raise `InputError` if a constant market with no horizon has no finite value.
+
+    The sum of the equation's terms falls as f rises, so a steady solution exists only if that sum changes sign.
+    """
     survey = dynamics.survey(128)
     setting = dynamics.setting(survey)._replace(switches=None)
     far = np.full((1, 128), 300) / np.maximum(setting.baseline.sensitivity, 1 / setting.baseline.aversion)
@@ -59,7 +66,7 @@ def _refuse_endless_growth(dynamics: Dynamics) -> None:
     fault = "with no end the value is infinite, as it would always pay to put off spending"
     parameters = {axis.name: survey[axis.name] for axis in dynamics.parameter_axes}
     is_finite = (below > 0) & (above < 0)
-    # A regime that is left soon enough may be as good as it likes.
+    # A regime that fails the test may be left soon enough to do no harm, so one regime that passes is enough.
     require(
         is_finite | (is_finite.any() and bool(dynamics.regimes.axes)),
         parameters,
@@ -75,7 +82,11 @@ def _state(dynamics: Dynamics, factors: Array, parameters: dict[str, float]) -> 
 
 
 def _runaway_factor(dynamics: Dynamics, edges: Array, parameters: dict[str, float]) -> str | None:
-    """Getting a distance d from home has a probability like exp(-d^2). Gains that outgrow d^2 therefore win."""
+    """The name of a factor whose extreme values make the value infinite, or None.
+
+    The probability that a factor goes a distance d, in units of its volatility, falls like exp(-d^2). So the
+    expectation diverges if gains grow faster than d^2.
+    """
     axes = dynamics.factor_axes
     middle = np.array([(axis.low + axis.high) / 2 for axis in axes])
     for j, axis in enumerate(axes):
@@ -89,7 +100,8 @@ def _runaway_factor(dynamics: Dynamics, edges: Array, parameters: dict[str, floa
             market, choice = setting.market, dynamics.hamiltonian.myopic(setting)
             gain, exposure, preferences = market.rate + choice.gain(market), choice.exposure, choice.preferences
             volatility = np.abs(market.factor_volatility[:, j])
-            # A portfolio that moves with the factor changes its drift, in utility, and may hold it back.
+            # Weighting paths by utility changes the drift of a factor that is correlated with the portfolio, and may
+            # make its extremes rarer.
             drift = market.factor_drift[:, j]
             adjusted = drift + preferences.risk_sensitivity * factor_covariance(market, exposure)[:, j]
             net = preferences.risk_sensitivity * gain - (np.fmax(np.abs(drift), np.abs(adjusted)) / volatility) ** 2 / 2
@@ -100,9 +112,10 @@ def _runaway_factor(dynamics: Dynamics, edges: Array, parameters: dict[str, floa
 
 
 def _explosion_time(dynamics: Dynamics, parameters: dict[str, float]) -> float | None:
-    """In an affine or quadratic market f stays a quadratic in the factors, whose coefficients may explode.
+    """The years before the horizon at which the value becomes infinite, in an affine or quadratic market.
 
-    They are followed here only to see whether they do. For any other market the result is None.
+    In such a market f is a quadratic in the factors, whose coefficients solve Riccati equations. Those are integrated
+    here only to see whether they blow up. The result is None if they do not, and for any other market.
     """
     from scipy.integrate import solve_ivp
 
@@ -131,7 +144,7 @@ def _explosion_time(dynamics: Dynamics, parameters: dict[str, float]) -> float |
         baseline = setting.baseline._replace(years=np.inf, source=0.0, bequest_rate=0.0)
         growth = dynamics.hamiltonian(setting._replace(baseline=baseline, switches=None), derivatives(coefficients))[0]
         misfits.append(float(np.abs(table @ (fit @ growth) - growth).max() / (np.abs(growth).max() + 1e-300)))
-        # Rounding would otherwise seed a square term in a market that has none.
+        # Tiny changes are dropped. Rounding errors would otherwise start a quadratic term in a market that has none.
         change = fit @ growth
         return change * (np.abs(change) > 1e-11 * np.abs(change).max())
 

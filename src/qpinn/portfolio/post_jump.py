@@ -1,4 +1,4 @@
-"""Where the solution must be read for each jump, and whether the limits let the investor survive it."""
+"""The states after each jump at which the solution is needed, and a check that the limits let wealth survive it."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,12 +16,13 @@ from qpinn.portfolio.quadratic import best_within
 from qpinn.problems.domain import Axis
 from qpinn.problems.evolution import Maps
 
-# With income, f is interpolated on this many Chebyshev points, between these factors on wealth at the most.
+# With an income, f after a jump is interpolated on _OFFSETS Chebyshev points in log wealth. The jump must multiply
+# wealth by a factor between the two ratios.
 _OFFSETS, _LEAST_RATIO, _MOST_RATIO = 7, 0.1, 3.0
 
 
 def find_post_jumps(market: Market, constraints: Constraints, survey: State, *, has_income: bool) -> list[PostJump]:
-    """One for each jump. Without income f does not depend on wealth, and only a factor's move needs a row."""
+    """A `PostJump` for each jump. Without income f does not depend on wealth, so only a factor's jump needs a row."""
     if not market.jumps:
         return []
     surveyed, risk, post_jumps, rows = market.at(survey), market.jumps_at(survey), [], 0
@@ -47,7 +48,10 @@ def find_post_jumps(market: Market, constraints: Constraints, survey: State, *, 
 
 
 def jump_maps(market: Market, post_jumps: list[PostJump], axes: Sequence[Axis]) -> tuple[Maps, ...]:
-    """For each row, in the coordinates of the factors' `axes`. Wealth is the next state."""
+    """The map to the state after the jump for each row, in the coordinates of the factors' `axes`.
+
+    Wealth is the state that follows the factors.
+    """
 
     def move(axis: Axis, formula: Node, coordinate: Array) -> Array:
         return np.broadcast_to(
@@ -64,7 +68,7 @@ def jump_maps(market: Market, post_jumps: list[PostJump], axes: Sequence[Axis]) 
 
 
 def range_with_jumps(market: Market, axis: Axis, edges: Sequence[float]) -> tuple[float, float]:
-    """The ends of a factor's range together with where jumps from it land, as the policy depends on that."""
+    """A factor's range, widened to include its values after a jump from within it, on which the policy depends."""
     own, width = np.linspace(axis.low, axis.high, 65), axis.high - axis.low
     reachable = np.append(own, (axis.low + width * np.sinh(np.linspace(-5, 5, 41))).clip(edges[0], edges[1]))
     ends = [axis.low, axis.high]
@@ -78,6 +82,9 @@ def range_with_jumps(market: Market, axis: Axis, edges: Sequence[float]) -> tupl
 
 
 def _largest(sizes: Array, limits: Limits | None) -> float:
-    """Of the gain in wealth, over all states and allowed exposures. Beside so large a reward, risk does not count."""
+    """The largest relative gain in wealth, sizes.p, over all states and all allowed exposures p.
+
+    This linear programme is solved as a quadratic one, with a reward so large that the quadratic term is negligible.
+    """
     best = best_within(np.eye(sizes.shape[1])[None], 1e4 * sizes / np.abs(sizes).max(), limits)
     return round(float((sizes * best).sum(axis=1).max()), 9)

@@ -1,4 +1,4 @@
-"""Constant relative risk aversion A, for which f does not depend on wealth."""
+"""Power utility: constant relative risk aversion A, for which f does not depend on wealth."""
 
 from abc import abstractmethod
 from typing import Any, NamedTuple
@@ -11,12 +11,12 @@ from qpinn.portfolio.investor import Context, Investor, Preferences, Valuation, 
 from qpinn.portfolio.market import State, column, require
 from qpinn.portfolio.specification import InvestorSpec
 
-# Nearer than this to a risk aversion of 1, a limit is more accurate than its quotient.
+# Within this distance of a risk aversion of 1, the limit of `shift` is more accurate than its 0/0 quotient.
 _NEARLY_LOGARITHMIC = 1e-8
 
 
 class HomotheticInvestor(Investor):
-    """The value is a multiple of U(x exp(f)). A baseline has the array `aversion`."""
+    """An investor whose value is a multiple of U(x exp(f)). Its baseline has the array `aversion`."""
 
     is_homothetic = True
 
@@ -29,15 +29,18 @@ class HomotheticInvestor(Investor):
 
     @abstractmethod
     def spending(self, baseline: Any, f: Array) -> tuple[Array, Array]:
-        """What the best consumption adds to f each year, and its share of wealth, which is minus the slope in f."""
+        """The rate a year at which optimal consumption increases f, and consumption as a share of wealth.
+
+        The share is also minus the slope of that rate in f.
+        """
 
     @abstractmethod
     def elasticity(self, baseline: Any) -> Array:
-        """Of consumption to the price of wealth."""
+        """The elasticity of intertemporal substitution: that of consumption to the marginal value of wealth."""
 
     @abstractmethod
     def mortality_term(self, baseline: Any, f: Array) -> tuple[Array, Array]:
-        """What the chance of death adds to f each year, and minus its slope in f."""
+        """The rate a year at which the hazard of death increases f, and minus the slope of that rate in f."""
 
     def switch(self, baseline: Any, f: Array, changes: Array) -> tuple[Array, Array]:
         return annuity(baseline.aversion - 1, changes), np.exp((1 - baseline.aversion) * changes)
@@ -69,23 +72,24 @@ class _Baseline(NamedTuple):
     years: Array
     """Wealth over consumption where f is zero; 1 without consumption."""
     sure_years: Array
-    """The ratio that would be best if wealth earned nothing and life lasted, at the rate `discount`."""
+    """The optimal ratio of wealth to consumption if wealth earned nothing and nobody died, at the rate `discount`."""
     discount: Array
     weight: Array
     shift: Array
-    """The log of the certainty equivalent over wealth, where f is zero."""
+    """log(certainty equivalent/wealth) where f is zero."""
     leverage: Array
     sensitivity: Array
     source: Array | float = 0.0
-    """What consumption adds to f each year, where f is zero."""
+    """The rate a year at which consumption increases f, where f is zero."""
     bequest_rate: Array | float = 0.0
-    """The share of the weight that passes to a bequest each year."""
+    """The share of `weight` that is due to bequests in a year: the hazard times the bequest, over the weight."""
 
 
 class PowerInvestor(HomotheticInvestor):
-    """The value is weight * U(x exp(f + shift)), or years^A U(x exp(f)).
+    """Expected power utility. The value is weight * U(x exp(f + shift)), which equals years^A U(x exp(f)).
 
-    `years` carries the singularity at the horizon when there is no bequest, so f is smooth there, and in A through 1.
+    With no bequest the value is singular at the horizon. `years` holds that singularity, so f is smooth there. f is
+    also smooth in A through A = 1.
     """
 
     def baseline(self, state: State, remaining: Array, coordinate: Array | None = None) -> _Baseline:

@@ -28,7 +28,10 @@ def _rule() -> tuple[Array, Array, Array]:
 
 
 class PresentValue:
-    """Of `flow` until the `horizon` and of `final` then, discounted at `rate`. It is exact to rounding, or nearly."""
+    """The present value of `flow` until the `horizon`, plus `final` at the horizon, discounted at `rate`.
+
+    It is computed by composite Gauss quadrature, on panels that are halved until it is exact to rounding, or nearly.
+    """
 
     def __init__(self, rate: Node, flow: Node, final: Node, horizon: Node, survey: State, key: str) -> None:
         self._rate, self._flow, self._final, self._horizon = rate, flow, final, horizon
@@ -57,15 +60,16 @@ class PresentValue:
         return column(self._final, sets)[:, None]
 
     def _distinct(self, state: State) -> tuple[State, Array]:
-        """The sets of parameters that occur, and the place among them of each state's."""
+        """The distinct sets of parameters among the states, and the index of each state's set."""
         if not self._names:
             return {"t": np.zeros(1)}, np.zeros(len(state["t"]), int)
         sets, places = np.unique(np.column_stack([state[name] for name in self._names]), axis=0, return_inverse=True)
         return dict(zip(self._names, sets.T, strict=True)), places.ravel()
 
     def _over(self, sets: State, start: Array, length: Array) -> tuple[Array, Array]:
-        """For stretches (sets, count) of this length that begin `start` years before the horizon: the value of their
-        own flow (..., regimes), and the discount factors across each (..., regimes, regimes)."""
+        """The present value of the flow within each interval (..., regimes), and the discount factors across it (...,
+        regimes, regimes). The intervals (sets, count) have this `length`, and begin `start` years before the horizon.
+        """
         _, weights, integrals = _rule()
         rate, flow = self._at_nodes([self._rate, self._flow], sets, start, length)
         with np.errstate(all="ignore"):
@@ -101,7 +105,7 @@ class PresentValue:
         for rows in (slice(start, start + step) for start in range(0, len(remaining), step)):
             sets, places = self._distinct({name: state[name][rows] for name in ("t", *self._names)})
             edges, values = self._at_edges(sets) if self._names else self._known
-            # A grid asks for the same few times at many states.
+            # On a grid, many states share the same few times, so each distinct time is computed once.
             pairs, back = np.unique(places + 1j * remaining[rows], return_inverse=True)
             places, years = pairs.real.astype(int), pairs.imag[:, None]
             panels = (edges[places, 1:-1] <= years).sum(axis=1)
@@ -112,7 +116,10 @@ class PresentValue:
 
 
 class SwitchingValue(PresentValue):
-    """Its expectation, where the formulas differ between regimes: v' = (rate - Q) v - flow, for their generator Q."""
+    """The expected present value, when the formulas differ between regimes.
+
+    It solves v' = (rate - Q) v - flow, where Q is the generator of the regimes' Markov chain.
+    """
 
     def __init__(
         self, rate: Node, flow: Node, final: Node, horizon: Node, survey: State, key: str, regimes: Regimes
@@ -138,13 +145,13 @@ class SwitchingValue(PresentValue):
         return columns(self._finals, sets)
 
     def _over(self, sets: State, start: Array, length: Array) -> tuple[Array, Array]:
-        """By collocation at the nodes, back from each stretch's end."""
+        """As in `PresentValue`, by collocation at the Gauss nodes, backwards from the end of each interval."""
         (_, weights, integrals), count = _rule(), self._count
         found = np.stack(self._at_nodes([*self._matrix, *self._flows], sets, start, length), axis=-1)
         found = found.reshape(-1, _NODES, count + 1, count) * length.reshape(-1, 1, 1, 1)
         matrix, flow, to_end = found[:, :, :-1], found[:, :, -1], weights - integrals.T
         system = np.einsum("ij,njab->niajb", to_end, matrix).reshape(len(found), _NODES * count, -1)
-        # The columns are the solutions that end at each unit vector without a flow, and at zero with it.
+        # The right-hand sides give the solutions that end at each unit vector with no flow, and at zero with the flow.
         given = np.concatenate([np.broadcast_to(np.eye(count), matrix.shape), (to_end @ flow)[..., None]], axis=3)
         inner = np.linalg.solve(np.eye(_NODES * count) + system, given.reshape(len(found), -1, count + 1))
         lost = np.einsum("j,njab,njbc->nac", weights, matrix, inner.reshape(given.shape))

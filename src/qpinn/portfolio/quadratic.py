@@ -1,4 +1,11 @@
-"""The best portfolio within limits: many quadratic programmes at once, solved to rounding."""
+"""The best portfolio within limits: many quadratic programmes at once, solved to rounding error.
+
+At each state the weights solve a quadratic programme. Linear limits are handled exactly by block principal pivoting
+(`pivoting`). Where that cycles, an interior-point method (`interior`) finds which limits bind. With many assets, the
+alternating direction method of multipliers (`splitting`) makes the first guess. A cap on volatility or on tracking
+error adds to the risk aversion, about cash or about the benchmark, by a multiplier that a search in one dimension
+finds.
+"""
 
 from collections.abc import Callable
 
@@ -9,13 +16,16 @@ from qpinn.portfolio.limits import Limits, rows_of, times
 from qpinn.portfolio.pivoting import FEW, Optimum, pivot
 
 _MOST_STEPS = 100
-# The fingerprints of the last large programmes, and their answers.
+# A cache of one entry: the fingerprints of the last batch of large programmes, and their solutions.
 _latest = [(b"", np.zeros(0))]
 
 
 def best_within(matrix: Array, reward: Array, limits: Limits | None) -> Array:
-    """For each row of `reward`, the p that maximises reward.p - p.matrix.p/2. `matrix` (N or 1, n, n) is positive
-    definite. Where no p is within the limits, the caps are missed by as little as can be, and then the rows."""
+    """For each row of `reward`, the p within the limits that maximises reward.p - p.matrix.p/2.
+
+    `matrix` (N or 1, n, n) is positive definite. If no p meets the limits, the caps are given up first and then the
+    rows, each by as little as possible.
+    """
     size = reward.shape[1]
     if limits is None:
         return reward / matrix[:, 0] if size == 1 else np.linalg.solve(matrix, reward[..., None])[..., 0]
@@ -23,7 +33,7 @@ def best_within(matrix: Array, reward: Array, limits: Limits | None) -> Array:
         return _within_an_interval(reward / matrix[:, 0], limits)
     if size <= FEW:
         return optimum(matrix, reward, limits).point
-    # A constant market asks the same at every state, and in every step of a march.
+    # A constant market gives the same programme at every state and time step, so duplicates are solved once.
     marks = _fingerprints(matrix, reward, *limits[:5], *(part for cap in limits.caps for part in cap))
     marks, first, back = np.unique(marks, return_index=True, return_inverse=True)
     key, points = _latest[0]
@@ -43,22 +53,23 @@ def _within_an_interval(point: Array, limits: Limits) -> Array:
 
 
 def _fingerprints(*arrays: Array) -> Array:
-    """A number for each state, which two share only if all their entries agree to rounding."""
+    """A hash of each state's entries, by a random linear combination. Equal hashes mean equal entries, to rounding."""
     rng, total = np.random.default_rng(0), np.zeros(1)
     for array in filter(np.size, arrays):
         width = array.shape[-1] if array.ndim > 1 else 1
         each = (array if array.strides[0] else array[:1]).reshape(-1, array[0].size // width, width)
-        # Only the ends of limits can be infinite.
+        # Infinities are clipped. They occur only in the ends of limits, and never in a matrix.
         each, weights = each if array.ndim == 3 else each.clip(-1e6, 1e6), rng.random(width)
         total = total + (np.einsum("njk,k->nj", each, weights) * rng.random(each.shape[1])).sum(axis=1)
     return total
 
 
 def optimum(matrix: Array, reward: Array, limits: Limits, guess: Optimum | None = None) -> Optimum:
-    """As `best_within`, with which limits bind.
+    """As `best_within`, but the result also says which limits bind.
 
-    A cap's multiplier blends the objective with the distance from the cap's centre. The square of that distance is
-    piecewise linear in the square of the objective's share, so a secant search finds the share in a few steps.
+    With a cap's Lagrange multiplier, the objective becomes a weighted mean of the original one and minus the squared
+    distance from the cap's centre. At the optimum, that squared distance is piecewise linear in the square of the
+    original objective's share, so a secant search finds the share in a few steps.
     """
     if not limits.caps:
         return pivot(matrix, reward, limits, guess)
@@ -81,8 +92,10 @@ def optimum(matrix: Array, reward: Array, limits: Limits, guess: Optimum | None 
 
 
 def _find_roots(function: Callable[[Array, Array], Array], states: Array, at_one: Array) -> None:
-    """Of functions that rise from 0 to 1, by Anderson and Bjorck's regula falsi. Each is last called at its root, or
-    at 0 if it has none."""
+    """Find the roots of increasing functions on [0, 1], one for each state, by the Anderson-Bjorck regula falsi.
+
+    Nothing is returned: the last call of `function` for each state is at its root, or at 0 if it has none.
+    """
     old, new, old_value = np.ones(len(states)), np.zeros(len(states)), at_one
     value = function(states, new)
     is_open = value < 0

@@ -1,4 +1,4 @@
-"""Epstein and Zin's preferences, in which aversion to risk and willingness to shift spending in time are separate."""
+"""Epstein-Zin recursive utility, which separates risk aversion from the elasticity of intertemporal substitution."""
 
 from typing import NamedTuple
 
@@ -24,10 +24,10 @@ class _Baseline(NamedTuple):
 
 
 class RecursiveInvestor(HomotheticInvestor):
-    """The value is U(e), for the equivalent steady spending e = x exp(f + shift).
+    """An Epstein-Zin investor. The value is V = U(e), for the equivalent steady spending e = x exp(f + shift).
 
-    With the discount rate d and the elasticity psi, its flow is d (1 - A) V ((c/e)^(1 - 1/psi) - 1)/(1 - 1/psi).
-    Death, like the horizon, turns the value into that of the bequest.
+    With the discount rate d and the elasticity psi, the flow of utility (the aggregator) from spending c is `d (1 - A)
+    V ((c/e)^(1 - 1/psi) - 1)/(1 - 1/psi)`. At death, as at the horizon, V becomes the bequest's value.
     """
 
     feature = "eis"
@@ -91,7 +91,11 @@ class RecursiveInvestor(HomotheticInvestor):
         return Valuation(value, np.exp(level), gain, self.spending(baseline, f)[1])
 
     def flow(self, state: State, valuation: Valuation, spent: Array) -> tuple[Array, Array]:
-        """The flow's tangent in the value, so that an error in the solved value enters only as its square."""
+        """The flow of utility and the discount rate that a simulation uses.
+
+        Epstein-Zin utility is not an expectation, as its flow depends on the value. The flow is replaced by its tangent
+        at the solved value, so that an error in that value enters only as its square.
+        """
         discount, curve = column(self.discount, state), 1 - 1 / column(self._elasticity, state)
         ratio = np.log(spent / valuation.certainty_equivalent)
         growth = discount * annuity(-curve, ratio)

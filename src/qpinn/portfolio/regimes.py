@@ -1,6 +1,7 @@
 """Observed regimes: the values that formulas take in each, and the rates of switching between them.
 
-The regime is a discrete variable, its place in the file. A name that has a value in each regime is a formula in it.
+The regime is a discrete variable, whose value is its index in the problem file. A name that has a value in each regime
+becomes a formula in that variable.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -36,7 +37,7 @@ def declare_values(
 
 
 def joined(values: list[Node]) -> Node:
-    """The formula that is each of these in its own regime."""
+    """A formula in the regime that equals `values[k]` in regime k."""
     if all(each == values[0] for each in values):
         return values[0]
     is_own = (apply("step", subtract(0.25, apply("abs", subtract(REGIME, float(k))))) for k in range(len(values)))
@@ -61,22 +62,22 @@ class Regimes:
         self.axes = [Axis(REGIME, 0, len(specs) - 1, is_discrete=True)] * (len(specs) > 1)
         self.labels = {REGIME: self.names} if self.axes else {}
         self.shifts = range(1, len(specs))
-        """A switch is counted by how many places further on, in a circle, the new regime is."""
+        """The kinds of switch: a shift of k goes from regime i to regime i + k, modulo the number of regimes."""
         self._program = Program([row[(old + k) % len(row)] for old, row in enumerate(self.rates) for k in self.shifts])
 
     def differ(self, *formulas: Node) -> bool:
-        """Whether any of them is not the same in all regimes."""
+        """Whether any of the formulas differs between regimes."""
         return bool(self.axes) and any(REGIME in names_in(each) for each in formulas)
 
     def by_regime(self, formula: Node) -> list[Node]:
         return [substitute(formula, {REGIME: float(place)}) for place in range(len(self.names))]
 
     def in_each(self, formulas: Iterable[Node]) -> list[Node]:
-        """The formulas as they are in every regime, and so free of it."""
+        """The formulas with the regime substituted: one copy for each regime, of those that depend on it."""
         return [own for each in formulas for own in (self.by_regime(each) if self.differ(each) else [each])]
 
     def check_each(self, survey: State, check: Callable[[State], None]) -> None:
-        """With all of the survey in one regime at a time, which an error then names."""
+        """Run `check` on the whole survey in each regime in turn, and name the regime in any error."""
         for place, name in enumerate(self.names if self.axes else [None]):
             with located(name and f"in the regime {quoted(name)}"):
                 check({**survey, REGIME: np.full_like(survey["t"], place)} if name else survey)
@@ -85,7 +86,7 @@ class Regimes:
         return np.asarray((np.round(regime) + shift) % len(self.names))
 
     def rates_at(self, state: State) -> Array:
-        """Shape (shifts, N)."""
+        """The rate of each kind of switch out of each state's regime: shape (shifts, N)."""
         regime = state[REGIME].astype(int)
         table = self._program.rows(state, len(regime)).reshape(len(self.names), -1, len(regime))
         return np.asarray(table[regime, :, np.arange(len(regime))]).T

@@ -14,12 +14,12 @@ from qpinn.solving.stepping.stops import find_stops
 def draw_test_states(
     dynamics: Dynamics, evolution: Evolution, axes: list[Axis], rng: np.random.Generator
 ) -> tuple[Array, dict[str, Array]]:
-    """The share of the horizon that has passed at each, and the values of the variables with these `axes`."""
+    """Draw the test points: the share of the horizon that has passed at each, and the variables of `axes` there."""
     times, waiting = draw_test_times(stops := find_stops(evolution)[:-1], rng), np.zeros(0)
     if dynamics.investor.has_income:
-        # Kinks cross the range of wealth, fastest just before a date.
+        # Add times just before each date, when kinks in the policy move fastest across the range of wealth.
         before = np.add.outer([0, *stops], np.geomspace(1e-4, 0.1, 2 + 40 // (2 + len(stops)))).clip(max=1)
-        # Before an income rises, the policy is abrupt at the savings that just last until then.
+        # Before an income rises, the policy changes abruptly at the wealth that would just last until then.
         dates = [date for date in evolution.dates if _raises_income(dynamics, date)]
         waiting = np.add.outer(dates, np.geomspace(1e-3, 0.3, 96 // max(len(dates), 1))).clip(max=1).ravel()
         times = np.concatenate([times, np.repeat([*before.ravel(), *rng.random(160), *waiting], TEST_POINTS_A_TIME)])
@@ -36,7 +36,7 @@ def draw_test_states(
     for along, axis, own in zip(points.T, axes, evolution.states, strict=True):
         if axis.is_discrete:
             along[:] = rng.integers(int(axis.high) + 1, size=len(along))
-        # Errors peak at breakpoints.
+        # Errors peak at breakpoints, so about one point in eight is put on one.
         if breakpoints := [y for y in own.axis.value(np.array(own.breakpoints)) if axis.low < y < axis.high]:
             rows = rng.random(len(along)) < 1 / 8
             along[rows] = axis.coordinate(rng.choice(breakpoints, rows.sum()))
@@ -44,7 +44,7 @@ def draw_test_states(
 
 
 def _raises_income(dynamics: Dynamics, date: float) -> bool:
-    """`date` is the share of the horizon that is left."""
+    """Whether the income rises by over 1% at a date, which is given as the share of the horizon that is left."""
     survey, amounts = dynamics.survey(16), []
     for left in (date + 1e-6, date - 1e-6):
         times = dynamics.calendar.at(np.full(len(survey["t"]), left), survey)[0]

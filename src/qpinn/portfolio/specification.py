@@ -1,4 +1,4 @@
-"""The keys of a portfolio problem."""
+"""The keys of a portfolio problem: their schema, and the checks that they agree with each other."""
 
 import math
 from collections.abc import Mapping
@@ -47,7 +47,7 @@ def _as_correlation(entry: Any, kind: Quantity, scope: Scope) -> list[Any]:
 
 
 def _as_matrix(value: Any) -> list[list[float]]:
-    """A square matrix, or its lower triangle with the diagonal. The triangle is kept."""
+    """The lower triangle, with the diagonal, of a correlation matrix that is given whole or as that triangle."""
     try:
         rows = [np.asarray(row, float) for row in np.asarray(value, object)]
         is_square = all(row.shape == (len(rows),) for row in rows)
@@ -64,18 +64,18 @@ def _as_matrix(value: Any) -> list[list[float]]:
 
 
 def _as_bounds(value: Any, kind: Quantity, scope: Scope) -> list[Any]:
-    """An infinite end becomes None, which JSON can hold."""
+    """The low and high bounds on a weight. An infinite bound becomes None, which JSON can hold."""
     ends = zip(as_pair(value), (-math.inf, math.inf), strict=True)
     return [None if end is None or end == none else as_formula(end, kind, scope) for end, none in ends]
 
 
 def _as_horizon(value: Any, kind: Quantity, scope: Scope) -> float | str:
-    """No end is kept as text, which JSON can hold."""
+    """The horizon as a formula. An infinite horizon becomes the text "inf", which JSON can hold."""
     return "inf" if isinstance(value, float) and value == math.inf else as_formula(value, kind, scope)
 
 
 def names_flows(keys: Any) -> bool:
-    """Whether a problem's keys, not yet checked, have an income or anything that is solved as one."""
+    """Whether a problem's keys, not yet checked, have cash flows: an income, payments, essential spending or needs."""
     if not isinstance(keys, Mapping):
         return False
     investor = keys["investor"] if isinstance(keys.get("investor"), Mapping) else {}
@@ -201,7 +201,7 @@ class PortfolioSpec(Section):
 
     @property
     def household_key(self) -> str | None:
-        """The first of those that only the method of endogenous grids can solve."""
+        """The first key given that only the method of endogenous grids can solve, or None."""
         keys = {
             "income.fixed": self.income and self.income.fixed is not None,
             "payments": self.payments,
@@ -212,7 +212,7 @@ class PortfolioSpec(Section):
 
     @property
     def beyond_households(self) -> str | None:
-        """The first part that the method of endogenous grids cannot solve, in words."""
+        """The first feature of the problem that the method of endogenous grids cannot solve, in words, or None."""
         parts = {
             "factors": self.factors,
             "jumps": self.jumps,
@@ -226,7 +226,7 @@ class PortfolioSpec(Section):
     @model_validator(mode="before")
     @classmethod
     def _with_an_income(cls, data: Any) -> Any:
-        """Bills and needs are solved as an income is, even if there is none."""
+        """Add an empty income to a problem with bills or needs, since the code for an income solves those too."""
         return {"income": {}, **data} if names_flows(data) else data
 
     def without_income(self) -> Self:

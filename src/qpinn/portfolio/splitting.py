@@ -1,5 +1,7 @@
-"""A rough optimum of large quadratic programmes that share their matrix and their rows, by the alternating direction
-method of multipliers. One factorisation serves many steps of all of them."""
+"""Approximate optima of large quadratic programmes, by the alternating direction method of multipliers (ADMM).
+
+The programmes share their matrix and their rows, so one factorisation serves many steps of all of them.
+"""
 
 from collections.abc import Iterator
 
@@ -10,12 +12,13 @@ from qpinn.portfolio.interior import cholesky_solver
 from qpinn.portfolio.limits import Limits
 
 _ROUNDS, _STEPS = 5, 30
-# The usual over-relaxation; and how much stiffer a row is than a bound, as there are few and each moves all variables.
+# The usual over-relaxation factor; and the penalty on a row relative to that on a bound, which is large because there
+# are few rows and each involves all the variables.
 _RELAXATION, _OF_ROWS = 1.6, 100.0
 
 
 def guesses(matrix: Array, reward: Array, limits: Limits) -> Iterator[tuple[Array, Array, Array]]:
-    """The parts of an `Optimum`, ever closer. `matrix` has the shape (n, n)."""
+    """Yield ever better estimates of an `Optimum`: its point, multipliers and sides. `matrix` has the shape (n, n)."""
     size, lengths = len(matrix), np.linalg.norm(limits.rows[0], axis=1) + 1e-100
     rows, scales = limits.rows[0] * _OF_ROWS**0.5 / lengths[:, None], _OF_ROWS**0.5 / lengths
     low, high = np.hstack([limits.low, limits.floors * scales]), np.hstack([limits.high, limits.ceilings * scales])
@@ -33,6 +36,6 @@ def guesses(matrix: Array, reward: Array, limits: Limits) -> Iterator[tuple[Arra
             multipliers = penalty * (free - values)
         if number:
             yield values[:, :size], multipliers[:, size:] * scales, np.sign(multipliers).astype(np.int8)
-        # Steps balance where the penalty is the ratio of the multipliers to the variables.
+        # Primal and dual steps are balanced when the penalty is about the ratio of the multipliers to the variables.
         ratio = np.linalg.norm(multipliers[:, :size]) / (np.linalg.norm(values[:, :size]) + 1e-30)
         penalty = np.clip(ratio / 3, unit / 10, 1e3 * unit)

@@ -1,7 +1,7 @@
 """A portfolio problem with an income, bills or lump sums, in a market without factors.
 
-Its policy has kinks, and its weights would need the value's second derivative. So spending and the risk tolerance are
-fields of their own, beside the value.
+The policy has kinks, and deriving the weights from the value would need its second derivative. So spending and the risk
+tolerance are approximated as separate fields (functions with their own models), beside the value.
 """
 
 import copy
@@ -93,7 +93,7 @@ class WithFlows(Frictionless, SavingProblem):
         return {}
 
     def adopt_frame(self, frame: Mapping[str, Any]) -> None:
-        """Its coordinates follow from its keys."""
+        """Do nothing, as the coordinates follow from the problem's keys."""
 
     def with_abrupt(self, boxes: Sequence[Ranges]) -> Self:
         other = copy.copy(self)
@@ -106,11 +106,11 @@ class WithFlows(Frictionless, SavingProblem):
         )
 
     def test_points(self, rng: np.random.Generator) -> Readout[Array]:
-        """None are needed, as errors are measured on the grids themselves."""
+        """An empty set of test points, as this method measures its errors on its own grids."""
         return Readout(np.zeros((0, len(self.inputs))), (order_of(len(self.inputs)),), np.asarray)
 
     def _log_scale(self, state: State, surplus: Array) -> Array:
-        """Less the log of the surplus."""
+        """The known part of f: the log of the scale that was divided out of the fields, less the log of the surplus."""
         own = surplus / state[LEVEL] if self.is_scalable else surplus
         return self.saving.log_scale(state["t"], own) - np.log(own)
 
@@ -118,7 +118,10 @@ class WithFlows(Frictionless, SavingProblem):
         return self.field_formula(VALUE, point, output)
 
     def field_formula(self, field: str, point: Mapping[str, float], output: Node) -> Node:
-        """Spending is in money a year, and the risk tolerance is -V'/V'' in money."""
+        """A field at one point, as a formula in its model's output.
+
+        Spending is in money a year, and the risk tolerance -V'/V'' is in money.
+        """
         state = {name: np.array([value]) for name, value in point.items()}
         baseline = self.investor.baseline(state, remaining := self.saving.horizon - state["t"])
         f, surplus = add(float(self._log_scale(state, baseline.surplus)[0]), output), float(baseline.surplus[0])
@@ -141,7 +144,10 @@ class WithFlows(Frictionless, SavingProblem):
         return self.reading(at)
 
     def reading(self, at: Mapping[str, Array], box: Box | None = None) -> Readout[tuple[Setting, Policy]]:
-        """At any states. With the fields' `box`, the value's slopes are read too, for a simulation."""
+        """As `policy`, without checking that the states are in range.
+
+        A simulation passes the fields' `box`. The points are then clipped to it, and the value's slopes are read too.
+        """
         setting, inputs = self.dynamics.setting(at), len(self.inputs)
         surplus = setting.baseline.surplus
         inside, scale = self._within(at, setting.baseline.floor, surplus, box)
@@ -165,17 +171,18 @@ class WithFlows(Frictionless, SavingProblem):
         return np.asarray(np.log(surplus) + scale + value(inside, (order_of(len(self.inputs)),))[0])
 
     def points_of(self, at: State, surplus: Array) -> Array:
-        """As `model_points`, for a surplus that is known."""
+        """As `model_points`, when the surplus is already known."""
         level = [level_coordinate(at[LEVEL])] if self.saving.levels else []
         own = surplus / at[LEVEL] if self.is_scalable else surplus
         return np.column_stack([at["t"], np.log(own), *level, *(at[name] for name in self.labels)])
 
     def _within(self, at: State, floor: Array, surplus: Array, box: Box | None) -> tuple[Array, Array]:
-        """The nearest points that the fields reach, and what is added to the value's field there to give f."""
+        """The nearest points that the fields cover, and the term to add to the value's field there to get f."""
         points = self.points_of(at, surplus)
         inside = points.clip(box.low, box.high) if box else points.copy()
         inside[:, 1] = inside[:, 1].clip(math.log(self.saving.least) - BELOW)
-        # Below the fields, spending is in proportion to the surplus if that is all there is, and else stays as it is.
+        # Below the fields' range, spending is proportional to the surplus if no income is added to it, and otherwise
+        # stays at its value at the end of the range.
         ratio = np.exp(points[:, 1] - inside[:, 1])
         is_proportional = ratio > 1
         if (ratio < 1).any():
@@ -183,7 +190,7 @@ class WithFlows(Frictionless, SavingProblem):
         return inside, self._log_scale(at, surplus / ratio) - np.where(is_proportional, 0, np.log(ratio))
 
     def _jet(self, at: State, setting: Setting, f: Array, slopes: Array, own: Mapping[str, Array]) -> Jet:
-        """The weights do not depend on the value's `slopes`, which may be left out."""
+        """The `Jet` that the fields imply. The value's `slopes` may be empty, as the weights do not depend on them."""
         stretch, in_level, baseline = np.ones_like(f), np.zeros_like(f), setting.baseline
         if len(slopes):
             scales = (self._log_scale(at, baseline.surplus * np.exp(side)) for side in (1e-4, 0))

@@ -10,13 +10,16 @@ from qpinn.portfolio.market import State
 from qpinn.portfolio.regimes import Regimes
 from qpinn.portfolio.specification import REGIME
 
-# A step that expects more has no accuracy anyway.
+# The cap on the expected number of events in one step. A step that expects more is inaccurate anyway.
 _MOST_A_STEP = 30
 
 
 class Arrivals:
-    """A jump comes whenever its summed intensity passes the next point of a unit Poisson process. Those points are
-    fixed by the seed, so runs with other steps see nearly the same jumps."""
+    """Draws the events of Poisson processes with varying intensities, by a random time change.
+
+    An event happens whenever its integrated intensity passes the next point of a unit-rate Poisson process. The seed
+    fixes those points, so runs with different steps have nearly the same events.
+    """
 
     def __init__(self, kinds: int, count: int, seed: Sequence[int]) -> None:
         self._rng = np.random.default_rng(seed)
@@ -24,7 +27,7 @@ class Arrivals:
         self._passed, self._wait = np.zeros((count, kinds), int), self._gaps[0].copy()
 
     def step(self, expected: Array) -> Array:
-        """The number (paths, jumps) of each in a step in which so many are `expected`."""
+        """The number of events (paths, kinds) in the next step, given the `expected` number of each."""
         self._wait -= np.nan_to_num(expected).clip(0, _MOST_A_STEP)
         before = self._passed.copy()
         while (due := np.nonzero(self._wait < 0))[0].size:
@@ -36,7 +39,7 @@ class Arrivals:
 
 
 def after_jumps(jumps: Sequence[Jump], state: State, counts: Array) -> dict[str, Array]:
-    """The state with its factors after so many of each jump."""
+    """The state with its factors updated for `counts` (paths, jumps) jumps of each kind."""
     state = dict(state)
     for jump, own in zip(jumps, counts.T, strict=True):
         for done in range(own.max() * bool(jump.factors_after)):
@@ -45,5 +48,5 @@ def after_jumps(jumps: Sequence[Jump], state: State, counts: Array) -> dict[str,
 
 
 def after_switches(regimes: Regimes, state: State, counts: Array) -> dict[str, Array]:
-    """A second switch within a step would have come at the new regime's rates, and is left out."""
+    """The state with its regime updated. At most one switch counts, as a second would have had other rates."""
     return {**state, REGIME: regimes.after(counts.any(axis=1) * (1 + counts.argmax(axis=1)), state[REGIME])}

@@ -1,16 +1,16 @@
-"""Two-sided bounds on the value, for power and log utility.
+"""Two-sided Monte Carlo bounds on the value, for power and log utility.
 
-Let the solved value be a multiple of U(x exp(f)), and let rho be what f leaves of the HJB equation, a rate a year. Draw
-the factors with the drift b + (1 - A)(C grad f + K'p), where p is the solved policy, and let I be the integral of rho
-along a path. Jumps and switches come at their intensity times the ratio of the values after and before. With
-consumption or a bequest, I stops at a random time whose hazard is their flow of utility over the value. Then, with
-m(c) = log(E exp(c I))/c,
+Let the solved value be a multiple of U(x exp(f)), and let rho be the residual of f in the HJB equation, a rate a year.
+Simulate the factors with the drift b + (1 - A)(C grad f + K'p), where p is the solved policy and the other symbols are
+those of `portfolio.hjb`. Let I be the integral of rho along a path. Jumps and switches of regime occur at their
+intensity times the ratio of the values after and before. With consumption or a bequest, I stops at a random time whose
+hazard is their flow of utility divided by the value. Then, with m(c) = log(E exp(c I))/c,
 
     f + m(1 - A)  <=  the true f  <=  f + m((1 - A)/A).
 
-The left side is what the solved policy earns, by Feynman and Kac's formula. The right side is the value in a complete
-market that contains this one: unspanned risks are priced by grad f, and limits are lifted at the prices of their
-multipliers. Noise and time-step bias are both in proportion to rho, and the gap is of second order in it.
+The left side is what the solved policy earns, by the Feynman-Kac formula. The right side is a dual bound: the value in
+a complete market that contains this one, where unspanned risks are priced by grad f, and limits are replaced by charges
+equal to their multipliers. Noise and time-step bias are both proportional to rho, and the gap is of second order in it.
 """
 
 from dataclasses import dataclass
@@ -32,18 +32,23 @@ from qpinn.verification.timeline import Timeline
 
 STANDARD_ERRORS = 3
 LEAST_EFFECTIVE_SHARE = 0.05
-# At a square root's origin the drift has a pole, so rho is read this share of the box away from it.
+# In a square-root coordinate the drift has a pole at the origin, so rho is evaluated at least this share of the box's
+# width away from it.
 _NEAR_A_ROOT = 1e-4
 
 
 class NoBoundsError(Exception):
-    """The message says why."""
+    """Raised when no bounds can be given. The message says why."""
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """`policy_value` is what the solved policy earns, and `dual_value` what no policy beats. `lower` and `upper` lie
-    three standard errors further out, as does the `gap` between the two, in basis points of wealth a year."""
+    """Monte Carlo bounds on the true value.
+
+    `policy_value` is the value that the solved policy earns, and `dual_value` one that no policy exceeds. `lower` and
+    `upper` lie three standard errors further out. `gap` is the difference between the first two, plus three of its own
+    standard errors, in basis points of wealth a year. `left_box` is the share of paths that left the solved box.
+    """
 
     lower: float
     upper: float
@@ -61,7 +66,7 @@ class _Local(NamedTuple):
     prices: Array
     """The drift to add to each factor's noise."""
     intensities: Array
-    """Of the jumps that move a factor. Others change nothing here."""
+    """The intensities of the jumps that move a factor. Other jumps do not affect the paths here."""
     switching: Array
     hazard: Array
     points: Array
@@ -69,7 +74,7 @@ class _Local(NamedTuple):
 
 
 class _Residuals:
-    """Integrates rho along paths."""
+    """Integrates the residual rho along simulated paths of the factors."""
 
     def __init__(self, paths: Paths, field: Field, exponents: Array) -> None:
         self._paths, self._field, self._exponents = paths, field, exponents[:, None]
@@ -115,7 +120,7 @@ class _Residuals:
         return _Local(setting, derivatives[0], in_time + terms, prices, intensities, switching, hazard, points, outside)
 
     def start(self) -> Array:
-        """f today, in an array of one."""
+        """The solved f at the starting point, as an array of length one."""
         return self._at(self._paths.point).f
 
     def run(self, timeline: Timeline) -> Array:
@@ -134,7 +139,7 @@ class _Residuals:
                 gain = weight * residual
                 if before is not None:
                     gain += setting.model_factor * seam_terms(self._field, before, points)
-                # The hazard is 1/years, whose integral is known, plus a part that stays finite at the horizon.
+                # The hazard is 1/years, which is integrated exactly, plus a part that stays finite at the horizon.
                 years = setting.baseline.sure_years
                 rest = rate + investor.consumes * (setting.baseline.discount / setting.baseline.aversion - 1 / years)
                 first, hazard = years if first is None else first, hazard + rest * last_dt / 2
@@ -147,7 +152,7 @@ class _Residuals:
                 if dt and self._moving:
                     state = after_jumps(self._dynamics.market.jumps, state, arrivals.step(intensities * dt))
                 if dt and (self._moving or setting.switches):
-                    # The residual accounts for a jump across a seam.
+                    # The residual already covers a jump from one piece to another, so it must add no seam term.
                     before = self._problem.model_points(state)
                 if dt:
                     normals = times(paths.roots(setting.market)[0], next(noises)) + prices * dt**0.5
@@ -158,7 +163,10 @@ class _Residuals:
 
 
 def find_bounds(paths: Paths, field: Field, timeline: Timeline, finest: int, tolerance: float) -> Bounds:
-    """Steps are halved until their bias is below the noise, or a hundredth of the `tolerance`."""
+    """The bounds on the value at the paths' starting point. Raises `NoBoundsError` if there are none.
+
+    Steps are halved until their bias exceeds the noise by at most a hundredth of the `tolerance`, or up to `finest`.
+    """
     problem, investor = paths.problem, paths.problem.dynamics.investor
     if problem.dynamics.costs.any():
         raise NoBoundsError("none is derived for trading costs")
@@ -168,7 +176,7 @@ def find_bounds(paths: Paths, field: Field, timeline: Timeline, finest: int, tol
     aversion = float(setting.baseline.aversion[0])
     exponents = np.array([1 - aversion, (1 - aversion) / aversion])
     residuals = _Residuals(paths, field, exponents)
-    # Between two edges the scheme changes with the length of the step.
+    # For a factor between two edges, the scheme depends on the step's length, so the bias is erratic.
     is_erratic = bool(np.isfinite(problem.edges).all(axis=0).any())
     for found in refinements(lambda level: residuals.run(timeline.at_level(level)), finest, is_erratic=is_erratic):
         if residuals.stopped:
@@ -185,7 +193,7 @@ def find_bounds(paths: Paths, field: Field, timeline: Timeline, finest: int, tol
             break
     f = residuals.start()
     error = max(lower.standard_error, upper.standard_error) + 1e-14 * (1 + abs(float(f[0])))
-    # Noise can put the two in the wrong order, where they all but meet.
+    # Where the two bounds almost meet, noise can put them in the wrong order, so they are sorted.
     levels = f + np.concatenate([shifts, np.sort(shifts) + STANDARD_ERRORS * error * np.array([-1, 1])])
     valuation = investor.valuation(setting.baseline, paths.point["x"], levels, 0 * levels)
     if not np.isfinite(valuation.value).all():
@@ -197,5 +205,5 @@ def find_bounds(paths: Paths, field: Field, timeline: Timeline, finest: int, tol
 
 
 def _linearised(found: Extrapolated, slopes: Array) -> list[Extrapolated]:
-    """The errors of the two bounds on f, and of their gap."""
+    """Linearised estimates of the two bounds on f and of their gap, from which their errors are read."""
     return [found.combined(signs * slopes) for signs in np.array([[1, 0], [0, 1], [-1, 1]])]

@@ -1,4 +1,4 @@
-"""What trading costs take, and what the band saves over rebalancing monthly."""
+"""Measure by simulation what trading costs lose, and what the no-trade band gains over monthly rebalancing."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -16,13 +16,15 @@ from qpinn.verification.simulation import Simulator
 from qpinn.verification.timeline import Timeline
 from qpinn.verification.trading import BandSimulator, Rule
 
-# A rival loses the square of its policy's error.
+# The tolerance and time limit of the solve without costs. A loose tolerance is enough, as a policy's loss is of second
+# order in its error.
 _TOLERANCE, _SECONDS = 3e-3, 20
 _PATHS = 256
 
 
 class Drag(NamedTuple):
-    """In basis points of wealth a year, of certainty equivalent. `error` is of the noise and the time steps."""
+    """The `cost` of trading and the band's `saving` over monthly rebalancing, in basis points of certainty equivalent a
+    year. `error` is the larger of their errors, from noise and time steps."""
 
     cost: float
     saving: float
@@ -35,9 +37,10 @@ def solve_without_costs(problem: CostlyPortfolio) -> Solution | None:
 
 
 def measure_drag(solution: Solution, free: Solution, at: Mapping[str, float], seed: int) -> Drag | None:
-    """Three policies on the same noise: the band; the `free` one, at no cost; and a monthly trade to its weights.
+    """Compare three policies on the same noise, or return None if the simulation has no finite value.
 
-    All start from those weights, so that no first purchase counts. None if the simulation has no finite value.
+    They are the band, the `free` solution's policy traded at no cost, and a monthly trade to that policy's weights. All
+    three start from those weights, so that the first purchase is not counted.
     """
     problem = solution.problem
     assert isinstance(problem, CostlyPortfolio)
@@ -70,7 +73,7 @@ def measure_drag(solution: Solution, free: Solution, at: Mapping[str, float], se
     with np.errstate(all="ignore"):
         runs = (simulator.growth(timeline.at_level(level), rules) for level in (0, 1))
         coarse, fine = (_rates(*run, problem.equation.risk_sensitivity) * 1e4 / paths.years for run in runs)
-    # The steps' bias is of first order, or of half that where a narrow band lies against a limit.
+    # The time-step bias is of first order, or of order one half where a narrow band lies next to a limit.
     gains = np.array([[-1, 1, 0], [1, 0, -1]]) @ np.array([2 * fine - coarse, fine])
     biases = (gains[0] - gains[1]).mean(axis=1) * (1 if problem.has_forced_trades else 0.5)
     errors = np.hypot(gains[0].std(axis=1) / gains.shape[2] ** 0.5, biases)
@@ -79,7 +82,7 @@ def measure_drag(solution: Solution, free: Solution, at: Mapping[str, float], se
 
 
 def _rates(growth: Array, control: Array, sensitivity: float) -> Array:
-    """For each rule, samples whose mean is the log of its certainty equivalent, and whose spread is that one's."""
+    """For each rule, samples whose mean is its log certainty equivalent, and whose spread gives that mean's error."""
     if abs(sensitivity) < 1e-6:
         return by_pair(growth - control)
     centre = growth[0].mean()

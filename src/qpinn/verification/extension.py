@@ -1,4 +1,4 @@
-"""A solved field as a function on all of space, to which Ito's formula applies."""
+"""Extend a solved field beyond its box, to a function on all of space to which Ito's formula applies."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -13,13 +13,13 @@ from qpinn.solution.fields import Field
 
 
 def nearest(field: Field, points: Array, orders: Orders) -> tuple[Array, Array]:
-    """Derivatives (orders, N) at the nearest points of the box, and which points lie more than a hair outside it."""
+    """The derivatives (orders, N) at the nearest points of the box, and which points lie measurably outside it."""
     inside = points.clip(field.box.low, field.box.high)
     return field(inside, orders), np.asarray((np.abs(points - inside) > 1e-4 * field.box.radius)[:, 1:].any(axis=1))
 
 
 def extended(field: Field, points: Array, orders: Orders) -> tuple[Array, Array]:
-    """Likewise, but along each axis the field goes on as its parabola at the face, with two continuous derivatives."""
+    """As `nearest`, but past each face the field is continued by its Taylor parabola, so it is twice differentiable."""
     result, outside = nearest(field, points, orders)
     faces = points.clip(field.box.low, field.box.high)
     offsets = points - faces
@@ -39,7 +39,10 @@ def extended(field: Field, points: Array, orders: Orders) -> tuple[Array, Array]
 
 @cache
 def _taylor_terms(orders: Orders, axes: tuple[int, ...]) -> tuple[Orders, list[tuple[int, int, Array, int]]]:
-    """The derivatives needed at the face; and each term's two places, its powers of the offsets and its divisor."""
+    """The derivatives needed at the face, and the terms of the Taylor expansion along `axes`.
+
+    A term is its index in `orders`, its index in the needed derivatives, its powers of the offsets, and its divisor.
+    """
     needed: dict[tuple[int, ...], int] = {}
     terms = []
     for target, order in enumerate(orders):
@@ -51,9 +54,9 @@ def _taylor_terms(orders: Orders, axes: tuple[int, ...]) -> tuple[Orders, list[t
 
 
 def flat_at(field: Field, roots: Sequence[tuple[int, float]], points: Array, orders: Orders) -> tuple[Array, Array]:
-    """As `extended`, less the slope that the field has at each of `roots`: an axis, and the origin of its square root.
+    """As `extended`, corrected to have zero slope at each of `roots`: an axis, and the origin of its square root.
 
-    The true slope there is zero. What a fit leaves of it would meet a pole in the drift.
+    The true slope there is zero. Any slope that the fit leaves would be multiplied by a pole in the drift.
     """
     if not roots:
         return extended(field, points, orders)
@@ -67,17 +70,17 @@ def flat_at(field: Field, roots: Sequence[tuple[int, float]], points: Array, ord
         sloped = [(*order[:axis], 1, *order[axis + 1 :]) for order in orders]
         distinct = tuple(dict.fromkeys(sloped))
         slopes = flat_at(field, others, on_root, distinct)[0][[distinct.index(order) for order in sloped]]
-        # A function of slope 1 at the origin that soon dies away, and two derivatives.
+        # A function that has slope 1 at the origin and decays quickly, with its first two derivatives.
         bump = np.exp(-(near**2)) * [length * near, 1 - 2 * near**2, (4 * near**3 - 6 * near) / length]
         result[:, rows] -= slopes * bump[[order[axis] for order in orders]]
     return result, outside
 
 
 def seam_terms(field: Field, before: Array, after: Array) -> Array:
-    """What the field gains on each move from `before` to `after`, because pieces do not meet exactly.
+    """The change in the field on each step from `before` to `after` that is due to pieces not meeting exactly.
 
-    At each seam that is crossed, that is the jump in value plus the jump in slope times the overshoot. The latter adds
-    up to the local time of Tanaka's formula.
+    A seam is the boundary between two pieces. Each seam crossed adds the jump in value, plus the jump in slope times
+    the distance past the seam. The second part sums to the local-time term of Tanaka's formula.
     """
     total, way, inputs = np.zeros(len(after)), before.clip(field.box.low, field.box.high), after.shape[1]
     for axis, seams in enumerate(field.seams):

@@ -1,4 +1,4 @@
-"""Estimates from runs whose steps are halved again and again."""
+"""Richardson extrapolation of Monte Carlo estimates, from runs whose time steps are repeatedly halved."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -9,15 +9,18 @@ from qpinn.arrays import Array
 
 
 class Extrapolated(NamedTuple):
-    """A bias of first order in the step cancels between two runs. `samples` are free of it, and `changes` are how far
-    they moved since the level before: three times the bias that is left, if that is of second order."""
+    """An estimate extrapolated from two runs, so that a bias of first order in the step cancels.
+
+    `changes` are the differences between `samples` and those of the previous level. Their mean is three times the
+    remaining bias, if that is of second order. `standard_error` includes both this bias and the noise.
+    """
 
     samples: Array
     changes: Array
     level: int
 
     def combined(self, weights: Array) -> "Extrapolated":
-        """Of runs that give several quantities: one sum of them."""
+        """The estimate of a weighted sum of the quantities, for runs that give several."""
         return Extrapolated(weights @ self.samples, weights @ self.changes, self.level)
 
     @property
@@ -38,7 +41,7 @@ class Extrapolated(NamedTuple):
 
     @property
     def worst_bias(self) -> float:
-        """What could be left at an order as low as a half, as near an edge, given the noise in measuring it."""
+        """The bias that could remain if its order were only one half, as near an edge, allowing for noise in it."""
         return 3 * (abs(float(self.changes.mean())) + _standard_error(self.changes))
 
 
@@ -47,9 +50,10 @@ def _standard_error(samples: Array) -> float:
 
 
 def refinements(run: Callable[[int], Array], finest: int, *, is_erratic: bool = False) -> Iterator[Extrapolated]:
-    """From the runs at levels 0, 1 and 2; then with each further level, up to the `finest`.
+    """Yield the estimate from the runs at levels 0, 1 and 2, and then one for each further level up to `finest`.
 
-    If the bias `is_erratic` in the step, a small change may be chance, so all of the last move counts as bias too.
+    If the bias `is_erratic` in the step, a small change between estimates may be chance. The bias is then taken to be
+    at least the whole difference between the last two runs.
     """
     coarse, middle = run(0), run(1)
     for level in range(2, finest + 1):

@@ -1,4 +1,4 @@
-"""The spread of simulated paths over time."""
+"""Percentiles of simulated paths over time, for fan charts."""
 
 from typing import NamedTuple
 
@@ -12,8 +12,8 @@ PERCENTILES = (5, 25, 50, 75, 95)
 
 
 class Fan(NamedTuple):
-    """Percentiles, with shape (times, 5), of wealth, of the share invested and of the money spent a year; and how
-    many paths left the box."""
+    """Percentiles (times, 5) of wealth, of the share invested and of the money spent a year. `left_box` is the share of
+    paths that left the solved box."""
 
     times: Array
     wealth: Array

@@ -16,13 +16,16 @@ from qpinn.verification.schemes import FactorScheme
 class Step(NamedTuple):
     factors: dict[str, Array]
     surprises: Array
-    """What drove each factor, in place of each of its normals."""
+    """Each factor's standardised innovation: what its scheme used in place of each normal draw."""
     stopped: Array
     """The paths that were held at an edge, past which the market is not defined."""
 
 
 class Paths:
-    """`count` is even. See `FactorScheme` for `exact`. They end at the horizon, or after `years` if there is none."""
+    """The starting point, the seed and the factors' schemes of `count` paths, where `count` is even.
+
+    The paths end at the horizon, or after `years` if there is none. See `FactorScheme` for `exact`.
+    """
 
     def __init__(
         self,
@@ -47,7 +50,7 @@ class Paths:
         )
 
         def starts(name: str) -> list[State]:
-            """A factor's law near an edge may differ between regimes."""
+            """The states from which to build a factor's schemes: one for each regime, if its dynamics differ."""
             if not regimes.differ(*(formulas[f"factors.{name}.{key}"] for key in ("drift", "volatility"))):
                 return [self.point]
             return [self.point | {REGIME: np.array([float(place)])} for place in range(len(regimes.names))]
@@ -64,14 +67,15 @@ class Paths:
         return self.horizon - self.today
 
     def arrivals(self) -> tuple[Arrivals, Arrivals]:
-        """Of jumps, and of switches."""
+        """New generators of the arrivals of jumps, and of switches of regime."""
         jumps, shifts = self.problem.dynamics.market.jumps, self.problem.dynamics.regimes.shifts
         return Arrivals(len(jumps), self.count, [self.seed, 0, 2]), Arrivals(len(shifts), self.count, [self.seed, 0, 3])
 
     def roots(self, market: Coefficients) -> tuple[Array, Array]:
-        """The symmetric square root of the correlations of the noises other than the assets', and its inverse.
+        """The symmetric square root of the correlation matrix of the factors' and income's noises, and its inverse.
 
-        They may be singular."""
+        The matrix may be singular, and the inverse is then a pseudo-inverse.
+        """
         if self._roots is None or len(market.factor_correlation) > 1:
             sizes, directions = np.linalg.eigh(np.nan_to_num(market.noise_correlation))
             roots = np.sqrt(sizes.clip(0))[:, None]
@@ -83,7 +87,10 @@ class Paths:
         return self._roots
 
     def step(self, state: State, normals: Array, dt: float, rng: np.random.Generator) -> Step:
-        """`normals` (draws, paths, noises) have the noises' correlations. The first draw is the step taken."""
+        """Step all the factors. `normals` (draws, paths, noises) are correlated as the noises are.
+
+        The first draw gives the factors' new values, and any others give only their `surprises`.
+        """
         factors, surprises, stopped = {}, normals.copy(), np.zeros(self.count, bool)
         for j, (name, schemes) in enumerate(self._schemes.items()):
             found = [scheme.step(state, normals[..., j], dt, rng) for scheme in schemes]
@@ -94,5 +101,5 @@ class Paths:
 
 
 def by_pair(values: Array) -> Array:
-    """The means of each path and its mirror image, which are independent of each other. Paths are the last axis."""
+    """The mean of each antithetic pair of paths, along the last axis. These means are independent of each other."""
     return values.reshape(*values.shape[:-1], 2, -1).mean(axis=-2)

@@ -1,4 +1,4 @@
-"""What the solved policy gains over simpler ones."""
+"""Measure what the solved policy gains over simpler rivals: the myopic policy, and the best constant mix."""
 
 from collections.abc import Callable
 
@@ -14,11 +14,13 @@ from qpinn.verification.timeline import Timeline
 
 
 class Rivals:
-    """Other policies on the same noise and step as the solved one, so that most of the error cancels. They consume
-    as it does."""
+    """Simulates rival policies on the same noise and steps as the solved one, so that most of the error cancels.
+
+    The rivals differ only in their weights: they consume as the solved policy does.
+    """
 
     def __init__(self, simulator: Simulator, timeline: Timeline, own: Array | None = None) -> None:
-        """`own` is the solved policy's run, if it has been made."""
+        """`own` holds the samples of the solved policy's run on this timeline, if that run has already been made."""
         self._simulator, self._timeline, self._start = simulator, timeline, simulator.paths.point
         self._dynamics = simulator.paths.problem.dynamics
         self._own = self._as_charge(float((simulator.run(timeline) if own is None else own).mean()))
@@ -27,16 +29,19 @@ class Rivals:
         return self._dynamics.hamiltonian.choose(setting, policy.jet, hedging=False).exposure
 
     def gain(self, rule: Rule, watch: Callable[[Moment], None] | None = None) -> float | None:
-        """The yearly charge on wealth and any income at which the solved policy would be only as good as this rule."""
+        """The solved policy's gain over a rule, or None if the rule has no finite utility.
+
+        It is the charge on wealth and any income, in basis points a year, that would make the two equally good.
+        """
         charge = self._as_charge(float(self._simulator.run(self._timeline, rule, watch=watch).mean())) - self._own
         return round(1e4 * charge / self._simulator.paths.years, 4) + 0.0 if np.isfinite(charge) else None
 
     def _as_charge(self, target: float) -> float:
-        """The log of the factor by which wealth and income must fall for the solved value to be this."""
+        """The log of the factor by which wealth and income must be divided for the solved value to equal `target`."""
         if not np.isfinite(target):
             return np.nan
         if self._dynamics.investor.has_income:
-            # With bills, wealth and income cannot be scaled. The charge is on what they leave to be spent.
+            # With bills, wealth and income cannot be scaled, so the charge is on the money that is left to spend.
             _, choice, valuation = self._simulator.policy(self._start)[1]
             k, change = choice.preferences.risk_sensitivity[0], ((target - valuation.value) / valuation.slope)[0]
             return -float(np.log1p(k * change) / k if k else change)
@@ -51,8 +56,11 @@ class Rivals:
         return float(low + high) / 2
 
     def best_constant_mix(self) -> Array | None:
-        """A mix loses, each instant, a quadratic in its weights. Minimise the mean of those along its own paths,
-        twice, and then search along the scale of the result."""
+        """The constant weights with the highest simulated utility, or None if wealth must stay above a floor.
+
+        At each instant, a mix's loss is a quadratic in its weights. The mean of that loss along the mix's own paths is
+        minimised, twice over, and then a line search scales the result.
+        """
         setting, policy, _ = self._simulator.policy(self._start)
         mix = (policy.choice.exposure / setting.per_weight)[0]
         if self._dynamics.investor.reserve(self._start, setting.remaining)[0] > 0:
@@ -69,7 +77,7 @@ class Rivals:
 
     def gain_over(self, mix: Array, watch: Callable[[Moment], None] | None = None) -> tuple[float, Array]:
         def held(setting: Setting, _: Policy) -> Array:
-            """Where a limit binds the mix, the nearest portfolio in risk is held."""
+            """The mix's exposures or, where it breaks a limit, the allowed ones that track it most closely."""
             exposure, matrix = mix * setting.per_weight, setting.market.asset_correlation
             return best_within(matrix, times(matrix, exposure), setting.limits) if setting.limits else exposure
 
@@ -77,7 +85,7 @@ class Rivals:
         return np.inf if gain is None else gain, mix
 
     def _allowed(self, reward: Array, start: Setting, matrix: Array | None = None) -> Array:
-        """The best mix within today's limits; without a matrix, the nearest to `reward`."""
+        """The mix w in today's limits that maximises reward.w - w.matrix.w/2; by default, the nearest to `reward`."""
         matrix, units = np.eye(len(reward)) if matrix is None else matrix, start.per_weight
         return best_within((matrix / (units.T * units))[None], reward / units, start.limits)[0] / units[0]
 

@@ -1,13 +1,16 @@
-"""One step of each factor, by a scheme that suits it.
+"""One time step of each factor, by a scheme that suits its dynamics.
 
-The step's mean and variance come from the drift linearised in the factor itself, so a stiff factor settles and cannot
-overshoot. The draw has those moments and the factor's own support. It is normal far from any edge. Beside a
-square-root edge it is a noncentral chi square, as in Cox, Ingersoll and Ross's process; or, far past Feller's
-condition, Andersen's quadratic-exponential. Where the noise dies faster it is lognormal, and a wide step between two
-edges is a beta variable.
+Every step takes its mean and variance from the drift linearised in the factor itself, so that a stiff factor converges
+to its mean and cannot overshoot. The draw has those moments and stays in the factor's domain. Its distribution is:
 
-A volatility that grows as a power p > 1, as in the 3/2 model, is stepped in distance^(2 - 2p), where it is a
-square root.
+- normal, if the factor has no edge at which its volatility vanishes;
+- a noncentral chi square, if the volatility vanishes as a square root, as in the Heston and Cox-Ingersoll-Ross models.
+  Far past Feller's condition, at a dimension of 1 or less, Andersen's quadratic-exponential scheme is used instead;
+- lognormal, if the volatility vanishes faster than a square root;
+- between two such edges, as for the nearer edge, or a beta variable if the step is wide.
+
+If the volatility grows as a power p > 1.1 of the distance from an edge, as in the 3/2 model, the variable that is
+stepped is distance^(2 - 2p), which is a square-root process.
 """
 
 from collections.abc import Mapping
@@ -20,16 +23,18 @@ from qpinn.formulas.expressions import Node, add, differentiate, evaluate, multi
 from qpinn.portfolio.market import State, column
 from qpinn.problems.domain import Axis
 
-# Andersen's switch between his two draws, in variance over the squared mean.
+# The variance over the squared mean at which Andersen's scheme switches from its quadratic to its exponential draw.
 _SWITCH = 1.5
-# The noncentrality from which a step all but never ends near the edge.
+# The noncentrality above which a step almost never ends near the edge.
 _REMOTE = 16
 
 
 class FactorScheme:
-    """`formulas` are the market's, `edges` are where it ends, and `start` is one state.
+    """The time-stepping scheme of one factor.
 
-    Far past Feller's condition, a draw cannot both follow its normal closely and have the `exact` law near the edge.
+    `formulas` are the market's, `edges` are the ends of the factor's domain, and `start` is a single state. Far past
+    Feller's condition, a draw cannot both follow its normal variable closely and have the exact distribution near the
+    edge. `exact` chooses the exact distribution.
     """
 
     def __init__(self, axis: Axis, formulas: Mapping[str, Node], edges: Array, start: State, *, exact: bool) -> None:
@@ -50,7 +55,7 @@ class FactorScheme:
         return float(column(formula, {**self._start, self._name: np.array([value])})[0])
 
     def _power(self, edge: float, distance: float, factor: float) -> float:
-        """With which the volatility grows, between two distances from an edge."""
+        """The exponent with which the volatility grows between `distance` and `factor` times that, from an edge."""
         near, far = (abs(self._at(self._volatility, edge + each)) for each in (distance, factor * distance))
         return float(np.log(far / near) / np.log(factor)) if near > 0 and far > 0 else 0.0
 
@@ -67,9 +72,10 @@ class FactorScheme:
         )
 
     def _dimension(self, edge: float, distance: float) -> float | None:
-        """Of the squared Bessel process that the factor is near an edge; Feller's condition is that it be 2 or more.
+        """The dimension of the squared Bessel process that the factor resembles near an edge.
 
-        It is infinite where the noise dies faster than a square root, and None where it does not die.
+        Feller's condition is that it be 2 or more. It is infinite where the volatility vanishes faster than a square
+        root, and None where the volatility does not vanish.
         """
         if np.isinf(edge) or (growth := self._power(edge, distance, 10)) < 0.1:
             return None
@@ -78,8 +84,8 @@ class FactorScheme:
         return np.inf if is_repelled else 4 * drift * distance / volatility**2
 
     def step(self, state: State, normals: Array, dt: float, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """The factor's next values; their standardised surprises, signed as `normals`; and which paths were stopped at
-        an edge that the factor would cross."""
+        """The factor's next values, their standardised innovations (with the sign convention of `normals`), and which
+        paths were stopped at an edge that the factor would have crossed."""
         now = np.asarray(evaluate(self._stepped, state))
         own = {**state, self._name: now}
         drift, decay = evaluate(self._drift, own), np.fmin(evaluate(self._slope, own) * dt, 1)
@@ -105,7 +111,7 @@ class FactorScheme:
         return np.clip(evaluate(self._stated, {self._name: later.clip(*margins)}), *self._inside), surprises, stopped
 
     def _between_edges(self, later: Array, mean: Array, noise: Array, normals: Array) -> Array:
-        """With a beta distribution where the step is so wide that it could overshoot the farther edge."""
+        """`later`, redrawn from a beta distribution where the step is so wide that it could pass the farther edge."""
         low, width = self._edges[0], np.ptp(self._edges)
         share, spread = (mean - low) / width, noise / width
         wide = np.flatnonzero(8 * np.abs(spread) > np.maximum(share, 1 - share))
@@ -118,33 +124,36 @@ class FactorScheme:
 
 
 def _lognormal(ratio: Array, normals: Array) -> Array:
-    """Of mean 1 and variance `ratio`."""
+    """Lognormal draws with mean 1 and variance `ratio`."""
     variance = np.log1p(ratio)
     return np.exp(np.sqrt(variance) * normals - variance / 2)
 
 
 def _chi_square(ratio: Array, normals: Array, dimension: float, rng: np.random.Generator) -> Array:
-    """Likewise. One of its squares is that of `normals`, and the others are drawn afresh."""
+    """Noncentral chi-square draws with mean 1 and variance `ratio`. One square uses `normals`; the rest are new."""
     scale, centre = _chi_square_law(ratio, dimension)
     return (np.sqrt(scale) * normals + np.sqrt(centre)) ** 2 + scale * rng.chisquare(dimension - 1, normals.shape[-1])
 
 
 def _chi_square_law(ratio: Array, dimension: float) -> tuple[Array, Array]:
-    """The scale of a noncentral chi square of mean 1 and variance `ratio`, and its noncentrality times that."""
+    """The scale of a noncentral chi square with mean 1 and variance `ratio`, and its noncentrality times that scale."""
     scale = ratio.clip(max=2 / dimension) / 2 / (1 + np.sqrt((1 - dimension * ratio / 2).clip(0)))
     return scale, (1 - dimension * scale).clip(0)
 
 
 def _poisson_mixture(ratio: Array, normals: Array, dimension: float, rng: np.random.Generator, far: Array) -> Array:
-    """Likewise, for any dimension: a gamma variable with a Poisson shape. The draws `far` stay where zero is remote."""
+    """As `_chi_square`, for any positive dimension: a gamma variable whose shape is a Poisson variable.
+
+    The draws `far` are kept for the paths that are unlikely to end near zero.
+    """
     scale, centre = _chi_square_law(ratio, dimension)
     near = np.flatnonzero(centre < _REMOTE * scale)
     rates, fresh, counts = centre[near] / scale[near] / 2, rng.normal(size=len(near)), np.arange(2 * _REMOTE)
-    # Each of the two holds half of the variance, so each takes half of the normal.
+    # The Poisson and the gamma variable each give half of the variance, so `normals` is split equally between them.
     first, second = ((normals[..., near] + sign * fresh) / 2**0.5 for sign in (1, -1))
     chances = np.exp(scipy.special.xlogy(counts, rates[:, None]) - rates[:, None] - scipy.special.gammaln(counts + 1))
     shape = dimension / 2 + (chances.cumsum(axis=1) < scipy.special.ndtr(first)[..., None]).sum(axis=-1)
-    # Wilson and Hilferty's cube for one more than the shape, times a power of a uniform variable.
+    # The gamma draw: Wilson and Hilferty's cube for a shape larger by 1, times a power of a uniform variable.
     h = 1 / (9 * (shape + 1))
     gamma = (shape + 1) * np.abs(1 - h + np.sqrt(h) * second) ** 3 / (1 - h**3)
     draws = far.copy()
@@ -153,7 +162,8 @@ def _poisson_mixture(ratio: Array, normals: Array, dimension: float, rng: np.ran
 
 
 def _quadratic_exponential(ratio: Array, normals: Array) -> Array:
-    """Likewise: a squared normal, or for a large variance an exponential with an atom at zero."""
+    """Andersen's draws with mean 1 and variance `ratio`: a squared normal or, if the variance is large, an exponential
+    with an atom at zero."""
     inverse = 2 / np.clip(ratio, 1e-20, _SWITCH)
     square = inverse - 1 + np.sqrt(inverse * (inverse - 1))
     draws = (np.sqrt(square) + normals) ** 2 / (1 + square)

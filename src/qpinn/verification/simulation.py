@@ -1,8 +1,9 @@
-"""Paths of wealth under a policy, and the utility that they bring. Nothing here uses the HJB equation.
+"""Monte Carlo simulation of wealth under a policy, and of its expected utility. Nothing here uses the HJB equation.
 
-Two things cut the variance of the realised utility, and neither can bias it, however wrong the solved model is.
-Paths are drawn with a drift toward high marginal utility and weighted back. And the solved value's own martingale,
-whose mean is zero, is subtracted. Jumps and switches of regime are likewise drawn more often where they hurt.
+Three techniques reduce the variance, and none can bias the result, however wrong the solution is. Paths come in
+antithetic pairs. Importance sampling adds a drift (the "tilt") towards high marginal utility, draws harmful jumps and
+switches of regime more often, and corrects for both by the likelihood ratio. And the solved value's martingale, whose
+mean is zero, is subtracted as a control variate.
 """
 
 from collections.abc import Callable
@@ -44,25 +45,30 @@ class Moment(NamedTuple):
     setting: Setting
     policy: Policy
     importance: Array
-    """Each path's weight, discounted to the start."""
+    """Each path's likelihood ratio, times its discount factor from the start."""
     outside: Array
     spent: Array
     planned: Array
-    """What the solved policy would spend. Both are money a year."""
+    """What the solved policy would spend. This and `spent` are in money a year."""
     exposure: Array
 
 
 class Simulator:
-    """Runs on the levels of one timeline share their noise, whatever their rule."""
+    """Simulates a portfolio with no trading costs. Runs at any level of one timeline, with any rule, share noise."""
 
     def __init__(self, paths: Paths, field: Field) -> None:
         self.paths, self._field, self._problem = paths, field, paths.problem
         self._dynamics, self._axes = paths.problem.dynamics, paths.problem.axes
-        # A parabola in wealth would soon stop being concave.
+        # If wealth is an input, use the nearest point of the box: a parabola in wealth would soon stop being concave.
         self._reader = nearest if self._dynamics.investor.wealth_axis else extended
 
     def policy(self, state: State) -> tuple[Setting, Policy, Array]:
-        """The last array says which states lie outside the solved box."""
+        """The setting and the solved policy at each state, and which states lie outside the solved box.
+
+        Outside the box the solution is continued as a parabola. If wealth is an input, as with a utility formula, the
+        policy at the nearest point of the box is used instead. With an income, wealth may run out. Below the range, or
+        a tenth of a year's income if that is less, the weights stay as they are there and spending falls to the income.
+        """
         investor, box = self._dynamics.investor, self._field.box
         if not investor.has_income:
             return self._read(state)
@@ -70,7 +76,7 @@ class Simulator:
         inside = (state["x"] / state[LEVEL]).clip(np.exp(box.low[axis] + UNREAD), np.exp(box.high[axis])) * state[LEVEL]
         setting, (jet, choice, _), outside = self._read({**state, "x": inside})
         valuation, slope = investor.beyond(setting.baseline, inside, jet.f, jet.slope, state["x"] / inside)
-        # To run out of savings is part of the policy, and no departure from the box.
+        # Running out of savings is part of the policy, so low wealth does not count as leaving the box.
         return setting, Policy(jet._replace(slope=slope), choice, valuation), outside | (state["x"] > 1.001 * inside)
 
     def _read(self, state: State) -> tuple[Setting, Policy, Array]:
@@ -90,10 +96,11 @@ class Simulator:
         switching: bool | Array = True,
         watch: Callable[[Moment], None] | None = None,
     ) -> Array:
-        """Independent estimates of the expected utility, one for each pair of paths.
+        """Independent estimates of the expected utility, one for each antithetic pair of paths.
 
-        Nobody dies on a path: the chance of it is part of the discount. With no horizon, the solved value stands in
-        for what comes after the last step. Paths that are not `switching` stay in their regime.
+        Nobody dies on a path: the hazard of death is part of the discount rate. With no horizon, the solved value
+        stands in for the utility after the last step. Paths that are not `tilted` use no importance sampling, and those
+        that are not `switching` stay in their regime.
         """
         dynamics, paths, state = self._dynamics, self.paths, dict(self.paths.start)
         utility, importance, (arrivals, switchings) = np.zeros(paths.count), np.ones(paths.count), paths.arrivals()
@@ -124,7 +131,8 @@ class Simulator:
             tilt = (sensitivity * of_value).clip(-_LARGEST_TILT, _LARGEST_TILT) * dt**0.5
             normals = noise + tilt
 
-            # The step that the untilted noise would have made has surprises of mean zero, whatever their shape.
+            # Step with the untilted noise too. Its innovations have mean zero whatever their distribution, as the
+            # control variate needs.
             step = paths.step(state, np.stack([times(root, each[:, :-1]) for each in (normals, noise)]), dt, rng)
             drawn, plain = (
                 np.column_stack([times(inverse, surprises), each[:, -1]])
@@ -171,7 +179,7 @@ class Simulator:
         return _events(arrivals, (rates * dt).T, tilt.T, policy.valuation.value, after.T)
 
     def _changes_by_switches(self, state: State, setting: Setting, policy: Policy) -> Array:
-        """In s + f: shape (other regimes, paths)."""
+        """The change in s + f on a switch to each other regime: shape (other regimes, paths)."""
         assert setting.switches
         points, orders = self._problem.model_points(state), self._dynamics.hamiltonian.orders[:1]
         own, *others = (
@@ -180,16 +188,16 @@ class Simulator:
         return np.asarray(setting.model_factor * (np.array(others) - own) + setting.switches.shifts)
 
     def _cash_flows(self, state: State, setting: Setting, wanted: Array, dt: float) -> tuple[Array, Array]:
-        """Income and spending, a year. Nobody may spend what is not there."""
+        """The income and the spending a year, with spending capped at what the income and wealth allow in one step."""
         income = self._dynamics.investor.income(state)
-        # A bequest of nothing may be infinitely bad, so then something is always kept.
+        # A bequest of zero may have a utility of minus infinity, so with a bequest at most half of wealth is spent.
         most = np.where(column(self._dynamics.investor.bequest, state), 0.5, 1)
         return income, np.minimum(wanted, income + most * state["x"] / dt)
 
     def _next_wealth(
         self, state: State, setting: Setting, exposure: Array, drawn: Array, shock: Array, dt: float
     ) -> Array:
-        """`drawn` is what is taken out a year."""
+        """Wealth after one step. `drawn` is the net withdrawal a year."""
         investor, market, wealth = self._dynamics.investor, setting.market, state["x"]
         cushion, gain = wealth / setting.baseline.leverage, (exposure * market.sharpe).sum(axis=1) * dt + shock
         if not investor.is_logarithmic:
@@ -201,8 +209,11 @@ class Simulator:
 
 
 def grown(cushion: Array, drawn: Array, market: Coefficients, exposure: Array, shock: Array, dt: float) -> Array:
-    """After a step. What is `drawn` a year earns half a step's return first. What is paid in is not at risk, however
-    large the weights on a small cushion."""
+    """The `cushion`, the wealth above any floor, after one step with a net withdrawal of `drawn` a year.
+
+    Money that is withdrawn first earns half a step's return. Money that is paid in bears no risk during the step,
+    however large the weights on a small cushion are.
+    """
     drift = market.rate + (exposure * market.sharpe).sum(axis=1)
     taken = drawn.clip(0) * dt * np.exp(-(drift * dt / 2).clip(0, 0.1))
     kept = np.maximum(cushion - taken, 1e-12 * cushion) * np.exp((drift - market.variance(exposure) / 2) * dt + shock)
@@ -220,8 +231,11 @@ def _jumps(
 
 
 def _events(arrivals: Arrivals, plain: Array, tilt: Array, value: Array, after: Array) -> tuple[Array, Array, Array]:
-    """How many (paths, kinds) happen in a step that expects `plain`, if they are drawn exp(tilt) times as often; the
-    martingale in them of the solved value, which each takes to `after`; and the log of the paths' weights."""
+    """Draw one step's jumps or switches, with importance sampling.
+
+    `plain` (paths, kinds) is the expected number of each, and they are drawn exp(tilt) times as often. Each takes the
+    solved value from `value` to `after`. Returns their counts, the control variate, and the log likelihood ratio.
+    """
     tilt = tilt.clip(-_LARGEST_TILT, _LARGEST_TILT)
     counts = arrivals.step(expected := plain * np.exp(tilt))
     control = ((after * np.exp(-tilt) - value[:, None]) * (counts - expected)).sum(axis=1)

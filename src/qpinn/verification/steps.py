@@ -1,4 +1,9 @@
-"""How short a simulation's steps must be from the start, before halving them can show their bias."""
+"""Choose a simulation's time steps.
+
+Steps end on dates. They start short enough for the seasonality and mean reversion in the formulas, since halving longer
+steps would not reveal their bias. They are then halved on the same noise, until the bias left after extrapolation is
+below the noise or a limit on the work is reached. A number of steps that the user gives replaces this.
+"""
 
 import math
 from itertools import pairwise
@@ -15,17 +20,18 @@ from qpinn.solving.stepping.stops import find_stops
 from qpinn.verification.paths import Paths
 from qpinn.verification.timeline import Timeline
 
-# At the first level that gives an estimate: steps for each year, for each reversion time of a factor, and in all.
+# The fewest steps at level 2, which gives the first estimate: a year, per reversion time of a factor, and in all.
 _A_YEAR, _A_REVERSION, _LEAST = 6, 4, 64
-# Steps stop being halved at this product of their number and the cost of one, which is counted in model parameters.
+# Halving stops when the number of steps times the cost of a step reaches _MOST_WORK. A step costs _STEP_COST plus the
+# number of the model's parameters.
 _MOST_WORK, _STEP_COST = 4e6, 1000
 _SAMPLED_TIMES = 4096
 
 
 class Plan(NamedTuple):
-    """The coarsest steps, the finest level allowed, and whether the market changes little within a step.
+    """The coarsest timeline, the finest level allowed, and whether the market changes little within a step.
 
-    `rough` steps do for a search or a picture.
+    `rough` is a short timeline, good enough for a search or a chart.
     """
 
     timeline: Timeline
@@ -35,9 +41,9 @@ class Plan(NamedTuple):
 
 
 def plan_steps(paths: Paths, field: Field, steps: int | None) -> Plan:
-    """`steps` fixes their number at the last level."""
+    """Plan the time steps. If `steps` is given, it fixes their approximate number at the last level."""
     dates, reverting = dates_ahead(paths, field), _A_REVERSION * _fastest_rate(paths) * paths.years
-    # Steps that all miss a season alike would agree with each other.
+    # Resolve any seasonality: runs whose steps all missed it would agree with each other, and hide the bias.
     least = [_degree_in_time(paths, *span) for span in pairwise(dates)]
     needed = Timeline.of(dates, max(_A_YEAR * paths.years, reverting, _LEAST) / 4, least)
     most = max(_MOST_WORK / (_STEP_COST + field.largest.size), 4 * _LEAST)
@@ -50,7 +56,7 @@ def plan_steps(paths: Paths, field: Field, steps: int | None) -> Plan:
 
 
 def dates_ahead(paths: Paths, field: Field) -> list[float]:
-    """Today, each later date on which the market changes or another piece takes over, and the horizon."""
+    """Today, each later date on which the market changes or a new piece of the solution begins, and the horizon."""
     problem, slack = paths.problem, 1e-9 * paths.years
     if isinstance(problem, SavingProblem):
         dates = problem.saving.dates
@@ -63,7 +69,7 @@ def dates_ahead(paths: Paths, field: Field) -> list[float]:
 
 
 def _fastest_rate(paths: Paths) -> float:
-    """The steepest slope of a factor's drift in that factor, across its range; or the rate of leaving a regime."""
+    """The fastest rate a year in the market: a factor's mean reversion over its range, or that of leaving a regime."""
     dynamics, rates = paths.problem.dynamics, [0.0]
     survey = dynamics.survey(32)
     if dynamics.regimes.axes:
@@ -77,11 +83,11 @@ def _fastest_rate(paths: Paths) -> float:
 
 
 def _degree_in_time(paths: Paths, first: float, last: float) -> int:
-    """Of the polynomial that follows the market's formulas to two digits, between two dates."""
+    """The polynomial degree in time that approximates the market's formulas to two digits, between two dates."""
     formulas = [formula for formula in paths.problem.dynamics.formulas if "t" in names_in(formula)]
     angles = np.pi / 2 * (np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
     state = {name: np.full(_SAMPLED_TIMES, value[0]) for name, value in paths.point.items()}
-    # Today's factors may be just those at which a seasonal term vanishes.
+    # Move the factors off today's values, which may be just those at which a seasonal term vanishes.
     state |= {a.name: state[a.name] + (a.high - state[a.name]) / 7 for a in paths.problem.dynamics.factor_axes}
     values = np.nan_to_num(columns(formulas, state | {"t": first + (last - first) * np.sin(angles) ** 2}))
     terms = np.abs(scipy.fft.dct(values, axis=0)) if formulas else values

@@ -11,9 +11,11 @@ from qpinn.arrays import Array
 
 @dataclass(frozen=True)
 class Timeline:
-    """Between any two `dates` the steps end on Chebyshev points, so that integrals over time converge spectrally.
+    """The time steps of a simulation.
 
-    Each `level` splits every step in two, and keeps the Brownian paths of the one before.
+    Steps end on each of the `dates`, and on Chebyshev points between them, so that integrals over time converge
+    spectrally. `counts` are the steps between dates at level 0. Each further `level` splits every step in two, and
+    keeps the Brownian paths of the level before.
     """
 
     dates: tuple[float, ...]
@@ -22,7 +24,7 @@ class Timeline:
 
     @classmethod
     def of(cls, dates: Sequence[float], steps: float, least: Sequence[int] | None = None) -> "Timeline":
-        """With about so many `steps` in all, and at `least` so many in each span."""
+        """A timeline of about `steps` steps. `least` gives the fewest for each interval between dates."""
         counts = np.round(steps * np.diff(dates) / (dates[-1] - dates[0])).astype(int)
         return cls(tuple(dates), tuple(np.maximum(counts, 1 if least is None else least).tolist()))
 
@@ -35,7 +37,7 @@ class Timeline:
 
     @property
     def instant(self) -> float:
-        """How far from a date the market is read, to be on the right side of it."""
+        """The years after or before a date at which the market is evaluated, to be on the intended side of the date."""
         return 1e-11 * (self.dates[-1] - self.dates[0])
 
     def spans(self) -> Iterator[tuple[Array, Array]]:
@@ -53,7 +55,7 @@ class Timeline:
         return np.concatenate([*(times[:-1] for times, _ in self.spans()), self.dates[-1:]])
 
     def normals(self, seed: int, paths: int, noises: int) -> Iterator[Array]:
-        """Standard normals (paths, noises) for each step. The second half of the paths mirrors the first."""
+        """Standard normals (paths, noises) for each step. The second half of the paths is antithetic to the first."""
         for half in self._normals(seed, (paths // 2, noises)):
             yield np.concatenate([half, -half])
 
@@ -64,7 +66,7 @@ class Timeline:
             return
         wholes = self.at_level(self.level - 1)._normals(seed, shape)
         for lengths, whole in zip(np.diff(self.times).reshape(-1, 2), wholes, strict=True):
-            # A Brownian bridge, in standard units, is a rotation.
+            # Split the coarser step's increment by a Brownian bridge, which for standard normals is a rotation.
             (first, second), fresh = np.sqrt(lengths / lengths.sum()), rng.normal(size=shape)
             yield first * whole + second * fresh
             yield second * whole - first * fresh

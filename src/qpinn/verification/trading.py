@@ -1,7 +1,8 @@
-"""Paths of wealth under a band, with its costs. Nothing here uses the HJB equation.
+"""Monte Carlo simulation of wealth under a no-trade band, paying its costs. Nothing here uses the HJB equation.
 
-At the start of each step a rule trades, and pays; through the step, the shares are held. As in `simulation`, paths are
-drawn with a drift toward high marginal utility and weighted back, which cuts the variance and cannot bias the result.
+At the start of each step a rule trades and pays the costs, and the shares are then held through the step. As in
+`simulation`, importance sampling adds a drift towards high marginal utility, which reduces the variance and cannot bias
+the result.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -19,11 +20,13 @@ from qpinn.verification.fans import PERCENTILES, Fan
 from qpinn.verification.paths import Paths, by_pair
 from qpinn.verification.timeline import Timeline
 
-# Broadie, Glasserman and Kou's: a barrier that is watched at steps acts as if it were this many deviations further.
+# The continuity correction of Broadie, Glasserman and Kou: a barrier that is monitored at discrete steps acts as if it
+# were further away by this many standard deviations of a step.
 _CONTINUITY = 0.5826
 
 Rule = Callable[[tuple[float, float], State, Array], tuple[Array, Array]]
-"""From a step's ends, the factor and the weights (paths, assets): the weights after a trade, and the wealth kept."""
+"""A trading rule. It takes a step's start and end, the state and the weights (paths, assets). It returns the weights
+after its trade, and the share of wealth left after costs."""
 
 
 class BandSimulator:
@@ -32,16 +35,17 @@ class BandSimulator:
         self._market, self.risk_sensitivity = problem.dynamics.market, problem.equation.risk_sensitivity
 
     def band(self, span: tuple[float, float], state: State, held: Array) -> tuple[Array, Array]:
-        """The solved rule."""
+        """The solved policy as a `Rule`: trade to the nearest point of the band."""
         problem, edges = self._problem, []
-        # With nothing but time to depend on, all paths share an edge.
+        # If the edges depend only on time, they are evaluated once for all paths.
         count = 1 if len(problem.inputs) == 2 else None
         at = {name: values[:count] for name, values in (*state.items(), *zip(problem.assets, held.T, strict=True))}
         for name, points in problem.edge_points(at).items():
             edges.append(nearest(self._fields[name], points, (order_of(points.shape[1]),))[0][0])
         margins = None
         if problem.has_forced_trades:
-            # To pass a limit within a step would gain at first order; to pass an edge costs only at the second.
+            # Tighten the limits by the continuity correction. Passing a limit within a step would give a gain of first
+            # order, whereas passing the band's edge gives a loss of only second order.
             market = self._market.at(state)
             roots, shares = self._roots(market), held.clip(*problem.limits.T)[..., None]
             noises = shares * (roots - (shares * roots).sum(axis=1, keepdims=True))
@@ -51,7 +55,7 @@ class BandSimulator:
         return found.weights, found.wealth
 
     def run(self, timeline: Timeline) -> Array:
-        """Independent estimates of the expected utility, one for each pair of paths."""
+        """Independent estimates of the expected utility, one for each antithetic pair of paths."""
         (growth,), (control,) = self.growth(timeline, [self.band])
         point = self.paths.point
         utility = self._problem.dynamics.investor.utility(point, point["x"] * np.exp(growth))
@@ -60,8 +64,11 @@ class BandSimulator:
     def growth(
         self, timeline: Timeline, rules: Sequence[Rule], watch: Callable[[State, Array, Array], None] | None = None
     ) -> tuple[Array, Array]:
-        """For each rule and path: a log growth of wealth whose utility is right on average, and a sum of mean zero that
-        follows its noise. With a `watch` of the first rule's weights and wealth, the paths are the market's own."""
+        """The log growth of wealth, and a control variate with mean zero, for each rule and path.
+
+        The growth includes the importance-sampling correction, so only its mean utility is meaningful. If `watch` is
+        given, it is called at each step with the first rule's weights and wealth, and no importance sampling is used.
+        """
         paths, assets, k = self.paths, self._problem.assets, self.risk_sensitivity
         state = {name: paths.start[name] for name in self._market.factors}
         held = np.tile([paths.point[name][0] for name in assets], (len(rules), paths.count, 1))
@@ -81,7 +88,8 @@ class BandSimulator:
             of_value = (not watch) * (loadings[0] + self._hedged(state, held[0], market))
             growth -= (of_value * (noise * dt**0.5 + k * of_value * dt / 2)).sum(axis=1)
             control += ((loadings - loadings[0]) * noise).sum(axis=2) * dt**0.5
-            # Shares that are held for a step gain the variance of their returns about their mean, which is noisy.
+            # Holding shares for a step gains half the weighted variance of their returns about the portfolio's. The
+            # noise in that gain is added to the control variate.
             own = np.einsum("naz,nz->na", roots, noise) ** 2 - market.volatility**2
             pooled = (loadings * noise).sum(axis=2) ** 2 - (loadings**2).sum(axis=2)
             control += ((held * own).sum(axis=2) - pooled) * dt / 2
@@ -95,7 +103,7 @@ class BandSimulator:
         return growth, control
 
     def _roots(self, market: Coefficients) -> Array:
-        """Each asset's return on independent noises (paths, assets, noises). Any factor's noise is the first."""
+        """The loadings (paths, assets, noises) of the returns on independent noises. A factor's noise comes first."""
         if len(self._market.noises) == 1:
             return market.volatility[..., None]
         is_pair = not self._market.factors
@@ -104,7 +112,7 @@ class BandSimulator:
         return market.volatility[..., None] * np.moveaxis(np.array(rows), -1, 0)
 
     def _hedged(self, state: State, held: Array, market: Coefficients) -> Array | float:
-        """The noise that the factor puts in the solved f."""
+        """The loadings of the solved f on the noises, through its dependence on the factor."""
         if not (axes := self._problem.axes):
             return 0.0
         points = self._problem.model_points({**state, self._problem.assets[0]: held[:, 0]})

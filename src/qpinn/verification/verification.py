@@ -1,4 +1,4 @@
-"""Evidence for a solution: bounds on its value, and its policy followed in a simulated market."""
+"""Check a solution by bounding its value, and by simulating its policy in the market."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -31,25 +31,62 @@ if TYPE_CHECKING:
 
 VERIFIED, REJECTED, INCONCLUSIVE = "verified", "rejected", "inconclusive"
 _STANDARD_ERRORS_ALLOWED = 4
-# Relative to the value: a bias that is not worth removing where there is no noise, and an error that proves nothing.
+# Two errors relative to the value: a time-step bias that is too small to be worth removing, even with no noise; and an
+# error so large that the check is inconclusive.
 _NEGLIGIBLE, _TOO_NOISY = 1e-5, 0.1
 _SEARCHING_PATHS = 256
 
 
 @dataclass(frozen=True)
 class Verification(Tabular):
-    """`verdict` is 'verified', 'rejected' or 'inconclusive', for the `reason`. `agrees` is true for the first alone.
+    """The result of `qpinn.verify`: a portfolio's solved value at one point, checked by simulation and by bounds.
 
-    `simulated` is None if the simulation gave not one sure digit. `bounds` is None for the reason in
-    `no_bounds`. Gains are in basis points of wealth a year; one is None where the rival has no finite utility,
-    with `eis`, or without a verdict.
+    The simulation follows wealth under the solved policy, and does not use the HJB equation. The bounds say how far
+    that policy can be from the best one. Gains and costs are in basis points of wealth, and of any income, a year. They
+    are None if the verdict is 'inconclusive', if `simulated` is None, or if the investor has an `eis`. The "solved box"
+    is the region of states that the solution covers, which is usually wider than the problem's ranges.
+
+    Attributes:
+        verdict: 'verified', 'rejected' or 'inconclusive'. It is 'verified' if the simulated and solved values agree
+            within four standard errors plus the solve's tolerance, the bounds do not contradict them, and the value
+            is confirmed to 10% or better. It is 'rejected' if the simulation or the bounds differ from the solved
+            value by more than their own errors and the tolerance can explain. Otherwise it is 'inconclusive', which
+            does not mean that the solution is wrong.
+        reason: The reason for the verdict, in words. If the value is verified, it says to what accuracy.
+        bounds: Monte Carlo bounds on the true value, or None. `bounds.policy_value` is the value that the solved
+            policy earns, and `bounds.dual_value` is one that no policy exceeds. `bounds.standard_error` is the error
+            of each, and `bounds.lower` and `bounds.upper` lie three standard errors further out. `bounds.left_box` is
+            the share of their paths that left the solved box. There are no bounds with a `utility` formula, an income,
+            `eis` or trading costs; if paths reach an edge past which the market is undefined; or if the solution is
+            so wrong that a few paths outweigh the rest.
+        no_bounds: Why `bounds` is None, if it is.
+        at: The point that was checked, as the value of each variable by name.
+        solved: The solution's value at that point.
+        simulated: The expected utility of the solved policy, by simulation. None if not even one digit is sure.
+        standard_error: The error of `simulated`, from the noise and the remaining time-step bias together. None if
+            `simulated` is.
+        time_step_bias: The estimated size of that bias alone. None if `simulated` is.
+        gain_over_myopic: The solved policy's gain over one with no hedging demand, which consumes in the same way.
+            None with trading costs, or if that policy has no finite utility.
+        gain_over_constant_mix: The gain over the best constant weights, which are found numerically and are adjusted
+            wherever they would break a limit. None with trading costs, or if they have no finite utility, as when
+            wealth must stay above a floor.
+        constant_mix: Those constant weights, by asset. None if `gain_over_constant_mix` is.
+        cost_of_trading: With trading costs, what the best policy would earn if trading were free, less what the
+            solved policy earns. None without costs, or if the problem without them could not be solved in time.
+        gain_over_monthly: With trading costs, the solved policy's gain over trading each month to the weights that
+            would be best without costs. None if `cost_of_trading` is.
+        left_box: The share of simulated paths that left the solved box, outside which the policy is extrapolated.
+        paths, steps: The number of paths simulated, and the number of time steps in the finest run.
+        fan: The 5th, 25th, 50th, 75th and 95th percentiles of the paths at each of `fan.times`. `fan.wealth`,
+            `fan.invested` (the share of wealth in risky assets) and `fan.spending` (money a year) each have the shape
+            (times, 5).
     """
 
     at: dict[str, Any]
     solved: float
     simulated: float | None
     standard_error: float | None
-    """Of the simulation's noise and of what is left of its time-step bias, together."""
     time_step_bias: float | None
     verdict: str
     reason: str
@@ -64,23 +101,37 @@ class Verification(Tabular):
     fan: Fan = field(repr=False)
     cost_of_trading: float | None = None
     gain_over_monthly: float | None = None
-    """With trading costs, these two take the place of the other gains."""
 
     @property
     def agrees(self) -> bool:
+        """Whether the verdict is 'verified'."""
         return self.verdict == VERIFIED
 
     @property
     def optimality_gap(self) -> float | None:
-        """The most that any policy earns above the solved one, in basis points of wealth a year."""
+        """The most that any policy earns above the solved one, in basis points of wealth a year.
+
+        It is the gap between the two bounds, plus three of its standard errors. It is None if `bounds` is None.
+        """
         return self.bounds.gap if self.bounds else None
 
     def summary(self) -> dict[str, Any]:
+        """The results as a dict that can be written as JSON.
+
+        Returns:
+            Every attribute by name except `fan`, with `agrees` and `optimality_gap`. `bounds` is a nested dict or None.
+        """
         own = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "fan"}
         bounds = {key: value for key, value in asdict(self.bounds).items() if key != "gap"} if self.bounds else None
         return own | {"agrees": self.agrees, "bounds": bounds, "optimality_gap": self.optimality_gap}
 
     def to_frame(self) -> "pd.DataFrame":
+        """The main figures as a pandas table.
+
+        Returns:
+            A DataFrame with one column, `value`. It has a row for each float in `summary()`, and the rows `lower` and
+            `upper` if there are bounds. Figures that are None are left out.
+        """
         figures = self.summary() | ({"lower": self.bounds.lower, "upper": self.bounds.upper} if self.bounds else {})
         return frame({"value": {key: each for key, each in figures.items() if isinstance(each, float)}}, "figure")
 
@@ -104,7 +155,7 @@ def verify_solution(
     if paths.years <= 0:
         raise InputError("t: at the horizon there is nothing left to simulate. Give an earlier time.")
     timeline, finest, is_resolved, rough = plan_steps(paths, solution.wide_field, steps)
-    # A band against a limit can be narrower than any step resolves.
+    # A no-trade band next to a limit can be too narrow for any time step to resolve.
     is_resolved &= not (isinstance(problem, CostlyPortfolio) and problem.has_forced_trades)
     simulator = (
         BandSimulator(paths, problem, solution.fields)
@@ -122,22 +173,23 @@ def verify_solution(
         for found in refinements(lambda level: scale.errors(run(level)), finest):
             share = effective_share(np.abs(run(found.level)) + scale.unit * (not scale.is_logarithmic))
             verdict, reason, is_final = _verdict_of(found, share, tolerance, is_resolved)
-            # A band's steps are cheap, and the noise that falls with them could hide all that its costs take.
+            # With trading costs, refine further: steps are cheap, and the noise, which falls with the step, could hide
+            # the whole effect of the costs.
             if is_final and not (isinstance(simulator, BandSimulator) and found.noise > tolerance / 20):
                 break
         simulated, slope = scale.value(found.mean)
         progress("Bounding the value")
         try:
-            # Their noise is in proportion to the residual, so they need fewer paths.
+            # The bounds' noise is proportional to the residual, so half as many paths are enough.
             fewer = Paths(problem, at, paths.count // 4 * 2, seed, exact=True, years=years)
             bounds, no_bounds = find_bounds(fewer, solution.wide_field, timeline, min(finest, 4), tolerance), None
         except NoBoundsError as why:
             bounds, no_bounds = None, str(why)
         verdict, reason = _overall(verdict, reason, found, bounds, scale, tolerance)
-        # Without one sure digit there is no value to report, and its error cannot be believed either.
+        # If not even one digit is sure, report neither the simulated value nor its error, which is unreliable too.
         is_finite = math.isfinite(simulated) and found.standard_error < 1 and share >= LEAST_EFFECTIVE_SHARE
         gains, drag = (None, None, None), None
-        # Under recursive preferences, a rival's utility would need its own value function.
+        # With Epstein-Zin preferences, a rival policy's utility would need a value function of its own.
         has_rivals = is_finite and verdict != INCONCLUSIVE and problem.spec.investor.eis is None
         if has_rivals and isinstance(problem, CostlyPortfolio):
             progress("Simulating trading for free, and monthly")
@@ -170,7 +222,7 @@ def verify_solution(
 
 
 def _years_that_count(solution: Solution, problem: Portfolio, at: Mapping[str, float]) -> float:
-    """With no horizon: those after which about exp(-6) of the value is still to come."""
+    """The years to simulate if there is no horizon: until about exp(-6), or 0.25%, of the value is still to come."""
     if not problem.dynamics.is_perpetual:
         return math.inf
     paths = Paths(problem, at, 2, 0)
@@ -180,9 +232,10 @@ def _years_that_count(solution: Solution, problem: Portfolio, at: Mapping[str, f
 
 
 class _Scale(NamedTuple):
-    """On which the simulated value is compared with the solved one, in units of its size.
+    """The scale, linear or logarithmic, on which the simulated value is compared with the solved one.
 
-    With power utility the errors of many steps multiply, so it is in the logarithm that their bias is of first order.
+    Errors are relative to `unit`, the value's size. With power utility the errors of successive steps multiply, so the
+    bias is of first order in the logarithm of the value.
     """
 
     solved: float
@@ -206,16 +259,23 @@ class _Scale(NamedTuple):
         return (samples - self.solved) / self.unit
 
     def value(self, error: float) -> tuple[float, float]:
-        """The value with this error, and its size for a unit of further error."""
+        """The value that has this error, and the change in that value per unit of further error."""
         if self.is_logarithmic:
             return (value := self.solved * float(np.exp(error))), abs(value)
         return self.solved + error * self.unit, self.unit
 
 
 def _verdict_of(found: Extrapolated, share: float, tolerance: float, is_resolved: bool) -> tuple[str, str, bool]:
-    """The simulation's verdict, the reason, and whether shorter steps would change nothing.
+    """The simulation's verdict, the reason, and whether it is final, so that the steps need not be halved again.
 
-    `share` is that of the paths that count in effect.
+    The values agree if they are within four standard errors plus the tolerance. The solution is rejected only if,
+    beyond that, a bias of order one half in the step could not explain the difference, and the steps resolve the
+    market. Agreement is final once the bias left after extrapolation is below the noise, and the noise is below 1%.
+
+    `share` is the effective sample size, as a share of the paths. The verdict is inconclusive if that is under 5%, or
+    if the error is over 10% of the value. This can happen to a correct solution: with a very strong predictor and high
+    risk aversion over decades; with a factor that reaches an edge at which the solution is on a log scale; with an
+    income, a bequest and almost no wealth; or where savings must last many years until a pension.
     """
     if not math.isfinite(found.mean + found.standard_error):
         return INCONCLUSIVE, "Some paths end in ruin or overflow, so the simulation has no finite value.", False
@@ -235,12 +295,13 @@ def _verdict_of(found: Extrapolated, share: float, tolerance: float, is_resolved
 def _overall(
     verdict: str, reason: str, found: Extrapolated, bounds: Bounds | None, scale: _Scale, tolerance: float
 ) -> tuple[str, str]:
-    """The simulation's verdict and reason, in the light of the bounds."""
+    """The final verdict and reason: the simulation's, revised in the light of the bounds."""
     accuracy = abs(found.mean) + _STANDARD_ERRORS_ALLOWED * found.standard_error
     if bounds:
         below, above = (bounds.lower - scale.solved) / scale.unit, (scale.solved - bounds.upper) / scale.unit
         outside = f"The solved value is outside the bounds by {max(below, above):.1e} of itself"
-        # Correct solutions pass three standard errors now and then, and five all but never.
+        # The bounds include three standard errors, which correct solutions sometimes exceed. Two more are allowed
+        # before rejecting, as they almost never exceed five.
         if max(below, above) > tolerance + 2 * bounds.standard_error / scale.unit:
             return REJECTED, f"{outside}, at a tolerance of {tolerance:g}."
         if max(below, above) > tolerance and verdict == VERIFIED:
@@ -254,7 +315,10 @@ def _overall(
 
 
 def _gains(solution: Solution, at: Mapping[str, float], rivals: Rivals, paths: Paths, rough: Timeline) -> Any:
-    """Over the myopic policy and over the best constant mix, and that mix. It is sought on fewer paths and steps."""
+    """The gains over the myopic policy and over the best constant mix, and that mix.
+
+    The search for the mix uses fewer paths and steps.
+    """
     count, dynamics = min(paths.count, _SEARCHING_PATHS), paths.problem.dynamics
     few = Paths(paths.problem, at, count, paths.seed, years=paths.years)
     mix = Rivals(simulator_of(solution, few), rough).best_constant_mix()

@@ -1,4 +1,4 @@
-"""Where formulas have kinks or jumps."""
+"""Find the breakpoints of formulas: the places where they have kinks or jumps."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -25,7 +25,10 @@ _MOST_MINIMA = 10_000
 
 
 def switches(formulas: Iterable[Node], *, jumps_only: bool = False) -> list[Node]:
-    """The parts whose change of sign makes a breakpoint: a kink or a jump."""
+    """The switches of the formulas: the expressions whose change of sign causes a kink or a jump.
+
+    For example, the switch of max(a, b) is a - b.
+    """
     nodes = (node for formula in formulas for node in walk(formula) if isinstance(node, tuple))
     return [switch for node in nodes if not jumps_only or node[0] in ("sign", "step") for switch in _own(node)]
 
@@ -39,26 +42,32 @@ def _own(node: tuple[Any, ...]) -> list[Node]:
 def breakpoints(parts: Sequence[Node], name: str, scan: Array) -> list[float]:
     """The values of one variable, within the ascending `scan`, at which these switches change sign."""
     found, blur = np.zeros(0), 1e-9 * np.median(np.diff(np.unique(scan)))
-    # A switch may change sign only briefly, around one of its extremes.
+    # A switch may change sign only briefly, around one of its extremes, so add those to the scan.
     extremes = [local_minima(partial(_size, part, name), scan) for part in parts if not is_piecewise_linear(part, name)]
     scan = np.unique(np.concatenate([scan, *extremes]))
-    # A narrow window, such as step(0.01 - abs(t - 5)), shows only once the scan holds the breakpoint inside it.
+    # Scan twice: a narrow window, such as step(0.01 - abs(t - 5)), shows only once the breakpoint inside it is known.
     for _ in range(2):
         points = np.union1d(scan, found)
         found = np.unique(np.concatenate([found, *(_roots(part, name, points) for part in parts)]))
-    # Dates and floors are usually round numbers, and should stay so.
+    # Dates and floors are usually round numbers, so remove the rounding error from the roots.
     found = np.array([float(f"{root:.13g}") * (abs(root) > blur) + 0.0 for root in found])
     return found[np.diff(found, prepend=-np.inf) > blur + 1e-12 * np.abs(found)].tolist()
 
 
 def _size(part: Node, name: str, points: Array) -> Array:
-    """Signed as at the first of each row, so that it goes on falling through a change of sign."""
+    """The magnitude of a switch, for `local_minima`.
+
+    On rows of points it is measured with the sign at each row's first point, so that it keeps falling through a zero.
+    """
     values = evaluate(part, {name: points})
     return np.asarray(np.abs(values) if points.ndim == 1 else values * np.sign(values[:, :1]))
 
 
 def local_minima(function: Callable[[Array], Array], scan: Array) -> Array:
-    """Those of a scan, each narrowed down between its neighbours. The function then gets one row for each."""
+    """The local minima of a function on a scan, each refined between its two neighbours.
+
+    While refining, the function is called with one row of points for each minimum.
+    """
     values = function(scan)
     places = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))[:_MOST_MINIMA]
     low, middle, high, rows = scan[places], scan[places + 1], scan[places + 2], np.arange(len(places))[:, None]
@@ -84,7 +93,10 @@ def _roots(part: Node, name: str, points: Array) -> Array:
 
 
 def linear_roots(switch: Node, name: str, survey: Mapping[str, Array]) -> list[Node]:
-    """Formulas for the values of one variable at which a switch that is piecewise linear in it turns, in `survey`."""
+    """Formulas for the values of one variable at which a switch that is piecewise linear in it changes sign.
+
+    A root is kept only if the sign changes there at some point of `survey`.
+    """
     found = []
     for branch in _branches(switch, name):
         slope = differentiate(branch, name)

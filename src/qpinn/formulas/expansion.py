@@ -15,7 +15,7 @@ Monomials = dict[Order, float]
 
 
 def degrees_of(node: Node, variables: Sequence[str]) -> Array:
-    """An upper bound on the degree in each variable. What is not a polynomial is refused."""
+    """An upper bound on the degree in each variable. Raises `InputError` if the formula is not a polynomial."""
     if not isinstance(node, tuple):
         return np.array([int(node == name) for name in variables])
     operation, *arguments = node

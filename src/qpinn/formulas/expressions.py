@@ -53,7 +53,7 @@ def interpolation(x: Node, knots: Sequence[Node], values: Sequence[Node]) -> Nod
         width = subtract(right, left)
         per_width = 1 / width if isinstance(width, float) else power(("sqrt", width), -2.0)
         passed.append(apply("min", apply("max", multiply(subtract(x, left), per_width), 0.0), 1.0))
-    # As a weighted mean, it cannot be rounded past a value such as a limit of zero.
+    # Written as a weighted mean of the values, the result cannot be rounded past one of them, such as a limit of zero.
     return add(*(multiply(y, subtract(*pair)) for y, pair in zip(values, pairwise([*passed, 0.0]), strict=True)))
 
 
@@ -92,7 +92,7 @@ ASSOCIATIVE = ("+", "*", "max", "min")
 
 @cache
 def operation(name: str, xp: ModuleType) -> Callable[..., Any]:
-    """Those that are `ASSOCIATIVE` take two arguments."""
+    """The array function for an operation. The `ASSOCIATIVE` ones take two arguments."""
     if name in ASSOCIATIVE:
         return {"+": operator.add, "*": operator.mul, "max": xp.maximum, "min": xp.minimum}[name]
     if name in ("erf", "erfc"):
@@ -109,13 +109,13 @@ def operation(name: str, xp: ModuleType) -> Callable[..., Any]:
 
 
 def _look_up(xp: ModuleType, x: Any, *table: float) -> Any:
-    """Rounding may not carry it past a value such as a limit of zero."""
+    """Interpolate in a table, clipped so that rounding cannot pass an extreme value such as a limit of zero."""
     knots, values = np.array(table[::2]), np.array(table[1::2])
     return xp.clip(xp.interp(x, knots, values), values.min(), values.max())
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """On a long array, a few products are several times quicker than the general power."""
+    """Raise to a power. A small whole power of a long array uses repeated squaring, which is several times faster."""
     is_small = isinstance(exponent, float) and exponent.is_integer() and 0 < abs(exponent) <= 16
     if not (is_small and isinstance(base, np.ndarray) and base.dtype == float and base.size > 256):
         return np.power(base, exponent)
@@ -134,7 +134,7 @@ def evaluate(node: Node, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
 
 
 def _evaluate(node: tuple[Any, ...], values: Mapping[str, Any], xp: ModuleType, known: dict[int, Any]) -> Any:
-    """Derivatives share subtrees, often many times over, so their values are kept in `known`."""
+    """Evaluate a tree, caching each subtree's value in `known`, as derivatives often share subtrees many times over."""
     arguments = []
     for each in node[1:]:
         if not isinstance(each, tuple):
@@ -147,7 +147,7 @@ def _evaluate(node: tuple[Any, ...], values: Mapping[str, Any], xp: ModuleType, 
 
 
 def walk(node: Node) -> Iterator[Node]:
-    """A tree's nodes, each shared subtree once."""
+    """Yield a tree's nodes, visiting each shared subtree once."""
     pending, seen = [node], set()
     while pending:
         node = pending.pop()
@@ -162,7 +162,7 @@ def names_in(node: Node) -> set[str]:
 
 
 def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:
-    """A tree with names replaced, and with what becomes constant worked out."""
+    """A tree with names replaced, and with the parts that become constant evaluated."""
     builders: dict[str, Callable[..., Node]] = {"+": add, "*": multiply, "^": power}
     known: dict[int, Node] = {}
 
@@ -177,7 +177,7 @@ def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:
 
 
 def to_text(node: Node) -> str:
-    """A tree as a formula that loses no digit, in a form that Python reads too."""
+    """A tree as the text of a formula, at full precision and in a syntax that Python also accepts."""
     if not isinstance(node, tuple):
         return node if isinstance(node, str) else repr(float(node))
     kind, *arguments = node
@@ -192,7 +192,7 @@ def to_text(node: Node) -> str:
 
 
 def differentiate(node: Node, name: str) -> Node:
-    """The partial derivative of a tree. At a kink it is the mean of both sides."""
+    """The partial derivative of a tree. At a kink it is the mean of the two one-sided derivatives."""
     known: dict[int, Node] = {}
 
     def visit(node: Node) -> Node:
@@ -206,7 +206,7 @@ def differentiate(node: Node, name: str) -> Node:
 
 
 def gradient(node: Node, names: Sequence[str]) -> list[Node]:
-    """The derivative in each name. In a long sum, each term is differentiated only in the names that it has."""
+    """The partial derivative in each name. Each term of a sum is differentiated only in the names that it contains."""
     if isinstance(node, tuple) and node[0] == "*" and len(node) == 3 and isinstance(node[1], float):
         return [multiply(node[1], slope) for slope in gradient(node[2], names)]
     if not (isinstance(node, tuple) and node[0] == "+"):
@@ -244,7 +244,7 @@ def _chain_rule(node: tuple[Any, ...], slopes: list[Node]) -> Node:
 
 
 def operands(node: Node, name: str) -> list[Node]:
-    """Those of an operation, however it is nested in itself."""
+    """The operands of the operation `name`, with nested uses flattened: max(a, max(b, c)) gives [a, b, c]."""
     if not (isinstance(node, tuple) and node[0] == name):
         return [node]
     return [operand for part in node[1:] for operand in operands(part, name)]

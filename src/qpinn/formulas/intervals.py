@@ -11,16 +11,17 @@ from qpinn.arrays import Array
 from qpinn.formulas.expressions import Node, evaluate
 
 Interval = tuple[Any, Any]
-"""The lower and the upper bounds, for each of some boxes."""
+"""Lower and upper bounds, as numbers or as arrays with one entry for each box."""
 
-# Where each function is defined. Those that are not listed with their turning points are monotone there.
+# The domains of the functions that are not defined everywhere. Any function that `_apply` does not treat specially is
+# monotone on its domain.
 _DOMAINS = dict.fromkeys(("log", "log10", "log2", "sqrt"), (0, math.inf)) | {"acosh": (1, math.inf)}
 _DOMAINS |= dict.fromkeys(("asin", "acos", "atanh"), (-1, 1))
 _PEAKS = {"sin": math.pi / 2, "cos": 0.0}
 
 
 def enclose(node: Node, boxes: Mapping[str, Interval]) -> Interval:
-    """Bounds that hold up to rounding. They are wider than the true range where a variable appears more than once."""
+    """Bounds on a formula over each box, valid up to rounding. They can be loose if a variable appears twice."""
     if not isinstance(node, tuple):
         return boxes[node] if isinstance(node, str) else (node, node)
     with np.errstate(all="ignore"):
@@ -65,14 +66,14 @@ def _meets(low: Array, high: Array, place: float, period: float) -> Array:
 
 
 def _product(left: Interval, right: Interval) -> Interval:
-    """Zero times an infinite bound is zero."""
+    """The product of two intervals. Zero times an infinite bound counts as zero."""
     return _hull(*(np.where((a == 0) | (b == 0), 0.0, np.multiply(a, b)) for a in left for b in right))
 
 
 def _power(base: Interval, exponent: Node, exponents: Interval) -> Interval:
     low, high = (np.asarray(each, float) for each in base)
     if not (isinstance(exponent, float) and exponent.is_integer()):
-        # It is defined only for a positive base, and is then monotone in each argument.
+        # Such a power is defined only for a positive base, and is then monotone in each argument.
         return _hull(*(each.clip(0) ** power for each in (low, high) for power in exponents))
     lower, upper = _hull(*(each**exponent for each in (low, high, np.clip(0, low, high))))
     return np.where((exponent < 0) & (exponent % 2 == 1) & (low < 0) & (high >= 0), -np.inf, lower), upper

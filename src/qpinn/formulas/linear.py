@@ -1,4 +1,4 @@
-"""Linear comparisons as people write them, such as '0.2 <= equity <= 3*bonds'."""
+"""Parse linear constraints as people write them, such as '0.2 <= equity <= 3*bonds'."""
 
 import math
 import re
@@ -13,12 +13,12 @@ from qpinn.values.numbers import as_python_reads
 
 _SIGNS = {"<=": 1, "=<": 1, "<": 1, "\u2264": 1, ">=": -1, "=>": -1, ">": -1, "\u2265": -1, "==": 0, "=": 0}
 _QUOTED = r"'[^']+'|\"[^\"]+\"|`[^`]+`"
-# Before an unknown's name in a tree, where no formula's own name can have it.
+# The prefix of an unknown's name in a tree. No name in a formula can start with it.
 _MARK = "@"
 
 
 class Comparison(NamedTuple):
-    """floor <= the sum of each unknown times its coefficient <= ceiling. An end may be infinite."""
+    """The constraint floor <= sum(coefficient * unknown) <= ceiling. The floor or the ceiling may be infinite."""
 
     coefficients: dict[str, Node]
     floor: Node
@@ -26,12 +26,15 @@ class Comparison(NamedTuple):
 
 
 def comparisons(text: str, unknowns: Collection[str], names: Mapping[str, Node], key: str) -> list[Comparison]:
-    """One, or two for a chain with unknowns at an end. `names` are those that coefficients may use, as in `parse`."""
+    """Parse a constraint into one comparison, or two if it is a chain a <= b <= c with unknowns in a or c.
+
+    `names` are the names that coefficients may use, as in `parse`.
+    """
     return _LinearParser(text, unknowns, names, key).chain()
 
 
 class _LinearParser(Parser):
-    """An unknown may have any name, such as BRK-B. One that reads as a number must stand in quotes."""
+    """A parser whose unknowns may have any name, such as BRK-B. A name that reads as a number must be quoted."""
 
     def __init__(self, text: str, unknowns: Collection[str], names: Mapping[str, Node], key: str) -> None:
         odd = (name for name in unknowns if name in text and not NAME.fullmatch(name) and as_python_reads(name) is None)
@@ -65,7 +68,7 @@ class _LinearParser(Parser):
         return Comparison(coefficients, floor, ceiling)
 
     def _terms(self, node: Node) -> dict[str, Node]:
-        """Each unknown's coefficient, and under '' the constant."""
+        """The coefficient of each unknown in a linear expression, with the constant term under ''."""
         if not _has_unknowns(node):
             return {"": node}
         if not isinstance(node, tuple):

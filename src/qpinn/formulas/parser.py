@@ -1,4 +1,4 @@
-"""Reading a user's formula into a tree, against a list of what is allowed."""
+"""Parse a user's formula into an expression tree, accepting only known names and functions."""
 
 import math
 import re
@@ -17,12 +17,12 @@ _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?%?")
 TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
 _REPEATED: dict[str, Callable[..., Node]] = {"sum": add, "prod": multiply}
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
-# What word processors make of a minus and a times.
+# Translate the minus and times signs that word processors produce into ASCII.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7\u00b7", "--**")
 
 
 def parse(source: float | str, names: Mapping[str, Node], key: str) -> Node:
-    """The tree of a formula. `names` gives each allowed name's own node: itself, or a number for a constant.
+    """Parse a formula into a tree. `names` maps each allowed name to its node: the name itself, or a constant's value.
 
     `key` names the formula in error messages.
     """
@@ -36,7 +36,7 @@ def free_names(text: str) -> set[str]:
 
 
 class Parser:
-    """Recursive descent, with the usual precedence: powers bind to the right and before a leading minus."""
+    """A recursive-descent parser with the usual precedence. Powers are right-associative, and -x^2 is -(x^2)."""
 
     def __init__(self, text: str, names: Mapping[str, Node], key: str, token: re.Pattern[str] = TOKEN) -> None:
         self._text, self._names, self._key = text, names, key
@@ -117,7 +117,7 @@ class Parser:
         return self._indices[token] if token in self._indices else self.name(token)
 
     def _indexed(self, stem: str) -> str:
-        """The name that a stem and an index spell, once the opening bracket is read."""
+        """Parse an index after its opening bracket, and return the full name: x[3] gives x3."""
         if self._tokens[-1] == "i" and not ("i" in self._indices or "i" in self._names):
             self.refuse(f"{stem}[i] stands outside a sum over i. Write sum(i, first, last, {stem}[i]).")
         name = stem + str(self._whole_number("an index", "]"))
@@ -140,7 +140,7 @@ class Parser:
         return int(number)
 
     def _repeated(self, name: str) -> Node:
-        """sum(i, first, last, term) or prod(...). The term is read again for each value of the index."""
+        """Parse sum(i, first, last, term) or prod(...). The term is parsed again for each value of the index."""
         index = self._tokens.pop()
         if not (NAME.fullmatch(index) and self.take(",")):
             self.refuse(f"{name} needs an index and its range. Write {name}(i, 1, 10, x[i]).")
@@ -174,7 +174,7 @@ class Parser:
         return math.pi
 
     def call(self, name: str) -> Node:
-        """A function's value, once its name and opening bracket are read."""
+        """Parse a function call, after its name and opening bracket."""
         function = _ALIASES.get(name, name)
         if function not in FUNCTIONS:
             hint = "Write products with '*'." if name in self._names else suggest(name, [*FUNCTIONS, *_REPEATED])

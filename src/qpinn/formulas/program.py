@@ -13,7 +13,10 @@ _Step = tuple[str, tuple[int, ...]]
 
 
 class Program:
-    """Equal subtrees are computed once. A temporary array is dropped at its last use, so a long sum stays in cache."""
+    """A list of array operations that evaluates several formulas together.
+
+    Equal subtrees are computed once. A temporary array is freed after its last use, so that a long sum stays in cache.
+    """
 
     def __init__(self, formulas: Sequence[Node]) -> None:
         self._places: dict[Node | _Step, int] = {}
@@ -60,7 +63,7 @@ class Program:
         return [known[place] for place in self._results]
 
     def rows(self, values: Mapping[str, Any], count: int) -> Array:
-        """As an array (formulas, count)."""
+        """The values of the formulas, as one array (formulas, count)."""
         found = np.empty((len(self._results), count))
         for row, value in zip(found, self(values), strict=True):
             row[:] = value

@@ -1,4 +1,4 @@
-"""The formulas that a JAX function computes, read from its trace. They are plain data, which the function is not."""
+"""Convert a JAX function to formulas by reading its jaxpr. Unlike the function, the formulas are plain data."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -32,7 +32,7 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "logistic": lambda a: add(0.5, multiply(0.5, apply("tanh", multiply(0.5, a)))),
 }
 _REDUCTIONS: dict[str, Callable[..., Node]] = {"reduce_sum": add, "reduce_prod": multiply}
-# These only move entries about, so they can be run on the formulas' numbers.
+# Primitives that only rearrange entries, so they can be applied to arrays of the formulas' indices.
 _MOVES = {"broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "gather", "pad", "reshape", "rev"}
 _MOVES |= {"scatter", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack"}
 
@@ -42,14 +42,14 @@ class UnsupportedError(Exception):
 
 
 class _Formulas(NamedTuple):
-    """An array of them, by their places in a list."""
+    """An array of formulas, held as indices into `_Reader.nodes`. `imaginary` holds any imaginary parts likewise."""
 
     places: Array
     imaginary: Array | None = None
 
 
 def traced_formulas(function: Callable[..., Any], *names: Sequence[str]) -> list[Node]:
-    """Of a function from vectors, whose entries have these `names`, to a list of numbers."""
+    """The formulas of a function that maps vectors, whose entries have these `names`, to a list of scalars."""
     with jax.enable_x64(True):
         trace, reader = jax.make_jaxpr(function)(*(np.zeros(len(each)) for each in names)), _Reader()
         found = reader.run(trace, [_Formulas(np.array([reader.place(name) for name in each], int)) for each in names])
@@ -70,7 +70,7 @@ class _Reader:
         return np.asarray(np.vectorize(lambda number: self.place(float(number)), [int])(np.asarray(value)))
 
     def run(self, trace: Any, arguments: Sequence[Any]) -> list[Any]:
-        """Each value is an array of numbers, or `_Formulas`."""
+        """Interpret a jaxpr and return its outputs. Each value is an array of numbers, or a `_Formulas`."""
         code = getattr(trace, "jaxpr", trace)
         known = dict(zip([*code.constvars, *code.invars], [*getattr(trace, "consts", ()), *arguments], strict=True))
 
@@ -101,7 +101,7 @@ class _Reader:
         return _Formulas(self._arithmetic(name, options, [self.places(each) for each in values]))
 
     def _complex(self, name: str, values: list[Any], stays_complex: bool) -> _Formulas:
-        """As much as an exponent such as -i t needs."""
+        """Apply a primitive to complex values. Only what an exponent such as -i t needs is supported."""
 
         def parts(value: Any) -> tuple[Array, Array]:
             if not isinstance(value, _Formulas):

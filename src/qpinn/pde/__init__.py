@@ -1,1 +1,1 @@
-"""Scalar PDEs: operators, conditions and data."""
+"""PDEs and systems of PDEs: their operators, conditions, walls and data."""

@@ -1,4 +1,4 @@
-"""A PDE's terms as equations with conditions, for the solver to march or to collocate."""
+"""Convert a PDE's terms to a `BoundaryProblem`, for the solver's time-stepping and collocation methods."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -44,7 +44,7 @@ class _InModelUnits(Relation):
                 for node in own
                 if node[0] == "^" and node[1][0] == "+" and isinstance(node[2], float) and node[2] < 0
             ],
-            # An obstacle's switch holds the highest derivative, and is the equation itself.
+            # Leave out an obstacle's switch, which contains the highest derivative and is the equation itself.
             [
                 each
                 for each in switches(own)
@@ -99,7 +99,7 @@ def _level(switch: Node, frame: Frame, points: Array) -> Array:
 
 
 def _source(relation: Relation, point: Array, axis: int, line: Array) -> Array:
-    """The residual of a fixed unknown along a line."""
+    """The residual along a line through `point`, with the unknown and its derivatives held at a fixed value."""
     points = np.tile(point, (len(line), 1))
     points[:, axis] = line
     with np.errstate(all="ignore"):
@@ -107,9 +107,9 @@ def _source(relation: Relation, point: Array, axis: int, line: Array) -> Array:
 
 
 def formulas_of(terms: Sequence[OperatorTerm], frame: Frame) -> list[Node]:
-    """With the constants as fitted, and each condition on its own face.
+    """The terms' formulas, with the fitted constants substituted and each condition restricted to its own face.
 
-    A condition that many faces share is taken once, on the whole box, as searching each would take long.
+    A condition that many faces share is returned once, unrestricted, as searching every face would be slow.
     """
     found, texts = [], Counter(term.name for term in terms)
     for term in terms:
@@ -122,7 +122,7 @@ def formulas_of(terms: Sequence[OperatorTerm], frame: Frame) -> list[Node]:
 
 
 def _is_oblique(kinks: Sequence[Node], frame: Frame) -> bool:
-    """Whether any of these switches holds the unknown, or several variables."""
+    """Whether any switch depends on the unknown or on several variables, and so is not aligned with an axis."""
     variables = {axis.name for axis in frame.axes}
     return any(len(names) > 1 or not names <= variables for names in map(names_in, kinks))
 

@@ -1,4 +1,4 @@
-"""What can be told about a PDE's conditions before solving it."""
+"""Checks on a PDE's conditions, and estimates of the sizes of its unknowns, made before solving it."""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -14,7 +14,8 @@ from qpinn.solving.stepping.start import Start, in_order
 
 _POINTS = 256
 _MISMATCH = 1e-6
-# Of the size of its terms. It is well above the error of the differences that give the initial slopes.
+# The residual, relative to the size of a condition's terms, above which the initial values violate it. This is well
+# above the error of the finite differences that give the initial slopes.
 _UNMET = 1e-4
 
 
@@ -32,7 +33,11 @@ def _typical(sizes: Array) -> float:
 
 
 def likely_sizes(terms: Sequence[OperatorTerm], measured: Sequence[float]) -> tuple[float, ...]:
-    """Of each unknown: as measured, or as its sources and conditions imply, or as balances the others; or else 1."""
+    """Estimate the magnitude of each unknown.
+
+    The estimate comes from the first of these that gives one: the `measured` size, the unknown's own sources and
+    conditions, or the size that balances the other unknowns in a coupled term. Otherwise it is 1.
+    """
     found, scaled, levels = np.array(measured, float), [], [list[float]() for _ in measured]
     for term in terms:
         points, own = _survey(term), np.array(term.operator.unknowns)
@@ -53,7 +58,7 @@ def likely_sizes(terms: Sequence[OperatorTerm], measured: Sequence[float]) -> tu
                 k: [changes[(own == k) & each].sum(axis=0) for each in (is_value, ~is_value)] for k in set(own.tolist())
             }
             scaled.append((term.frame.sizes, source, parts))
-    # Derivatives do not see an unknown's level, such as that of the atmosphere's pressure, but only how it varies.
+    # Derivatives depend on an unknown's spread, and not on a constant offset such as atmospheric pressure.
     spreads = [np.ptp(each) if each else 0.0 for each in levels]
     for _ in range(len(found) * bool(scaled)):
         balances: dict[int, list[float]] = {}
@@ -83,7 +88,7 @@ def has_kink(term: OperatorTerm) -> bool:
 
 
 def contradictions(conditions: Sequence[OperatorTerm]) -> Iterator[tuple[OperatorTerm, OperatorTerm, str]]:
-    """Pairs of conditions that give the same derivative different values where their places meet, and the place."""
+    """Yield pairs of conditions that give one derivative different values where they meet, and that place in words."""
     plain = {term: _survey(term)[:16] for term in conditions if len(term.orders) == 1 and term.period is None}
     for first, second in combinations(plain, 2):
         frame, faces = first.frame, tuple(dict.fromkeys(first.faces + second.faces))
@@ -109,8 +114,10 @@ def contradictions(conditions: Sequence[OperatorTerm]) -> Iterator[tuple[Operato
 
 
 def starts_unmet(problem: BoundaryProblem) -> bool:
-    """Whether the initial values miss a condition in space, as uniform ones miss a flux. A layer then forms, which is
-    infinitely thin at first."""
+    """Whether the initial values violate a side condition, as uniform values violate a flux condition.
+
+    A boundary layer then forms, which is infinitely thin at first.
+    """
     if not (problem.time and (own := in_order(problem)) and (start := Start(own)).is_determined):
         return False
     box, rng = flattened(problem.box, [(start.axis, start.first)]), np.random.default_rng(0)
@@ -128,7 +135,7 @@ def starts_unmet(problem: BoundaryProblem) -> bool:
 
 
 def shortfalls(problem: BoundaryProblem, conditions: Sequence[OperatorTerm]) -> Iterator[str]:
-    """In a problem that does not evolve, the axes with fewer conditions than the equations' order along them."""
+    """Yield a warning for each axis of a steady problem with fewer conditions than the equations' order along it."""
     for axis, variable in enumerate(problem.axes):
         count = sum(term.face is not None and term.face[0] == axis for term in conditions)
         if count < (order := problem.total_order(axis)):

@@ -1,4 +1,4 @@
-"""A diffusion equation whose sides are all open, solved for its time derivative."""
+"""A diffusion equation with no side conditions, rearranged for its time derivative as an `Evolution`."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,7 +17,7 @@ from qpinn.solving.truncation.edges import edge_from
 
 
 def _solved_for(term: OperatorTerm, order: Order, frame: Frame) -> Node | None:
-    """The formula for one derivative of the model, if the term is linear in that."""
+    """Solve a term for one derivative of the model, as a formula. None unless the term is linear in that derivative."""
     if not isinstance(term.operator, FormulaOperator):
         return None
     name, size = name_of(order, 0), frame.sizes[0]
@@ -30,7 +30,7 @@ def _solved_for(term: OperatorTerm, order: Order, frame: Frame) -> Node | None:
 
 
 class OpenEvolution(Evolution):
-    """F is the model. It is marched to the time `end`, which may come before that of the domain."""
+    """An `Evolution` whose F is the model itself. It stops at the time `end`, which may be before the domain's end."""
 
     name, has_initial = "equation", True
 
@@ -38,7 +38,7 @@ class OpenEvolution(Evolution):
     def of(
         cls, problem: BoundaryProblem, terms: Sequence[OperatorTerm], frame: Frame, end: float | None
     ) -> Self | None:
-        """None unless the only condition gives the initial value, and the equation is of second order at most."""
+        """The evolution, or None unless the only condition is an initial value and the order is at most two."""
         if not problem.time or not problem.is_on_box or len(terms) != 2:
             return None
         time, inputs = problem.time[0], len(frame.axes)
@@ -57,7 +57,8 @@ class OpenEvolution(Evolution):
         duration = self.time_ends[1] - first
         self._axes, self._rate = [problem.axes[axis] for axis in problem.space], multiply(duration, rate)
         self._initial = substitute(initial, {self._time.name: float(self._time.value(first))})
-        # A second derivative comes with the first, as the drift of a path is read from that.
+        # Include the first derivative wherever there is a second, as the drift of the paths is read from its
+        # coefficient.
         taken = {order_of(len(box), axis) for axis in problem.space if problem.orders[axis]}
         orders = sorted({order_of(len(box)), *taken, *orders_in(rate)})
         self.orders = tuple(order[:time] + order[time + 1 :] for order in orders)
@@ -75,7 +76,7 @@ class OpenEvolution(Evolution):
         self.kinks = "the kinks" if problem.kinked or any(each.breakpoints for each in self.states) else ""
 
     def _edges(self, state: int) -> tuple[float, float]:
-        """Where the formulas end, or the diffusion does."""
+        """The interval of a state on which the formulas are defined and the diffusion coefficient stays positive."""
         low, high = self.states[state].wanted
         if self.order(state) is None:
             return low, high

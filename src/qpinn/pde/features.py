@@ -1,4 +1,4 @@
-"""What a formula's own parts say of where it turns or changes fast, which a sample of points could miss."""
+"""Find breakpoints, narrow peaks and fronts from the structure of a formula, as a sample of points could miss them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -15,34 +15,35 @@ from qpinn.problems.domain import Axis, hammersley
 from qpinn.problems.peaks import FEW, peak_of
 
 _SCANNED = 16385
-# As shares of an axis from its middle: all of it evenly, and well past it.
+# Scan positions, in lengths of an axis from its middle: evenly spaced on the axis, and ever sparser far beyond it.
 _SCAN = np.union1d(np.linspace(-0.5, 0.5, _SCANNED), np.sinh(np.linspace(-6, 6, 8193)))
-# As shares of an axis: the distances at which a width is measured, and the width below which it counts as narrow.
+# As fractions of an axis: the distances at which a width is measured, and the width below which it counts as narrow.
 _DISTANCES, _NARROW = np.geomspace(1e-7, 0.5, 70), 0.02
 LEVELLING = ("exp", "tanh", "cosh", "erf", "erfc", "atan")
-"""The functions that change only where their argument is of order one."""
+"""The functions that vary only where their argument is of order one."""
 _KINKED = ("step", "sign", "max", "min")
 _LARGEST_LOGARITHM = 200
-# Past an open side, each is up to five times as wide as the last.
+# The number of search windows past an open side. Each is up to five times as wide as the last.
 _WINDOWS = 3
 
 
 def breakpoints_along(known: Iterable[Node], axis: Axis) -> tuple[float, ...]:
-    """Where the `known` switches change sign: in the axis's coordinate, on its range and well past it."""
+    """The coordinates at which the `known` switches in this variable alone change sign, in its range and far beyond."""
     if not (own := [switch for switch in known if names_in(switch) == {axis.name}]):
         return ()
     low, high = _ends(axis)
     scan = (low + high) / 2 + (high - low) * _SCAN
     scan = scan if axis.origin is None else scan[np.abs(scan) < _LARGEST_LOGARITHM]
     found = np.array(axis.coordinate(np.array(breakpoints(own, axis.name, axis.value(scan)))))
-    # A breakpoint within rounding of an end is that end.
+    # Drop a breakpoint that is within rounding of an end of the axis.
     return tuple(found[np.minimum(np.abs(found - low), np.abs(found - high)) > 1e-9 * (high - low)].tolist())
 
 
 def narrow_features(formulas: Iterable[Node], axes: Sequence[Axis]) -> Iterator[dict[int, Feature]]:
-    """The peaks and fronts of the parts in the variables alone, each along the axes in which it is narrow.
+    """Yield the narrow peaks and fronts of the subexpressions that depend only on the variables.
 
-    The argument of a narrow function is itself wide, so a search along one axis after another finds where it is least.
+    Each has a `Feature` for every axis along which it is narrow. The argument of a narrow function varies slowly, so a
+    search along each axis in turn can find where its magnitude is smallest.
     """
     return _features_of((node for formula in formulas for node in walk(formula)), axes)
 
@@ -65,7 +66,10 @@ def _features_of(nodes: Iterable[Node], axes: Sequence[Axis]) -> Iterator[dict[i
 def features_past(
     formulas: Sequence[Node], axes: Sequence[Axis], sides: Sequence[tuple[int, int]]
 ) -> Iterator[dict[int, Feature]]:
-    """The peaks and fronts past these open `sides`. Elements grow with the distance, and so does what is narrow."""
+    """Yield the peaks and fronts beyond these open `sides`.
+
+    Elements grow with the distance from the box, so the width that counts as narrow grows too.
+    """
     peaked = [node for formula in formulas for node in walk(formula) if _is_peaked(node) and len(names_in(node)) <= FEW]
     for _ in range(_WINDOWS if peaked and sides else 0):
         ends = np.array(list(map(_ends, axes)))
@@ -84,13 +88,13 @@ def _widened(axis: Axis, ends: Array) -> Axis:
 
 
 def _is_peaked(node: Node) -> bool:
-    """Roots and logarithms end a domain instead."""
+    """Whether a node is a division or a `LEVELLING` function. Roots and logarithms end the domain instead."""
     is_divisor = isinstance(node, tuple) and node[0] == "^" and isinstance(node[2], float) and node[2] <= -1
     return is_divisor or (isinstance(node, tuple) and node[0] in LEVELLING)
 
 
 def switched_features(formulas: Sequence[Node], axes: Sequence[Axis]) -> Iterator[dict[int, Feature]]:
-    """The small regions in several variables that one switch turns on or off, or that several do together."""
+    """Yield the small regions in several variables that one switch, or several together, turn on or off."""
     if not (single := switches(formulas)):
         return
     for formula in dict.fromkeys([*single, *_joint_switches(formulas, axes)]):
@@ -101,8 +105,10 @@ def switched_features(formulas: Sequence[Node], axes: Sequence[Axis]) -> Iterato
 
 
 def _joint_switches(formulas: Sequence[Node], axes: Sequence[Axis]) -> Iterator[Node]:
-    """Each product, maximum or minimum of parts that switch, less its usual value. Each part alone may be on in a
-    large region, as the sides of a small cube are."""
+    """Yield each product, maximum or minimum of several parts with switches, minus its median value.
+
+    Each part alone may be on in a large region while their combination is not, as with the sides of a small cube.
+    """
     unit = hammersley(65, len(axes), np.random.default_rng(0)).T
     sample = {axis.name: axis.value(np.interp(own, (0, 1), _ends(axis))) for axis, own in zip(axes, unit, strict=True)}
     for node in (node for formula in formulas for node in walk(formula) if isinstance(node, tuple)):
@@ -113,7 +119,7 @@ def _joint_switches(formulas: Sequence[Node], axes: Sequence[Axis]) -> Iterator[
 
 
 def sampled_features(function: Callable[[Array], Array], axis: Axis) -> list[Feature]:
-    """For a function with no formula: where its second difference peaks, on an even scan."""
+    """The narrow features of a function with no formula, from the peaks of its second difference on an even scan."""
     scan = np.linspace(*_ends(axis), _SCANNED // 2)
     values = np.nan_to_num(function(scan), posinf=0, neginf=0)
     bends = np.abs(np.diff(values, 2))
@@ -122,7 +128,10 @@ def sampled_features(function: Callable[[Array], Array], axis: Axis) -> list[Fea
 
 
 def _argument(node: tuple[Node, ...]) -> Node | None:
-    """What is least where a function may peak. A breakpoint in one variable is found exactly, and needs no search."""
+    """The subexpression whose magnitude is smallest where this node may have a peak or a front; or None.
+
+    A kink in one variable gives None, as its breakpoint is found exactly and needs no search.
+    """
     if node[0] in _KINKED:
         return switches([node])[0] if len(names_in(node)) > 1 else None
     if node[0] == "^" and isinstance(node[2], float) and node[2] > 0 and node[2].is_integer():
@@ -158,7 +167,10 @@ def _least(argument: Node, axes: Mapping[int, Axis]) -> dict[int, float]:
 
 
 def _narrow(function: Callable[[Array], Array], centres: Array, ends: tuple[float, float]) -> list[Feature]:
-    """A width is the distance at which the function has made half of its change, on its steeper side."""
+    """The features at those `centres` where the function is narrow.
+
+    The width is the distance within which the function makes half of its change, on its steeper side.
+    """
     length, centres = ends[1] - ends[0], np.unique(centres)
     centres = centres[np.diff(centres, prepend=-np.inf) > _DISTANCES[0] * length]
     widths = np.ones(len(centres))
@@ -166,7 +178,7 @@ def _narrow(function: Callable[[Array], Array], centres: Array, ends: tuple[floa
         lines = centres[:, None] + side * length * _DISTANCES
         values = function(lines.clip(*ends).ravel()).reshape(lines.shape)
         changes = np.nan_to_num(np.abs(values - values[:, :1]), posinf=0)
-        # Too near an end, the function has no room to make its change.
+        # Ignore a side that is too near the end of the axis for the function to complete its change.
         has_room = (np.abs(lines[:, -len(_DISTANCES) // 4] - np.mean(ends)) <= length / 2) & (changes.max(axis=1) > 0)
         found = _DISTANCES[(changes >= changes.max(axis=1, keepdims=True) / 2).argmax(axis=1)]
         has_room &= 3 * length * found < np.abs(ends[side > 0] - centres)

@@ -1,6 +1,6 @@
-"""Equations in unknown functions and their derivatives, from a formula or from a JAX function.
+"""Differential operators in the unknown functions, built from a formula or from a JAX function.
 
-Inside a tree, a derivative in the model's coordinates is a name that no formula can spell.
+In an expression tree, each derivative in the model's coordinates is a name that a user's formula cannot contain.
 """
 
 from abc import ABC, abstractmethod
@@ -40,7 +40,7 @@ def name_of(order: Order, unknown: int) -> str:
 
 
 def derivatives_in(node: Node) -> tuple[Orders, tuple[int, ...]]:
-    """Their orders, and the number of the unknown of each."""
+    """The orders of the derivatives in a tree, and the index of the unknown that each is taken of."""
     found = sorted(tuple(map(int, name[len(_MARK) :].split(","))) for name in names_in(node) if name.startswith(_MARK))
     return tuple(each[1:] for each in found), tuple(each[0] for each in found)
 
@@ -50,7 +50,10 @@ def orders_in(node: Node) -> Orders:
 
 
 class Calculus:
-    """The names that an equation may use. `normal` is the outward unit vector where it holds, if that has one."""
+    """Resolves the names that an equation may use, such as u_xx, and differentiates expressions in them.
+
+    `normal` is the outward unit normal of the place where the equation holds, if that place has one.
+    """
 
     def __init__(
         self,
@@ -89,7 +92,7 @@ class Calculus:
         return dict(zip((f"n_{axis.name}" for axis in self.axes), self._normal or (), strict=False)).get(name)
 
     def stems(self, name: str) -> list[str]:
-        """The unknowns of which it looks like a derivative, the longest first."""
+        """The unknowns that this name looks like a derivative of, the longest first."""
         return sorted((each for each in self.values if name[:-1].startswith(f"{each}_")), key=len, reverse=True)
 
     def _spell(self, suffix: str, depth: int = 0) -> list[int] | None:
@@ -107,7 +110,8 @@ class _EquationParser(Parser):
         self._calculus = calculus
         self.densities: set[int] = set()
         self.jumps: dict[str, tuple[int, list[Node]]] = {}
-        """By the name that marks it, each derivative of a formula that jumps: its axis, and what it was taken of."""
+        """For each derivative of a formula that jumps, under its placeholder name: the axis, and the expressions that
+        were differentiated, from the last back to the formula itself."""
 
     def equation(self) -> Node:
         left = self.sum()
@@ -127,7 +131,7 @@ class _EquationParser(Parser):
         return super().name(name) if found is None else found
 
     def call(self, name: str) -> Node:
-        """diff(expression, x), diff(u, x, 2) and diff(u, x, y)."""
+        """Parse a function call, including diff(expression, x), diff(u, x, 2) and diff(u, x, y)."""
         if name != "diff":
             return super().call(name)
         node, variables = self.sum(), [axis.name for axis in self._calculus.axes]
@@ -166,7 +170,10 @@ def _jumps(node: Node, calculus: Calculus, axis: int) -> list[Node]:
 
 
 class Flux(NamedTuple):
-    """What stays continuous along an axis where one of `jumps` changes sign, as the equation has no delta function."""
+    """An operator that must stay continuous along `axis` where one of `jumps` changes sign.
+
+    Otherwise its derivative would put a delta function in the equation.
+    """
 
     axis: int
     operator: "Operator"
@@ -182,7 +189,7 @@ def _from_text(text: str, calculus: Calculus, key: str) -> "Operator":
     for axis in sorted({axis for axis, _ in parser.jumps.values()}):
         own = {mark: taken for mark, (other, taken) in parser.jumps.items() if other == axis}
         factors = [substitute(differentiate(marked, mark), unmarked) for mark in own]
-        # A factor that all terms share, such as a heat capacity, may jump without moving the flux.
+        # Divide out a factor that all terms share, such as a heat capacity, as its jumps do not affect the flux.
         shares = [1.0, *(multiply(factor, power(factors[0], -1.0)) for factor in factors[1:])]
         jumps = [jump for taken in own.values() for jump in _jumps(taken[-1], calculus, axis)]
         for level in range(max(map(len, own.values()))):
@@ -197,21 +204,21 @@ def _from_text(text: str, calculus: Calculus, key: str) -> "Operator":
 
 
 class Operator(ABC):
-    """The left side less the right side of an equation."""
+    """The left side minus the right side of an equation."""
 
     orders: Orders
     unknowns: tuple[int, ...]
     traceable = False
     fluxes: tuple[Flux, ...] = ()
     densities: frozenset[int] = frozenset()
-    """The axes along which it was written as a Fokker-Planck equation is, with the unknown's diffusion inside diff."""
+    """The axes along which the equation is in Fokker-Planck form, with the diffusion coefficient inside diff."""
 
     @abstractmethod
     def __call__(self, values: Mapping[str, Any], derivatives: Array) -> tuple[Array, Array]:
-        """Its value (N,) and its slopes (orders, N), given the variables and the derivatives in `orders`."""
+        """The operator's value (N,) and its slopes (orders, N), given the variables and the derivatives in `orders`."""
 
     def switches(self) -> list[Node]:
-        """Formulas in the variables at whose zeros it has a kink or a jump."""
+        """Formulas in the variables, at whose zeros the operator has a kink or a jump."""
         return []
 
 
@@ -260,7 +267,10 @@ class FormulaOperator(Operator):
 
     @cached_property
     def branches(self) -> tuple[int, Program] | None:
-        """If it is a multiple of a maximum (1) or a minimum (-1): that sign, and each branch followed by its slopes."""
+        """For a multiple of a maximum or a minimum, the sign (1 or -1) and a program for its branches; otherwise None.
+
+        The program gives the value of each branch, followed by that branch's slopes.
+        """
         tree = self.tree
         tree = (
             tree[2] if isinstance(tree, tuple) and tree[0] == "*" and len(tree) == 3 and not names_in(tree[1]) else tree
@@ -276,7 +286,7 @@ class FormulaOperator(Operator):
         return Program([self.tree])
 
     def named(self, values: Mapping[str, Any], derivatives: Array) -> dict[str, Any]:
-        """What its tree is evaluated on."""
+        """The variables and the derivatives by name, ready for evaluating the tree."""
         return {**values, **dict(zip(self._names, derivatives, strict=True))}
 
     def switches(self) -> list[Node]:
@@ -292,7 +302,10 @@ class _Lookup(dict[str, Any]):
 
 
 class _FunctionOperator(Operator):
-    """function(point, derivatives) at one point, with scalars by name in each: point['x'], derivatives['u_xx']."""
+    """An operator from a JAX function(point, derivatives) of one point.
+
+    Each argument maps names to scalars, as in point['x'] and derivatives['u_xx'].
+    """
 
     def __init__(self, function: Callable[..., Any], calculus: Calculus, key: str) -> None:
         import jax
@@ -315,7 +328,7 @@ class _FunctionOperator(Operator):
     def __call__(self, values: Mapping[str, Any], derivatives: Array) -> tuple[Array, Array]:
         count, parts = derivatives.shape[1], []
         for start in range(0, count, _TRACED_POINTS):
-            # One block size means one compilation.
+            # Pad every block to the same size, so that JAX compiles only once.
             rows = np.arange(start, start + _TRACED_POINTS).clip(max=count - 1)
             with self._float64(True):
                 block = self._compiled(

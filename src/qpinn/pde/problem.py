@@ -1,4 +1,4 @@
-"""Any PDE, or system of them, on a box or on the part of it that walls leave."""
+"""The class `PDE`: an equation or a system, on a box or on the part of a box that walls enclose."""
 
 import copy
 import math
@@ -40,34 +40,70 @@ from qpinn.problems.evolution import Evolution, MayEvolve
 from qpinn.problems.schema import declare, declare_parameters
 
 _TEST_POINTS = 2048
-# The share of an axis, next to a condition with a kink, on which the error is not checked. The narrow one is for a
-# march along one variable, which can afford to resolve the first instants.
+# The width of the unchecked strip beside a condition with a kink, as a fraction of the axis. The narrow one is for
+# time-stepping with one other variable, which can afford to resolve the first instants.
 _WIDE_STRIP, _NARROW_STRIP = 0.2, 1e-3
-# That of the time, in two or three variables besides, where the start misses only a flux. Its layer starts from zero.
+# The unchecked fraction of the time, with two or three other variables, if the initial values violate only a flux
+# condition. It is also used after a flux on a wall jumps. Such a boundary layer starts from zero amplitude.
 _STRIP_OF_A_LAYER = 0.02
-# No polynomial meets such a condition. At full weight, the equation would be bent to get nearer to it.
+# The default weight on the residual of a condition with a kink. No polynomial meets such a condition, and at full
+# weight the fit would violate the equation to get closer to it.
 _ROUGH_WEIGHT = 0.1
-# In one variable a condition needs a single point, but a wall may be several.
+# The `Term.share` of a condition on a wall in one variable. Other conditions there need one point, but a wall may
+# consist of several.
 _OF_A_WALL = 0.15
 
 
 class PDE(MayEvolve):
-    """The keywords are the keys of a problem file. From Python an `equation` may also be a JAX function of the point
-    and the derivatives, each a mapping of scalars by name, that returns the residual:
+    """A differential equation, or a system of them, with its domain and conditions, to be passed to `solve`.
 
-        PDE(
-            pde={"unknown": "u", "equation": lambda point, d: d["u_xx"] + jnp.sin(point["x"])},
-            domain={"x": [0, 1]},
-            conditions=[{"at": "boundary", "equation": "u = 0"}],
-        )
+    The keyword arguments are the top-level keys of a problem file, with dicts for its tables. `pde` and `domain` are
+    required, and an unknown key is an error.
+
+    From Python, an `equation` may also be a JAX function that returns the residual. It takes the point and the
+    derivatives, each a mapping from names to scalars. A saved solution does not keep such a function.
+
+    ```python
+    problem = qpinn.PDE(
+        pde={"unknown": "u", "equation": lambda point, d: d["u_xx"] + jnp.sin(point["x"])},
+        domain={"x": [0, 1]},
+        conditions=[{"at": "boundary", "equation": "u = 0"}],
+    )
+    ```
+
+    Args:
+        pde: A dict. `equation` is text such as `"u_t = u_xx"`, with derivatives written as `u_xx`, `diff(u, x, 2)` or
+            `diff(k*u_x, x)`. `unknown` names the function, by default `"u"`. `exact` is an optional formula for the
+            solution, used only to report the error. For a system, each of these three is a list. `wanted`, such as
+            `{"t": 0}`, names the one time at which answers are wanted.
+        domain: The interval of each variable by name, as `[low, high]` or `{"range": [low, high], "scale": "log"}`.
+            A key such as `"x[1..100]"` declares many variables.
+        conditions: A list of dicts. `at` is one face `{"x": 0}`, both faces `{"x": [0, 1]}`, `"boundary"` for all
+            faces but those of time, or the name of a wall. It may be a point inside the domain if it names several
+            variables, or in an ODE. `equation` is any equation, in which `u_n` is the outward derivative and `n_x` a
+            component of the normal; or give `"periodic": True` in its place. `name` is optional, and is by default
+            `conditions[1]`, `conditions[2]` and so on. If the problem evolves in time, a side with no condition is
+            open: the equation holds past it.
+        parameters: Values by name, for use in formulas. A number is a constant. A pair `[low, high]` is one more input
+            of the solution, so that one solve covers the whole range.
+        walls: Formulas by name. The domain is the part of the box where every one of them is negative.
+        data: Measurements, as a dict of lists of one length or as a DataFrame. There is a column for each variable and
+            ranged parameter, and for one or more of the unknown functions.
+        unknowns: Constants to fit to `data`, each by name with a first guess. `Solution.constants` has the results.
+        weights: Positive factors on the mean square residual of `"equation"`, `"data"` or a named condition, for least
+            squares and training. Terms are scaled automatically, so the default is 1. It is 0.01 for a condition with
+            a kink, and in a solve 1e-6 for data, which then settle only what the equations leave open.
+
+    Raises:
+        InputError: If a key is missing, unknown or cannot be used. The message names the key.
     """
 
     kind = "pde"
     may_be_undetermined = True
     _strip = _WIDE_STRIP
-    """That at the start of time, if the initial condition is rough."""
+    """The unchecked fraction of the time at the start, if the initial condition has a kink or is contradicted."""
     _layer = 0.0
-    """That where it is smooth, but misses a condition in space."""
+    """The unchecked fraction of the time at the start, if smooth initial values violate a side condition."""
 
     def __init__(self, **keys: Any) -> None:
         if hasattr(keys.get("data"), "items"):
@@ -163,12 +199,12 @@ class PDE(MayEvolve):
 
     @cached_property
     def _time(self) -> tuple[int, int] | None:
-        """The axis and the side on which it starts, if it evolves."""
+        """The time axis and the side on which it starts, or None if the problem does not evolve."""
         return self._layout(self._frame.box).time
 
     @cached_property
     def _rough(self) -> list[OperatorTerm]:
-        """The conditions with a kink, and an initial one that a side condition contradicts."""
+        """The conditions that have a kink, and any initial condition that a side condition contradicts."""
         conditions = [replace(term, frame=self._frame) for term in self._conditions]
         time = self._time if conditions else None
         clashes = contradictions(conditions) if time else ()
@@ -181,7 +217,10 @@ class PDE(MayEvolve):
 
     @cached_property
     def _pauses(self) -> tuple[tuple[float, float], ...]:
-        """After each date on which a condition on a wall jumps. A layer then forms, as at a rough start."""
+        """The unchecked intervals of time after each date on which a condition on a wall jumps.
+
+        A boundary layer forms then, as it does after non-smooth initial values.
+        """
         on_walls = [term for term in self._conditions if term.wall is not None]
         if not (on_walls and self._time):
             return ()
@@ -201,7 +240,11 @@ class PDE(MayEvolve):
         return boundary_problem(self._unscaled, self._frame, checked, self.unknowns)
 
     def boundary_problem(self) -> BoundaryProblem | None:
-        """Unless, for one unknown on a box, data are to settle what the conditions leave open or to bend it."""
+        """The problem as equations with conditions, or None if it must be fitted by least squares.
+
+        That is so for one unknown on a box, if data must settle what open sides leave undetermined, or if the user has
+        given the data a weight.
+        """
         self.terms()
         problem = replace(self._layout(box_of(self.checked_ranges())), pauses=self._pauses)
         uses_data = self.spec.data and ((problem.open_sides and not self.constants) or "data" in self.spec.weights)
@@ -217,7 +260,7 @@ class PDE(MayEvolve):
         return widened.equations()
 
     def terms(self) -> list[OperatorTerm]:
-        """The equations, and then the conditions."""
+        """The weighted terms: first the equations, and then the conditions."""
         if not self.has_equations:
             raise InputError(
                 "The equation was a Python function, which a solution does not keep. Build the problem again."
@@ -246,7 +289,11 @@ class PDE(MayEvolve):
         return Equations(self._frame.box, tuple(terms), start=(*terms[1:], *flat))
 
     def training_equations(self) -> Equations:
-        """Data weigh as much as an equation. A first-order optimiser would never notice the solver's small weight."""
+        """The terms for training from a random start.
+
+        Data weigh as much as an equation by default, as a first-order optimiser would never notice the solver's small
+        weight.
+        """
         terms: list[Term] = [*self.terms()]
         if any(each.is_interface for each in self._layout(self._frame.box).conditions):
             raise InputError(
@@ -278,7 +325,11 @@ class PDE(MayEvolve):
         return axes
 
     def unchecked(self) -> list[Ranges]:
-        """The strips beside a condition with a kink, and the times that are not wanted. Inner edges are checked."""
+        """The strips beside conditions with a kink, the times that are not wanted, and the times after a jump on a
+        wall.
+
+        A strip excludes its inner edge, which is checked.
+        """
         strips: list[Ranges] = []
         for axis in [*self.checked_ranges(), *(Axis(name, time, time) for name, time in self.wanted.items())]:
             low, high = self.ranges[axis.name]
@@ -375,12 +426,16 @@ class PDE(MayEvolve):
         return points[~is_paused(self._pauses, points[:, self._time[0]])] if self._pauses and self._time else points
 
     def test_points(self, rng: np.random.Generator) -> Readout[Array]:
-        """Those of any one unknown."""
+        """A readout of the value at the test points, which serves for the model of any one unknown."""
         points = self.checked_points(_TEST_POINTS, rng)
         return Readout(points, (order_of(len(self.inputs)),), lambda model: model[0])
 
     def error_unit(self, answers: Array) -> float:
-        """In many inputs the largest value may lie in one corner, far above those that anyone will ask for."""
+        """The size of the solution, against which errors are measured.
+
+        With many inputs, the largest value may lie in one corner, far above any that a user will ask for. The size is
+        then the upper quartile of the magnitudes, or a quarter of the largest if that is more.
+        """
         if len(self.inputs) < MANY:
             return size_of(answers)
         return size_of(np.maximum(np.quantile(np.abs(answers), 0.75), np.abs(answers) / 4))
@@ -408,6 +463,6 @@ class PDE(MayEvolve):
         return Readout(points, (order_of(len(self.inputs)),), answers, others=others, first=self.fields[0])
 
     def exact_value(self, at: Mapping[str, Any], unknown: int = 0) -> Array:
-        """For reports only: the solver never calls it."""
+        """Evaluate `pde.exact` for one unknown. This is for reports only, and the solver never calls it."""
         shape = np.broadcast_shapes(*map(np.shape, at.values()))
         return np.broadcast_to(evaluate(self._exact[unknown], {**at, **self.constants}), shape)

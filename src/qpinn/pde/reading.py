@@ -1,4 +1,4 @@
-"""From a PDE's keys to its terms: the equations, and each condition on each of its places."""
+"""Build a PDE's terms from its keys: one for each equation, and one for each place at which a condition holds."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
@@ -36,8 +36,12 @@ def check_unknowns(spec: PDESpec, names: Mapping[str, Node], domain: Sequence[Ax
 
 
 def read_terms(spec: PDESpec, names: Mapping[str, Node], frame: Frame, walls: Walls) -> list[OperatorTerm]:
-    """Which variable is time shows only in the conditions. Its ends are then no part of the `boundary`, and a wall that
-    moves has its normal in the others. So each variable that has a condition at one end is tried as time."""
+    """The terms of the equations and the conditions.
+
+    Only the conditions show which variable is time, but reading them depends on it: "boundary" excludes the ends of
+    time, and a moving wall's normal has no time component. So each variable with a condition at one end is tried as
+    time.
+    """
     places = [each.at for each in spec.conditions if not isinstance(each.at, str)]
     is_needed = any(each.at == "boundary" for each in spec.conditions)
     for axis, name in enumerate(spec.domain):
@@ -127,7 +131,7 @@ class _Reader:
                     yield OperatorTerm(name, operator, self._frame, ((axis, 0),), period=period)
 
     def _places(self, condition: ConditionSpec, key: str) -> list[tuple[Face, ...]]:
-        """Each is one face, or the point or edge at which several variables have given values."""
+        """The places at which a condition holds. Each is one face, or a point or edge at which several faces meet."""
         if isinstance(condition.at, str):
             if choose(f"{key}.at", condition.at, ["boundary", *self._spec.walls]) != "boundary":
                 raise InputError(f"{key}.at: a wall cannot be periodic. Write {{ x = [low, high] }}.")

@@ -1,4 +1,8 @@
-"""The small regions in which a switch has one sign, such as a round heater. No sample of points need fall in one."""
+"""Find small regions in which a switch has one sign, such as a round heater, which a sample of points could miss.
+
+A switch is a subexpression whose change of sign causes a kink or a jump. The search is branch and bound with interval
+arithmetic.
+"""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -11,23 +15,23 @@ from qpinn.formulas.intervals import enclose
 from qpinn.problems.domain import Axis, box_of
 from qpinn.problems.peaks import FEW, peak_of
 
-# As a share of the domain's volume. A first solve has a few hundred points, crowded toward the sides, so a larger
-# region holds some of them.
+# The fraction of the domain's volume below which a region is small. A first solve has a few hundred points, clustered
+# towards the sides, so a larger region contains some of them.
 _SMALL = 1 / 10
-# Halvings of each axis: down to about a millionth of it.
+# The number of times that each axis is halved, which reaches about a millionth of its length.
 _DEPTH = 20
-# Past this many boxes, those with the highest values at their centres are followed.
+# The most boxes kept in each round. Those with the highest values at their centres are preferred.
 _MOST_BOXES = 2048
-# As shares of an axis, the distances at which a region's edge is looked for.
+# The distances at which to look for a region's edge, as fractions of an axis.
 _DISTANCES = np.geomspace(0.5**_DEPTH, 1, 200)
 
 Region = tuple[Array, Array]
-"""A point inside it, and half of its chord through that along each axis, in the axes' coordinates."""
+"""A point inside a region, and the region's half-width through that point along each axis, in the axes' coordinates."""
 
 
 @lru_cache(maxsize=256)
 def small_regions(switch: Node, axes: tuple[Axis, ...]) -> list[Region]:
-    """Those where it is positive, and those where it is negative."""
+    """The small regions in which the switch is positive, and those in which it is negative."""
     signed, radius = (switch, multiply(-1.0, switch)), box_of(list(axes)).radius
     regions = (_around(point, formula, axes) for formula in signed for point in _where_positive(formula, axes))
     return [(centre, widths) for centre, widths in regions if np.prod(widths / radius) < _SMALL]
@@ -38,7 +42,7 @@ def _values(formula: Node, axes: tuple[Axis, ...], points: Array) -> Array:
 
 
 def _around(point: Array, formula: Node, axes: tuple[Axis, ...]) -> Region:
-    """Moves to the middle of each chord in turn."""
+    """The positive region around a point. The point moves to the middle of its chord along each axis in turn."""
     box, widths = box_of(list(axes)), []
     for place, along in enumerate(np.eye(len(axes))):
         reaches = []
@@ -52,11 +56,14 @@ def _around(point: Array, formula: Node, axes: tuple[Axis, ...]) -> Region:
 
 
 def _where_positive(formula: Node, axes: tuple[Axis, ...]) -> Iterator[Array]:
-    """A point in each connected part, by branch and bound. The boxes that may hold positive values are halved, until
-    one in each group holds nothing else."""
+    """Yield a point in each connected region where the formula is positive, by branch and bound.
+
+    The boxes that may contain positive values are halved, until each group of touching boxes has one that is positive
+    throughout.
+    """
     box, count = box_of(list(axes)), len(axes)
     if count > FEW:
-        # Halving takes too long, and only the highest part is found.
+        # Bisection is too slow in this many variables, so find only the region around the maximum.
         point = peak_of(formula, axes)
         yield from [point] * bool(_values(formula, axes, point[None])[0] > 0)
         return
@@ -75,7 +82,7 @@ def _where_positive(formula: Node, axes: tuple[Axis, ...]) -> Iterator[Array]:
         cells, centres, is_inside = cells[kept], centres[kept], low[kept] > 0
         if is_inside.any():
             groups = _connected(cells)
-            # The first box of a group is its highest.
+            # The boxes are sorted by value, so the first of each group is its highest.
             found, firsts = np.unique(groups[is_inside], return_index=True)
             yield from centres[is_inside][firsts]
             cells = cells[~np.isin(groups, found)]
@@ -84,7 +91,7 @@ def _where_positive(formula: Node, axes: tuple[Axis, ...]) -> Iterator[Array]:
 
 
 def _connected(cells: Array) -> Array:
-    """The number of each cell's group, where cells that touch belong together."""
+    """The index of each cell's connected component, where cells that touch are connected."""
     from scipy.sparse import coo_array, csgraph
     from scipy.spatial import KDTree
 

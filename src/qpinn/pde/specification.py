@@ -1,4 +1,4 @@
-"""The keys of a PDE problem."""
+"""The schema of a PDE problem file."""
 
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self
@@ -22,7 +22,7 @@ from qpinn.problems.schema import (
 from qpinn.values.quantities import Quantity
 
 PYTHON_FUNCTION = "(a Python function)"
-"""What a saved solution holds in place of an equation that was code."""
+"""The text that a saved solution stores in place of an equation that was given as a Python function."""
 
 
 def _as_equation(value: Any, *_: Any) -> Any:

@@ -14,15 +14,19 @@ from qpinn.problems.domain import Axis, box_of, describe_point, hammersley, towa
 from qpinn.problems.geometry import Geometry, flattened
 
 Face = tuple[int, float]
-"""An axis, and 0 for its low end, 1 for its high one, or the share of the way between them."""
+"""An axis and a position on it: 0 for its low end, 1 for its high end, or a fraction of the way between them."""
 
-# Fixed multiples of a typical derivative, at which an operator's strength is measured.
+# Three fixed sets of multiples of the typical derivatives, at which an operator's `strength` is measured.
 _TRIALS = np.random.default_rng(0).uniform(0.5, 1.5, (3, 64)) * np.array([[1] * 64, [1, -1] * 32, [-1] * 64])
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Each unknown is its entry of `sizes` times its model. `constants` are as fitted; `guesses` set scales."""
+    """The coordinates and scales that a PDE's terms share.
+
+    Each unknown equals its entry of `sizes` times its model. `constants` holds the current values of the fitted
+    constants, and `guesses` their first guesses, which set the scales of the residuals.
+    """
 
     axes: Sequence[Axis]
     geometry: Geometry
@@ -30,7 +34,7 @@ class Frame:
     constants: Mapping[str, float]
     guesses: Mapping[str, float]
     widened: tuple[Box, Callable[[Array], Array]] | None = None
-    """A box that reaches past open sides, and the weight of a residual at points in it."""
+    """A box that extends past the open sides, and a function that gives the residual's weight at points in it."""
 
     @cached_property
     def box(self) -> Box:
@@ -44,11 +48,11 @@ class Frame:
         return self.box.low[axis] * (1 - share) + self.box.high[axis] * share
 
     def sizes_in(self, operator: Operator) -> Array:
-        """Those of the unknown of each of its derivatives, as a column."""
+        """A column with the size of the unknown that each of the operator's derivatives is taken of."""
         return np.array(self.sizes)[list(operator.unknowns), None]
 
     def points_on(self, faces: Sequence[Face], count: int, rng: np.random.Generator, wall: int | None = None) -> Array:
-        """Where these faces, and the wall if any, all meet. With walls, that may be nowhere."""
+        """Draw points where these faces, and the wall if one is given, all meet. With walls, there may be none."""
         places = [(face[0], self.place(face)) for face in faces]
         if self.geometry.walls:
             return self.geometry.draw(flattened(self.box, places), wall, count, rng)
@@ -62,10 +66,11 @@ class Frame:
 
 @dataclass(eq=False)
 class OperatorTerm(Term):
-    """At each point the operator is divided by how much a change of the solution's own size, spread over the box,
-    would alter it. So no choice of units, and no factor on an equation, changes the residual.
+    """An equation or a condition, scaled so that no choice of units and no factor on it changes the residual.
 
-    It holds where `faces` meet, or on the `wall` with that number. With neither it is an equation.
+    At each point, the operator is divided by its `strength`: its response to a change in the solution that is as large
+    as the solution and spread over the box. A condition holds where its `faces` meet, or on the wall with the index
+    `wall`. A term with neither is an equation.
     """
 
     name: str
@@ -79,7 +84,8 @@ class OperatorTerm(Term):
     vanishes: bool = True
     rough_faces: Sequence[Face] = ()
     without_normal: Operator | None = None
-    """On a wall, with a constant for the normal, whose poles and corners lie elsewhere and are no part of the data."""
+    """For a condition on a wall, the operator with a constant in place of the normal. Searches for features use it, as
+    the normal's own poles and corners lie elsewhere and are not part of the condition's data."""
     orders: Orders = field(init=False)
 
     def __post_init__(self) -> None:
@@ -92,20 +98,22 @@ class OperatorTerm(Term):
 
     @property
     def face(self) -> Face | None:
-        """That of a condition on a whole face."""
+        """The face, if this is a condition on one whole face, and otherwise None."""
         return self.faces[0] if len(self.faces) == 1 else None
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         points = self.frame.points_on(self.faces, count, rng, self.wall)
         weights = self.frame.widened[1](points) if self.frame.widened else np.ones(count)
         for axis, side in self.rough_faces:
-            # No polynomial follows a kink as it is smoothed out, and trying spoils the rest.
+            # Reduce the weight near a kink. No polynomial can follow it as it is smoothed out, and trying spoils the
+            # fit elsewhere.
             distance = np.abs(self.frame.box.to_unit(points)[:, axis] - (2 * side - 1)) / 2
             weights *= np.minimum(1, 0.02 + 5 * distance)
         return points, weights
 
     def trials(self, points: Array) -> Iterator[tuple[Array, Array]]:
-        """The operator's value at some typical derivatives, and its change (orders, N) for a typical change in each."""
+        """For a few sets of typical derivatives, yield the operator's value and its response (orders, N) to a typical
+        change in each derivative."""
         lengths = np.prod(self.frame.box.radius ** np.array(self.orders), axis=1, keepdims=True)
         typical, values = (
             self.frame.sizes_in(self.operator) / lengths,
@@ -119,7 +127,7 @@ class OperatorTerm(Term):
             yield np.broadcast_to(residual, len(points)), changes
 
     def strength(self, points: Array) -> Array:
-        """The operator's change for a change of their own size in the unknowns."""
+        """How much the operator changes at each point when the unknowns change by their own size."""
         strengths = [changes.sum(axis=0) for _, changes in self.trials(points)]
         strength = np.nan_to_num(strengths, nan=0, posinf=0).max(axis=0)
         return np.where(strength > 0, strength, strength.max() or 1.0)
@@ -140,7 +148,7 @@ class OperatorTerm(Term):
 
 
 class DataTerm(Term):
-    """Measurements of the unknown with this number."""
+    """The misfit to measurements of one unknown, which has the index `unknown`."""
 
     name = "data"
     traceable = True
@@ -149,7 +157,7 @@ class DataTerm(Term):
     def __init__(self, points: Array, measured: Array, weight: float, unknown: int = 0) -> None:
         self._points, self._weight = points, weight
         self.orders, self.unknowns = (order_of(points.shape[1]),), (unknown,)
-        # Repeated measurements of one point act as their mean does.
+        # Repeated measurements at one point are replaced by their mean, which gives the same fit.
         repeats: dict[bytes, list[float]] = {}
         for point, value in zip(points, measured, strict=True):
             repeats.setdefault(point.tobytes(), []).append(value)
@@ -166,7 +174,7 @@ class DataTerm(Term):
 
 
 class Flatness(Term):
-    """A weak pull toward a constant. With the conditions, it gives a tame start for a nonlinear equation."""
+    """A weak penalty on the slope along one axis. With the conditions, it gives a nonlinear solve a smooth start."""
 
     name = "flatness"
 

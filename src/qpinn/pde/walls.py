@@ -1,4 +1,4 @@
-"""A PDE's walls: their formulas, their normals, and the domain that they leave."""
+"""A PDE's walls: their formulas, their normals, and the domain that they enclose."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -42,7 +42,7 @@ class Walls:
         geometry = self.geometry
         points = draw_test_points(geometry.box, 4096, np.random.default_rng(0))
         for name, level in zip(geometry.names, levels := geometry.levels(points), strict=True):
-            # Past another wall, it need not be defined.
+            # A wall's formula need not be defined beyond another wall.
             if (undefined := np.isnan(level) & ~(levels >= 0).any(axis=0)).any():
                 raise InputError(
                     f"walls.{name}: it is not a number at {describe_point(self._at(points), int(undefined.argmax()))}. "
@@ -56,7 +56,7 @@ class Walls:
                 "check the signs."
             )
         for number, name in enumerate(geometry.names):
-            # A wall that only touches the box, at points, bounds nothing either.
+            # A wall that touches the box only at isolated points bounds nothing either.
             if len(np.unique(geometry.box.to_unit(geometry.survey.on(number)).round(7), axis=0)) < min(
                 len(self._axes), 2
             ):
@@ -66,7 +66,7 @@ class Walls:
                 )
 
     def normal(self, name: str, time: int | None) -> list[Node]:
-        """The outward unit vector in the domain's variables. A wall that moves has it in space alone."""
+        """A wall's outward unit normal, as formulas in the domain's variables, with no component along `time`."""
         slopes = [
             differentiate(self.formulas[name], each) if k != time else 0.0 for k, each in enumerate(self._variables)
         ]
@@ -77,18 +77,18 @@ class Walls:
 
     @property
     def variables(self) -> list[str]:
-        """Those that any wall depends on."""
+        """The variables on which some wall depends."""
         used = set().union(*map(names_in, self.formulas.values()))
         return [axis.name for axis in self._axes if axis.name in used]
 
     def level(self, at: Mapping[str, Any]) -> Array:
-        """The highest of the walls at variables that broadcast."""
+        """The largest of the walls' levels, which is negative inside the domain. The arrays in `at` broadcast."""
         with np.errstate(all="ignore"):
             levels = [evaluate(formula, at) for formula in self.formulas.values()]
         return np.asarray(np.fmax.reduce(np.broadcast_arrays(*levels, *at.values())[: len(levels)]))
 
     def inside_only(self, function: Callable[[dict[str, Any]], Array], at: Mapping[str, Any]) -> Array:
-        """A function of the variables, or NaN outside the domain."""
+        """Evaluate a function of the variables inside the domain, and give NaN outside it."""
         inside = self.level(at) < 0
         found = np.full(inside.shape, np.nan)
         found[inside] = function({name: np.broadcast_to(own, inside.shape)[inside] for name, own in at.items()})
@@ -108,12 +108,12 @@ class Walls:
         return points[within(box, points)]
 
     def well_inside(self, point: dict[str, float]) -> dict[str, float]:
-        """The point itself if it is inside; or else one far from the walls, with few digits."""
+        """The point itself if it is inside the domain. Otherwise a point far from the walls, rounded to few digits."""
         if not self.formulas or self._is_inside(point):
             return point
         survey, box = self.geometry.survey, self.geometry.box
         inside, ends, axes = box.to_unit(survey.inside), box.to_unit(survey.ends), sorted(self.geometry.axes)
-        # The ends of another variable, such as time, are no edge of the shape.
+        # The ends of a variable that no wall depends on, such as time, do not count as edges of the shape.
         ends = ends[(survey.walls >= 0) | (np.abs(ends[:, axes]) > 1 - 1e-9).any(axis=1)]
         inside, ends = (each[:: 1 + len(each) // 500] for each in (inside, ends))
         deepest = inside[np.linalg.norm((inside[:, None] - ends)[..., axes], axis=2).min(axis=1).argmax()]

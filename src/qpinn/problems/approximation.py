@@ -1,4 +1,4 @@
-"""A function on [-1, 1]^D for a model to reproduce."""
+"""The problem of approximating a given function on [-1, 1]^D by a model."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -25,7 +25,10 @@ class _Spec(Section):
 
 
 class Approximation(Problem):
-    """The function is `formula`, where it has one. By default its variables are sorted: x2 before x10."""
+    """Approximation of a function, which is `formula` if it was given as one.
+
+    By default the variables are the formula's own, in natural order: x2 before x10.
+    """
 
     kind = "approximation"
 
@@ -51,7 +54,7 @@ class Approximation(Problem):
             raise InputError(
                 "This function was not given as a formula, so it cannot be solved for. Compile it instead."
             )
-        # Where the platform has them, longer floats keep the digits that an expanded polynomial cancels.
+        # Long doubles, where the platform has them, keep the digits that cancellation loses in an expanded polynomial.
         values = evaluate(self.formula, dict(zip(self.inputs, points.T.astype(np.longdouble), strict=True)))
         with np.errstate(over="ignore"):
             return np.broadcast_to(values, len(points)).astype(float)
@@ -89,7 +92,10 @@ class _Mismatch(Term):
 
 
 def fitting_equations(geometry: Geometry, function: Callable[[Array], Array]) -> Equations:
-    """That a model equals a known function. One unknown of a system is trained on this, as it has no other."""
+    """Equations that make a model equal a known function.
+
+    A single unknown of a system is trained on these, as it has no equation of its own.
+    """
     sampler = partial(geometry.draw, geometry.box, None)
     return Equations(geometry.box, (_Mismatch(function, sampler, len(geometry.box)),))
 

@@ -1,4 +1,4 @@
-"""What a problem gives the solver, and what the solver gives back to it."""
+"""The `Problem` interface: the residuals that a problem gives the solver, and how it turns models into answers."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -15,16 +15,16 @@ from qpinn.problems.boundary import BoundaryProblem
 from qpinn.values.quantities import NUMBER, Quantity
 
 Answers = dict[str, Any]
-"""Named results at N points. Each is an array (N,), or a dict or a list of such, as an allocation is."""
+"""Named results at N points. Each is an array (N,), or a dict or list of such arrays, as for an allocation."""
 
 Ranges = dict[str, tuple[float, float]]
-"""A box in a problem's variables. One that it does not name may have any value."""
+"""A box in a problem's variables, as (low, high) by name. A variable that is not named may have any value."""
 
 VALUE = "value"
-"""The name of the field from which a problem's value comes."""
+"""The name of the field (the unknown function) from which a problem's value is computed."""
 
 DATA_WEIGHT = 1e-3
-"""On the residual of data, by default. It is small, so that they settle only what the equations leave open."""
+"""The default weight on the residual of data. It is small, so that data settle only what the equations leave open."""
 
 Model = Callable[[Array, Orders], Array]
 
@@ -40,19 +40,19 @@ class Term(ABC):
     name: str
     orders: Orders
     unknowns: tuple[int, ...] = ()
-    """In a system, the number of the unknown of each derivative."""
+    """In a system, the index of the unknown that each derivative in `orders` is taken of."""
     share: float = 1.0
     """The number of points that this term needs, relative to an equation that holds on the whole box."""
     period: Array | None = None
-    """If set, the term sees each derivative less its value at the point moved by this vector."""
+    """If set, the term is periodic: it receives each derivative minus its value at the point plus this vector."""
     vanishes: bool = True
-    """Whether a good model brings it to zero. Noisy data do not, so their residual says nothing of convergence."""
+    """Whether a good model makes the residual zero. That of noisy data stays, so it cannot show convergence."""
     traceable: bool = False
     """Whether `linearize` also works on JAX arrays, so that a first-order trainer can compile it."""
 
     @abstractmethod
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Points (count, inputs) and the weight (count,) of the residual at each."""
+        """Draw points (count, inputs), and return them with the weight (count,) of the residual at each."""
 
     @abstractmethod
     def prepare(self, points: Array) -> Any:
@@ -60,18 +60,18 @@ class Term(ABC):
 
     @abstractmethod
     def linearize(self, prepared: Any, derivatives: Array) -> tuple[Array, Array]:
-        """The residual (N,) and its slope (orders, N) in each of the model's derivatives (orders, N)."""
+        """The residual (N,), and its partial derivative (orders, N) in each of the model's derivatives (orders, N)."""
 
     def with_constants(self, prepared: Any, constants: Mapping[str, Any]) -> Any:
-        """What `prepare` would give for other values of the unknown constants."""
+        """The result of `prepare`, updated for other values of the unknown constants."""
         return prepared
 
     def post_jumps(self, points: Array) -> list[Array]:
-        """Further points for each of these, at which the term sees the model's value after its derivatives."""
+        """The states after a jump from these points. The model's values there are passed after its derivatives."""
         return []
 
     def describe(self, point: Array) -> str:
-        """One of the model's points, for a message."""
+        """Describe a point in the model's coordinates, for a message."""
         return f"the model's inputs {point.round(6).tolist()}"
 
     def require_finite(self, points: Array, is_finite: Array) -> None:
@@ -84,7 +84,7 @@ class Term(ABC):
 
 @dataclass(frozen=True)
 class Equations:
-    """The terms that a model on `box` must bring to zero."""
+    """The terms whose residuals a model on `box` must make zero."""
 
     box: Box
     terms: tuple[Term, ...]
@@ -93,7 +93,7 @@ class Equations:
 
     @property
     def can_be_met(self) -> bool:
-        """False with noisy data, or a condition with a kink."""
+        """Whether every residual can reach zero. It cannot with noisy data, or with a condition that has a kink."""
         return all(term.vanishes for term in self.terms)
 
 
@@ -105,11 +105,11 @@ class Readout(Generic[Result]):
     orders: Orders
     convert: Callable[[Array], Result]
     post_jumps: tuple[Array, ...] = ()
-    """Further points for each of `points`. The model's values there follow its derivatives."""
+    """The states after each jump from `points`. `convert` receives the model's values there after its derivatives."""
     others: Mapping[str, Array] = field(default_factory=dict)
-    """Points of other fields, by name. Their values come last."""
+    """The points at which to read other fields, by field name. `convert` receives their values last."""
     first: str = VALUE
-    """The field of `points` and `post_jumps`."""
+    """The name of the field that is read at `points` and `post_jumps`."""
 
     @property
     def parts(self) -> list[tuple[str, Array, Orders]]:
@@ -125,9 +125,11 @@ class Readout(Generic[Result]):
 
 
 class Data(NamedTuple):
-    """Measurements of the `unknowns` with these numbers, in the models' coordinates and units, which have the `sizes`.
+    """Measurements to fit, with `points` and `values` in the models' coordinates and units.
 
-    They come in the order of `along`. `weight` is their residual's, if the user has chosen one.
+    For each measurement, `unknowns` is the index of the unknown measured, and `sizes` the factor from model units to
+    the user's. Sorting by `along` puts them in order of time, or of the first axis. `weight` multiplies their residual,
+    if the user has chosen one.
     """
 
     points: Array
@@ -151,7 +153,7 @@ class Problem(ABC):
     kind: ClassVar[str]
 
     source: str | None = None
-    """The file that it was read from, for messages."""
+    """The file that the problem was read from, for messages."""
 
     inputs: tuple[str, ...]
     """The names of the model's inputs, in order."""
@@ -166,13 +168,13 @@ class Problem(ABC):
     """Values for the variables that a query may leave out."""
 
     fields: tuple[str, ...] = (VALUE,)
-    """The names of its unknown functions. The first gives the value."""
+    """The names of the fields, which are the problem's unknown functions. The first gives the value."""
 
     wanted: Mapping[str, float] = {}
-    """The time at which alone answers are wanted, if there is one."""
+    """If answers are wanted at one time only, that time under its variable's name."""
 
     shares: tuple[str, ...] = ()
-    """The variables that are shares of a whole, and so have no wider range."""
+    """The variables that are shares of a whole, whose ranges therefore cannot be widened."""
 
     labels: Mapping[str, Sequence[str]] = {}
     """For each discrete variable, the names of its values 0, 1, and so on."""
@@ -184,19 +186,19 @@ class Problem(ABC):
     """Whether the solver should check that the equations single out one solution."""
 
     has_residual: ClassVar[bool] = True
-    """Whether it has `equations` to train on."""
+    """Whether the problem has `equations` to train on."""
 
     is_simulated: ClassVar[bool] = False
-    """Whether simulated paths read its solution past the ranges."""
+    """Whether simulated paths evaluate the solution outside `ranges`."""
 
     usual_tolerance: float | None = None
-    """What a solve aims at by default, if the usual 1e-6 is out of reach."""
+    """The default tolerance for this problem, if the usual 1e-6 is out of reach."""
 
     implausible: Sequence[str] = ()
-    """A warning for each value that the user gave, and that is more likely a slip than meant."""
+    """A warning for each value given by the user that is probably a mistake."""
 
     quality: FitQuality | None = None
-    """Once it is solved, if it has data."""
+    """How well the solution fits the data. It is set once a problem with data has been solved."""
 
     def with_quality(self, quality: FitQuality) -> Self:
         changed = copy.copy(self)
@@ -204,84 +206,87 @@ class Problem(ABC):
         return changed
 
     def warning_of(self, implausible: Sequence[str]) -> Self:
-        """For a problem that was made from other values than its keys: the warnings of those take their place."""
+        """A copy with these `implausible` warnings in place of its own, for a problem derived from other user input."""
         changed = copy.copy(self)
         changed.implausible = list(implausible)
         return changed
 
     def data(self) -> Data | None:
-        """To which the constants are fitted, and which settle what the conditions leave open."""
+        """The measurements, if any. They determine the unknown constants, and whatever the conditions leave open."""
         return None
 
     @property
     def constants(self) -> Mapping[str, float]:
-        """Those to be fitted to data, with their present values."""
+        """The constants to be fitted to data, with their current values."""
         return {}
 
     def with_constants(self, constants: Mapping[str, float]) -> Self:
         return self
 
     def warnings(self) -> list[str]:
-        """What a user should know of the problem, though it can be solved."""
+        """Warnings about the problem that do not prevent a solve."""
         return []
 
     def unchecked(self) -> list[Ranges]:
-        """Where a solve does not hold the error within its tolerance."""
+        """The boxes in which a solve does not keep the error within its tolerance."""
         return []
 
     def by_its_equation(self) -> "Problem":
-        """In the form that has a residual, and one field for each unknown of that, if this is another."""
+        """The same problem in a form that has a residual, and one field for each unknown of that residual."""
         return self
 
     def with_strips(self, *, narrow: bool) -> Self:
-        """What is `unchecked` beside a kink can be narrow only if the solution may be cut into pieces."""
+        """The problem with narrow or wide `unchecked` strips beside its kinks.
+
+        They can be narrow only if the solution may be cut into pieces.
+        """
         return self
 
     def lies_in(self, box: Ranges, at: Mapping[str, Array]) -> Array:
-        """Whether each of N points does, its sides included."""
+        """Whether each of N points lies in the box or on its boundary."""
         inside = np.ones(len(next(iter(at.values()))), bool)
         for name, (low, high) in box.items():
             inside &= (low <= at[name]) & (at[name] <= high)
         return inside
 
     def kind_of(self, variable: str) -> Quantity:
-        """How its values are typed."""
+        """The kind of quantity that a variable is, which decides how text such as '20%' is read for it."""
         return NUMBER
 
     def error_unit(self, answers: Array) -> float:
-        """What a difference in the answers at the test points is divided by."""
+        """The scale that a difference in the answers at the test points is divided by, to give the error."""
         return 1.0
 
     @property
     def typical_point(self) -> dict[str, float]:
-        """The defaults, and the middle of every other range. For a portfolio this is today."""
+        """A point with each variable at its default, or else in mid-range. For a portfolio this is today."""
         return {name: self.defaults.get(name, (low + high) / 2) for name, (low, high) in self.ranges.items()}
 
     def check_posed(self) -> None:  # noqa: B027 (most problems have nothing to check)
         """Raise `InputError` if there is no solution. It may take a moment, so only a solve calls it."""
 
     def boundary_problem(self) -> BoundaryProblem | None:
-        """The problem as equations with conditions, if it is that. The solver then need not use least squares."""
+        """The problem as equations with side conditions, or None. With these the solver need not use least squares."""
         return None
 
     def widened_equations(self, box: Box, weight: Callable[[Array], Array]) -> Equations:
-        """On a box that reaches past the open sides, with a weight for the residual at any points."""
+        """The equations on a box that extends past the open sides, with the residual weighted by `weight(points)`."""
         raise NotImplementedError
 
     def frame(self) -> dict[str, Any]:
-        """The choices behind `coordinates`, as plain data. A solution keeps them, so that it means the same to a
-        later release that would choose otherwise."""
+        """The choices that determine `coordinates`, as plain data. A solution stores them, so that it keeps its meaning
+        in a later release that would choose differently."""
         return {}
 
     def adopt_frame(self, frame: Mapping[str, Any]) -> None:  # noqa: B027 (most problems make no such choices)
-        """Use the coordinates that `frame` once described."""
+        """Restore the coordinates from a stored result of `frame`."""
 
     def inputs_of(self, field: str) -> dict[str, Node]:
-        """The names of the inputs of a field's models, with their `coordinates`."""
+        """The inputs of a field's models, each by name with its formula in the variables."""
         return dict(zip(self.inputs, self.coordinates, strict=True))
 
     def range_box(self) -> Box:
-        """The values that the models' inputs take within `ranges`."""
+        """The box that the models' inputs cover when the variables lie within `ranges`."""
         ends = self.model_points({name: np.array(ends) for name, ends in self.ranges.items()})
         return Box.of(ends.min(axis=0), ends.max(axis=0))
 
@@ -290,11 +295,11 @@ class Problem(ABC):
         return np.column_stack([np.broadcast_to(evaluate(each, at), count) for each in self.inputs_of(field).values()])
 
     def field_formula(self, field: str, point: Mapping[str, float], output: Node) -> Node:
-        """What a field stands for at one point, as a formula in its model's output."""
+        """The quantity that a field represents at one point, as a formula in its model's output."""
         return self.value_formula(point, output)
 
     def binding(self, at: Mapping[str, Array], fields: Mapping[str, Model]) -> list[dict[str, Any]] | None:
-        """The limits that bind at one point, with their costs. None if the problem is not one that prices limits."""
+        """The limits that bind at one point, with their costs. None if this kind of problem does not compute them."""
         return None
 
     def value_formula(self, point: Mapping[str, float], output: Node) -> Node:
@@ -309,19 +314,22 @@ class Problem(ABC):
     def equations(self) -> Equations: ...
 
     def training_equations(self) -> Equations:
-        """Those for models that start at random. They are on all unknowns at once, and leave nothing out."""
+        """The equations for training models from a random start. They cover all unknowns at once, and omit no term."""
         return self.equations()
 
     @abstractmethod
     def test_points(self, rng: np.random.Generator) -> Readout[Array]:
-        """The answers throughout `ranges`, in units in which their largest difference is the error."""
+        """A readout of the answers throughout `ranges`, scaled so that their largest difference is the error."""
 
     @abstractmethod
     def readout(self, at: Mapping[str, Array]) -> Readout[Answers]:
-        """The answers at N points, given as one array for each variable in `ranges`."""
+        """A readout of the answers at N points, which are given as one array for each variable in `ranges`."""
 
 
 def size_of(values: Array) -> float:
-    """A solution that is zero, or nearly, is measured against the size that its conditions imply."""
+    """The largest magnitude of the values, or 1 if they are all nearly zero.
+
+    In model units, 1 is the size that the problem's conditions imply.
+    """
     largest = float(np.abs(values).max())
     return largest if largest > 1e-6 else 1.0

@@ -1,4 +1,7 @@
-"""Equations with conditions on the sides of a box or on walls, and what the conditions say about their kind."""
+"""Initial and boundary value problems: equations with conditions on the sides of a box or on walls.
+
+The conditions determine whether a problem evolves in time or is steady, and which of its sides are open.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -15,16 +18,19 @@ from qpinn.problems.geometry import Geometry
 
 
 class Arguments(NamedTuple):
-    """Inner parts of a relation that depend on the unknown, and stay smooth where the relation changes abruptly."""
+    """Values of a relation's subexpressions that depend on the unknown, and stay smooth where it changes abruptly."""
 
     levelling: list[Array]
-    """Of functions such as exp and tanh, which change only where these are of order one."""
+    """The arguments of functions such as exp and tanh, which vary only where their argument is of order one."""
     divisors: list[Array]
     switches: list[Array]
 
 
 class Relation(ABC):
-    """Between derivatives at a point. `unknowns` has the number of the unknown of which each is taken."""
+    """An equation or a condition, as a residual in the derivatives of the unknowns at a point.
+
+    `unknowns` has the index of the unknown that each derivative in `orders` is taken of.
+    """
 
     orders: Orders
     unknowns: tuple[int, ...]
@@ -32,28 +38,31 @@ class Relation(ABC):
 
     @property
     def levels(self) -> Sequence[Callable[[Array], Array]]:
-        """Functions of points, at whose zeros it has a kink or a jump."""
+        """Level-set functions of points: the relation has a kink or a jump where one of them is zero."""
         return ()
 
     def arguments(self, points: Array, derivatives: Array) -> Arguments:
         return Arguments([], [], [])
 
     def balanced(self, points: Array, derivatives: Array, typical: Array) -> tuple[Array, Array]:
-        """As a call. If it is a maximum or a minimum, its branches are first scaled to respond alike to `typical`
-        changes (orders, N) in the derivatives. That keeps its zeros, and makes its size a measure of the error."""
+        """The residual and its slopes, as from a call, but with the branches of a maximum or a minimum rescaled.
+
+        Each branch is scaled to respond equally to the `typical` changes (orders, N) in the derivatives. That keeps the
+        zeros of the residual, and makes its size a measure of the error.
+        """
         return self(points, derivatives)
 
     def residual(self, points: Array, derivatives: Array) -> Array:
-        """Without the slopes, which in many variables are most of the work."""
+        """The residual alone. In many variables, computing its slopes is most of the work."""
         return self(points, derivatives)[0]
 
     @abstractmethod
     def __call__(self, points: Array, derivatives: Array) -> tuple[Array, Array]:
-        """The residual (N,) at points (N, inputs), and its slope in each of the derivatives (orders, N)."""
+        """The residual (N,) at points (N, inputs), and its slope (orders, N) in each of the derivatives (orders, N)."""
 
 
 class Derivative(Relation):
-    """One derivative is zero."""
+    """The relation that one derivative is zero."""
 
     is_linear = True
 
@@ -65,9 +74,10 @@ class Derivative(Relation):
 
 
 class Condition(NamedTuple):
-    """It holds where `axis` has the coordinate `place`. On an interface, it is equal on both sides instead.
+    """A relation that holds where the coordinate along `axis` is `place`.
 
-    In a march, its rows stand among those of the equation for this `unknown`.
+    On an interface, the relation's value is continuous across that place instead of zero. In time-stepping, the
+    condition's rows go among those of the equation for the unknown with the index `unknown`.
     """
 
     axis: int
@@ -78,7 +88,7 @@ class Condition(NamedTuple):
 
 
 class Constraint(NamedTuple):
-    """A condition on a wall, or where several axes have given `places`."""
+    """A condition on a wall, or at a point or edge that `places` gives as pairs of an axis and a coordinate."""
 
     relation: Relation
     wall: int | None
@@ -86,25 +96,31 @@ class Constraint(NamedTuple):
 
 
 class Feature(NamedTuple):
-    """A place along an axis at which a formula changes within a short `width`."""
+    """A peak or a front along one axis: a formula changes within a short `width` of `centre`."""
 
     centre: float
     width: float
 
 
 class Landmarks(Protocol):
-    """What the formulas say of places that a sample of points could miss. Each is found when first asked for."""
+    """Places that a sample of points could miss, found from the formulas. Each search runs when it is first needed."""
 
     def spots(self, open_sides: Sequence[tuple[int, int]]) -> list[dict[int, Feature]]:
-        """Where a formula changes fast, each along the axes in which it is narrow."""
+        """The places where a formula changes fast. Each has a `Feature` for every axis along which it is narrow."""
 
     def peaks(self, box: Box) -> Array:
-        """Where in a box each term in many variables is highest and lowest (N, inputs). NaN stands for anywhere."""
+        """The points (N, inputs) of a box at which each term in many variables is highest and lowest.
+
+        A NaN coordinate may have any value.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class BoundaryProblem:
-    """All numbers are in the coordinates of `axes`, whose ranges say where answers are wanted."""
+    """Equations with their conditions.
+
+    All numbers are in the coordinates of `axes`, whose ranges say where answers are wanted.
+    """
 
     axes: tuple[Axis, ...]
     equations: tuple[Relation, ...]
@@ -112,21 +128,21 @@ class BoundaryProblem:
     conditions: tuple[Condition, ...]
     periodic: frozenset[int]
     breakpoints: tuple[tuple[float, ...], ...]
-    """Along each axis, where a formula has a kink or a jump."""
+    """For each axis, the coordinates at which a formula has a kink or a jump."""
     landmarks: Landmarks
     densities: frozenset[int]
-    """The axes along which the unknown is written as a density, whose mass an edge must keep."""
+    """The axes along which the equation is in Fokker-Planck form, so that an edge of the domain must conserve mass."""
     checked: Box
-    """The error counts here. It leaves out a strip beside a condition with a kink."""
+    """The box on which the error is checked. It leaves out a strip beside each condition with a kink."""
     kinked: frozenset[int | None]
-    """Where there is an obstacle, or a breakpoint that lies along no axis: the axis of each such condition on a face,
-    and None for any other relation."""
+    """An entry for each relation with an obstacle, or with a kink that is not aligned with an axis. The entry is the
+    axis of the face for a condition on a face, and None for any other relation."""
     names: tuple[str, ...]
-    """Of the unknowns."""
+    """The names of the unknowns."""
     geometry: Geometry
     constraints: tuple[Constraint, ...]
     pauses: tuple[tuple[float, float], ...] = ()
-    """The spans of time in which the error does not count, as a condition on a wall has just jumped."""
+    """The intervals of time in which the error is not checked, because a condition on a wall has just jumped."""
 
     @property
     def is_system(self) -> bool:
@@ -134,7 +150,7 @@ class BoundaryProblem:
 
     @cached_property
     def is_smooth(self) -> bool:
-        """Whether all its kinks lie along axes, or else in the initial values, from which they spread out."""
+        """Whether every kink is aligned with an axis, or is in the initial values and is smoothed out by diffusion."""
         return self.kinked <= ({self.time[0]} if self.time and 2 in self.orders else set())
 
     @property
@@ -149,12 +165,13 @@ class BoundaryProblem:
 
     @property
     def needs_cells(self) -> bool:
-        """Whether it has walls, or else a closed box in which a source jumps along a curve."""
+        """Whether only the method of cells applies: the domain has walls or conditions at points, or is a box with two
+        space axes and no open side, in which a source jumps along a curve."""
         return not self.is_on_box or bool(self.geometry.jumps and not self.open_sides and len(self.space) == 2)
 
     @cached_property
     def peaks(self) -> Array:
-        """Those in the box, as points."""
+        """The `Landmarks.peaks` in the box, with each free coordinate set to the centre."""
         found = self.landmarks.peaks(self.box)
         return np.where(np.isnan(found), self.box.centre, found)
 
@@ -168,12 +185,12 @@ class BoundaryProblem:
 
     @cached_property
     def features(self) -> list[list[Feature]]:
-        """Along each axis."""
+        """For each axis, the features of all `spots` along it."""
         return [sorted({spot[axis] for spot in self.spots if axis in spot}) for axis in range(len(self.axes))]
 
     @cached_property
     def own_orders(self) -> Array:
-        """The highest of each unknown along each axis, in any equation."""
+        """The highest derivative order (unknowns, axes) of each unknown along each axis, over all equations."""
         found = np.zeros((len(self.equations), len(self.axes)), int)
         for equation in self.equations:
             np.maximum.at(found, list(equation.unknowns), equation.orders)
@@ -181,7 +198,7 @@ class BoundaryProblem:
 
     @cached_property
     def orders(self) -> list[int]:
-        """The highest along each axis."""
+        """The highest derivative order along each axis."""
         return [int(order) for order in self.own_orders.max(axis=0)]
 
     def total_order(self, axis: int) -> int:
@@ -194,12 +211,15 @@ class BoundaryProblem:
         return [each for each in self.conditions if each.axis == axis and each.place == end and not each.is_interface]
 
     def _counts(self, axis: int) -> tuple[int, int, int]:
-        """Of the conditions on the low side, on the high side and between them."""
+        """The numbers of conditions along an axis: on the low side, on the high side, and between them."""
         low, high = (len(self.on_side(axis, side)) for side in (0, 1))
         return low, high, sum(each.axis == axis and not each.is_interface for each in self.conditions) - low - high
 
     def _is_initial(self, axis: int) -> bool:
-        """Whether one side gives the unknowns and all their derivatives below the equations' orders."""
+        """Whether the conditions along this axis are initial conditions.
+
+        They are if one side gives the unknowns and all their derivatives below the equations' orders.
+        """
         orders, own = self.own_orders[:, axis], [each for each in self.conditions if each.axis == axis]
         *sides, between = self._counts(axis)
         # An unknown with no derivative along the axis needs no condition, but may have one.
@@ -216,7 +236,10 @@ class BoundaryProblem:
         )
 
     def _is_closed(self, axis: int, *, or_open: bool) -> bool:
-        """Whether each side has its share of the conditions, or else is open with none."""
+        """Whether the sides of this axis have the conditions that the order calls for, split about evenly.
+
+        With `or_open`, a side may instead have none.
+        """
         (low, high, between), order = self._counts(axis), self.orders[axis]
         if axis in self.periodic or not order:
             return not low + high + between
@@ -226,7 +249,7 @@ class BoundaryProblem:
 
     @cached_property
     def time(self) -> tuple[int, int] | None:
-        """The axis along which it evolves, whatever its name, and the side from which it starts."""
+        """The axis along which the problem evolves, whatever its name, and the side on which it starts; or None."""
         axes = range(len(self.axes))
         for axis in filter(self._is_initial, axes):
             is_plain = self.is_on_box and not self.is_system
@@ -236,7 +259,7 @@ class BoundaryProblem:
 
     @property
     def is_steady(self) -> bool:
-        """Whether it has just the conditions that its order calls for, and does not evolve."""
+        """Whether the problem does not evolve, and has exactly the conditions that its order calls for."""
         moving = [axis for axis, order in enumerate(self.orders) if order]
         if len(moving) == 1 and moving[0] not in self.periodic and sum(self._counts(moving[0])) == max(self.orders):
             return self.time is None and all(each.axis == moving[0] for each in self.conditions)
@@ -244,12 +267,15 @@ class BoundaryProblem:
 
     @property
     def space(self) -> list[int]:
-        """The axes other than time, with the ranged parameters."""
+        """The axes other than time, including those of ranged parameters."""
         return [axis for axis in range(len(self.axes)) if not self.time or axis != self.time[0]]
 
     @cached_property
     def open_sides(self) -> list[tuple[int, int]]:
-        """In a problem that evolves, the sides with no condition that the equation could need one on."""
+        """The open sides of a problem that evolves, as (axis, side).
+
+        A side is open if it has no condition, although the equation has a derivative along its axis.
+        """
         axes = [axis for axis in self.space if self.time and self.orders[axis] and axis not in self.periodic]
         return [(axis, side) for axis in axes for side in (0, 1) if self.is_on_box and not self.on_side(axis, side)]
 
@@ -261,7 +287,10 @@ def is_paused(pauses: Sequence[tuple[float, float]], times: Array) -> Array:
 
 
 def signature(equations: Sequence[Relation], weights: Array) -> Array:
-    """For each equation and unknown, the highest order, in which each axis counts with its weight; -inf if absent."""
+    """The signature matrix: the highest derivative order of each unknown (column) in each equation (row).
+
+    Each axis counts towards an order with its weight. The entry is -inf if the equation lacks the unknown.
+    """
     table = np.full((len(equations), len(equations)), -np.inf)
     for row, equation in zip(table, equations, strict=True):
         np.maximum.at(row, list(equation.unknowns), np.array(equation.orders) @ weights)
@@ -269,9 +298,12 @@ def signature(equations: Sequence[Relation], weights: Array) -> Array:
 
 
 def best_pairing(table: Array) -> Array:
-    """A different column for each row, with the largest sum. It holds -inf only if every pairing does."""
+    """Solve the assignment problem: a different column for each row, such that the sum of the entries is largest.
+
+    The result includes an entry of -inf only if every assignment does.
+    """
     table = table.clip(-1e9)
-    # A few rows are searched in full, in far less time than SciPy's optimisers take to import.
+    # For a few rows, trying every permutation takes far less time than importing SciPy's optimisers.
     if len(table) <= 6:
         pairings = np.array(list(permutations(range(table.shape[1]), len(table))))
         return np.asarray(pairings[table[np.arange(len(table)), pairings].sum(axis=1).argmax()])

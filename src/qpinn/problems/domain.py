@@ -1,4 +1,4 @@
-"""The axes of a problem, and points on them."""
+"""The axes of a problem with their coordinate transformations, and ways to sample and describe points."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,22 +14,23 @@ from qpinn.formulas.expressions import Node, add, differentiate, evaluate, multi
 from qpinn.limits import MAX_INPUTS
 
 Sampler = Callable[[int, np.random.Generator], Array]
-"""Draws a number of points."""
+"""A function that draws a given number of points."""
 
 _PRIMES = list(islice((n for n in range(2, MAX_INPUTS**2) if all(n % k for k in range(2, isqrt(n) + 1))), MAX_INPUTS))
 MOST_NAMED = 12
-"""Of the variables that a message or a report lists."""
+"""The largest number of variables that a message or a report lists in full."""
 MANY = 8
-"""From this many inputs on, random points all lie about equally far from the centre and from every corner."""
+"""The number of inputs from which random points all lie about equally far from the centre and from every corner."""
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A variable's interval, and the coordinate in which a model sees it.
+    """A variable's interval, and the coordinate that a model uses for it.
 
-    Without an `origin` the coordinate is the variable itself. With one, it is the log of the distance from there, or
-    its square `root`, signed so that it rises with the variable. If the upper side has such a point too, `far`, it is
-    the logit of the share of the way between them, or the arcsine of its root.
+    Without an `origin`, the coordinate is the variable itself. With one, it is the log of the distance from the origin,
+    or with `root` its square root, signed so that it rises with the variable. If there is also such a point `far` on
+    the upper side, let p be the fraction of the way from `origin` to `far`: the coordinate is logit(p), or with `root`
+    arcsin(sqrt(p)).
     """
 
     name: str
@@ -39,7 +40,7 @@ class Axis:
     far: float | None = None
     root: bool = False
     is_discrete: bool = False
-    """If so, its values are the whole numbers from zero, and a coordinate stands for the nearest."""
+    """Whether the values are the whole numbers from zero. A coordinate is then rounded to the nearest."""
 
     @property
     def _side(self) -> float:
@@ -51,7 +52,7 @@ class Axis:
 
     @cached_property
     def formula(self) -> Node:
-        """The coordinate, as a function of the variable's name."""
+        """The coordinate, as a formula in the variable."""
         if self.origin is None:
             return self.name
         distance = add(multiply(self._side, self.name), -self._side * float(self.origin))
@@ -73,7 +74,7 @@ class Axis:
         return self.origin + (self.far - self.origin) * share
 
     def slopes(self, value: Array) -> tuple[Array, Array]:
-        """The coordinate's first and second derivative. At the origin of a root they are unused, and zero."""
+        """The coordinate's first and second derivatives. At a root's origin they are unused, and set to zero."""
         first = differentiate(self.formula, self.name)
         slopes = (evaluate(each, {self.name: value}) for each in (first, differentiate(first, self.name)))
         return tuple(np.where(np.isfinite(slope), slope, 0) for slope in slopes)  # type: ignore[return-value]
@@ -101,14 +102,14 @@ def hammersley(count: int, inputs: int, rng: np.random.Generator) -> Array:
 
 
 def toward_ends(uniform: Array) -> Array:
-    """Carry (0, 1) to (-1, 1) with the density of Chebyshev nodes, on which polynomial fits are stable."""
+    """Map (0, 1) to (-1, 1). Uniform points get the density of Chebyshev nodes, on which polynomial fits are stable."""
     return -np.cos(np.pi * uniform)
 
 
 def draw_test_points(box: Box, count: int, rng: np.random.Generator) -> Array:
     """Points for measuring a largest error: spread over the box, with many on its faces, edges and corners."""
     unit = np.clip(1.1 * toward_ends(hammersley(count, len(box), rng)), -1, 1)
-    # In many inputs no other point would come near a corner.
+    # Put every eighth point on a corner. With many inputs, no other point would come near one.
     unit[::8] = np.sign(unit[::8])
     if len(box) >= MANY:
         unit[1::4] = at_all_distances(len(unit[1::4]), len(box), rng)
@@ -116,9 +117,9 @@ def draw_test_points(box: Box, count: int, rng: np.random.Generator) -> Array:
 
 
 def at_all_distances(count: int, inputs: int, rng: np.random.Generator) -> Array:
-    """Points of the unit box whose distances from the centre, and from its diagonal, are evenly spread.
+    """Points of [-1, 1]^inputs whose distances from the centre, and from the main diagonal, are evenly spread.
 
-    The first are the centre and the two ends of the diagonal.
+    The first three are the centre and the two ends of the diagonal.
     """
     radii, leanings = hammersley(count, 2, rng).T[..., None]
     radii[:3], leanings[:3] = np.array([[[0], [1], [1]], [[0.5], [0], [1]]])[:, :count]
@@ -127,8 +128,11 @@ def at_all_distances(count: int, inputs: int, rng: np.random.Generator) -> Array
 
 
 def highest(function: Callable[[Array], Array], box: Box, rng: np.random.Generator, rounds: int) -> Array:
-    """Where a function of points is largest, by coordinate ascent. A round looks along all axes, and moves along the
-    best few. After the third, each looks a quarter as far."""
+    """The point of the box at which a function is largest, found by coordinate ascent.
+
+    Each round scans along every axis, and moves along the best few. After the third round, each scans a quarter as far
+    as the one before.
+    """
 
     def values(points: Array) -> Array:
         return np.nan_to_num(function(points.reshape(-1, len(box))), nan=-np.inf).reshape(points.shape[:-1])
@@ -145,7 +149,7 @@ def highest(function: Callable[[Array], Array], box: Box, rng: np.random.Generat
 
 
 def survey_points(axes: list[Axis], count: int) -> dict[str, Array]:
-    """Fixed values of each variable for checking a problem: its centre, ends and zero, then many mixtures."""
+    """Fixed points for validating a problem, by variable: the centre, both ends, zero, and then random combinations."""
     rng = np.random.default_rng(0)
     values = {}
     for axis in axes:
@@ -167,11 +171,11 @@ def point_in_words(point: Mapping[str, float | str], digits: int = 6) -> str:
 
 
 def labelled(point: Mapping[str, Any], labels: Mapping[str, Sequence[str]]) -> dict[str, Any]:
-    """A point or arrays of them, with the values of each discrete variable by name."""
+    """A point, or arrays of points, with the values of each discrete variable replaced by their names."""
     names = {name: np.array(labels[name])[np.asarray(point[name], int)] for name in point.keys() & labels.keys()}
     return {**point, **{name: each if each.ndim else str(each) for name, each in names.items()}}
 
 
 def some_of(parts: Sequence[str]) -> str:
-    """A list in words, cut short if it is long."""
+    """Join the parts with commas, cutting the list short if it is long."""
     return ", ".join(parts) if len(parts) <= MOST_NAMED else f"{', '.join(parts[:4])} and {len(parts) - 4} more"

@@ -1,4 +1,4 @@
-"""An equation that is solved by marching from its known end."""
+"""Evolution equations, which are solved by time-stepping from the time at which the solution is known."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -14,23 +14,26 @@ from qpinn.problems.boundary import BoundaryProblem
 from qpinn.problems.domain import Axis
 
 TEST_POINTS_A_TIME = 16
-"""A marched solution is cheapest to read at many points of one time."""
+"""The number of test points at each time. A time-stepped solution is cheapest to read at many points of one time."""
 
 
 @dataclass(frozen=True)
 class State:
-    """A variable other than time. All numbers are in its coordinate."""
+    """A state variable, which is any variable other than time. All numbers are in its coordinate."""
 
     axis: Axis
-    """Its name, its range and its coordinate."""
+    """The variable's name, range and coordinate."""
     edges: tuple[float, float]
-    """The equation is defined between these, which may be infinite."""
+    """The ends of the interval on which the equation is defined. They may be infinite."""
     breakpoints: tuple[float, ...] = ()
-    """Where a coefficient has a kink or a jump."""
+    """The coordinates at which a coefficient has a kink or a jump."""
 
     @classmethod
     def of(cls, axis: Axis, edges: Sequence[float], breakpoints: Sequence[float]) -> Self:
-        """From values of the variable itself. A logarithm ends where rounding would blur the distance to its origin."""
+        """Build a state from edges and breakpoints given as values of the variable itself.
+
+        A logarithmic coordinate stops short of its origin, where rounding would spoil the distance to it.
+        """
         blur = 1e-10 * (axis.high - axis.low) + 1e-8 * max(abs(axis.origin or 0), abs(axis.far or 0))
         low, high = (
             edge + inward * blur * (edge in (axis.origin, axis.far) and not axis.root)
@@ -50,7 +53,7 @@ Maps = Mapping[int, Callable[[Array], Array]]
 
 
 def after_jump(maps: Maps, points: Array) -> Array:
-    """For points (..., states)."""
+    """The states after a jump from points (..., states)."""
     result = points.copy()
     for axis, move in maps.items():
         result[..., axis] = move(points[..., axis])
@@ -58,51 +61,54 @@ def after_jump(maps: Maps, points: Array) -> Array:
 
 
 class Evolution(ABC):
-    """dF/ds = rate(s, states, derivatives of F) for s from 0 to 1, with F = 0 at s = 0 unless it `has_initial` values.
+    """The equation dF/ds = rate(s, states, derivatives of F) for s from 0 to 1.
 
-    The equation is of at most second order, and has no side conditions. A state along which it takes no derivative
-    is a parameter. The problem's model is F/s, or with initial values F, as a function of time and of the states.
+    F = 0 at s = 0, unless `has_initial` is set. The equation is of at most second order, and has no side conditions. A
+    state along which it takes no derivative is a parameter. The problem's model approximates F/s, or F if there are
+    initial values, as a function of time and the states.
     """
 
     name: str
     states: tuple[State, ...]
     orders: Orders
-    """The derivatives in the states that `rate` takes, F itself first."""
+    """The derivatives in the states that `rate` takes, starting with F itself."""
     jump_maps: tuple[Maps, ...] = ()
-    """After the derivatives, `rate` takes F at each of these."""
+    """The jumps of the states. After the derivatives, `rate` takes F at the state after each jump."""
     switch_maps: tuple[Maps, ...] = ()
-    """The first of those, which move a discrete state alone: one place on in a circle, then two, and so on."""
+    """The first entries of `jump_maps`, which shift only a discrete state: cyclically by one, by two, and so on."""
     is_steady = False
-    """If so, the rate is free of s, and the solution is the F at which it vanishes. The model is that F."""
+    """Whether the rate is independent of s and the solution is the F that makes it zero. The model is then that F."""
     dates: tuple[float, ...]
     """The values of s, ascending, at which a coefficient has a kink or a jump."""
     is_autonomous: bool
-    """Whether the user's formulas are free of time."""
+    """Whether the user's formulas are independent of time."""
     kinks = ""
-    """In the user's words, any that there may be other than at `dates` and the states' breakpoints."""
+    """A phrase for messages that names any possible kinks other than at `dates` and the states' breakpoints."""
 
     has_initial = False
     time_input, time_ends = 0, (1.0, 0.0)
-    """The place of time among the model's inputs; and its values, if it is not transformed, at s = 0 and s = 1."""
+    """The index of time among the model's inputs, and its values at s = 0 and s = 1 if it is not transformed."""
     is_wanted_at_end = False
-    """If so, no answers are wanted before s = 1."""
+    """Whether answers are wanted only at s = 1."""
 
     def initial(self, points: Array) -> Array:
         return np.zeros(len(points))
 
     def peaks(self, box: Box) -> Array:
-        """Where in a box of the states each term in many of them is highest and lowest (N, states). No sample of
-        points need come near those. NaN stands for anywhere."""
+        """The points (N, states) of a box at which each term in many states is highest and lowest.
+
+        A sample of points could miss them. A NaN coordinate may have any value.
+        """
         return np.zeros((0, len(self.states)))
 
     @cached_property
     def wanted_peaks(self) -> Array:
-        """Those where answers are wanted, as points."""
+        """The `peaks` in the box where answers are wanted, with each free coordinate set to the centre."""
         found = self.peaks(box := Box.of(*np.reshape([state.wanted for state in self.states], (-1, 2)).T))
         return np.where(np.isnan(found), box.centre, found)
 
     def rate_alone(self, prepared: Any, derivatives: Array) -> Array:
-        """Without the slopes, which in many variables may be most of the work."""
+        """The rate alone. In many variables, computing its slopes may be most of the work."""
         return self.rate(prepared, derivatives)[0]
 
     @property
@@ -124,10 +130,10 @@ class Evolution(ABC):
 
     @abstractmethod
     def sensitivity(self, prepared: Any) -> Array:
-        """The error in the answer that a unit of F causes."""
+        """The error in the answer that a unit error in F causes."""
 
     def order(self, *axes: int) -> int | None:
-        """The place in `orders` of the derivative along these states, if the equation takes it."""
+        """The index in `orders` of the derivative along these states, or None if the equation does not use it."""
         return self._places.get(tuple(sorted(axes)))
 
     @cached_property
@@ -137,38 +143,40 @@ class Evolution(ABC):
 
     @property
     def discrete(self) -> dict[int, int]:
-        """The number of values of any state that has whole ones only. F at each is an unknown of its own."""
+        """The number of values of each discrete state, by the state's index. F at each value is a separate unknown."""
         return {place: int(state.axis.high) + 1 for place, state in enumerate(self.states) if state.axis.is_discrete}
 
     @property
     def moving(self) -> list[int]:
-        """The states that are not parameters."""
+        """The indices of the states that are not parameters."""
         return [axis for axis in range(len(self.states)) if self.order(axis) is not None]
 
 
 class ConstrainedEvolution(Evolution):
-    """One state is the logarithm of a quantity that must stay positive, and a control carries it there in finite time.
+    """An evolution with a state constraint.
 
-    Many functions then solve the equation. The true one is singled out by differences taken against the flow.
+    The state with the index `constrained` is the logarithm of a quantity that must stay positive, and that a control
+    can drive to zero in finite time. Many functions then solve the equation, and upwind differences select the true
+    one.
     """
 
     constrained: int
     fine: tuple[float, float]
-    """The interval of that state on which the solution has detail that bears on the answers."""
+    """The interval of the constrained state on which the solution has detail that affects the answers."""
     covered: tuple[float, float]
-    """The interval on which a model is wanted."""
+    """The interval of the constrained state that the model must cover."""
 
     @abstractmethod
     def upwind_rate(self, prepared: Any, inputs: Array, is_lowest: Array) -> tuple[Array, Array]:
-        """As `rate`, with two more rows: the slopes along that state from ahead and from behind."""
+        """Like `rate`, with two more rows: the forward and backward differences along the constrained state."""
 
     @abstractmethod
     def local_sensitivities(self, prepared: Any) -> Array:
-        """The errors (2, N) in the answers that a unit of F causes, and a unit of its slope along that state."""
+        """The errors (2, N) in the answers from a unit error in F, and in its slope along the constrained state."""
 
 
 class EvolvingProblem(Problem):
-    """A problem that is marched. Its test points take their times from `draw_test_times`."""
+    """A problem that is solved by time-stepping. Its test points take their times from `draw_test_times`."""
 
     time_axis = Axis("t", 0, 1)
     """The time transformation: the model's first input, as a function of 1 - s."""
@@ -182,18 +190,18 @@ class EvolvingProblem(Problem):
 
 
 class MayEvolve(Problem):
-    """A problem whose conditions say whether it is an `Evolution`."""
+    """A problem that may be an `Evolution`, depending on its conditions."""
 
     @abstractmethod
     def open_evolution(self, problem: BoundaryProblem) -> Evolution | None:
-        """Its `boundary_problem` in that form, if it has it."""
+        """The problem's `boundary_problem` as an `Evolution`, or None if it does not have that form."""
 
 
 def draw_test_times(stops: Sequence[float], rng: np.random.Generator) -> Array:
-    """Values of s for measuring a largest error, each `TEST_POINTS_A_TIME` times in a row.
+    """Values of s for measuring the largest error, each repeated `TEST_POINTS_A_TIME` times in a row.
 
-    They cover the end, where errors have built up; the start, where a solution changes fastest; and each of `stops`,
-    at which something happens, with the stretches between them.
+    They cover the end, where errors have built up; the start, where a solution changes fastest; each of `stops`, the
+    times at which something changes abruptly; and the intervals between the stops.
     """
     spread = np.sin(np.pi / 2 * (np.arange(44) + rng.uniform(size=44)) / 44) ** 2
     between = np.interp(np.arange(1, 4 * (len(stops) + 1)) / 4, np.arange(len(stops) + 2), [0, *stops, 1])

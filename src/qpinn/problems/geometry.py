@@ -1,4 +1,7 @@
-"""The part of a box where every wall's level is negative, and points in it and on its walls."""
+"""Domains defined by level sets, and sampling of their interior and boundary.
+
+A wall is the zero set of a function called its level. The domain is the part of a box where every level is negative.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,15 +15,19 @@ from qpinn.arrays import Array, Box
 from qpinn.problems.domain import hammersley, toward_ends
 
 _SCANNED = 49
-# The lines of a survey along each axis, and the places scanned on each.
+# The number of lines along each axis in `Geometry.survey`, and of places scanned on each line.
 _SURVEYED = 385
 _LATTICE = (4097, 385, 65)
-# As a share of the box: how far past a wall a point may lie by rounding, and the step of a level's differences.
+# As fractions of the box's half-width: how far past a wall rounding may put a point, and the finite-difference step for
+# a level's gradient.
 _SLACK, _STEP = 1e-9, 1e-7
 
 
 class Sample(NamedTuple):
-    """Points `inside`; and the `ends` of the lines through them, each with its wall, or -1 on a side of the box."""
+    """Points `inside` the domain, and the `ends` of the line segments on which they lie.
+
+    `walls` has the index of the wall at each end, or -1 for a side of the box.
+    """
 
     inside: Array
     ends: Array
@@ -32,20 +39,23 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Each of `walls` takes points (N, inputs) to its level (N,). A box given to a method may be flat along axes."""
+    """A box cut by walls. Each of `walls` maps points (N, inputs) to its level (N,).
+
+    A box passed to a method may have zero width along some axes.
+    """
 
     box: Box
     names: Sequence[str] = ()
     walls: Sequence[Callable[[Array], Array]] = ()
     axes: frozenset[int] = frozenset()
-    """Those on which a wall depends."""
+    """The axes on which some wall depends."""
     jumps: Sequence[Callable[[Array], Array]] = ()
-    """Levels in several variables but not in time, at whose zeros an equation has a kink or a jump."""
+    """Level-set functions of several variables, but not of time, at whose zeros an equation has a kink or a jump."""
     needs_integrals: bool = False
-    """Whether residuals can be rough, so that a sample of points would misjudge their effect."""
+    """Whether residuals may be non-smooth and must be integrated, as point samples would misjudge their effect."""
 
     def with_jumps(self, jumps: Sequence[Callable[[Array], Array]]) -> "Geometry":
-        """For an equation that is not smooth."""
+        """A copy for an equation that is not smooth, with these `jumps`."""
         return replace(self, jumps=jumps, needs_integrals=True)
 
     def levels(self, points: Array) -> Array:
@@ -56,7 +66,7 @@ class Geometry:
         return np.asarray((self.levels(points) < 0).all(axis=0))
 
     def gradients(self, points: Array) -> Array:
-        """Shape (walls, N, inputs)."""
+        """The gradients of the levels by central differences, of shape (walls, N, inputs)."""
         steps = np.diag(_STEP * self.box.radius)
         with np.errstate(all="ignore"):
             slopes = [(self.levels(points + h) - self.levels(points - h)) / (2 * h.sum()) for h in steps]
@@ -70,23 +80,24 @@ class Geometry:
         return np.asarray(beyond)
 
     def sample(self, box: Box, lines: int, each: int, rng: np.random.Generator) -> Sample:
-        """On that many lines along each axis, with `each` points on every stretch that lies inside.
+        """Sample on `lines` lines along each axis, with `each` points on every segment that lies inside the domain.
 
-        They crowd toward the ends of a stretch, as a polynomial fit needs, and no part is too thin to be hit.
+        The points cluster towards the ends of a segment, as a polynomial fit needs. A thin part gets as many as a thick
+        one.
         """
         free = int(np.count_nonzero(box.radius))
         across = toward_ends(hammersley(lines if free > 1 else 1, max(free - 1, 0), rng))
         return self._along(*_lines(box, across), _SCANNED, each, rng)
 
     def outline(self, box: Box, lines: int = 65, scanned: int = _SCANNED) -> Sample:
-        """On even lines, some of which run along the edges of the box."""
+        """A fixed sample on evenly spread lines, some of which run along the edges of the box."""
         free, rng = int(np.count_nonzero(box.radius)), np.random.default_rng(0)
         spread = 2 * hammersley(lines * (1 if free < 3 else 4) if free > 1 else 1, max(free - 1, 0), rng) - 1
         return self._along(*_lines(box, (1.05 * spread).clip(-1, 1)), scanned, 1, rng)
 
     @cached_property
     def survey(self) -> Sample:
-        """A fine outline, with lines through each wall's extremes, where a small hole or a small domain must be."""
+        """A fine `outline`, plus lines through the levels' extremes, where a small hole or domain must lie."""
         parts = [self.outline(self.box, _SURVEYED, _SURVEYED // (1 if len(self.box) < 4 else 4))]
         for point in self._extremes():
             starts = np.tile(point, (2 * len(point), 1))
@@ -112,7 +123,7 @@ class Geometry:
             return [highest(level) for level in levels]
 
     def draw(self, box: Box, wall: int | None, count: int, rng: np.random.Generator) -> Array:
-        """That many points inside or on a wall; none if there are none."""
+        """Draw `count` points inside the domain or on the given wall, or none if the box has no such point."""
         is_a_line = np.count_nonzero(box.radius) == 1
         found = self.sample(box, math.ceil(count / 2), count if is_a_line else 2, rng)
         points = found.inside if wall is None else found.on(wall)
@@ -122,7 +133,7 @@ class Geometry:
         return points[np.resize(rng.permutation(len(points)), count)] if len(points) else points
 
     def leaves(self, face: Box) -> bool:
-        """Whether the walls leave a part of a flat box. Rounding can leave a speck of one that they only touch."""
+        """Whether part of a face lies in the domain, other than a speck that rounding leaves beside a wall."""
         if not self.walls:
             return True
         points = self.draw(face, None, 256, np.random.default_rng(0))
@@ -131,7 +142,7 @@ class Geometry:
 
     @cached_property
     def parts(self) -> list[Array]:
-        """Points in each of the domain's separate parts, as a lattice shows them in up to three inputs."""
+        """Lattice points in each connected component of the domain. Empty with no walls, or over three inputs."""
         from scipy.ndimage import label
 
         if not self.walls or (inputs := len(self.box)) > len(_LATTICE):
@@ -141,7 +152,7 @@ class Geometry:
         inside = self.is_inside(points.reshape(-1, inputs)).reshape(points.shape[:-1])
         labels = label(inside, np.ones((3,) * inputs))[0]
         counts = np.bincount(labels[inside])
-        # A lattice breaks the tip of a sharp corner into specks.
+        # On a lattice, the tip of a sharp corner breaks into tiny components, so drop those.
         return [points[labels == each] for each in np.flatnonzero(counts > 4**inputs / 2)]
 
     def _along(self, starts: Array, stops: Array, scanned: int, each: int, rng: np.random.Generator) -> Sample:
@@ -153,7 +164,7 @@ class Geometry:
 
         scan = np.linspace(0, 1, scanned if self.walls else 2)
         padded = np.pad(inside(at(np.arange(len(starts)), scan[None])), ((0, 0), (1, 1)))
-        # The entries and exits of each line alternate.
+        # Along each line, entries into the domain and exits from it alternate.
         lines, places = np.nonzero(np.diff(padded))
         is_exit = np.arange(len(lines)) % 2
         near, far = scan[places - is_exit], scan[(places - 1 + is_exit).clip(0, len(scan) - 1)]
@@ -176,7 +187,10 @@ class Geometry:
 
 
 def _lines(box: Box, across: Array) -> tuple[Array, Array]:
-    """The starts and stops of lines along each axis that is not flat, at these unit places on the others."""
+    """The starts and stops of lines along each axis of non-zero width.
+
+    `across` gives each line's position on the other axes, in [-1, 1].
+    """
     free = np.flatnonzero(box.radius)
     starts, stops = np.tile(box.low, (2, max(len(free), 1), len(across), 1))
     for number, axis in enumerate(free):
@@ -191,7 +205,7 @@ def within(box: Box, points: Array) -> Array:
 
 
 def flattened(box: Box, places: Sequence[tuple[int, float]]) -> Box:
-    """The part of a box at these places along these axes."""
+    """The slice of a box in which each given axis is fixed at the given coordinate."""
     ends = np.array([box.low, box.high])
     for axis, place in places:
         ends[:, axis] = place

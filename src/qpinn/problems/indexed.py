@@ -1,4 +1,4 @@
-"""Keys such as "x[1..100]", each of which stands for many. In their values, `i` is the index."""
+"""Expand range keys such as "x[1..100]" into one key for each name. In their values, `i` stands for the index."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -16,7 +16,7 @@ _INDEX, _SUBSCRIPT = re.compile(r"\bi\b"), re.compile(r"(?<=\w)\[ *i *\]")
 
 
 def written_out(keys: Mapping[str, Any]) -> dict[str, Any]:
-    """A problem's keys with no range left. Whatever has the wrong form is passed on, for the schema to refuse."""
+    """A problem's keys with every range expanded. Anything malformed is passed on, for the schema to refuse."""
     keys = dict(keys)
     for section in ("parameters", "domain", "assets", "factors"):
         if isinstance(table := keys.get(section), Mapping):
@@ -29,7 +29,11 @@ def written_out(keys: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def point_written_out(point: Mapping[str, Any]) -> dict[str, Any]:
-    """A range has one value for all its names, or an array whose last axis runs along them. Single names prevail."""
+    """A query point with every range expanded.
+
+    A range has one value for all its names, or an array whose last axis runs over them. A name given on its own
+    overrides a range.
+    """
     found: dict[str, Any] = {}
     for key, value in sorted(point.items(), key=lambda pair: -len(_names(pair[0]))):
         if not (names := _names(key).values()):
@@ -43,7 +47,7 @@ def point_written_out(point: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _names(key: Any) -> dict[int, str]:
-    """By their indices. There are none if it is not a range."""
+    """The names that a range key stands for, by index. Empty if the key is not a range."""
     if not (match := isinstance(key, str) and _RANGE.fullmatch(key)):
         return {}
     indices = range(int(match[2]), int(match[3] or match[2]) + 1)
@@ -81,7 +85,7 @@ def _table(section: str, table: Mapping[str, Any], parameters: Any) -> dict[str,
 
 
 def _constants(key: str, value: Any, indices: list[int], earlier: Mapping[str, Any]) -> list[Any]:
-    """From a list of them, one number for all, or a formula in the index and the `earlier` constants."""
+    """One constant for each index, from a list, a single number, or a formula in `i` and the `earlier` constants."""
     if isinstance(value, str) and _INDEX.search(value):
         known = {name: float(each) for name, each in earlier.items() if isinstance(each, int | float)}
         return [parse(_with_index(value, index), known, key) for index in indices]
@@ -104,7 +108,7 @@ def _conditions(condition: Any) -> Iterator[Any]:
 
 
 def _correlations(entry: Any) -> Iterator[Any]:
-    """Two ranges pair their names in order. A range and a name pair each with that."""
+    """Expand a correlation entry. Two ranges are paired in order, and a single name with every name of a range."""
     with located("market.correlations"):
         ranges = list(map(_names, entry[:2])) if isinstance(entry, list | tuple) and len(entry) == 3 else []
         if not any(ranges):

@@ -1,4 +1,4 @@
-"""Where a formula in many variables is largest. No sample of points need come near that."""
+"""Locate the extremes of formulas in many variables, which a sample of points could miss."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress
@@ -10,16 +10,16 @@ from qpinn.formulas.expressions import Node, evaluate, multiply, names_in
 from qpinn.problems.domain import Axis, box_of, highest
 
 FEW = 6
-"""Up to so many variables, a formula is scanned along one after another."""
+"""The largest number of variables for which a formula is scanned along each axis in turn."""
 
-# In so few variables, some random point meets any bump that is not narrow.
+# Terms in up to this many variables are not searched, as some random point falls on any bump that is not narrow.
 _SAMPLED = 3
-# They place a peak to about a millionth of each axis.
+# Rounds of coordinate ascent. This many locate a peak to about a millionth of each axis.
 _ROUNDS = 11
 
 
 def peak_of(formula: Node, axes: Sequence[Axis]) -> Array:
-    """In the axes' coordinates."""
+    """The point at which a formula is largest, in the axes' coordinates."""
 
     def values(points: Array) -> Array:
         at = {axis.name: axis.value(own) for axis, own in zip(axes, points.T, strict=True)}
@@ -29,7 +29,7 @@ def peak_of(formula: Node, axes: Sequence[Axis]) -> Array:
 
 
 def peaks(formulas: Iterable[Node], axes: Sequence[Axis]) -> Array:
-    """The points (N, axes) at which each term in many variables, and in nothing else, is highest and lowest.
+    """The points (N, axes) at which each term is highest and lowest, for terms in many of the axes and no other name.
 
     A coordinate on which the term does not depend is NaN.
     """

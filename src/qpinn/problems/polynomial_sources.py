@@ -29,7 +29,7 @@ class Source(ABC):
 
     @abstractmethod
     def products(self, negligible: float) -> Iterator[TensorPolynomial]:
-        """Decompositions to try, the smallest first and the surest last."""
+        """Candidate decompositions into sums of products, from the smallest to the most reliable."""
 
     @abstractmethod
     def monomials(self) -> Monomials: ...
@@ -71,7 +71,7 @@ def _nonzero(tensor: Array) -> Monomials:
 
 
 def _decompositions(tensor: Array, negligible: float) -> Iterator[TensorPolynomial]:
-    """Of a tensor of Chebyshev coefficients."""
+    """Candidate decompositions of a tensor of Chebyshev coefficients into sums of products, the smallest first."""
     for cut in (negligible, 0.0):
         kept = np.abs(tensor) > cut / 100
         kept.flat[0] = True
@@ -110,7 +110,7 @@ class _Formula(Source):
         )
 
     def _as_written(self, node: Node) -> TensorPolynomial:
-        """With too many inputs for a dense tensor, follow the formula's own sums and products."""
+        """Decompose a formula by following its own sums and products, down to parts small enough for a dense tensor."""
         if (tensor := self._dense(node)) is not None:
             return next(_decompositions(tensor, 1e-15 * float(np.abs(tensor).sum())))
         assert isinstance(node, tuple)
@@ -148,7 +148,7 @@ class _Tensor(Source):
 
 
 class _Factors(Source):
-    """Kept at the rank given."""
+    """A polynomial given as factors. Its rank is kept as given."""
 
     def __init__(self, parts: Mapping[str, Any], variables: list[str], basis: str) -> None:
         factors = [finite_array(factor, "factors", 2) for factor in parts.get("factors", ())]

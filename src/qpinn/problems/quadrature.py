@@ -1,7 +1,7 @@
-"""Gauss rules on a box that walls and jumps cut, one axis after another (after Saye, 2015).
+"""Gauss quadrature on a box cut by level sets, built one axis at a time (after Saye, 2015).
 
-Along each axis the integrand is smooth between the places where the slice across the later axes changes its pattern of
-signs. Those are found by bisection, and each stretch between them gets a Gauss rule of its own.
+Along each axis, the integrand is smooth except where the pattern of the levels' signs on the slice across the later
+axes changes. Those places are found by bisection, and each interval between them gets its own Gauss rule.
 """
 
 import math
@@ -13,24 +13,24 @@ import numpy as np
 from qpinn.arrays import Array, Box
 
 Level = Callable[[Array], Array]
-"""From points (N, inputs) to values (N,) whose sign matters."""
+"""A level-set function from points (N, inputs) to values (N,). Only the sign is used."""
 
 MOST_AXES = 3
-# For each number of axes: the places scanned along the first, and along each later one. A later scan is finer, so that
-# the tip of a wedge comes and goes within one step of the earlier.
+# The number of scan points along each axis, for a box of one, two and three axes. Later axes are scanned more finely,
+# so that the tip of a wedge appears and disappears within one step of the earlier scan.
 _SCANNED = ((257,), (33, 257), (13, 25, 65))
 _HALVINGS = 24
-# The most changes of pattern that are followed within one step of a scan.
+# The largest number of sign-pattern changes that are located within one step of a scan.
 _CHANGES = 2
 
 
 def quadrature(box: Box, counts: Sequence[int], levels: Sequence[Level]) -> tuple[Array, Array]:
-    """Points and weights on the whole box, with `counts` points along an axis that nothing cuts."""
+    """Quadrature points and weights on the whole box, with `counts` points along each axis where it is uncut."""
     points, weights, cuts = np.zeros((1, 0)), np.ones(1), _Cuts(box, levels)
     for axis, count in enumerate(counts):
         lines, starts, stops = cuts.stretches(points)
         shares = (stops - starts) / (2 * box.radius[axis])
-        # Where a wall turns back, the slice grows as a square root. A sine makes that smooth.
+        # Where a wall is tangent to the slice, the slice grows like a square root. A sine substitution smooths that.
         is_bent = (shares < 1) & (axis + 1 < len(box))
         sizes = np.ceil(count * np.sqrt(shares) * np.where(is_bent, 1.3, 1)).astype(int) + (shares < 1)
         nodes, own = (np.concatenate(each) for each in zip(*map(_gauss, sizes.tolist(), is_bent.tolist()), strict=True))
@@ -50,18 +50,22 @@ def _gauss(count: int, is_bent: bool) -> tuple[Array, Array]:
 
 class _Cuts:
     def __init__(self, box: Box, levels: Sequence[Level]) -> None:
-        # A scan starts just inside, as a level may vanish all along a side.
+        # Scan from just inside the box, as a level may be zero along a whole side.
         self._box, self._levels, inner = box, levels, box.scaled(np.full(len(box), 1 - 1e-9))
         self._scans = list(map(np.linspace, inner.low, inner.high, _SCANNED[len(box) - 1]))
 
     def _scanned(self, starts: Array) -> Array:
-        """The patterns (lines, places) along the next axis, from points with their first coordinates given."""
+        """The sign patterns (lines, places) along the next axis, from points whose leading coordinates are `starts`."""
         scan = self._scans[starts.shape[1]]
         points = np.column_stack([np.repeat(starts, len(scan), axis=0), np.tile(scan, len(starts))])
         return self._pattern(points).reshape(len(starts), len(scan))
 
     def _pattern(self, points: Array) -> Array:
-        """At a point, a number for the signs of the levels. On a slice, one for the patterns that follow each other."""
+        """A hash of the levels' signs at each point.
+
+        A point with only its leading coordinates stands for a slice, and gets a hash of the sequence of patterns along
+        that.
+        """
         if points.shape[1] == len(self._box):
             with np.errstate(all="ignore"):
                 signs = np.array([level(points) < 0 for level in self._levels]).reshape(-1, len(points))
@@ -71,7 +75,7 @@ class _Cuts:
         return np.asarray((is_new * np.sin(scanned + np.cumsum(is_new, axis=1))).sum(axis=1).round(9))
 
     def stretches(self, starts: Array) -> tuple[Array, Array, Array]:
-        """Along the next axis from each of these points: the number of its line, its start and its stop."""
+        """The uncut intervals along the next axis from these points: each one's row in `starts`, start and stop."""
         axis, count = starts.shape[1], len(starts)
         found = [(np.arange(count), np.full(count, end[axis])) for end in (self._box.low, self._box.high)]
         patterns, scan = self._scanned(starts) if self._levels else np.zeros((count, 1)), self._scans[axis]
@@ -85,7 +89,7 @@ class _Cuts:
                 is_same = self._pattern(np.column_stack([starts[lines], middle := (low + high) / 2])) == first
                 low, high = np.where(is_same, middle, low), np.where(is_same, high, middle)
             found.append((lines, high))
-            # What changes again at once is the same event, seen in two steps by a scan.
+            # Skip a little way ahead. A second change this close is the same event, which a scan detects in two steps.
             low = np.minimum(high + 1e-2 * (scan[1] - scan[0]), stops)
             first = self._pattern(np.column_stack([starts[lines], low]))
             lines, low, stops, first, last = (each[first != last] for each in (lines, low, stops, first, last))

@@ -1,8 +1,9 @@
-"""Spending and saving from an income, in the form that the method of endogenous grids solves.
+"""The consumption-saving problem with an income, in the form that the method of endogenous grids solves.
 
-The surplus z is wealth above its floor, and may not fall below zero. Over time it gains a sure income, which with what
-the floor releases is never negative, and a risky one times the level. With the needs n, spending n k from it brings the
-utility n U(k). The value is a known weight times U(e), and marginal utility is U'(k): e and k are nearly linear in z.
+The state is the surplus z >= 0, which is wealth above its floor. The surplus gains a sure income, and a risky income in
+proportion to the income level. The sure income includes what a falling floor releases, and is never negative. With
+needs n, spending n k from the surplus gives utility n U(k). The value is a known weight times U(e), and the marginal
+utility of wealth is U'(k). The unknowns e and k are nearly linear in z.
 """
 
 from abc import ABC, abstractmethod
@@ -16,77 +17,83 @@ from qpinn.problems.base import VALUE, Problem, Ranges
 
 SPENDING, TOLERANCE, HEDGE = "spending", "risk_tolerance", "hedge"
 FIELDS = (VALUE, SPENDING, TOLERANCE, HEDGE)
-"""log e and log k, each less `log_scale`; the log of -V'/(z V''); and the elasticity of k in the level."""
+"""The fields: log e and log k, each minus `log_scale`; log(-V'/(z V'')); and the elasticity of k in the level."""
 
 BELOW = 3.0
-"""The fields reach this far below the log of the least surplus that is wanted."""
+"""How far the fields extend, in log z, below the smallest surplus at which answers are wanted."""
 
 
 class Rates(NamedTuple):
-    """At K times in R regimes: shape (K, R)."""
+    """The coefficients of the problem at K times in R regimes, each of shape (K, R)."""
 
     sure: Array
     risky: Array
     needs: Array
     essential: Array
-    """Spending that is not from the surplus."""
+    """Essential spending, which is not paid from the surplus."""
     interest: Array
     level_volatility: Array
     bequest: Array
-    """The flow of weight to the utility of all wealth."""
+    """The weight a year on the utility of total wealth: the mortality rate times the bequest weight."""
     decay: Array
-    """(K, R, R): the generator of the regimes, less the discount and the hazard on its diagonal."""
+    """Shape (K, R, R): the regimes' generator matrix, minus the discount and mortality rates on its diagonal."""
 
 
 class SavingModel(ABC):
     aversion: float
     horizon: float
     spends: bool
-    """If not, the bequest alone counts."""
+    """Whether the investor spends. If not, only the bequest gives utility."""
     final: Array
     """The weight of the utility of wealth at the horizon, in each regime."""
     dates: Array
-    """From 0 to the horizon, those at which a rate or the surplus may jump."""
+    """The times at which a coefficient or the surplus may jump, from 0 to the horizon."""
     wanted: tuple[float, float]
-    """The range of wealth."""
+    """The range of wealth on which answers are wanted."""
     margin: float
-    """The least surplus at which answers are checked, but for today's."""
+    """The smallest surplus at which answers are checked. Today's surplus is checked even if it is smaller."""
     least: float
-    """The least for which they are wanted."""
+    """The smallest surplus at which answers are wanted."""
     start: float | None
     """Today's wealth, if it is known."""
     levels: tuple[float, float] | None
-    """The range of the level, if it is a state. If not, all sums are per unit of it."""
+    """The range of the income level, if that is a state variable. If not, all amounts are per unit of the level."""
     is_hedged: bool
-    """Whether the level moves with any asset."""
+    """Whether the income level is correlated with any asset."""
 
     @abstractmethod
     def rates(self, times: Array) -> Rates: ...
 
     @abstractmethod
     def floor(self, times: Array) -> Array:
-        """Shape (K, R). On a date, it is that after any payment."""
+        """The floor on wealth, of shape (K, R). On one of the `dates`, it is the floor after any payment."""
 
     @abstractmethod
     def paid(self, date: float) -> float:
-        """The lump sum that wealth gains then."""
+        """The lump sum that is added to wealth on this date."""
 
     @abstractmethod
     def markets(self, times: Array) -> Array:
-        """Rows (K, R, figures) that are equal wherever `best_portfolios` are."""
+        """The market coefficients (K, R, figures). Where two rows are equal, `best_portfolios` gives equal results."""
 
     @abstractmethod
     def best_portfolios(self, time: float, regime: int, aversions: Array, elasticities: Array) -> tuple[Array, Array]:
-        """For each -x V''/V' with its elasticity of k in the level: the weights (N, assets); and (3, N) their premium,
-        their variance and their loading on the level's noise."""
+        """The optimal portfolios for N pairs of a relative risk aversion -x V''/V' and an elasticity of k in the level.
+
+        Returns the weights (N, assets), and an array (3, N) of each portfolio's risk premium, variance and loading on
+        the noise of the income level.
+        """
 
     @abstractmethod
     def log_scale(self, times: Array, surplus: Array) -> Array:
-        """What e and k tend to at the horizon."""
+        """The log of the function that e and k tend to at the horizon."""
 
 
 class SavingProblem(Problem):
-    """Its models' inputs are time, log z, `level_coordinate` if the level is a state, and any regime."""
+    """A problem with a `SavingModel`.
+
+    Its models' inputs are time, log z, `level_coordinate` if the income level is a state variable, and any regime.
+    """
 
     has_residual = False
 
@@ -96,9 +103,9 @@ class SavingProblem(Problem):
 
     @abstractmethod
     def with_abrupt(self, boxes: Sequence[Ranges]) -> Self:
-        """With these among those that are `unchecked`."""
+        """A copy that also reports these boxes, in which the solution changes abruptly, as `unchecked`."""
 
 
 def level_coordinate(level: Array) -> Array:
-    """Far from 1, where only rare paths go, it packs the levels closer."""
+    """The model's coordinate for the income level. It compresses levels far from 1, which few paths reach."""
     return np.asarray(np.arcsinh(np.log(level) / 2))

@@ -30,7 +30,7 @@ def as_number(value: Any, kind: Quantity, scope: Scope) -> float:
         return value
     if _is_a_product(value, scope):
         raise ValueError(f"{quoted(value)} is ambiguous, as it ends in a parameter's name. Write the number in full.")
-    # Its range is for the problem to check, as a formula can give it too.
+    # The problem checks the range later, as the value may also come from a formula.
     is_nan = isinstance(value, float) and math.isnan(value)
     if is_nan or abs(number := read("", value, kind.within(-math.inf, math.inf))) >= 1e300:
         raise ValueError(f"{quoted(value)} is not a finite number. Write one.")
@@ -38,13 +38,13 @@ def as_number(value: Any, kind: Quantity, scope: Scope) -> float:
 
 
 def _is_a_product(value: Any, scope: Scope) -> bool:
-    """Whether it is like 2k where k is a parameter."""
+    """Whether the text ends in a parameter's name, as '2k' does if k is a parameter, and so could mean a product."""
     name = NAME.search(value) if isinstance(value, str) else None
     return name is not None and value[name.start() :].strip() in scope.names
 
 
 def as_formula(value: Any, kind: Quantity, scope: Scope) -> float | str:
-    """A number, which may be text such as '2,5%' or '120k'; or the text of a formula."""
+    """Read a number, which may be text such as '2,5%' or '120k'. Other text is returned as it is, as a formula."""
     if not isinstance(value, str):
         if type(value) is not float and not Reader().is_number("", value, kind):
             raise ValueError(f"{quoted(value)} is not a formula. Write a number, or arithmetic in quotes.")
@@ -54,7 +54,7 @@ def as_formula(value: Any, kind: Quantity, scope: Scope) -> float | str:
 
 
 def as_constant(value: Any, kind: Quantity, scope: Scope) -> float:
-    """A number, or a formula in the constants, worked out."""
+    """Evaluate a number, or a formula in the constant parameters."""
     found = parse(as_formula(value, kind, scope), scope.constants, "")
     if not isinstance(found, float) or not math.isfinite(found):
         raise ValueError(f"{quoted(value)} is not a finite number. Correct it.")
@@ -82,7 +82,7 @@ def as_parameter(value: Any, kind: Quantity, scope: Scope) -> float | list[float
 
 @dataclass(frozen=True)
 class Typed:
-    """The annotation of a key that holds numbers: the function above that reads it, and their kind."""
+    """The annotation for a key that holds numbers: the `as_...` function that reads it, and their kind of quantity."""
 
     read: Callable[[Any, Quantity, Scope], Any]
     kind: Quantity = NUMBER
@@ -123,7 +123,10 @@ class Section(BaseModel):
 
     @classmethod
     def check(cls, data: Any, parameter: Quantity = NUMBER) -> Self:
-        """`parameter` is the kind of the values under the key `parameters`."""
+        """Validate data, or raise an `InputError` that names the key.
+
+        `parameter` is the kind of quantity of the values under `parameters`.
+        """
         data = written_out(data) if isinstance(data, Mapping) else data
         try:
             return cls.model_validate(data, context=_scope_of(data, parameter))
@@ -140,7 +143,7 @@ class Section(BaseModel):
             raise InputError(f"{key}: {reason}" if key else reason) from None
 
     def typed_values(self, prefix: str = "") -> Iterator[tuple[str, Any, Quantity]]:
-        """The full key, the value and the kind of each `Typed` key that is given, here and in the tables within."""
+        """Yield the full key, the value and the kind of each `Typed` key that is set, here and in nested tables."""
         for name, about in type(self).model_fields.items():
             if (value := getattr(self, name)) is None:
                 continue
@@ -152,7 +155,7 @@ class Section(BaseModel):
 
 
 def _scope_of(data: Any, kind: Quantity) -> Scope:
-    """A parameter that is no number is passed over here, and refused in its turn."""
+    """The scope of the parameters. Values that are not numbers are skipped, as validation checks them later."""
     parameters = data.get("parameters") if isinstance(data, Mapping) else None
     if not isinstance(parameters, Mapping):
         return Scope()
@@ -170,13 +173,13 @@ def declare_parameters(names: dict[str, Node], parameters: Mapping[str, Any]) ->
         declare(names, name, value if isinstance(value, float) else name, f"parameters.{name}")
         if not isinstance(value, float):
             low, high = value
-            # Over a wide positive range, a parameter usually acts through its ratios.
+            # Use a log coordinate on a wide positive range, as such a parameter usually acts through ratios.
             axes.append(Axis(name, low, high, origin=0.0 if 0 < 3 * low <= high else None))
     return axes
 
 
 def declare(names: dict[str, Node], name: str, node: Node, key: str) -> None:
-    """Add a name that formulas may use, refusing one that they could not spell or that is taken."""
+    """Add a name that formulas may use. Refuse one that is not a valid identifier, or that is already in use."""
     if not NAME.fullmatch(name):
         hint = (
             "Write a range of names as x[1..5], with numbers for its ends."

@@ -1,4 +1,4 @@
-"""Singular control: an equation some of whose states can be changed at once, at a proportional cost."""
+"""Singular control: equations in which some states can be changed instantly, at a proportional cost."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from qpinn.problems.evolution import EvolvingProblem
 
 
 class Diffusion(NamedTuple):
-    """Arrays that broadcast to a lattice. `covariance[i][j]` is that of two states."""
+    """The coefficients of a diffusion, as arrays that broadcast to a grid. `covariance[i][j]` is for states i and j."""
 
     source: Array
     drift: list[Array]
@@ -17,48 +17,54 @@ class Diffusion(NamedTuple):
 
 
 class SingularEquation(ABC):
-    """From F = 0 at s = 0, wherever no control acts,
+    """An HJB equation with gradient constraints. From F = 0 at s = 0, wherever no control acts,
 
         dF/ds = source + drift.grad F + tr(covariance hess F)/2 + risk_sensitivity grad F.covariance.grad F/2
 
-    and everywhere the slope of F along each controlled state lies within its `slope_limits`. Where it meets one, the
-    control takes the state to the edge of that region. There are two states at most, the controlled ones last.
-    They are shares: none is negative, and their sum cannot pass 1 by itself.
+    Everywhere, the slope of F along each controlled state lies within its `slope_limits`. Where the slope is at a
+    limit, the control moves the state to the edge of the no-action region. There are at most two states, with the
+    controlled ones last. Those are shares of a whole: none is negative, and the diffusion cannot take their sum past 1.
     """
 
     limits: Array
-    """Within which each controlled state must be kept: shape (controlled, 2)."""
+    """The bounds within which each controlled state must be kept, of shape (controlled, 2)."""
     total: float
-    """The limit on their sum."""
+    """The upper bound on the sum of the controlled states."""
     risk_sensitivity: float
     sensitivity: float
-    """The error in the answer that a unit of F causes."""
+    """The error in the answer that a unit error in F causes."""
 
     @abstractmethod
     def diffusion(self, time: float, states: Sequence[Array]) -> Diffusion:
-        """At one value of s, on an open mesh of the states themselves, not of their coordinates."""
+        """The coefficients at one value of s, on an open mesh of the states' values (not of their coordinates)."""
 
     @abstractmethod
     def slope_limits(self, axis: int, shares: Sequence[Array], slopes: Sequence[Array]) -> tuple[Array, Array]:
-        """Along one controlled state: the slopes at which it is raised, and lowered. They may depend a little on
-        the slopes along the others."""
+        """The slopes of F along one controlled state at which the control raises that state, and at which it lowers it.
+
+        They may depend weakly on the slopes along the other controlled states.
+        """
 
     @abstractmethod
     def invariant(self, axis: int, side: int, own: Array, other: Array) -> Array:
-        """Of two controlled states: what stays the same as one is raised (side 0) or lowered (1). It spans 0 to 1."""
+        """With two controlled states, the quantity that is conserved as one is raised (side 0) or lowered (side 1).
+
+        It ranges from 0 to 1.
+        """
 
 
 class SingularProblem(EvolvingProblem):
-    """Its `evolution` is the equation with free control, which shows the dates and where the other states go.
+    """A problem of singular control.
 
-    Its value is F, as a function of transformed time and all states. Each edge is a field too, of that time and the
-    other state's coordinate, or the `invariant` if that is controlled. An edge's model may pass a limit that it has
-    reached.
+    Its `evolution` is the equation with costless control, which gives the dates and the region that the other states
+    reach. The value field is F, as a function of transformed time and all states. Each edge of the no-action region is
+    also a field. Its inputs are that time and the other state's coordinate, or the `invariant` if the other state is
+    controlled too. Where an edge has reached a limit, its model may go past the limit.
     """
 
     has_residual = False
     edge_names: list[tuple[str, str]]
-    """The fields of each controlled state's low and high edge."""
+    """For each controlled state, the names of the fields of its low and high edges."""
 
     @property
     @abstractmethod

@@ -1,1 +1,1 @@
-"""A solved problem: its queries and its file."""
+"""A solved problem: its models, the queries that it answers, and its file."""

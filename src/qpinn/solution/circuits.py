@@ -1,4 +1,4 @@
-"""A piece's circuits, in the problem's own variables."""
+"""Build the circuits of one piece of a solution, in terms of the problem's own variables."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,7 +22,7 @@ def circuits_of(
     in_cnots: bool,
     free_phases: bool,
 ) -> list[Circuit]:
-    """At a point, with their readout; or the one with the variables left free."""
+    """A model's circuits at the point `where`, with their readout; or with no point, one with the variables free."""
     if layout in WHOLE_LAYOUTS:
         own = model.free_circuit(layout, in_cnots=in_cnots) if free_phases else model.circuit(layout)
         free = _with_variables(problem, field, model, own)

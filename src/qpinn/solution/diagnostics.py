@@ -8,7 +8,7 @@ from typing import Literal
 from qpinn.problems.base import Problem, Ranges
 
 COUNTS_AS_ZERO = "counts as zero"
-"""In the warning about an unknown whose own digits may be wrong."""
+"""A phrase that identifies the warning about an unknown so small that its own digits may be wrong."""
 
 
 class Reason(StrEnum):
@@ -17,9 +17,9 @@ class Reason(StrEnum):
     CONVERGED = auto()
     """The estimated error is within the tolerance."""
     TIME_LIMIT = auto()
-    """Allow more time, or a larger tolerance."""
+    """The time limit ran out. Allow more time, or a larger tolerance."""
     CANCELLED = auto()
-    """By Ctrl-C, or from another thread."""
+    """The solve was cancelled by Ctrl-C, or from another thread."""
     TOO_LARGE = auto()
     """More accuracy would take more memory, work or gates than are allowed. Narrow the ranges, or ask for less."""
     STAGNATED = auto()
@@ -44,8 +44,11 @@ class Step:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How a solve went. `residual` is the weighted root mean square on points that training never saw, or
-    with finite differences the last change in the answers."""
+    """How a solve went.
+
+    `residual` is the weighted root mean square residual at points that were not used in training. With finite
+    differences, it is the difference in the answers between the last two refinements.
+    """
 
     status: Literal["converged", "not_converged"]
     message: str
@@ -57,21 +60,21 @@ class Diagnostics:
     warnings: list[str] = field(default_factory=list)
     interrupted: bool = False
     reason: Reason | None = None
-    """None only for an unconverged solution that was stored before reasons were."""
+    """None only for an unconverged solution read from a file of format 1 or 2, which stores no reason."""
     unchecked: list[Ranges] = field(default_factory=list)
-    """Where the error is not known to be within the tolerance. If the solve did not converge, that is everywhere."""
+    """The boxes where the error is not known to be within the tolerance: everywhere, if the solve did not converge."""
     answered: Ranges | None = field(default_factory=dict)
-    """The box outside of which there is no answer, as past a blow-up. None if there is none anywhere."""
+    """The box that has answers, which may end before a blow-up. It is {} for the whole domain, and None for nowhere."""
     is_regression: bool = False
-    """Whether even a random start was fitted to the classical solution."""
+    """Whether the models were fitted to the classical solution by regression, although they had a random start."""
 
     @property
     def trained_on(self) -> str:
-        """'equations' only if no parameter owes anything to the classical solution."""
+        """'equations' if no parameter was derived from the classical solution, and otherwise 'classical solution'."""
         return "equations" if self.init == "random" and not self.is_regression else "classical solution"
 
 
 def unchecked_boxes(problem: Problem, *, converged: bool) -> list[Ranges]:
-    """Each names all the variables whose ranges are finite."""
+    """The boxes for `Diagnostics.unchecked`. Each gives a range for every variable whose range is finite."""
     whole = {name: ends for name, ends in problem.ranges.items() if math.isfinite(ends[1])}
     return [whole | box for box in problem.unchecked()] if converged else [whole]

@@ -1,4 +1,4 @@
-"""Answers measured on a backend, with the standard errors that shots leave in them."""
+"""Measure a solution's answers on a backend, with the standard errors due to shot noise."""
 
 from collections.abc import Mapping
 
@@ -15,10 +15,11 @@ from qpinn.solution.queries import each_array
 
 
 def measure(readout: Readout[Answers], fields: Mapping[str, Field], backend: Backend) -> Answers:
-    """With shots, `standard_error` holds an entry for every other answer.
+    """The answers of a readout, from runs on a backend. With shots, `standard_error` has an entry for each answer.
 
-    It is the change in the answer over one deviation each way along each principal direction of the noise, summed
-    in squares. It covers shots, those of any references, and the sampling of circuits; not a noisy device's bias.
+    The derivatives are moved by one standard deviation each way along each principal direction of their noise, and the
+    resulting changes in an answer are added in quadrature. This covers shot noise, including that of any reference
+    circuits, and the sampling of circuits. It does not cover the bias of a noisy device.
     """
     count, size, first, wanted = len(readout.points), sum(len(orders) for _, _, orders in readout.parts), 0, []
     places = np.arange(size * count).reshape(size, count)
@@ -32,7 +33,7 @@ def measure(readout: Readout[Answers], fields: Mapping[str, Field], backend: Bac
         return answers | ({} if backend.shots is None else {"standard_error": answers})
     experiment = Experiment(backend, wanted, size * count)
     if experiment.shares_shots:
-        # The classical answers only decide where the shots go.
+        # The classical answers are used only to divide the shots among the circuits.
         exact = np.vstack([fields[name](points, orders) for name, points, orders in readout.parts])
         derivatives = experiment.run(_sensitivities(readout, exact), exact.ravel()).reshape(size, count)
     else:
@@ -49,8 +50,11 @@ def measure(readout: Readout[Answers], fields: Mapping[str, Field], backend: Bac
 
 
 def _checked(answers: Answers) -> Array:
-    """What the shots are shared for (answers, points): a portfolio's weights and bands, and the logarithms of its
-    amounts; or else the values."""
+    """The answers (answers, points) whose errors decide how the shots are divided.
+
+    For a portfolio these are the weights, the band's edges, and the logs of the certainty equivalent and consumption.
+    For other problems they are the values.
+    """
     if "allocation" not in answers:
         return np.array(list(answers.get("values", {"": answers["value"]}).values()))
     amounts = [np.log(np.abs(answers[key])) for key in ("certainty_equivalent", "consumption") if key in answers]
@@ -59,7 +63,7 @@ def _checked(answers: Answers) -> Array:
 
 
 def _sensitivities(readout: Readout[Answers], exact: Array) -> "scipy.sparse.csr_array":
-    """The slopes of those, at each point, in the derivatives there."""
+    """The Jacobian of the `_checked` answers in the models' derivatives, at the `exact` derivatives."""
     slopes = central_slopes(lambda derivatives: _checked(readout.convert(derivatives)), exact)
     blocks = np.nan_to_num(slopes, posinf=0, neginf=0).swapaxes(0, 1)
     return scipy.sparse.block_array([[scipy.sparse.diags_array(each) for each in row] for row in blocks], format="csr")

@@ -1,4 +1,4 @@
-"""A function in pieces: boxes that tile its domain, each with a model of its own."""
+"""Fields: a problem's unknown functions, each stored as pieces that tile its domain and have their own models."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from qpinn.models.base import Function, circuit_margins
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """The model answers on `box`. Its own box may be a little wider."""
+    """One part of a field: `model` gives the field on `box`. The model's own box may be a little wider."""
 
     box: Box
     model: Function
@@ -21,13 +21,13 @@ class Piece:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A point on a shared edge, or outside all boxes, is read from a piece next to it."""
+    """A function made of pieces. A point on a shared edge, or outside every box, is evaluated in an adjacent piece."""
 
     pieces: tuple[Piece, ...]
 
     @classmethod
     def of(cls, model: Function) -> Self:
-        """One piece, which leaves out the margin that a circuit needs."""
+        """A field of one piece. Its box is the model's, without the margin that a circuit needs."""
         degrees = model.shape.degrees
         return cls((Piece(model.box.scaled(1 / circuit_margins(degrees)) if degrees else model.box, model),))
 
@@ -38,7 +38,7 @@ class Field:
 
     @property
     def seams(self) -> list[Array]:
-        """Along each axis, where pieces meet."""
+        """For each axis, the coordinates at which pieces meet."""
         return [edges[1:-1] for edges in self._edges]
 
     @cached_property
@@ -47,7 +47,7 @@ class Field:
 
     @cached_property
     def _cells(self) -> tuple[list[int], Array]:
-        """The axes that are cut, and the piece in each cell of the lattice that all edges make."""
+        """The axes that are cut, and the index of the piece in each cell of the grid that all the edges form."""
         axes = [axis for axis, edges in enumerate(self._edges) if len(edges) > 2]
         cells = np.zeros([len(self._edges[axis]) - 1 for axis in axes], int)
         for number, piece in enumerate(self.pieces):
@@ -61,11 +61,11 @@ class Field:
 
     @property
     def size(self) -> int:
-        """The number of parameters in all."""
+        """The total number of parameters."""
         return sum(piece.model.size for piece in self.pieces)
 
     def split(self, points: Array) -> Iterator[tuple[Function, Array | slice]]:
-        """Each model that holds some of the points (N, inputs), with their rows."""
+        """Yield the model of each piece that contains some of the points (N, inputs), with the rows of those points."""
         axes, cells = self._cells
         if not axes or not len(points):
             yield self.pieces[0].model, slice(None)
@@ -75,7 +75,7 @@ class Field:
         yield from ((piece.model, rows) for piece, rows in zip(self.pieces, groups, strict=False) if len(rows))
 
     def __call__(self, points: Array, orders: Orders) -> Array:
-        """Derivatives (orders, N)."""
+        """The field's derivatives (orders, N) at the points."""
         result = np.empty((len(orders), len(points)))
         for model, rows in self.split(points):
             result[:, rows] = model(points[rows], orders)

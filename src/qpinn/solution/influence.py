@@ -1,4 +1,4 @@
-"""Which of many variables to show."""
+"""Choose which variables to show when a problem has too many."""
 
 from functools import lru_cache
 
@@ -13,9 +13,10 @@ _STOPS = 5
 
 @lru_cache(maxsize=1)
 def shown_variables(solution: Solution) -> list[str]:
-    """All that have a range of answers or, if they are too many, those that move the value most, the strongest first.
+    """The variables that have a range of answers or, if there are too many, the few that affect the value most.
 
-    Each is moved across its range, from the typical point and from two others.
+    Each is varied across its range, from the typical point and from two random points. Time and any variable that is
+    not a model's input come first, and then the others in order of their effect.
     """
     problem = solution.problem
     ranges = {**problem.ranges, **(solution.diagnostics.answered or {})}
@@ -35,7 +36,7 @@ def shown_variables(solution: Solution) -> list[str]:
 
 
 def others_in_words(solution: Solution) -> list[str]:
-    """What a page says if it leaves variables out."""
+    """The sentence that a report shows if it leaves variables out, as a list of one or none."""
     if (count := len(solution.problem.ranges)) <= MOST_NAMED:
         return []
     return [f"Of the {count} variables, those shown move the value most. The others stay at their typical values."]

@@ -1,4 +1,4 @@
-"""The points at which a user asks for answers: checked, broadcast, and given back with their labels."""
+"""Validate and broadcast the points of a user's query, and give the answers the same shape and labels."""
 
 import logging
 import re
@@ -18,7 +18,7 @@ from qpinn.values.reader import Reader
 
 
 class Query:
-    """`columns` holds one flat array for each of the problem's variables."""
+    """The validated points of one request. `columns` holds one flat array for each of the problem's variables."""
 
     def __init__(self, problem: Problem, table: Any, named: Mapping[str, Any]) -> None:
         if table is not None and not hasattr(table, "items"):
@@ -43,7 +43,7 @@ class Query:
         return int(np.prod(self.shape))
 
     def label(self, answer: Any, name: str = "") -> Any:
-        """Answers in the form of the question: floats, arrays of its shape, or pandas objects on its index."""
+        """Give answers the form of the query: floats, arrays of its shape, or pandas objects on its index."""
         if isinstance(answer, list):
             return [self.label(part, name) for part in answer]
         if isinstance(answer, dict):
@@ -60,7 +60,7 @@ class Query:
 
 
 def read_typed(problem: Problem, name: str, value: Any, decimal: str | None = None) -> Any:
-    """A variable's value, or a list of them, with text such as '20%' or '120k' as numbers."""
+    """A variable's value, or list of values, with text such as '20%' or '120k' converted to numbers."""
     if name in problem.labels:
         return _places(name, value, problem.labels[name])
     if isinstance(value, list | tuple) and any(isinstance(each, str) for each in value):
@@ -68,7 +68,7 @@ def read_typed(problem: Problem, name: str, value: Any, decimal: str | None = No
     if not isinstance(value, str):
         return value
     kind = problem.kind_of(name)
-    # Wealth is often near 1 in a query, so 1.500 cannot be refused as it is in a plan.
+    # A plan refuses 1.500 as ambiguous. Wealth in a query is often near 1, so here the point is a decimal point.
     number = Reader(decimal or ("." if kind.unit.is_large else None)).number(name, value, kind)
     if kind.unit.is_large and decimal is None and re.fullmatch(r"[1-9][0-9]{1,2}\.[0-9]00", value.strip()):
         warning = "%s: %s is read as %g. If its point marks thousands, leave that out."
@@ -77,7 +77,7 @@ def read_typed(problem: Problem, name: str, value: Any, decimal: str | None = No
 
 
 def parse_point(text: str, problem: Problem, decimal: str | None = None) -> dict[str, float]:
-    """Read 't=0,x=1'."""
+    """Parse a point written as 't=0,x=1'."""
     if "" in (pairs := split_pairs("at", [text])):
         raise InputError(f"--at: {quoted(pairs[''])} is not name=number. Write, for example, t=0,x=1.5.")
     with located("--at"):
@@ -85,7 +85,7 @@ def parse_point(text: str, problem: Problem, decimal: str | None = None) -> dict
 
 
 def _places(name: str, value: Any, labels: Sequence[str]) -> Any:
-    """A discrete variable's values are given by name, or as numbers by their places from zero."""
+    """The indices of a discrete variable's values, which may be given by name or as indices from zero."""
     given = np.asarray(value)
     if given.dtype.kind in "iuf" and np.isin(given, range(len(labels))).all():
         places = np.unique(given).tolist() if given.dtype.kind != "f" else []
@@ -117,7 +117,7 @@ def _checked(name: str, given: Mapping[str, Any], low: float, high: float, is_sh
     if high == np.inf:
         inside = (values > low) & (values < high)
     else:
-        # An end that was computed, as by a sum of steps, may miss by a rounding error.
+        # Allow for rounding error in an end that was computed, as by a sum of steps.
         slack = 1e-12 * (high - low)
         inside = (values >= low - slack) & (values <= high + slack)
     if not inside.all():

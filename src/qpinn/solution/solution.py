@@ -1,4 +1,4 @@
-"""A solved problem."""
+"""The class `Solution`, which answers queries on a solved problem and gives its circuits."""
 
 import copy
 import dataclasses
@@ -37,23 +37,32 @@ _POINTS_AT_ONCE = 16384
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Tabular):
-    """Models on the pieces of its domain, with its problem and the evidence for its accuracy.
+    """A solved problem, as `solve`, `compile` and `load` return it. Check its `status` before using its answers.
 
-    The methods that answer take a point by name, as keywords or as one mapping or DataFrame. Arrays broadcast, and
-    pandas objects come back with their labels.
+    The methods take points by variable name: as keywords, as in `solution.value(t=0, x=1)`, or as one mapping or
+    DataFrame. A variable that has a default may be left out. Numbers give numbers, arrays broadcast and give arrays,
+    and pandas objects give pandas objects with the same index. A value may also be text, such as `"20%"` or the name
+    of a regime.
+
+    Attributes:
+        problem: The problem that was solved.
+        seconds: How long the solve took. It is not saved, so it is None after `load`.
+        fields: The problem's unknown functions, by name. Most problems have only `"value"`. A system has a field for
+            each unknown, an income can add `"spending"` and others, and trading costs add the edges of each band, such
+            as `"stock.low"`. A field consists of `pieces`: boxes that tile its domain, each with its own model.
     """
 
     problem: Problem
     model: Function
-    """That of the largest piece, which is usually the only one."""
+    """The model of the value's largest piece, which is usually its only piece."""
     diagnostics: Diagnostics
     seed: int
     seconds: float | None = None
-    """How long the solve took. It is not saved, so that one seed always gives one file."""
+    """How long the solve took. It is not saved, so that the same seed always gives the same file."""
     fields: Mapping[str, Field] = dataclasses.field(default_factory=dict)
-    """If `model` is not among their pieces, it is the only piece."""
+    """The unknown functions by name. If `model` is not the value's largest piece, it becomes the only piece."""
     extension: Field | None = None
-    """If the value's field was compressed on the ranges: the one that it came from, which reaches past them."""
+    """If the value's field was compressed on the ranges, the uncompressed field, which extends beyond them."""
 
     def __post_init__(self) -> None:
         if not (self.fields and self.field.largest is self.model):
@@ -74,42 +83,69 @@ class Solution(Tabular):
 
     @property
     def field(self) -> Field:
-        """The one that gives the value."""
+        """The field that gives the value."""
         return self.fields[self.problem.fields[0]]
 
     @property
     def wide_field(self) -> Field:
-        """The value's, wherever simulated paths go."""
+        """The value's field on the wider domain that simulated paths reach."""
         return self.extension or self.field
 
     @property
     def status(self) -> str:
-        """'converged' if the estimated error is within the tolerance, else 'not_converged'."""
+        """`"converged"` if the estimated error is within the tolerance, and otherwise `"not_converged"`."""
         return self.diagnostics.status
 
     @property
     def reason(self) -> Reason | None:
-        """Why the solve ended. It is text, such as 'converged', 'time_limit' or 'blow_up'."""
+        """Why the solve ended, as a string enumeration.
+
+        It equals `"converged"`, `"time_limit"`, `"cancelled"`, `"too_large"` (more accuracy needs more memory, work or
+        gates than are allowed), `"stagnated"` (refining stopped helping), `"blow_up"`, `"ill_posed"` or
+        `"no_solution"`. It is None for an unconverged solution loaded from a file of format 1 or 2.
+        """
         return self.diagnostics.reason
 
     @property
     def message(self) -> str:
-        """The verdict in words, with what to try if it fell short."""
+        """The outcome of the solve in words, with what to try if it did not converge."""
         return self.diagnostics.message
 
     @property
     def error_estimate(self) -> float:
+        """The estimated largest error in the answers, at the points that are checked. It is not a bound.
+
+        For a portfolio, it is relative in the value, the certainty equivalent and consumption, and absolute in each
+        weight. For a PDE, it is relative to the size of the solution.
+        """
         return self.diagnostics.error_estimate
 
     @property
     def constants(self) -> dict[str, float]:
-        """Those that were declared unknown, as fitted to the data."""
+        """The fitted value of each constant under a PDE's `unknowns`, by name. Empty if there are none."""
         return dict(self.problem.constants)
 
     def summary(self) -> dict[str, Any]:
-        """The verdict and the model's size, as plain data. What does not apply to the model is None.
+        """The outcome of the solve and the size of the model, as plain data.
 
-        Rank, degrees and qubits are those of the value's largest piece, and parameters those of all.
+        Returns:
+            A dict with the keys below. An entry that does not apply to the model is None.
+
+            - `status`, `reason`, `message`, `error_estimate`, `seconds`: as the attributes of those names.
+            - `tolerance`: the error that the solve aimed at.
+            - `unchecked`: the boxes in which the error is not known to be within the tolerance, each a dict of
+              `[low, high]` by variable.
+            - `model`, `format`: the model's name, and its form, such as `"cp"` (a sum of products), `"series"` or
+              `"tensor_train"`.
+            - `pieces`: the number of pieces of the value.
+            - `rank`, `degrees`, `qubits`: those of the value's largest piece, with the degrees by input.
+            - `parameters`: the number of parameters in all pieces of all fields.
+            - `trained_on`: `"equations"`, or `"classical solution"` if any parameter was derived from that.
+            - `warnings`: a list of messages.
+            - `fields`, if there are several: the number of pieces of each.
+            - `constants`, if any were fitted: their values.
+            - `misfit`, `standard_errors`, if there are data: the root mean square distance from the data, and the
+              standard error of each fitted constant.
         """
         shape = self.model.shape if self.model.shape.degrees else None
         return {
@@ -135,16 +171,53 @@ class Solution(Tabular):
         }
 
     def evaluate(self, points: Any = None, /, **at: Any) -> dict[str, Any]:
-        """Every answer that the problem has: its value and, for a portfolio, the allocation and its parts.
+        """Compute every answer that the problem has, at one point or many.
 
-        `checked` tells at which points the error is known to be within the tolerance.
+        Args:
+            points: The points, as a mapping or DataFrame with an entry for each variable.
+            **at: Variables as keywords, which add to or override `points`.
+
+        Returns:
+            A dict whose entries have the shape of the points. Every problem has these keys:
+
+            - `value`: the value function, or a PDE's first unknown.
+            - `checked`: whether the error at the point is known to be within the tolerance.
+
+            A PDE whose `unknown` is a list also has `values`, with each unknown by name. A portfolio also has:
+
+            - `allocation`, `cash`: the fraction of wealth in each asset, by name, and in cash. With trading costs,
+              these are after the best trade.
+            - `certainty_equivalent`: the sure final wealth, or with consumption the steady yearly spending, that is
+              worth as much as the policy.
+            - `consumption`, if the investor consumes: spending a year, as a fraction of wealth.
+            - `myopic`, `hedging`, without trading costs: by asset, the best weight if changes in the factors are
+              ignored, and the rest of the weight.
+            - `band`, with trading costs: by asset, the `[low, high]` weights between which it is not traded.
+            - `trades`, `cost`, with trading costs: the amount of each asset to buy, negative for a sale, and the cost
+              of doing so. Both are fractions of wealth before the trade.
+
+        Raises:
+            InputError: If a variable is missing, unknown or outside its range, or there is no answer at a point.
         """
-        # Each piece costs a little to start on, so more of them call for larger blocks.
+        # Each piece has a fixed cost in every block, so use larger blocks when there are more pieces.
         at_once = _POINTS_AT_ONCE * min(1 + len(self.field.pieces) // 4, 16)
         return self._answer(Query(self.problem, points, at), lambda readout: readout.of(self.fields), at_once, THREADS)
 
     def measure(self, backend: "Backend", points: Any = None, /, **at: Any) -> dict[str, Any]:
-        """As `evaluate`, from runs of the circuit on a backend. With shots, `standard_error` holds each error bar."""
+        """Compute the answers of `evaluate` by running the solution's circuits on a backend.
+
+        Args:
+            backend: A backend from `qpinn.circuits`, such as `QiskitBackend(shots=4000)`. It sets the shots, the
+                layout and any error mitigation.
+            points, **at: The points, as for `evaluate`.
+
+        Returns:
+            The dict that `evaluate` returns. With shots it also has `standard_error`, a dict with the standard error
+            of each measured answer under that answer's key. These cover shot noise, but not a device's bias.
+
+        Raises:
+            InputError: If the model is not a circuit, or the backend or a point cannot be used.
+        """
         from qpinn.circuits.backends import require_backend
         from qpinn.models.experiment import points_at_once
         from qpinn.models.measured import require_circuit
@@ -168,7 +241,7 @@ class Solution(Tabular):
             each_array(lambda whole, part: np.copyto(whole[start : start + at_once], part), answers, block)
 
         self._refuse_unanswered(query.columns)
-        # Each block goes straight to its place, so that the answers are never held twice.
+        # Copy each block straight into the result, so that the answers are never held twice.
         first, starts = answer_from(0), range(at_once, len(query), at_once)
         answers = each_array(lambda part: np.empty(len(query), part.dtype), first)
         store(0, first)
@@ -203,16 +276,26 @@ class Solution(Tabular):
         free_phases: bool = False,
         **at: float,
     ) -> Circuit:
-        """The circuit of the piece that holds a point, with its `readout`. A solution of one piece also has a circuit
-        with the problem's variables left free.
+        """Build the quantum circuit that computes the solution, at one point or with its variables left free.
 
         Args:
-            layout: 'compact'; 'paper' for the circuit as the paper draws it; or, at a point, 'fused'.
-            gates: 'cnot' for CNOTs and one-qubit gates, or 'native' for multi-controlled rotations.
-            field: One of `fields`, such as an unknown of a system, or 'stock.low' for the lower edge of a band.
+            point, **at: One point, as a mapping or as keywords. The circuit is that of the piece that contains it.
+                With no point the variables stay free, which needs a field of one piece.
+            layout: `"compact"`; `"paper"` for the circuit as the paper draws it; or, at a point, `"fused"`, whose size
+                does not depend on the degree.
+            gates: `"cnot"` for CNOTs and one-qubit gates, or `"native"` for multi-controlled rotations.
+            field: One of `fields`, such as an unknown of a system, or `"stock.low"` for the lower edge of a band.
             resets: For a series or a tensor train, whether qubits are reset and used again. By default they are if
-                there would be more than 24.
-            free_phases: Whether the trained angles stay free, as the vector `phases` of an export.
+                there would otherwise be more than 24.
+            free_phases: Whether the trained angles stay free, as the vector `phases` of an export. This needs the
+                layout `"compact"` or `"paper"`.
+
+        Returns:
+            A `Circuit`. At a point, its `readout` is the formula that turns z, the expectation of Z on qubit 0, into
+            the field's value there.
+
+        Raises:
+            InputError: If the model is not a circuit, a point is needed but missing, or an argument cannot be used.
         """
         if choose("layout", layout, LAYOUTS) == "split":
             raise InputError("layout: 'split' makes several circuits. Ask for them with the method `circuits`.")
@@ -232,8 +315,20 @@ class Solution(Tabular):
         free_phases: bool = False,
         **at: float,
     ) -> list[Circuit]:
-        """As `circuit`, for any layout. Split, the z of the `readout` is the sum of each one's `weight` times its
-        <Z>. The other layouts give one circuit, with no weight."""
+        """Build the circuits that compute the solution in any layout, by default the many small ones of `"split"`.
+
+        Args:
+            point, **at: One point, as a mapping or as keywords. The layouts `"split"` and `"fused"` need one.
+            layout: `"split"`, or any layout of `circuit`.
+            gates, field, resets, free_phases: As for `circuit`.
+
+        Returns:
+            A list of `Circuit`. With `"split"`, the z in the `readout` is the sum of each circuit's `weight` times its
+            expectation of Z on qubit 0. The other layouts give one circuit, whose `weight` is None.
+
+        Raises:
+            InputError: In the same cases as `circuit`, except that `"split"` is allowed.
+        """
         from qpinn.models.measured import require_circuit
         from qpinn.solution.circuits import circuits_of
 
@@ -253,20 +348,20 @@ class Solution(Tabular):
         return circuits_of(self.problem, field, own, where, layout, gates == "cnot", free_phases)
 
     def model_at(self, point: Any = None, /, *, field: Any = VALUE, **at: float) -> Function:
-        """That of the field's piece that holds a point."""
+        """The model of the field's piece that contains a point."""
         field, at = self._named_field(field, at)
         columns = {name: np.array([value]) for name, value in self.point(point, **at).items()}
         return next(self.fields[field].split(self.problem.model_points(columns, field)))[0]
 
     def _named_field(self, field: Any, at: dict[str, float]) -> tuple[str, dict[str, float]]:
-        """A problem may have a variable that is itself called `field`."""
+        """The field's name and the point. If the problem has a variable called `field`, a number is its value."""
         if not isinstance(field, str) and "field" in self.problem.ranges:
             field, at = VALUE, at | {"field": field}
         is_first = isinstance(field, str) and field == VALUE
         return self.problem.fields[0] if is_first else choose("field", field, self.fields), at
 
     def point(self, point: Any = None, /, **at: float) -> dict[str, float]:
-        """One point at which the solution has an answer, with its defaults filled in."""
+        """Check that the solution has an answer at a single point, and return the point with its defaults filled in."""
         query = Query(self.problem, point, at)
         if len(query) != 1:
             raise InputError(f"This needs one point, not {len(query)}. Give a single number for each variable.")
@@ -274,20 +369,46 @@ class Solution(Tabular):
         return {name: float(column[0]) for name, column in query.columns.items()}
 
     def value(self, points: Any = None, /, **at: Any) -> Any:
+        """Compute the value function, or a PDE's first unknown. This is the entry `value` of `evaluate`.
+
+        Args:
+            points, **at: The points, as for `evaluate`.
+
+        Returns:
+            A float for one point, an array for arrays, or a Series for pandas input.
+        """
         return self.evaluate(points, **at)["value"]
 
     def allocation(self, points: Any = None, /, **at: Any) -> Any:
-        """The fraction of wealth in each asset: a dict by asset, or a DataFrame for pandas input."""
+        """Compute the optimal fraction of wealth in each asset. This is the entry `allocation` of `evaluate`.
+
+        Args:
+            points, **at: The points, as for `evaluate`.
+
+        Returns:
+            A dict by asset, or for pandas input a DataFrame with a column for each asset.
+
+        Raises:
+            InputError: If the problem is not a portfolio, or a point cannot be used.
+        """
         answers = self.evaluate(points, **at)
         if "allocation" not in answers:
             raise InputError("Only a portfolio problem has an allocation. Ask for the value instead.")
         return answers["allocation"]
 
     def binding(self, point: Any = None, /, **at: Any) -> list[dict[str, Any]]:
-        """The limits that bind at one point, by default today's, the dearest first.
+        """List the limits on a portfolio that bind at one point, with what each costs.
 
-        `cost` is the sure return a year on wealth that would be gained there without the `limit`, and
-        `cost_of_a_point` that gained if it were one percentage point looser.
+        Args:
+            point, **at: One point, as a mapping or as keywords. By default, today.
+
+        Returns:
+            A dict for each limit that binds, the costliest first. `limit` states it in words. `cost` is the sure
+            yearly return on wealth that removing it would gain at that point, and `cost_of_a_point` is the gain from
+            loosening it by one percentage point.
+
+        Raises:
+            InputError: If the problem is not a portfolio or has trading costs, or the point cannot be used.
         """
         where = self.point(self.problem.typical_point if point is None and not at else point, **at)
         with np.errstate(all="ignore"):
@@ -297,8 +418,15 @@ class Solution(Tabular):
         return found
 
     def to_frame(self, points: Any = None, /, **at: Any) -> "pd.DataFrame":
-        """`evaluate` as a table with a row for each point, by default today's. Its columns have two levels, such as
-        ('at', 't'), ('value', '') and ('allocation', 'stock')."""
+        """Give the answers of `evaluate` as a pandas DataFrame, with a row for each point.
+
+        Args:
+            points, **at: The points, as for `evaluate`. By default one typical point, which for a portfolio is today.
+
+        Returns:
+            A DataFrame whose columns have two levels, such as `("at", "t")`, `("value", "")` and
+            `("allocation", "stock")`. Pandas input keeps its index.
+        """
         asked = (answered_part(self) or self).problem.typical_point if points is None and not at else points
         query = Query(self.problem, asked, at)
         table = {"at": labelled(query.columns, self.problem.labels), **self.evaluate(query.columns)}
@@ -312,12 +440,25 @@ class Solution(Tabular):
         return [] if self.diagnostics.answered is None else [self.to_frame().T.set_axis([""], axis=1)]
 
     def file_text(self) -> str:
-        """That of `solution.json`."""
+        """The text of `solution.json`."""
         return solution_text(self.problem, self.fields, self.diagnostics, self.seed, self.extension)
 
     @checked(folder=PATH)
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write `solution.json` in the folder, atomically, and return its path."""
+        """Write the solution atomically to `solution.json` in a folder, from which `load` reads it back.
+
+        An earlier result there is replaced. A file that was edited, or that qpinn did not write, is kept under another
+        name.
+
+        Args:
+            folder: The folder, which is created if needed. A path that ends in `.json` names the file itself.
+
+        Returns:
+            The path of the file.
+
+        Raises:
+            InputError: If the file cannot be written.
+        """
         write_files({(path := file_in(Path(folder))): self.file_text()})
         return path
 
@@ -333,7 +474,7 @@ def _columns(answers: Answers) -> Iterator[tuple[tuple[str, str], Array]]:
 
 
 def answered_part(solution: Solution) -> Solution | None:
-    """With its problem's ranges cut to where it has answers, to be shown. None if it has none."""
+    """The solution with its problem's ranges cut to where it has answers, for display. None if it has no answers."""
     if not (answered := solution.diagnostics.answered):
         return None if answered is None else solution
     problem = copy.copy(solution.problem)

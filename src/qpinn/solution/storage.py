@@ -1,4 +1,4 @@
-"""The file `solution.json`: plain data, enough by itself, with a checksum."""
+"""Read and write `solution.json`, which is self-contained plain data with a checksum."""
 
 import hashlib
 import json
@@ -28,13 +28,13 @@ from qpinn.writing import finish_writing
 
 FORMAT_VERSION = 3
 FILE_NAME = "solution.json"
-# Nobody reads a longer file, and indenting it would take seconds.
+# The length in characters above which the file is not indented. Nobody reads such a file, and indenting takes seconds.
 _READABLE = 1_000_000
 
 
 @dataclass(frozen=True)
 class Stored:
-    """A file's contents. The problem is still plain data: its classes live in the layers above."""
+    """The contents of a solution file. The problem is still plain data, as its classes belong to higher layers."""
 
     kind: str
     problem: dict[str, Any]
@@ -46,7 +46,7 @@ class Stored:
     extension: Field | None = None
 
     def diagnostics_for(self, problem: Problem) -> Diagnostics:
-        """Formats 1 and 2 have no reason and no unchecked boxes, so those follow from the status and the problem."""
+        """The stored diagnostics. Formats 1 and 2 lack the reason and the unchecked boxes, so those are inferred."""
         if self.version >= 3:
             return self.diagnostics
         converged = self.diagnostics.status == "converged"
@@ -116,7 +116,7 @@ def _field(pieces: list[dict[str, Any]]) -> Field:
 
 
 def file_in(folder: Path) -> Path:
-    """The solution's file, from its folder or from its own path."""
+    """The path of the solution file, given either its folder or the file itself."""
     return folder if folder.suffix == ".json" and not folder.is_dir() else folder / FILE_NAME
 
 
@@ -144,11 +144,11 @@ def model_from_dict(data: dict[str, Any]) -> Function:
     model = kinds[data["name"]](
         box=box, parameters=parameters, scale=float(data["scale"]), shift=float(data["shift"]), **settings
     )
-    # Groups of the wrong shape fail here, rather than at a later query.
+    # Evaluate once, so that parameters of the wrong shape fail here and not in a later query.
     model(box.centre[None], (order_of(len(box)),))
     return model
 
 
 def _checksum(content: dict[str, Any]) -> str:
-    """Of the data, not the bytes: indentation and line ends may change. The order of keys is part of the data."""
+    """The SHA-256 of the data, not of the file's bytes. Whitespace may change, but not the order of keys."""
     return hashlib.sha256(json.dumps(content, allow_nan=False).encode()).hexdigest()

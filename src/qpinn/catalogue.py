@@ -61,5 +61,6 @@ def read_problem(source: str | os.PathLike[str]) -> "Problem":
     else:
         hint = "Check the path." if path.suffix or len(path.parts) > 1 else suggest(str(source), known)
         raise InputError(f"{source}: there is no such problem file or example. {hint}")
-    keys = toml_keys(text, source)
+    if not (keys := toml_keys(text, source)):
+        raise InputError(f"{source}: the file is empty. Start from one of the examples.")
     return build_problem("pde" if keys.keys() & {"pde", "domain", "conditions"} else "portfolio", keys, source)

@@ -29,7 +29,7 @@ def suggest(name: str, known: Collection[str]) -> str:
     if nearest := get_close_matches(name.casefold(), folded, n=1) or abbreviations:
         return f"Did you mean '{folded[nearest[0]]}'?"
     if not known:
-        return "None is allowed here."
+        return "There are none to choose from."
     return f"Choose from: {', '.join(list(known)[:20])}{', ...' if len(known) > 20 else ''}."
 
 

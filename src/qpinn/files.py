@@ -18,6 +18,17 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# By the start of tomllib's message. Any other is usually about a value.
+_TOML_ADVICE = {
+    "Cannot declare": "Give each table once. One that repeats needs double brackets, as [[conditions]] has.",
+    "Cannot overwrite": "A key is given twice. Keep one.",
+    "Expected '='": 'Each line is a [table], or a key with its value, such as equation = "u_t = u_xx".',
+    "Illegal character '\\n'": "A quote is not closed on its line. Close it.",
+}
+_ON_VALUES = (
+    'Formulas such as "2*pi", figures such as "2%" or "120k", and keys such as "x[1..5]", need straight quotes. A '
+    "plain number takes a decimal point, not a comma."
+)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -73,10 +84,8 @@ def toml_keys(text: str, source: object) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{source}: this is not valid TOML: {error}. A plain number needs a decimal point. Formulas, "
-            'figures such as "2%" or "120k", and keys such as "x[1..5]", need straight quotes.'
-        ) from None
+        advice = next((own for start, own in _TOML_ADVICE.items() if str(error).startswith(start)), _ON_VALUES)
+        raise InputError(f"{source}: this is not valid TOML: {error}. {advice}") from None
 
 
 def as_toml(keys: Mapping[str, Any], comments: Iterable[str]) -> str:

@@ -116,7 +116,7 @@ def test_every_choice_and_omission_is_stated(run):
     pd.DataFrame(columns, MONTHS).to_csv("file.csv")
     said = run("calibrate", "file.csv", "--exclude", "B,Junk", "--out", "p.toml").err
     for line in (
-        "file.csv: Read A, C as monthly prices (it is positive and wanders).",
+        "file.csv: Read A, C as monthly prices (it is positive, and each value is near the last).",
         "Left out B: as --exclude says.",
         "Left out VIX: its title names a volatility index.",
         "Left out Note: text.",

@@ -127,7 +127,7 @@ def test_inflation_comes_off_the_returns_in_files(rng):
         ({"partner_age": 70, "partner_income": 9000}, "later --partner-retire"),
         ({"expenses": "20000"}, "not a sum with its ages"),
         ({"expenses": ["20000@70"]}, "the age 70 has passed"),
-        ({"expenses": ["20000@85-85"]}, "One year is 85-86"),
+        ({"expenses": ["20000@85-85"]}, "One year is from 85 to 86"),
         ({"debts": ["-5@85"]}, "debt: '-5' is not a sum"),
         ({"windfalls": [{"amount": 5, "when": 85}]}, "'when' is not known"),
         ({"windfalls": ["5k@101"]}, "after the plan ends"),

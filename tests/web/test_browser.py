@@ -76,7 +76,7 @@ def test_a_changed_plan_is_shown_beside_the_old(page, server):
     field(page, "Retire at").fill("68")
     page.wait_for_selector(f"{CURRENT} .change .chart svg")
     old, new = (qpinn.plan(age=62, wealth=4e5, income=6e4, pension=2e4, retire=age).spending for age in (65, 68))
-    assert row(page, "Retire at") == ["65", "68"]
+    assert row(page, "Retire at") == ["65 (assumed)", "68"]
     assert row(page, "Spend this year") == [f"{round(each, -2):,.0f}" for each in (old, new)]
     assert page.locator(".change dd").first.text_content() == f"+{round(new, -2) - round(old, -2):,.0f}"
     assert tomllib.loads(downloaded(page, "Household file"))["retire"] == "68"
@@ -84,6 +84,11 @@ def test_a_changed_plan_is_shown_beside_the_old(page, server):
     press(page, "Go back to the old plan")
     expect(field(page, "Retire at")).to_have_value("")
     page.wait_for_selector(f"{CURRENT} .tip")
+    field(page, "Retire at").fill("60")
+    expect(page.locator("#retire-message")).to_contain_text("Pay a year: At 62, retirement at 60 has begun")
+    field(page, "Retire at").fill("")
+    press(page, "Bring my changes back")
+    expect(field(page, "Retire at")).to_have_value("68")
 
 
 def test_a_partner_and_bills_are_added_and_the_new_plan_kept(page, server):
@@ -94,9 +99,11 @@ def test_a_partner_and_bills_are_added_and_the_new_plan_kept(page, server):
     field(page, "Partner's age").fill("68")
     page.get_by_text("Bills and windfalls").click()
     press(page, "Add a bill")
+    page.locator("[data-field=expenses] select").select_option("yearly")
     for label, text in (("Name", HOSTILE), ("Amount", "10k"), ("At or from age", "72"), ("Until age", "71")):
         field(page, label).fill(text)
-    expect(page.locator("#expenses-message")).to_contain_text("From 72 to 71 is no time")
+    expect(page.locator("#expenses-message")).to_contain_text("not run from 72 to 71")
+    expect(page.locator(".row.is-marked + .message")).to_be_visible()
     page.reload()
     expect(field(page, "Name")).to_have_value(HOSTILE)
     field(page, "Until age").fill("76")
@@ -220,7 +227,7 @@ def test_two_tabs_share_their_changes_and_overwrite_none(page, server):
     expect(page.locator("#wealth-message")).to_contain_text("changed elsewhere to \u201c2m\u201d")
     expect(field(page, "Savings")).to_have_value("1m")
     expect(field(other, "Pension a year")).to_have_value("30k")
-    press(page, "Keep mine")
+    press(page, "Keep what I typed")
     expect(field(other, "Savings")).to_have_value("1m")
 
 

@@ -3,6 +3,7 @@
 import inspect
 
 import pytest
+from serving import prices
 
 import qpinn
 from qpinn.allocation.mandate_file import OF_ALLOCATE, OF_CALIBRATE
@@ -44,15 +45,35 @@ def test_what_is_typed_comes_back_from_the_file_even_if_it_is_wrong(task, name, 
         ({"partner_income": "1000"}, "partner_age", "Give \u201cPartner's age\u201d."),
         ({"age": 70, "income": 5e4}, "income", "a later \u201cRetire at\u201d"),
         ({"expenses": [{"amount": "", "at": 60}]}, "expenses", "An empty field is not a sum of money."),
-        ({"debts": [{"amount": 1, "at": "x"}]}, "debts", "Debt age: 'x'"),
-        ({"expect": {"stocks": "6"}}, "expect.stocks", "If you meant 6%"),
+        ({"debts": [{"amount": 1, "at": "x"}]}, "debts", "Age: 'x'"),
+        ({"expect": {"stocks": "6"}}, "expect.stocks", "If you meant 6%, write 6%."),
     ],
 )
 def test_a_households_mistake_is_placed_at_its_field(changes, field, words):
     with pytest.raises(qpinn.InputError) as refusal:
         qpinn.plan(**{"age": 50, "wealth": 1e5} | changes)
-    found = placed(PLAN, str(refusal.value))
+    found = placed(PLAN, str(refusal.value), dict.fromkeys(PLAN.fields, ()))
     assert (found.field, words in found.message) == (field, True), found
+
+
+@pytest.mark.parametrize(
+    ("options", "field", "row", "words"),
+    [
+        ({"limits": ["bonds <= 1", "gold <= 40"]}, "limits", 2, "If you meant 40%, write 40%."),
+        ({"limits": ["gold max 40%"]}, "limits", 1, "one comparison is needed"),
+        ({"expect": {"gold": "5%", "bonds": "x"}}, "expect", 2, "Bonds: 'x' is not"),
+        ({"max_tracking_error": "2%"}, "max_tracking_error", None, "Add one under \u201cBenchmark\u201d."),
+        ({"start": "01/02/2005"}, "start", None, "\u201cDates\u201d set to \u201cDay first\u201d"),
+    ],
+)
+def test_a_mandates_mistake_or_warning_is_placed_at_its_row(tmp_path, options, field, row, words):
+    (tmp_path / "prices.csv").write_text(prices())
+    try:
+        (message,) = qpinn.calibrate(tmp_path / "prices.csv", **options).implausible
+    except qpinn.InputError as refusal:
+        message = str(refusal)
+    found = placed(ALLOCATE, message, ALLOCATE.values(ALLOCATE.with_keys(options)))
+    assert (found.field, found.line, words in found.message) == (field, row, True), found
 
 
 @pytest.mark.parametrize(
@@ -75,4 +96,4 @@ def test_a_problems_mistake_is_placed_at_its_line(tmp_path, monkeypatch, name, o
     (tmp_path / SOLVE.file).write_text(text := example(name).replace(old, new))
     with pytest.raises(qpinn.InputError) as refusal:
         qpinn.read_problem(SOLVE.file)
-    assert text.split("\n")[placed(SOLVE, str(refusal.value), text).line - 1].startswith(start)
+    assert text.split("\n")[placed(SOLVE, str(refusal.value), {"problem": text}).line - 1].startswith(start)

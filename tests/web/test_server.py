@@ -82,6 +82,7 @@ def test_the_command_that_is_shown_gives_the_same(server, run, task, values, key
     work = server.new(task, **values)
     if task == "allocate":
         work.ask("PUT", "/data", prices().encode(), name="it's mine.csv")
+        assert server.request("PUT", f"{work.path}/data", b"other", name="it's mine.csv")[0] == 400
     state = work.solve()
     assert (state["isConverged"], state["mistake"]) == (True, None)
     first, *_ = [run(*shlex.split(command)[1:], "--json").json for command in state["commands"]]
@@ -91,6 +92,23 @@ def test_the_command_that_is_shown_gives_the_same(server, run, task, values, key
     if task == "solve":
         assert "x=0.25" in state["commands"][1]
         assert Path("circuit.qasm").read_bytes() == work.ask("GET", "/downloads/circuit.qasm")
+
+
+def test_a_default_that_is_typed_counts_as_a_change_and_nominal_returns_are_pointed_out(server):
+    work = server.new("plan", **RETIREE)
+    work.solve()
+    work.change(rate="1.5%", inflation="2%")
+    (warning,) = work.at_rest()["warnings"]
+    assert (warning["field"], "taken off them" in warning["message"]) == ("inflation", True)
+    assert "<td>Inflation</td><td>2% (assumed)</td><td>2%</td>" in work.ask("GET", "/panes/change")["html"]
+
+
+def test_a_systems_other_unknown_has_its_circuit(server, run):
+    work = server.new("solve", "pde-predator-prey", field="foxes")
+    for command in work.solve()["commands"]:
+        assert run(*shlex.split(command)[1:]).status == 0
+    assert Path("circuit.qasm").read_bytes() == work.ask("GET", "/downloads/circuit.qasm")
+    assert "This circuit computes foxes at t = 5" in work.ask("GET", "/panes/results")["html"]
 
 
 def test_an_answer_to_earlier_input_is_never_stored_or_offered(server):

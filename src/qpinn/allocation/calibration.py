@@ -33,7 +33,7 @@ from qpinn.portfolio.limits import TIGHT
 from qpinn.solution.solution import Solution
 from qpinn.solving.solver import check_tolerance, solve_problem
 from qpinn.values.quantities import Figure
-from qpinn.values.reader import Reader
+from qpinn.values.reader import Reader, explained_by
 
 # The gap in any weight, cash included, from which the careful weights are recommended.
 _FAR_APART = 0.1
@@ -76,7 +76,9 @@ class Calibration(FittedMarket):
         kinked = fit.is_dynamic and self.problem.dynamics.constraints.exist
         problem = self.problem.warning_of(self.implausible + reader.warnings)
         solution = solve_problem(problem, tol=(1e-3 if kinked else 1e-6) if tol is None else tol, **options)
-        found = self._untraded(solution, reader.warnings)
+        # An answer that overflows nearly always comes from data that were misread, which a warning names.
+        with explained_by(self.warnings):
+            found = self._untraded(solution, reader.warnings)
         if solution.diagnostics.interrupted:
             return found
         if not self.method.careful:
@@ -182,7 +184,7 @@ class Calibration(FittedMarket):
         if (gap := max(np.abs(gaps).max(), abs(gaps.sum()))) < _FAR_APART:
             return found
         advice = (
-            "These weights take the past averages as exact. With --careful, which allows for their errors, they "
+            "These weights take the past averages as exact. With --careful, they "
             f"differ by up to {100 * gap:.0f} points. The careful weights are recommended."
         )
         return replace(found, careful_weights=careful, warnings=[*found.warnings, advice])

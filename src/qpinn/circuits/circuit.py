@@ -50,7 +50,7 @@ class Cost:
             InputError: If `error` is not a positive number.
         """
         error = read("error", error, POSITIVE)
-        return max(1, math.ceil(min(self.scale / error, 1e150) ** 2))
+        return max(1, math.ceil(min(abs(self.scale) / error, 1e150) ** 2))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -126,7 +126,7 @@ def _backend(name: str, noise: float, device: str | None, options: dict[str, Any
 
 def _in_words(circuits: int, shots: int, two_qubit_gates: int | None) -> str:
     size = "" if two_qubit_gates is None else f" of up to {two_qubit_gates} two-qubit gates"
-    return f"Ran {circuits:,} circuits{size}{f', with {shots:,} shots in all' if shots else ''}."
+    return f"Ran {circuits:,} circuit{'s' * (circuits != 1)}{size}{f', with {shots:,} shots in all' if shots else ''}."
 
 
 def _columns(answers: dict[str, Any]) -> list[tuple[str, Any]]:

@@ -11,6 +11,7 @@ from qpinn.formulas.expressions import Node, add, multiply, names_in, subtract
 from qpinn.formulas.parser import NAME, TOKEN, Parser
 from qpinn.values.numbers import as_python_reads
 
+_ONE_COMPARISON = "one comparison is needed, or a range. Write A + B <= 0.6, A = 2*B or 0.2 <= A <= 0.6."
 _SIGNS = {"<=": 1, "=<": 1, "<": 1, "\u2264": 1, ">=": -1, "=>": -1, ">": -1, "\u2265": -1, "==": 0, "=": 0}
 _QUOTED = r"'[^']+'|\"[^\"]+\"|`[^`]+`"
 # The prefix of an unknown's name in a tree. No name in a formula can start with it.
@@ -41,16 +42,18 @@ class _LinearParser(Parser):
         spelled = [rf"(?<![\w.]){re.escape(name)}(?![\w.])" for name in sorted(odd, key=len, reverse=True)]
         signs = sorted(_SIGNS, key=len, reverse=True)
         super().__init__(text, names, key, re.compile("|".join([*spelled, _QUOTED, *signs, TOKEN.pattern])))
-        self._unknowns = unknowns
+        self._unknowns, self._has_sign = unknowns, any(sign in text for sign in _SIGNS)
 
     def chain(self) -> list[Comparison]:
+        if not self._has_sign:
+            self.refuse(_ONE_COMPARISON)
         sides, signs = [self._terms(self.sum())], []
         while sign := self.take(*_SIGNS):
             signs.append(_SIGNS[sign])
             sides.append(self._terms(self.sum()))
         self.expect("")
         if not (len(signs) == 1 or signs in ([1, 1], [-1, -1])):
-            self.refuse("one comparison is needed, or a range. Write A + B <= 0.6, A = 2*B or 0.2 <= A <= 0.6.")
+            self.refuse(_ONE_COMPARISON)
         sides = sides[::-1] if signs[0] < 0 else sides
         if len(sides) == 3 and sides[0].keys() == sides[2].keys() == {""}:
             constant = sides[1].get("", 0.0)

@@ -83,7 +83,7 @@ class _Classifier:
         self._mostly_returns = sum(each.is_return_like for each in plain) > self._prices / 2 and self._publisher is None
 
     def as_told(self, each: Evidence, word: str, by_name: bool) -> Series:
-        (kind, unit), reason = VALUES[word], "as --values says"
+        (kind, unit), reason = VALUES[word], "as given by --values"
         known = meaning(each.name, self._publisher, is_small=False) if self._publisher != "fred" else None
         if each.column.field == "extra" and not by_name:
             return self.decide(each)
@@ -227,7 +227,7 @@ class _Classifier:
                 f"{each.name} is positive like a price, but jumps like a return. Say which with "
                 f"{flag(names, 'prices')}, returns, percent, gross or levels{'; or use --exclude' * bool(names)}."
             )
-        return "price", "asset", "it is positive and wanders"
+        return "price", "asset", "it is positive, and each value is near the last"
 
 
 def _is_index(each: Evidence) -> bool:

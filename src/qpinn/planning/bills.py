@@ -86,5 +86,8 @@ def _ages(reader: Reader, key: str, table: Mapping[str, Any], kind: Quantity, no
     if last < now or (last == now and "at" not in ages):
         raise InputError(f"{key}: at {now:g}, the age {last:g} has passed. Give a later one, or leave it out.")
     if last <= first and "at" not in ages:
-        raise InputError(f"{key}: from {first:g} to {last:g} is no time. One year is {first:g}-{first + 1:g}.")
+        raise InputError(
+            f"{key}: it must end after it starts, not run from {first:g} to {last:g}. One year is from {first:g} to "
+            f"{first + 1:g}."
+        )
     return max(first, now), last

@@ -70,7 +70,7 @@ LISTS = {"expenses": "expense", "windfalls": "windfall", "debts": "debt", "caree
 PREFERENCES = {"risk_aversion", "discount", "bequest", "essential", "couple_needs"}
 """Plans that differ in one of these cannot be ranked by their equivalent spending."""
 NOT_PRICED = "Leisure is not priced: a year more of work counts only for its money."
-OTHER_PREFERENCES = "It is judged by other preferences, so its gain is no reason to choose it."
+OTHER_PREFERENCES = "It changes the preferences by which plans are judged, so the two cannot be ranked."
 
 
 class Person(NamedTuple):
@@ -167,13 +167,16 @@ class Household:
         ages = later_age(AGE.within(0, 150), figures["age"])
         for name, one in LISTS.items():
             read = read_span if name == "career_breaks" else read_bill
-            key = one.replace("_", " ")
-            figures[name] = tuple(read(reader, key, each, ages, figures["age"]) for each in listed(given[name]))
+            entries = listed(given[name])
+            keys = (one.replace("_", " ") + f" {k + 1}" * (len(entries) > 1) for k in range(len(entries)))
+            figures[name] = tuple(
+                read(reader, key, each, ages, figures["age"]) for key, each in zip(keys, entries, strict=True)
+            )
         return cls(**figures, pension_follows_income=bool(follows))
 
     def __post_init__(self) -> None:
         if self.partner_age is None and (self.partner_income or self.partner_pension or self.partner_unindexed_pension):
-            raise InputError("partner age: a partner's income or pension needs it. Give --partner-age.")
+            raise InputError("partner age: the partner has an income or a pension, but no age. Give --partner-age.")
         for person in self.people:
             self._check(person)
         for name in ("expenses", "windfalls", "debts"):
@@ -205,7 +208,8 @@ class Household:
             )
         if person.has_pension and person.pension_age >= self.last_age:
             raise InputError(
-                f"{key}pension: it would start after the plan ends at {self.last_age:g}. Give an earlier age."
+                f"{key}pension age: the pension would start after the plan ends at {self.last_age:g}. Give an earlier "
+                "age, or a later --last-age."
             )
 
     @property

@@ -17,6 +17,9 @@ _VOLATILITIES, _CORRELATION = {"stocks": 0.17, "bonds": 0.06}, 0.2
 WITHOUT_FILES = ("rate", "expect", "assets", "decimal", "date_order")
 """The options of `calibrate` that the default market takes too."""
 
+BEFORE_INFLATION = "before an inflation"
+"""Words of the note which says that the given returns are nominal."""
+
 _OF_A_MANDATE = {"fully_invested", "groups", "limits", "max_tracking_error", "max_volatility", "regimes"}
 
 
@@ -59,7 +62,7 @@ def _default(lost: float, options: Mapping[str, Any], reader: Reader) -> Market:
         f"on average {', and '.join(each)} (--expect). Nothing is borrowed."
     ]
     if options.keys() & {"rate", "expect"}:
-        how = f"before an inflation of {lost:.1%}" if lost else "after inflation"
+        how = f"{BEFORE_INFLATION} of {lost:.1%}, which is taken off them" if lost else "after inflation"
         notes.append(f"The returns that were given are taken as {how} (--inflation).")
     assets = {
         name: {"drift": drift, "volatility": _VOLATILITIES[name], "bounds": [0.0, 1.0]}

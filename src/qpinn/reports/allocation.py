@@ -12,6 +12,9 @@ from qpinn.reports.limits import binding_sections
 from qpinn.reports.page import Section, Table, by_size
 from qpinn.reports.trades import trades_table
 
+DATA = "Data"
+"""The title of the first section that is about the method and not the results."""
+
 _WEIGHTS_PLOTTED = 15
 _DATES_PLOTTED = 500
 
@@ -43,7 +46,7 @@ def evidence_sections(allocation: Allocation) -> list[Section]:
     return [
         *([_backtest(allocation.backtest)] if allocation.backtest else []),
         Section(
-            "Data", tables=[Table(["What was read and left out"], [[line] for line in calibration.decisions], False)]
+            DATA, tables=[Table(["What was read and left out"], [[line] for line in calibration.decisions], False)]
         ),
         _method(calibration),
     ]

@@ -32,7 +32,8 @@ _MOST_NUMBERS, _MOST_IN_A_MAP, _MOST_IN_A_LINE = 50_000, 128**2, 800
 
 def function_sections(solution: Solution, problem: Approximation) -> list[Section]:
     given = "given from Python" if problem.text is None else str(problem.text)
-    return value_sections(solution, problem, f"A function of {', '.join(problem.inputs)}, each from -1 to 1: {given}.")
+    words = f"A function of {', '.join(problem.inputs)}, each from -1 to 1: {given}."
+    return [*value_sections(solution, problem, words), *circuit_sections(solution, opening_point(solution))]
 
 
 def value_sections(solution: Solution, problem: Problem, *words: str) -> list[Section]:
@@ -40,7 +41,6 @@ def value_sections(solution: Solution, problem: Problem, *words: str) -> list[Se
     return [
         Section("The function", words, charts=[slices(solution, point, solution.value, "The value", title="value")]),
         function_what_if(solution, point, {"value": Answer(("value",))}),
-        *circuit_sections(solution, point),
     ]
 
 

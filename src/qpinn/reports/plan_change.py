@@ -23,8 +23,10 @@ def change_in_words(old: Figures, new: Figures) -> str | None:
 def change_section(
     old: Figures, new: Figures, changes: Sequence[Sequence[str]], *, has_same_preferences: bool
 ) -> Section:
-    """`changes` has a row for each changed figure of the household. The `new` plan may have only its first figures, while
-    the rest is being solved."""
+    """The two plans side by side. `changes` has a row for each changed figure of the household.
+
+    While the `new` plan is being solved it may have only its first figures.
+    """
     scale = old["spending"]
 
     def row(title: str, key: str, write: Callable[[Any], str]) -> list[str]:
@@ -37,7 +39,7 @@ def change_section(
         return _AWAITED if new[key] is None else money_gained(new[key], old[key], scale)
 
     highlights = {"Change in this year's spending": gained("spending")}
-    highlights |= {"Change a year, for life": gained("equivalent_spending")} if has_same_preferences else {}
+    highlights |= {"Change in yearly spending, for life": gained("equivalent_spending")} if has_same_preferences else {}
     rows = [
         row("Spend this year", "spending", in_money),
         row("Equivalent sure spending, for life", "equivalent_spending", in_money),
@@ -52,7 +54,7 @@ def change_section(
         "The change for life is in equivalent sure spending: the level spending a year that you would like just as "
         f"much as the plan. {NOT_PRICED}"
         if has_same_preferences
-        else f"The new plan cannot be compared for life. {OTHER_PREFERENCES}"
+        else f"No change for life is given for the new plan. {OTHER_PREFERENCES}"
     ]
     if abs(new["equivalent_spending"] - old["equivalent_spending"]) < (error := old["tolerance"] * scale):
         words.append(

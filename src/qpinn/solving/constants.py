@@ -56,8 +56,10 @@ def solve_with_constants(search: Search) -> Found:
         fitter.misfit(constants, data.sizes),
         dict(zip(problem.constants, np.nan_to_num(errors, posinf=1e300).tolist(), strict=True)),
     )
+    # The last solve may rightly run past the fit's share of the time.
+    reason = quiet.budget.reason_to_stop()
     found = find(search.about(_with(problem, constants).with_quality(quality), search.tolerance))
-    if reason := quiet.budget.reason_to_stop():
+    if reason:
         fault = Shortfall(reason, "The time limit stopped the fit of the constants; allow more time.", 1.0)
     elif fitter.is_unexplained(constants):
         advice = (

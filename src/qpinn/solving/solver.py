@@ -119,4 +119,4 @@ def _decay(built: Built) -> float:
 
 
 def check_tolerance(tol: Figure) -> float:
-    return read("tol", tol, POSITIVE.within(ROUNDING_ERROR, 1, "[)"))
+    return read("tol", tol, replace(POSITIVE, example="0.001 or 1e-6").within(ROUNDING_ERROR, 1, "[)"))

@@ -94,7 +94,11 @@ _YEARS = Unit(
     slips=(_as_year("the year {:g}", 1), lambda number: (f"{number:g} months", number / 12)),
 )
 _AGE = Unit(suffixes=_IN_YEARS, slips=(_as_year("the year of birth {:g}", -1),))
-_SECONDS = Unit(suffixes={"s": (1, 1), "sec": (1, 1), "m": (60, 1), "min": (60, 1), "h": (3600, 1)})
+_SECONDS = Unit(
+    suffixes=dict.fromkeys(("s", "sec", "second", "seconds"), (1, 1))
+    | dict.fromkeys(("m", "min", "minute", "minutes"), (60, 1))
+    | dict.fromkeys(("h", "hour", "hours"), (3600, 1))
+)
 
 NUMBER = Quantity("a number", "", Unit(suffixes=_HUNDREDTHS))
 POSITIVE = NUMBER.within(0, math.inf, "()")

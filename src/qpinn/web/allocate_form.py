@@ -21,7 +21,11 @@ ALLOCATE_FORM = (
             Field("risk_aversion", "Risk aversion", "From 2, bold, to 10, cautious."),
             Field("horizon", "Horizon", "In years."),
             Field(
-                "rate", "Return on cash", "Such as 3%, or a series.", default="the files', or 2%", may_name_file=True
+                "rate",
+                "Return on cash",
+                "Such as 3%, or a series.",
+                default="from the files, or 2%",
+                may_name_file=True,
             ),
             Flag("careful", "Allow for the errors of the estimates", "Recommended. Past averages are a poor guide."),
         ],

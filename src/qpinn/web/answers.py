@@ -12,11 +12,14 @@ from typing import Any
 import qpinn
 from qpinn.allocation.calibrate import inspect_together
 from qpinn.allocation.mandate_file import OF_READING, arguments_of, read_mandate
-from qpinn.errors import InputError, located
+from qpinn.errors import InputError, choose, located
 from qpinn.planning.household_file import missing_figures
 from qpinn.planning.plan import first_figures
+from qpinn.planning.real_market import BEFORE_INFLATION
+from qpinn.problems.base import VALUE
 from qpinn.problems.domain import labelled
 from qpinn.reports import circuit
+from qpinn.reports.allocation import DATA
 from qpinn.reports.diagram import diagram_file
 from qpinn.reports.function import opening_point
 from qpinn.reports.page import Page, Picture, money, percent
@@ -26,7 +29,10 @@ from qpinn.solution.diagnostics import Step
 from qpinn.solution.queries import Query, parse_point
 from qpinn.solution.solution import Solution, answered_part
 from qpinn.solution.storage import FILE_NAME
+from qpinn.solving.solver import check_tolerance
 from qpinn.tables.text import as_csv
+from qpinn.values.quantities import SECONDS
+from qpinn.values.reader import read
 from qpinn.web.tasks import ALLOCATE, PLAN, SOLVE
 
 Flags = Mapping[str, Any]
@@ -45,9 +51,10 @@ def preview_plan(flags: Flags, say: Say) -> dict[str, float | None] | None:
 def answer_plan(flags: Flags, say: Say) -> Answer:
     if missing := missing_figures(options := qpinn.read_household(PLAN.file)):
         raise InputError(f"{missing[0]}: a plan needs this. Fill it in.")
-    plan = qpinn.plan(progress=_progress(say), **options)
+    plan = qpinn.plan(progress=_progress(say, "{:.1%}"), **options)
     summary, headline = plan.summary(), f"Spend {money(plan.spending, plan.spending)} a year"
-    record = {"headline": headline, "figures": {name: summary[name] for name in COMPARED}}
+    remarks = [f"inflation: {note}" for note in plan.notes if BEFORE_INFLATION in note]
+    record = {"headline": headline, "figures": {name: summary[name] for name in COMPARED}, "remarks": remarks}
     return _answer(plan.solution, report_page(plan), summary, record, {"problem.toml": plan.problem_file()})
 
 
@@ -67,7 +74,10 @@ def answer_allocate(flags: Flags, say: Say) -> Answer:
     table = found.to_frame().reset_index()
     headline = f"Invest {percent(sum(found.weights.values()))}, at a volatility of {percent(found.risk['volatility'])}"
     files = {"weights.csv": as_csv(list(table.columns), table.itertuples(index=False))}
-    return _answer(found.solution, report_page(found), found.summary(), {"headline": headline}, files)
+    report = report_page(found)
+    last = [each.title for each in report.sections].index(DATA)
+    shown = replace(report, sections=report.sections[:last], appendix=report.sections[last:])
+    return _answer(found.solution, report, found.summary(), {"headline": headline}, files, shown)
 
 
 def preview_solve(flags: Flags, say: Say) -> None:
@@ -84,10 +94,10 @@ def answer_solve(flags: Flags, say: Say) -> Answer:
         return _answer(solution, report, solution.summary(), record, files)
     usual = opening_point(answered, getattr(problem, "walls", None)) if problem.kind == "pde" else None
     point = (usual or answered.problem.typical_point) | point
-    sections = circuit.circuit_sections(solution, point)
+    sections = circuit.circuit_sections(solution, point, field := flags.get("field", VALUE))
     if sections[0].highlights:
-        files["circuit.qasm"] = solution.circuit(point).to_qasm()
-        diagram = diagram_file(solution.circuit(point, gates="native"), "png", _WIRES_DRAWN)
+        files["circuit.qasm"] = solution.circuit(point, field=field).to_qasm()
+        diagram = diagram_file(solution.circuit(point, gates="native", field=field), "png", _WIRES_DRAWN)
         caption = "The circuit, before its controlled rotations are broken into CNOTs."
         sections = [replace(sections[0], plots=[Picture(diagram, caption)])]
         record["circuit_at"] = ",".join(f"{name}={value}" for name, value in labelled(point, problem.labels).items())
@@ -97,8 +107,11 @@ def answer_solve(flags: Flags, say: Say) -> Answer:
 
 
 def _problem_and_point(flags: Flags) -> tuple[Any, dict[str, float]]:
-    """The point may leave variables out."""
+    """Read the problem, and check the options before a long solve. The circuit's point may leave variables out."""
     problem = qpinn.read_problem(SOLVE.file)
+    check_tolerance(flags.get("tol", 0.1))
+    read("time limit", flags.get("time_limit", 1), SECONDS)
+    choose("field", flags.get("field", problem.fields[0]), problem.fields)
     point = parse_point(flags["at"], problem) if "at" in flags else {}
     if point:
         with located("at"):
@@ -106,8 +119,8 @@ def _problem_and_point(flags: Flags) -> tuple[Any, dict[str, float]]:
     return problem, point
 
 
-def _progress(say: Say) -> Callable[[Step], None]:
-    return lambda step: say("" if step.error is None else f"The error is about {step.error:.0e} so far")
+def _progress(say: Say, form: str = "{:.0e}") -> Callable[[Step], None]:
+    return lambda step: say("" if step.error is None else f"Accurate to {form.format(step.error)} so far")
 
 
 def _answer(
@@ -120,7 +133,7 @@ def _answer(
 ) -> Answer:
     """The app shows the `report`, unless it has a page of its own."""
     is_converged = solution.status == "converged"
-    own = {"is_converged": is_converged, "implausible": list(solution.problem.implausible)}
+    own = {"is_converged": is_converged, "remarks": [*solution.problem.implausible, *record.get("remarks", ())]}
     own |= {} if is_converged else {"headline": "Not converged: do not rely on these figures"}
     all_files: dict[str, str | bytes] = {"report.html": report.html(), **files, FILE_NAME: solution.file_text()}
     return {**record, **own}, json.dumps((shown or report).data), all_files | {"summary.json": json.dumps(summary)}

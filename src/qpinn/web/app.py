@@ -128,6 +128,7 @@ class App:
             "cancel": self._workspace.cancel,
             "keep": Work.keep_as_old_plan,
             "return": Work.return_to_old_plan,
+            "redo": Work.redo,
         }
         actions[choose("action", request.path_params["action"], actions)](work)
 

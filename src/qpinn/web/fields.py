@@ -45,7 +45,7 @@ class Field:
         return _text(typed).strip() or None
 
     def in_words(self, shown: Any) -> str:
-        return shown or self.default or "none"
+        return shown or (f"{self.default} (assumed)" if self.default else "none")
 
 
 @dataclass(frozen=True)
@@ -138,13 +138,21 @@ class Pairs(Rows):
 
 @dataclass(frozen=True)
 class Bills(Rows):
-    columns: Sequence[Column] = (
-        Column("Name"),
-        Column("Amount"),
-        Column("How often", options={"yearly": "Each year", "once": "Once"}),
-        Column("At or from age"),
-        Column("Until age", "for life"),
-    )
+    """Rows of a sum and its ages. A new row is paid once, unless the field `is_yearly`."""
+
+    is_yearly: bool = False
+
+    def __post_init__(self) -> None:
+        choices = [("once", "Once"), ("yearly", "Each year")]
+        how_often = Column("How often", options=dict(reversed(choices) if self.is_yearly else choices))
+        columns = [
+            Column("Name"),
+            Column("Amount"),
+            how_often,
+            Column("At or from age"),
+            Column("Until age", "for life"),
+        ]
+        object.__setattr__(self, "columns", columns)
 
     def _cells(self, entry: Any) -> Cells:
         table = entry if isinstance(entry, Mapping) else bill_table(self.said, str(entry))

@@ -3,48 +3,80 @@
 import re
 import tomllib
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
 from operator import getitem
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qpinn.web.fields import Field
 from qpinn.web.tasks import PROBLEM, Task
 
-_FLAG = re.compile(r"(?<![\w'-])--([a-z][a-z-]*[a-z])")
+_FLAG = re.compile(r"(?<![\w'-])--([a-z][a-z-]*[a-z])( [a-z]+\b| [.,](?= |\.|$))?")
+_REWORDINGS = [
+    (r"^data[/\\]", ""),
+    (r"(^|: )'' is not", r"\1an empty field is not"),
+    (r"(If you meant ([-\d.]+%), write) [-\d.e]*\d", r"\1 \2"),
+    (r"from 0 to 1e\+15", "of 0 or more"),
+]
 _KEY = re.compile(r"([\w.\[\]]+): ")
 
 
 class Placed(NamedTuple):
-    """`field` is None if the message is about the whole form. `line` counts from 1 in a problem file."""
+    """A message and its place. `field` is None if it is about the whole form. `line` counts from 1, in a problem file
+    or in the rows of a list."""
 
     message: str
     field: str | None = None
     line: int | None = None
 
 
-def placed(task: Task, message: str, problem: str = "") -> Placed:
-    """A message starts with the key or the file that it is about. Failing that, it may name the flag to change."""
+def placed(task: Task, message: str, values: Mapping[str, Any]) -> Placed:
+    """Find the field that a message is about, given the form's `values`.
+
+    A message starts with the key or the file that it concerns. Failing that, it may name the flag to change.
+    """
     is_of_file, message = message.startswith(f"{task.file}: "), message.removeprefix(f"{task.file}: ")
     if is_of_file and PROBLEM.name in task.fields:
-        return Placed(message, PROBLEM.name, line_of(message, problem))
-    about = _field_at_start(task, message)
-    if about and (key := re.match(r"([\w -]+): ", message)) and _field_named(task, key[1]):
-        message = message[key.end() :]
-    named = (_field_named(task, flag) for flag in _FLAG.findall(message))
-    about = about or next(filter(None, named), task.uploads if message.startswith("data") else None)
-    message = in_labels(task, re.sub(r"^data[/\\]", "", message))
-    message = re.sub(r"(^|: )'' is not", r"\1an empty field is not", message)
-    is_a_word = re.match(r"[a-z]+[ :]", message)
-    return Placed(message[:1].upper() + message[1:] if is_a_word else message, about.name if about else None)
+        return Placed(message, PROBLEM.name, line_of(message, values[PROBLEM.name]))
+    field, rest = _field_at_start(task, message.removeprefix("the "))
+    if not field:
+        named = (_field_named(task, flag[0]) for flag in _FLAG.findall(message))
+        field = next(filter(None, named), task.uploads if message.startswith("data") else None)
+    row = _row_of(rest, values[field.name]) if field and field.kind == "rows" else None
+    # The field's name is dropped where it only labels the message, as in 'expense 2 age: ...'.
+    if labelled := re.fullmatch(r"[ .]?(?:\d+ ?)?([^:]{0,80}): (.*)", rest, re.DOTALL):
+        message = f"{labelled[1]}: " * bool(labelled[1]) + labelled[2]
+    return Placed(_in_plain_words(in_labels(task, message)), field.name if field else None, row)
 
 
 def in_labels(task: Task, text: str) -> str:
-    def label(flag: re.Match[str]) -> str:
-        return f"\u201c{found.label}\u201d" if (found := _field_named(task, flag[1])) else flag[0]
+    """The text with each flag replaced by the label of its field, and a value after it by that of its option."""
 
-    return _FLAG.sub(label, text)
+    def label(flag: re.Match[str]) -> str:
+        if not (field := _field_named(task, flag[1])):
+            return flag[0]
+        value = flag[2] or ""
+        value = f" set to \u201c{field.options[value[1:]]}\u201d" if value and value[1:] in field.options else value
+        return f"\u201c{field.label}\u201d{value}"
+
+    # An example of a flag's syntax is of no use beside a form.
+    return _FLAG.sub(label, re.sub(r", as (--[a-z-]+) \S+=\S+?(?=\.(?: |$))", r" under \1", text))
+
+
+def _in_plain_words(message: str) -> str:
+    for pattern, replacement in _REWORDINGS:
+        message = re.sub(pattern, replacement, message)
+    # A variable's name keeps its case, as in 't = 3 is outside the range'.
+    return message[:1].upper() + message[1:] if re.match(r"[a-z]+[ :](?!=)", message) else message
+
+
+def _row_of(rest: str, rows: Sequence[Sequence[str]]) -> int | None:
+    """The row that a message names after its key, by its number or by its first cell. A lone row is always meant."""
+    if number := re.match(r" (\d+)[ :]", rest):
+        return int(number[1])
+    named = [(len(row[0]), place) for place, row in enumerate(rows, 1) if (row[0] and row[0] in rest) or len(rows) == 1]
+    return max(named)[1] if named else None
 
 
 def _words(name: str) -> str:
@@ -55,11 +87,14 @@ def _field_named(task: Task, name: str) -> Field | None:
     return next((each for each in task.fields.values() if _words(name) in (_words(each.name), each.said)), None)
 
 
-def _field_at_start(task: Task, message: str) -> Field | None:
-    """The longest name wins, as 'pension age' also starts with 'pension'."""
-    words = re.split(r"[ :]", _words(message))[:4]
-    starts = (_field_named(task, " ".join(words[:count])) for count in range(len(words), 0, -1))
-    return next(filter(None, starts), None)
+def _field_at_start(task: Task, message: str) -> tuple[Field | None, str]:
+    """The field that a message starts with, and the rest of the message.
+
+    The longest name wins, as 'pension age' also starts with 'pension'.
+    """
+    ends = [end.start() for end in re.finditer(r"[ :.]", message[:60])]
+    found = ((_field_named(task, message[:end]), message[end:]) for end in reversed(ends))
+    return next((each for each in found if each[0]), (None, ""))
 
 
 def line_of(message: str, text: str) -> int | None:

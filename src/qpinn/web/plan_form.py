@@ -45,7 +45,14 @@ PLAN_FORM = (
             Bills(
                 "expenses", "Bills", "On top of everyday spending, at today's prices.", said="expense", add="Add a bill"
             ),
-            Bills("debts", "Debt repayments", "Fixed sums, such as a mortgage's.", said="debt", add="Add a debt"),
+            Bills(
+                "debts",
+                "Debt repayments",
+                "Fixed sums, such as a mortgage's.",
+                said="debt",
+                add="Add a debt",
+                is_yearly=True,
+            ),
             Bills("windfalls", "Windfalls", "Such as an inheritance or rent.", said="windfall", add="Add a windfall"),
         ],
         "Ages are those of the first person.",
@@ -58,7 +65,7 @@ PLAN_FORM = (
             Field("job_loss", "Chance of losing the job", "A year, such as 3%.", default="0%"),
             Field("job_search", "Years to find another", default="0.5"),
             Field("benefit", "Benefit meanwhile", "As a share of the pay.", default="40%"),
-            Field("safe_pay", "Safe share of the pay", "No shock takes it.", default="as the bills need"),
+            Field("safe_pay", "Safe share of the pay", "The part that can never be lost.", default="as the bills need"),
             Flag("pension_follows_income", "Shocks to the pay carry over to the pension"),
             Rows(
                 "career_breaks",
@@ -77,20 +84,20 @@ PLAN_FORM = (
             Field("bequest", "Bequest", "In years of spending.", default="0"),
             Field("discount", "Impatience", "How much less next year counts.", default="2%"),
             Field("unindexed_pension", "Fixed pension", "A year. Inflation erodes it."),
-            Field("annuity_rate", "Annuity rate on offer", "Such as 4.5%. The best sum is found."),
+            Field("annuity_rate", "Annuity rate on offer", "Such as 4.5%. The plan then says how much is best to buy."),
             Field("annuity", "Buy an annuity for", "A sum paid today."),
         ],
     ),
     Group(
         "Markets, fees and tax",
         [
-            Field("expect.stocks", "Return on stocks", default="5.5%"),
+            Field("expect.stocks", "Return on stocks", default="5.5% after inflation"),
             Field("expect.bonds", "Return on bonds", default="cash plus 0.7%"),
-            Field("rate", "Return on cash", default="1.5%", may_name_file=True),
-            Field("inflation", "Inflation", default="2%"),
+            Field("rate", "Return on cash", default="1.5% after inflation", may_name_file=True),
+            Field("inflation", "Inflation", "If you fill this in, type the returns before inflation.", default="2%"),
             Field("fee", "Fees a year", "Of the savings, such as 0.5%.", default="0%"),
             Field("tax_on_returns", "Tax on returns", "Such as 20%.", default="0%"),
         ],
-        "Returns are a year, and after inflation. If you fill in the inflation, those that you type are before it.",
+        "Type yearly returns after inflation, unless you also fill in the inflation.",
     ),
 )

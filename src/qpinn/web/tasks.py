@@ -43,6 +43,7 @@ _SOLVE_FORM = (
             Field("tol", "Tolerance", "The error allowed.", default="usually 1e-6"),
             Field("time_limit", "Time limit", "In seconds.", default="none"),
             Field("at", "Circuit at", "A point, such as t=0.5,x=0.2.", default="a typical point"),
+            Field("field", "Circuit of", "One of a system's unknowns.", default="the first"),
         ],
         is_open=True,
     ),
@@ -125,10 +126,11 @@ class ProblemTask(Task):
         return Input(keys[PROBLEM.name], {name: value for name, value in keys.items() if name != PROBLEM.name})
 
     def commands(self, folder: Path, given: Input, summary: Mapping[str, Any]) -> list[str]:
-        flags = {name: f"--{name.replace('_', '-')}={value}" for name, value in given.flags.items() if name != "at"}
-        at = [f"--at={point}"] if (point := summary.get("circuit_at")) else []
+        flags = {name: f"--{name.replace('_', '-')}={value}" for name, value in given.flags.items()}
+        flags |= {"at": f"--at={point}"} if (point := summary.get("circuit_at")) else {}
+        of_circuit = [flags.pop(name) for name in ("at", "field") if name in flags]
         solve = _command(*self.arguments, folder / self.file, *flags.values(), "--out", "solved")
-        return [solve, _command("circuit", "solved", *at, "--qasm", "circuit.qasm")]
+        return [solve, _command("circuit", "solved", *of_circuit, "--qasm", "circuit.qasm")]
 
 
 def _flat(keys: Mapping[str, Any], fields: Mapping[str, Field]) -> dict[str, Any]:

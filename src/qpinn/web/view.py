@@ -36,10 +36,10 @@ class View:
     def state(self) -> dict[str, Any]:
         """Each of `panes` has a key that changes when the pane does, or None if it is empty."""
         work, record, jobs, given = self._work, self._record or {}, self._jobs, self._work.input()
-        place = partial(placed, self._task, problem=self._values.get(PROBLEM.name, ""))
+        place = partial(placed, self._task, values=self._values)
         error = (jobs.solve and jobs.solve.error) or ("" if self._is_current else jobs.preview.error)
         prefix = f"{self._task.file}: " * (PROBLEM.name in self._values)
-        warnings = [prefix + each for each in record["implausible"]] if self._is_current else []
+        warnings = [prefix + each for each in record["remarks"]] if self._is_current else []
         return {
             "task": self._task.name,
             "values": self._values,
@@ -60,7 +60,7 @@ class View:
                 "reading": str(hash(str(found))) if (found := self._readings()) else None,
                 "change": self._old
                 and self._new
-                and f"{self._old['revision']} {self._new['revision']} {self._new.get('stamp')}",
+                and f"{self._old['revision']} {self._new['revision']} {self._new.get('stamp')} {work.can_redo}",
                 "results": record.get("stamp"),
             },
         }
@@ -77,7 +77,7 @@ class View:
                 list(changes.values()),
                 has_same_preferences=not changes.keys() & PREFERENCES,
             )
-            return rendered("change.html", section=self._is_changed and section.to_data())
+            return rendered("change.html", section=self._is_changed and section.to_data(), can_redo=self._work.can_redo)
         if name == "results" and (page := self._work.page()):
             return rendered("results.html", page=self._with_labels(page))
         return ""
@@ -105,11 +105,10 @@ class View:
 
     def _changes(self, old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, list[str]]:
         """A row for each field that differs."""
-        fields = (each for name, each in self._task.fields.items() if name in old and name in new)
-        rows = {
+        fields = [each for name, each in self._task.fields.items() if old.get(name) != new.get(name) and name in old]
+        return {
             each.name: [each.label, each.in_words(old[each.name]), each.in_words(new[each.name])] for each in fields
         }
-        return {name: row for name, row in rows.items() if row[1] != row[2]}
 
     def _with_labels(self, page: dict[str, Any]) -> dict[str, Any]:
         """Its advice names fields, where a report names flags."""

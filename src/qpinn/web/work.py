@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from qpinn.errors import InputError, quoted
+from qpinn.errors import InputError, located, quoted
 from qpinn.files import read_bytes, read_text
 from qpinn.limits import MAX_UPLOADS
 from qpinn.web.fields import Field
@@ -62,7 +62,8 @@ class Work:
 
     def revision(self) -> str:
         """It changes with anything that the answer depends on."""
-        keys, stamps = self.task.keys(self.input()), []
+        with located(self.folder):
+            keys, stamps = self.task.keys(self.input()), []
         for name in self._files(keys):
             with suppress(OSError, ValueError):
                 stamps.append(((found := (self.folder / name).stat()).st_size, found.st_mtime_ns))
@@ -104,14 +105,16 @@ class Work:
         return refused
 
     def add_file(self, name: str, content: bytes) -> None:
-        """One of the same name is replaced."""
+        """Store a copy of a market file, and list it in the input."""
         is_plain = name.isprintable() and not name.startswith(".") and not {*name} & {*"/\\"}
         if not (is_plain and 0 < len(os.fsencode(name)) <= _LONGEST_NAME):
             raise InputError(f"{quoted(name)} cannot be the name of a file here. Rename it, and upload it again.")
         given, entry = self.input(), f"{_DATA}/{name}"
+        if (path := self._inside(entry)).is_file() and read_bytes(path) != content:
+            raise InputError("Another file of that name is here already. Remove that one first, or rename this one.")
         if len(entries := list(dict.fromkeys([*self._files(self.task.keys(given)), entry]))) > MAX_UPLOADS:
             raise InputError(f"There is room for {MAX_UPLOADS} files. Remove one, or join them into one.")
-        self.write(self.task.changed(given, {"files": entries}), {self._inside(entry): content})
+        self.write(self.task.changed(given, {"files": entries}), {path: content})
 
     def remove_file(self, entry: str) -> None:
         """From the list of files. If it was uploaded, the copy goes too."""
@@ -139,10 +142,20 @@ class Work:
         if not ((record := self.record()) and record["revision"] == self.revision() and record["is_converged"]):
             raise InputError("This plan is not solved yet. Wait for it, or correct it.")
         contents = {RECORD: json.dumps(record), self.task.file: self.input().text}
-        write_files({self._inside(f"{OLD_PLAN}/{name}"): content for name, content in contents.items()})
+        self.write(files={self._inside(f"{OLD_PLAN}/{name}"): own for name, own in contents.items()}, undone=None)
 
     def return_to_old_plan(self) -> None:
-        self.write(Input(read_text(self._inside(f"{OLD_PLAN}/{self.task.file}"))))
+        """Restore the old plan's input. The present input is kept for `redo`."""
+        self.write(Input(read_text(self._inside(f"{OLD_PLAN}/{self.task.file}"))), undone=self.input().text)
+
+    @property
+    def can_redo(self) -> bool:
+        return bool(self._about().get("undone"))
+
+    def redo(self) -> None:
+        """Bring back the changes that `return_to_old_plan` took away."""
+        if self.can_redo:
+            self.write(Input(str(self._about()["undone"])), undone=None)
 
     def downloads(self) -> list[str]:
         """Results of an earlier input are not offered."""

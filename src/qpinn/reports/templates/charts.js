@@ -42,7 +42,7 @@ function draw(element, data, { xaxis, yaxis, title, ...layout }) {
       hoverlabel: { namelength: -1 },
       dragmode: false,
       xaxis: { ...axis, showgrid: !isMap, zeroline: false, ...along, ...xaxis },
-      yaxis: { ...axis, showgrid: !isMap, zeroline: !isMap, tickformat: ",.10~g", hoverformat: ",.6~g", ...yaxis },
+      yaxis: { ...axis, showgrid: !isMap, zeroline: !isMap, tickformat: ",.10~g", hoverformat: ",.6~g", ...yaxis, title: { standoff: 10, ...yaxis.title } },
       ...layout,
     },
     { displayModeBar: false, responsive: true, typesetMath: false },

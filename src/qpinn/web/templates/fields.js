@@ -3,22 +3,31 @@
 
 const controlOf = (field) => field.querySelector("input, select, textarea");
 const cellsOf = (row) => [...row.querySelectorAll("input, select")];
+const isFilled = (row) => [...row.querySelectorAll("input")].some((input) => input.value.trim());
+const filledRows = (field) => [...field.querySelectorAll(".row")].filter(isFilled);
 
 function readField(field) {
   if (field.dataset.kind === "flag") return controlOf(field).checked;
   if (field.dataset.kind !== "rows") return controlOf(field).value;
-  const rows = [...field.querySelectorAll(".row")].filter((row) => [...row.querySelectorAll("input")].some((each) => each.value.trim()));
-  return rows.map((row) => cellsOf(row).map((cell) => cell.value));
+  return filledRows(field).map((row) => cellsOf(row).map((cell) => cell.value));
 }
 
 function writeField(field, value) {
   const { kind } = field.dataset;
   if (kind === "flag") controlOf(field).checked = value;
   else if (kind === "files") field.querySelector("ul").replaceChildren(...value.map(listedFile));
-  else if (kind === "rows") field.querySelector(".rows").replaceChildren(...value.map((cells) => newRow(field, cells)));
+  else if (kind === "rows") writeRows(field, value);
   else controlOf(field).value = value;
   if (kind === "editor") numberLines(field);
   if (value.length) revealField(field);
+}
+
+function writeRows(field, rows) {
+  // A message may stand among the rows.
+  const message = field.querySelector(".message");
+  field.querySelector(":scope > small").after(message);
+  delete message.dataset.key;
+  field.querySelector(".rows").replaceChildren(...rows.map((cells) => newRow(field, cells)));
 }
 
 function revealField(field) {
@@ -45,7 +54,7 @@ function fitRow(row) {
   if (howOften) cellsOf(row).at(-1).parentElement.hidden = howOften.value === "once";
 }
 
-/** `message` has its `text`, whether it `isWarning`, any `line` of an editor, and any `buttons`. */
+/** `message` has its `text`, whether it `isWarning`, any `line` of an editor or a list, and any `buttons`. */
 function showMessage(field, message) {
   const element = field.querySelector(".message");
   const key = JSON.stringify(message ?? null);
@@ -55,14 +64,17 @@ function showMessage(field, message) {
   element.classList.toggle("warning", Boolean(message?.isWarning));
   (field.dataset.kind === "rows" ? field : controlOf(field)).setAttribute("aria-invalid", Boolean(message && !message.isWarning));
   if (field.dataset.kind === "editor") numberLines(field, message?.line ?? 0);
+  filledRows(field).forEach((row, place) => row.classList.toggle("is-marked", place + 1 === message?.line));
+  const where = message?.line && field.dataset.kind === "editor" ? `Line ${message.line}: ` : "";
   const buttons = (message?.buttons ?? []).map(([value, text]) => make("button", { type: "button", name: "settle", value }, text));
-  element.replaceChildren(message ? `${message.line ? `Line ${message.line}: ` : ""}${message.text} ` : "", ...buttons);
+  element.replaceChildren(message ? `${where}${message.text} ` : "", ...buttons);
+  (field.querySelector(".row.is-marked") ?? field.querySelector(":scope > small"))?.after(element);
   if (message) revealField(field);
 }
 
 function focusField(field) {
   revealField(field);
-  (controlOf(field) ?? field.querySelector("[data-add]")).focus();
+  (controlOf(field.querySelector(".row.is-marked") ?? field) ?? field.querySelector("[data-add]")).focus();
   if (field.dataset.kind === "editor") selectMarkedLine(field);
   field.scrollIntoView({ block: "center" });
 }

@@ -57,7 +57,9 @@ class HomePage {
     });
     item.querySelector("[data-delete]").addEventListener("click", async () => {
       this.root.querySelector("#delete span").textContent = title;
-      if (await confirmed(this.root.querySelector("#delete"))) this.#attempt(() => request("DELETE", path));
+      if (!(await confirmed(this.root.querySelector("#delete")))) return;
+      this.root.querySelector("#your-work").focus();
+      this.#attempt(() => request("DELETE", path));
     });
     return item;
   }
@@ -96,6 +98,8 @@ async function openPage() {
   } catch (error) {
     main.replaceChildren();
     showTrouble(error.message);
+    // A file that was broken by hand may soon be mended.
+    setTimeout(() => page || navigate(), 2 * POLL_AT_REST);
   }
 }
 

@@ -25,6 +25,8 @@ class WorkPage {
   #paneKeys = new Map();
   /** A message of the last button that was pressed, with the field that it is about. */
   #refusal = null;
+  /** The fields that were edited since the results were last current, or null if they never were. */
+  #editedSinceSolved = null;
   /** Requests go one at a time, so that an old answer cannot arrive after a newer one. */
   #queue = Promise.resolve();
 
@@ -82,6 +84,7 @@ class WorkPage {
   #edit(field) {
     const name = field.dataset.field;
     this.#edits.add(name, this.#state.values[name], readField(field));
+    this.#editedSinceSolved?.add(name);
     this.#refusal = null;
     this.#show();
     this.#syncAfter(PAUSE_IN_TYPING);
@@ -142,7 +145,7 @@ class WorkPage {
 
   #goToAnswer() {
     this.#find(".answer").focus({ preventScroll: true });
-    this.#find(".answer").scrollIntoView();
+    this.#find(".answer :is(.change, [data-pane=results])").scrollIntoView();
   }
 
   #syncAfter(delay) {
@@ -163,14 +166,20 @@ class WorkPage {
         else if (!wasSent) this.#take(await request("GET", this.#path));
         if (this.#isClosed) return;
         this.#show();
-        showTrouble("");
+        this.#showTrouble("");
         await this.#showPanes();
       } catch (error) {
-        if (!this.#isClosed) showTrouble(error.message);
+        if (!this.#isClosed) this.#showTrouble(error.message);
       }
       // A pause in the typing may be awaited already.
       if (!(this.#timer && this.#edits.toSend())) this.#syncAfter(this.#state.isBusy ? POLL_WHILE_BUSY : POLL_AT_REST);
     });
+  }
+
+  /** Without the server, nothing that is shown is known to be current. */
+  #showTrouble(text) {
+    showTrouble(text);
+    this.root.classList.toggle("is-cut-off", Boolean(text));
   }
 
   async #sendEdits() {
@@ -188,6 +197,8 @@ class WorkPage {
       const isOwn = name in sent || this.#edits.names.includes(name);
       if (!isOwn && !isSame(state.values[name], this.#state.values[name])) writeField(field, state.values[name]);
     }
+    if (state.isCurrent && !this.#edits.names.length) this.#editedSinceSolved = new Set();
+    if (state.isCurrent && !this.#state.isCurrent && !this.#refusal?.field) this.#refusal = null;
     this.#state = state;
   }
 
@@ -206,6 +217,7 @@ class WorkPage {
     this.#find(".outdated").hidden = isCurrent || !state.panes.results || isSolving || isEdited;
     this.#find(".answer").ariaBusy = isSolving;
 
+    this.root.querySelectorAll("#keep").forEach((button) => (button.disabled = !isCurrent));
     const cancel = this.#find("[data-action=cancel]");
     if (!isSolving && document.activeElement === cancel) this.#find("[data-action=solve]").focus();
     cancel.hidden = this.#find(".spinner").hidden = !isSolving;
@@ -219,7 +231,7 @@ class WorkPage {
     const progress = [state.progress, state.seconds > 1 && `${state.seconds} s`].filter(Boolean).join(", ");
     setText(this.#find(".progress"), isSolving && !isWrong ? progress : "");
 
-    const kept = state.otherKeys.length && `The file also has ${state.otherKeys.join(", ")}. That is kept and used.`;
+    const kept = state.otherKeys.length && `Your file also sets ${state.otherKeys.join(", ")}, which the form cannot show. The results allow for that.`;
     showText(this.#find(".other-keys"), kept || "");
     setText(this.#find(".commands"), state.commands.join("\n"));
     this.#showCorrections();
@@ -231,9 +243,14 @@ class WorkPage {
     const { warnings, mistake, values } = this.#state;
     const messages = new Map(warnings.map(({ field, message, line }) => [field, { text: message, line, isWarning: true }]));
     for (const { field, message, line } of [mistake, this.#refusal].filter(Boolean)) messages.set(field, { text: message, line });
+    // One edit can make another field wrong, as retiring in the past does to the pay. The message is then at both.
+    const [edited, ...others] = this.#editedSinceSolved ?? [];
+    if (mistake?.field && edited && !others.length && edited !== mistake.field && edited !== "title" && !this.#edits.names.length) {
+      messages.set(edited, { text: `${this.#fields.get(mistake.field).querySelector("label, legend").textContent}: ${mistake.message}` });
+    }
     for (const [name, reason] of this.#edits.refused) {
       const theirs = typeof values[name] === "string" && values[name].length < 40 ? ` to “${values[name]}”` : "";
-      const buttons = [["mine", "Keep mine"], ["theirs", "Use that"]];
+      const buttons = [["mine", "Keep what I typed"], ["theirs", "Take the other change"]];
       messages.set(name, reason ? { text: reason } : { text: `This was changed elsewhere${theirs}.`, buttons });
     }
     for (const [name, field] of this.#fields) showMessage(field, messages.get(name));
@@ -244,8 +261,9 @@ class WorkPage {
 
   #showDownloads(names) {
     const list = this.#find(".downloads");
-    if (isSame(names, [...list.children].map((link) => link.download))) return;
-    const linkTo = (name) => ({ download: name, href: addressOf(`${this.#path}/downloads/${encodeURIComponent(name)}`) });
+    const savedAs = (name) => (name === "report.html" ? `${this.#state.values.title} report.html` : name);
+    if (isSame(names.map(savedAs), [...list.children].map((link) => link.download))) return;
+    const linkTo = (name) => ({ download: savedAs(name), href: addressOf(`${this.#path}/downloads/${encodeURIComponent(name)}`) });
     list.replaceChildren(...names.map((name) => make("a", linkTo(name), DOWNLOADS[name] ?? name)));
   }
 
@@ -260,7 +278,7 @@ class WorkPage {
       if (key !== wanted) continue;
       this.#paneKeys.set(name, key);
       fillPane(pane, html);
-      this.#showCorrections();
+      this.#show();
       // Charts take a while to draw, so the figures are shown first.
       await new Promise((resolve) => setTimeout(resolve, 20));
       if (!this.#isClosed) startParts(pane);

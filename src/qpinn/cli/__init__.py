@@ -1,6 +1,6 @@
-"""The command line: arguments and terminal output, one file a command.
+"""The command line: arguments and terminal output, with one module for each command.
 
-Commands import what they need when they run, so that help and bad arguments answer at once.
+Commands import what they need only when they run, so that help and errors in the arguments appear at once.
 """
 
 import logging
@@ -44,7 +44,7 @@ app.command("allocate")(allocate.command)
 app.command("plan")(plan.command)
 app.command("calibrate")(calibrate.command)
 app.command("inspect")(inspect.command)
-# A polynomial may start with a minus sign.
+# A polynomial may start with a minus sign, which must not be read as an option.
 app.command("compile", context_settings={"ignore_unknown_options": True})(compile.command)
 app.command("circuit")(circuit.command)
 app.command("study")(study.command)
@@ -64,14 +64,16 @@ def _print_version(wanted: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
-    """Dynamic portfolios and other PDEs, solved by quantum-circuit physics-informed networks.
+    """Solve portfolio problems and other PDEs as quantum circuits.
 
-    Exit status: 0 done, 2 bad input, 3 tolerance not reached or verification failed, 130 stopped by Ctrl-C.
+    The circuits are physics-informed networks. Exit status: 0 done, 2 bad input, 3 tolerance not reached or
+    verification failed, 130 stopped by Ctrl-C.
     """
 
 
 def main(arguments: list[str] | None = None) -> None:
-    # NumPy and SciPy each bring a pool of BLAS threads. Idle ones must sleep, or they spin on the other pool's cores.
+    # NumPy and SciPy each have a pool of BLAS threads. Make idle threads sleep soon, or they busy-wait on the cores
+    # that the other pool needs.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")
     if arguments is None:
         tune_memory()

@@ -15,18 +15,21 @@ from qpinn.cli.terminal import Progress, finish, say, show, show_json, show_tabl
 def command(
     context: typer.Context,
     files: Annotated[
-        list[Path] | None, typer.Argument(metavar="FILE...", help="Prices or returns, as downloaded.")
+        list[Path] | None, typer.Argument(metavar="FILE...", help="Market files of prices or returns, as downloaded.")
     ] = None,
     risk_aversion: market.RiskAversion = None,
     horizon: market.Horizon = None,
     mandate: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A TOML file with the files and options, which flags override.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Read the list of market files and any options from this TOML file. Flags override it."
+        ),
     ] = None,
     rate: market.Rate = None,
     assets: market.Assets = None,
     exclude: market.Exclude = None,
-    start: market.Day = None,
-    end: market.Day = None,
+    start: market.Start = None,
+    end: market.End = None,
     careful: market.Careful = False,
     expect: market.Expect = None,
     predictor: market.Predictor = None,
@@ -48,30 +51,51 @@ def command(
     decimal: Decimal = None,
     values: market.Values = None,
     sheet: market.Sheet = None,
-    backtest: Annotated[bool, typer.Option(help="Test the method on the history, walking forward.")] = True,
+    backtest: Annotated[bool, typer.Option(help="Run a walk-forward backtest of the method on the data.")] = True,
     cost: Annotated[
         list[str] | None,
-        typer.Option(metavar="[NAME=]K", help="The backtest's cost of trading. Repeatable. [default: 0.001]"),
+        typer.Option(
+            metavar="[NAME=]K",
+            help="The backtest's cost as a share of each trade, for all assets or the one named. Repeatable. "
+            "[default: 0.001]",
+        ),
     ] = None,
     trading_cost: Annotated[
         list[str] | None,
-        typer.Option(metavar="[NAME=]K", help="Trade to a band, at this cost: 0.001, 0.1% or 10bp. Repeatable."),
+        typer.Option(
+            metavar="[NAME=]K",
+            help="Allow for this cost of trading, such as 0.1% or 10bp, by trading only to a no-trade band. "
+            "Repeat it with NAME= for one asset's cost.",
+        ),
     ] = None,
     max_turnover: Annotated[
-        str | None, typer.Option(metavar="SHARE", help="The most that is bought and sold in a year.")
+        str | None,
+        typer.Option(metavar="SHARE", help="The cap on purchases plus sales in a year, as a share of wealth."),
     ] = None,
     holdings: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=0.4", help="The present weights. [default: all cash]")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=0.4", help="The weights held now, from which today's trades start. [default: all cash]"
+        ),
     ] = None,
     out: Out = None,
     tol: Annotated[
-        str | None, typer.Option(metavar="NUMBER", help="[default: 1e-6; 1e-3 with factors and limits]")
+        str | None,
+        typer.Option(
+            metavar="NUMBER",
+            help="The error allowed: relative in the value, absolute in each weight. "
+            "[default: 1e-6; 1e-3 with factors and limits]",
+        ),
     ] = None,
     model: ModelName = "inspired",
     seed: Seed = "0",
     as_json: AsJson = False,
 ) -> None:
-    """Market files to an allocation: calibrate, then solve. It needs --risk-aversion and --horizon."""
+    """Find portfolio weights from files of prices or returns.
+
+    It estimates the market as qpinn calibrate does, then solves. It needs --risk-aversion and --horizon, as flags or in
+    a --mandate file.
+    """
     typed = market.given_options(context, (*OF_CALIBRATE, *OF_ALLOCATE)) | ({"files": files} if files else {})
     given = arguments_of((read_mandate(mandate) if mandate else {}) | typed)
     folder = out_folder(out, given.files[0].stem)

@@ -22,8 +22,8 @@ def command(
     rate: market.Rate = None,
     assets: market.Assets = None,
     exclude: market.Exclude = None,
-    start: market.Day = None,
-    end: market.Day = None,
+    start: market.Start = None,
+    end: market.End = None,
     careful: market.Careful = False,
     expect: market.Expect = None,
     predictor: market.Predictor = None,
@@ -47,7 +47,10 @@ def command(
     sheet: market.Sheet = None,
     as_json: AsJson = False,
 ) -> None:
-    """Market files to a problem file that you can edit and solve."""
+    """Estimate a market from data, and write a problem file.
+
+    You can edit the file, and then pass it to qpinn solve.
+    """
     if out.resolve() in [path.resolve() for path in (*files, Path(rate or files[0]))]:
         raise InputError(f"--out: {out} is one of the data files. Choose another name.")
     check_file(out)

@@ -18,34 +18,64 @@ from qpinn.writing import Content, check_file, write_files
 def command(
     folder: Folder,
     at: At = None,
-    qasm: Annotated[Path | None, typer.Option(metavar="FILE", help="Write OpenQASM; split, as FILE-1 and on.")] = None,
-    format: Annotated[str, typer.Option(help="qasm3, qasm2, or braket for Amazon's OpenQASM 3.")] = "qasm3",
-    measure: Annotated[bool, typer.Option("--measure", help="End the QASM by measuring q[0].")] = False,
+    qasm: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Write the circuit as OpenQASM. With --layout split, the files are FILE-1, FILE-2 and so on.",
+        ),
+    ] = None,
+    format: Annotated[
+        str, typer.Option(help="The format of the --qasm file: qasm3, qasm2, or braket for Amazon Braket's OpenQASM 3.")
+    ] = "qasm3",
+    measure: Annotated[
+        bool, typer.Option("--measure", help="End the --qasm file with a measurement of the output qubit, q[0].")
+    ] = False,
     draw: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a diagram: .png, .svg, .pdf or .txt.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Write a diagram of the circuit to a .png, .svg, .pdf or .txt file."),
     ] = None,
     gates: Annotated[
-        str | None, typer.Option(help="cnot, or native multi-controlled rotations. [default: cnot; native in diagrams]")
+        str | None,
+        typer.Option(
+            help="The gate set: cnot for CNOTs and one-qubit gates, or native for multi-controlled rotations. "
+            "[default: cnot; native in diagrams]"
+        ),
     ] = None,
     layout: Layout = "compact",
     resets: Annotated[
-        bool | None, typer.Option(help="Reset qubits, and use them again. [default: if there would be over 24]")
+        bool | None,
+        typer.Option(
+            help="Reset and reuse ancilla qubits, in the circuit of a series or a tensor train. "
+            "[default: if there would be over 24 qubits]"
+        ),
     ] = None,
     device: Device = None,
     error: Annotated[
         str | None,
         typer.Option(
             metavar="NUMBER",
-            help="Count the shots for this standard error: in the value's unit, or as 1% of it. [default: 0.1%]",
+            help="Count the shots needed for this standard error in the value: absolute, or relative if written as a "
+            "percentage. [default: 0.1%]",
         ),
     ] = None,
     fault_tolerant: Annotated[
-        bool, typer.Option("--fault-tolerant", help="Count logical qubits, T gates and queries for that --error.")
+        bool,
+        typer.Option(
+            "--fault-tolerant",
+            help="Also count the logical qubits, T gates and queries that amplitude estimation needs for --error.",
+        ),
     ] = False,
-    field: Annotated[str, typer.Option(help="value, an unknown of a system, or a band's edge: stock.low.")] = "value",
+    field: Annotated[
+        str,
+        typer.Option(
+            help="What the circuit computes: value, an unknown of a system, or an edge of a no-trade band, such as "
+            "stock.low."
+        ),
+    ] = "value",
     as_json: AsJson = False,
 ) -> None:
-    """A solution's circuit at a point, and what it costs."""
+    """Count, export or draw a solution's circuit at a point."""
     if draw is not None:
         choose("--draw, the file's ending", draw.suffix.lower(), (".png", ".svg", ".pdf", ".txt"))
     aim = None if error is None else read("--error", error, POSITIVE.within(1e-100, math.inf, "()"))
@@ -146,7 +176,11 @@ def command(
 
 
 def _paths(path: Path, count: int, layout: str) -> list[Path]:
-    """Files of an earlier, longer sum would pass for part of this one."""
+    """The paths of the QASM files: `path` itself, or a numbered file for each circuit of the split layout.
+
+    It is an error if the next number's file exists, since files left by an earlier, longer sum would look like part of
+    this one.
+    """
     if layout != "split":
         return [path]
     *paths, beyond = (path.with_stem(f"{path.stem}-{number}") for number in range(1, count + 2))

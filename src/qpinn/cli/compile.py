@@ -13,13 +13,22 @@ from qpinn.values.lists import split_names
 def command(
     polynomial: Annotated[str, typer.Argument(help="A polynomial on [-1, 1]^D, such as 'x^2*y - y/2'.")],
     out: Out = None,
-    construction: Annotated[str, typer.Option(help="tensor or monomials.")] = "tensor",
+    construction: Annotated[
+        str,
+        typer.Option(
+            help="How to build the circuit: tensor, as a low-rank sum of products, or monomials, term by term."
+        ),
+    ] = "tensor",
     variables: Annotated[
-        list[str] | None, typer.Option(metavar="X,Y", help="The inputs, in order. [default: the formula's, sorted]")
+        list[str] | None,
+        typer.Option(metavar="X,Y", help="The names of the inputs, in order. [default: the formula's, sorted]"),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Turn a polynomial into a solution whose circuit computes it, with no training."""
+    """Compile a polynomial into a circuit, with no training.
+
+    The result is saved as a solution, which qpinn circuit and qpinn eval can read.
+    """
     folder = out_folder(out, "polynomial")
     from qpinn import api
 

@@ -20,26 +20,44 @@ if TYPE_CHECKING:
 def command(
     context: typer.Context,
     folder: Folder,
-    at: Annotated[list[str] | None, typer.Option(metavar="t=0,x=1", help="A point; repeat for more.")] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="t=0,x=1", help="A point to evaluate, as a value for each variable. Repeatable."),
+    ] = None,
     points: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="A table with a column for each variable.")
+        Path | None,
+        typer.Option(metavar="FILE.csv", help="A table of points to evaluate, with a column for each variable."),
     ] = None,
     decimal: Decimal = None,
-    backend: Annotated[str, typer.Option(help="Where the circuit runs: exact, pennylane or qiskit.")] = "exact",
+    backend: Annotated[
+        str, typer.Option(help="The simulator that runs the circuit: exact, pennylane or qiskit.")
+    ] = "exact",
     shots: Annotated[
         str | None,
-        typer.Option(metavar="N", help="The mean number of shots for each circuit. It adds standard errors."),
+        typer.Option(metavar="N", help="Sample each circuit with N shots on average, and report standard errors."),
     ] = None,
     noise: Annotated[
-        str, typer.Option(metavar="NUMBER", help="For qiskit, the depolarising probability of each CNOT.")
+        str,
+        typer.Option(
+            metavar="NUMBER", help="The probability of a depolarising error at each CNOT. It needs --backend qiskit."
+        ),
     ] = "0",
     device: Device = None,
     layout: Layout = "compact",
-    mitigate: Annotated[bool, typer.Option("--mitigate", help="Correct scale and readout by references.")] = False,
+    mitigate: Annotated[
+        bool,
+        typer.Option(
+            "--mitigate",
+            help="Correct readout errors and uniform damping, by running two reference circuits of known value.",
+        ),
+    ] = False,
     seed: Seed = "0",
     as_json: AsJson = False,
 ) -> None:
-    """Value and policy from a saved solution."""
+    """Evaluate a saved solution's value and policy at points.
+
+    Give the points with either --at or --points.
+    """
     if (at is None) == (points is None):
         raise InputError("Say where to evaluate, with either --at t=0,x=1 or --points FILE.csv.")
     depolarising = read("noise", noise, PROBABILITY)
@@ -88,7 +106,7 @@ def command(
             {"at": where, **answers, **bars},
             json.dumps({"status": solution.status, "warnings": warnings} | usage),
         )
-        # As Python's objects, all the records at once would take twenty times the memory of their numbers.
+        # Print the records in batches: as Python objects, they take twenty times the memory of their numbers.
         for start in range(0, count, ROWS_AT_ONCE):
             records = json.dumps(_records(columns, slice(start, start + ROWS_AT_ONCE)), allow_nan=False)[1:-1]
             show_as_it_is(f", {records}" if start else f'{head[:-1]}, "points": [{records}')
@@ -144,7 +162,7 @@ def _columns(answers: dict[str, Any]) -> list[tuple[str, Any]]:
 
 
 def _records(columns: Any, rows: slice) -> list[Any]:
-    """Nested dicts of arrays, as one nested dict for each of some points."""
+    """Convert nested dicts and lists of arrays into one nested record for each point in `rows`."""
     if isinstance(columns, list):
         return [list(row) for row in zip(*(_records(each, rows) for each in columns), strict=True)]
     if not isinstance(columns, dict):

@@ -10,10 +10,10 @@ from qpinn.cli.terminal import show_as_it_is, show_json, show_table
 
 
 def command(
-    name: Annotated[str | None, typer.Argument(help="Print this example's problem file.")] = None,
+    name: Annotated[str | None, typer.Argument(help="The example to print. Leave it out to list them all.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """List the built-in problems, or print one to start from."""
+    """List the built-in examples, or print one's problem file."""
     if name is not None:
         if as_json:
             show_json({"name": name, "text": example(name)})

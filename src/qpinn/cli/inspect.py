@@ -15,7 +15,7 @@ _KEYS = "name kind unit role observations first last mean_log_return std_log_ret
 
 def command(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(help="A market file.")],
+    file: Annotated[Path, typer.Argument(help="A market file, such as one of prices or returns.")],
     date_order: market.DateOrder = None,
     decimal: Decimal = None,
     values: market.Values = None,
@@ -23,7 +23,7 @@ def command(
     exclude: market.Exclude = None,
     as_json: AsJson = False,
 ) -> None:
-    """How a market file is read and why, and what is left out."""
+    """Show how a market file is read, and what is left out."""
     from qpinn.allocation.calibrate import inspect
 
     summary = inspect(file, **market.given_options(context, OF_READING))

@@ -18,76 +18,142 @@ if TYPE_CHECKING:
 
 
 def _option(metavar: str, words: str, default: str = "") -> Any:
-    """Its default is applied later, so that a household file can be told from a flag."""
+    """An option whose `default` only appears in its help.
+
+    The real default is applied later, so that a flag that was not typed does not override a household file.
+    """
     return typer.Option(metavar=metavar, help=words + f" [default: {default}]" * bool(default))
 
 
 def command(
     context: typer.Context,
     files: Annotated[
-        list[Path] | None, typer.Argument(metavar="[FILE...]", help="Prices or returns. [default: round figures]")
+        list[Path] | None,
+        typer.Argument(
+            metavar="[FILE...]",
+            help="Market files of prices or returns. [default: built-in figures for stocks, bonds and cash]",
+        ),
     ] = None,
-    household: Annotated[Path | None, _option("FILE", "A household file, whose figures the flags override.")] = None,
-    clients: Annotated[Path | None, _option("FILE", "A table with a household in each row, to plan them all.")] = None,
+    household: Annotated[
+        Path | None,
+        _option("FILE", "Read the options from this TOML file. Flags override its values, and add to its lists."),
+    ] = None,
+    clients: Annotated[
+        Path | None,
+        _option("FILE", "Plan every household in this table, which has a row for each and a column for each option."),
+    ] = None,
     age: Annotated[str | None, _option("AGE", "Your age now.")] = None,
     wealth: Annotated[str | None, _option("SUM", "The savings that you can invest, such as 250000 or 250k.")] = None,
-    income: Annotated[str | None, _option("SUM", "The pay a year after tax, until you retire.")] = None,
-    retire: Annotated[str | None, _option("AGE", "When the pay ends.", "65")] = None,
-    pension: Annotated[str | None, _option("SUM", "The pension a year after tax, in today's money.")] = None,
-    pension_age: Annotated[str | None, _option("AGE", "When the pension starts.", "when you retire")] = None,
-    unindexed_pension: Annotated[str | None, _option("SUM", "A further pension, which inflation erodes.")] = None,
-    lifespan: Annotated[str | None, _option("AGE", "The likeliest age at death.", "87")] = None,
-    partner_age: Annotated[str | None, _option("AGE", "The partner's age now.")] = None,
-    partner_income: Annotated[str | None, _option("SUM", "The partner's pay.")] = None,
-    partner_retire: Annotated[str | None, _option("AGE", "The partner's own age when that ends.", "65")] = None,
-    partner_pension: Annotated[str | None, _option("SUM", "The partner's pension.")] = None,
-    partner_pension_age: Annotated[str | None, _option("AGE", "When that starts.", "when the partner retires")] = None,
-    partner_unindexed_pension: Annotated[str | None, _option("SUM", "The partner's unindexed pension.")] = None,
-    partner_lifespan: Annotated[str | None, _option("AGE", "The partner's likeliest age at death.", "yours")] = None,
-    couple_needs: Annotated[str | None, _option("N", "What the couple needs, over what one would.", "1.5")] = None,
+    income: Annotated[str | None, _option("SUM", "Your pay a year after tax, until you retire.")] = None,
+    retire: Annotated[str | None, _option("AGE", "The age at which your pay ends.", "65")] = None,
+    pension: Annotated[str | None, _option("SUM", "Your pension a year after tax, in today's money.")] = None,
+    pension_age: Annotated[
+        str | None, _option("AGE", "The age at which your pension starts.", "when you retire")
+    ] = None,
+    unindexed_pension: Annotated[
+        str | None, _option("SUM", "A further pension a year, which does not rise with inflation.")
+    ] = None,
+    lifespan: Annotated[str | None, _option("AGE", "Your likeliest age at death.", "87")] = None,
+    partner_age: Annotated[str | None, _option("AGE", "Your partner's age now. Give it to plan for a couple.")] = None,
+    partner_income: Annotated[str | None, _option("SUM", "Your partner's pay a year after tax.")] = None,
+    partner_retire: Annotated[str | None, _option("AGE", "Your partner's age when their pay ends.", "65")] = None,
+    partner_pension: Annotated[str | None, _option("SUM", "Your partner's pension a year after tax.")] = None,
+    partner_pension_age: Annotated[
+        str | None, _option("AGE", "Your partner's age when their pension starts.", "when the partner retires")
+    ] = None,
+    partner_unindexed_pension: Annotated[
+        str | None, _option("SUM", "Your partner's further pension a year, which does not rise with inflation.")
+    ] = None,
+    partner_lifespan: Annotated[str | None, _option("AGE", "Your partner's likeliest age at death.", "yours")] = None,
+    couple_needs: Annotated[
+        str | None, _option("N", "What a couple needs to spend, as a multiple of what one person needs.", "1.5")
+    ] = None,
     survivor_pension: Annotated[
-        str | None, _option("SHARE", "What a survivor gains of the other's pension.", "the larger pension is kept")
+        str | None,
+        _option(
+            "SHARE", "The share of the other's pension that a surviving partner gains.", "the larger pension is kept"
+        ),
     ] = None,
     life_cover: Annotated[
-        str | None, _option("SHARE", "What term insurance replaces of an earner's pay.", "what the bills need")
+        str | None,
+        _option(
+            "SHARE",
+            "The share of an earner's pay that term life insurance pays to the survivor.",
+            "what the bills need",
+        ),
     ] = None,
-    income_growth: Annotated[str | None, _option("RATE", "The pay's rise a year, above inflation.", "0")] = None,
-    income_risk: Annotated[str | None, _option("RATE", "The size of the pay's lasting shocks a year.", "0.05")] = None,
+    income_growth: Annotated[str | None, _option("RATE", "The yearly rise in pay, above inflation.", "0")] = None,
+    income_risk: Annotated[
+        str | None, _option("RATE", "The yearly volatility of permanent shocks to pay.", "0.05")
+    ] = None,
     pension_follows_income: Annotated[
-        bool, typer.Option("--pension-follows-income", help="Those shocks carry over to the pensions.")
+        bool,
+        typer.Option(
+            "--pension-follows-income", help="Let shocks to pay change the pensions too, as in a final-salary scheme."
+        ),
     ] = False,
-    career_break: Annotated[list[str] | None, _option("40-42", "Ages without pay. Repeat it for more.")] = None,
+    career_break: Annotated[
+        list[str] | None, _option("40-42", "A span of ages in which you have no pay. Repeatable.")
+    ] = None,
     job_loss: Annotated[str | None, _option("RATE", "The chance a year of losing your job.", "0")] = None,
-    job_search: Annotated[str | None, _option("YEARS", "The mean time to find another.", "0.5")] = None,
-    benefit: Annotated[str | None, _option("SHARE", "What comes in meanwhile, of the pay.", "0.4")] = None,
+    job_search: Annotated[str | None, _option("YEARS", "The mean time to find a job after losing one.", "0.5")] = None,
+    benefit: Annotated[
+        str | None, _option("SHARE", "The share of your pay that you receive while out of work.", "0.4")
+    ] = None,
     safe_pay: Annotated[
-        str | None, _option("SHARE", "What no shock or job loss takes of the pay.", "what the bills need")
+        str | None,
+        _option("SHARE", "The share of pay that is certain, despite shocks and job loss.", "what the bills need"),
     ] = None,
     expense: Annotated[
-        list[str] | None, _option("SUM@AGES", "A bill: 20000@50-54 a year for four years, or 120000@70 once. Repeats.")
+        list[str] | None,
+        _option(
+            "SUM@AGES", "A bill: 20000@50-54 is paid yearly from age 50 for four years, and 120000@70 once. Repeatable."
+        ),
     ] = None,
-    debt: Annotated[list[str] | None, _option("SUM@AGES", "Repayments, which inflation erodes. Repeats.")] = None,
-    windfall: Annotated[list[str] | None, _option("SUM@AGES", "Money that comes in: 150000@75. Repeats.")] = None,
+    debt: Annotated[
+        list[str] | None,
+        _option("SUM@AGES", "Debt repayments, written like --expense. They do not rise with inflation. Repeatable."),
+    ] = None,
+    windfall: Annotated[
+        list[str] | None,
+        _option("SUM@AGES", "Money that you will receive, such as 150000@75 for one sum at age 75. Repeatable."),
+    ] = None,
     essential: Annotated[str | None, _option("SUM", "The spending a year that is never cut.")] = None,
     annuity_rate: Annotated[
-        str | None, _option("RATE", "What an indexed life annuity pays a year. The best sum to annuitise is found.")
+        str | None,
+        _option(
+            "RATE",
+            "What an inflation-linked life annuity pays a year, as a share of its price. The plan then reports the "
+            "best sum to annuitise.",
+        ),
     ] = None,
-    annuity: Annotated[str | None, _option("SUM", "Buy an annuity for this sum today.")] = None,
+    annuity: Annotated[str | None, _option("SUM", "Spend this sum on an annuity today, at the --annuity-rate.")] = None,
     what_if: Annotated[
-        list[str] | None, _option("CHANGES", "Price a change, such as retire=68,pension=24k or save=5000. Repeats.")
+        list[str] | None,
+        _option(
+            "CHANGES", "Show what a change would gain or lose, such as retire=68,pension=24k or save=5000. Repeatable."
+        ),
     ] = None,
-    risk_aversion: Annotated[str | None, _option("N", "Usually from 2 to 10; higher is more cautious.", "5")] = None,
-    discount: Annotated[str | None, _option("RATE", "How much less next year's spending counts.", "0.02")] = None,
-    bequest: Annotated[str | None, _option("YEARS", "About how many years' spending to leave.", "0")] = None,
-    last_age: Annotated[str | None, _option("AGE", "When the plan ends, for the younger of a couple.", "105")] = None,
-    fee: Annotated[str | None, _option("RATE", "What fees take of the savings a year.", "0")] = None,
-    tax_on_returns: Annotated[str | None, _option("SHARE", "A flat tax on each year's returns.", "0")] = None,
+    risk_aversion: Annotated[
+        str | None, _option("N", "Relative risk aversion, usually from 2 to 10. Higher is more cautious.", "5")
+    ] = None,
+    discount: Annotated[
+        str | None,
+        _option("RATE", "The discount rate: how much less next year's spending counts than this year's.", "0.02"),
+    ] = None,
+    bequest: Annotated[str | None, _option("YEARS", "About how many years of spending to leave to heirs.", "0")] = None,
+    last_age: Annotated[
+        str | None,
+        _option("AGE", "The age at which the plan ends. For a couple, it is the younger partner's age.", "105"),
+    ] = None,
+    fee: Annotated[str | None, _option("RATE", "Yearly fees, as a share of the savings.", "0")] = None,
+    tax_on_returns: Annotated[str | None, _option("SHARE", "The flat rate of tax on each year's returns.", "0")] = None,
     inflation: Annotated[
         str | None,
         _option(
             "RATE",
-            "It erodes debts and unindexed pensions, is taxed as a return, and comes off the returns in files. With no "
-            "file, --rate and --expect are after inflation, unless this is given.",
+            "Yearly inflation, which erodes debts and unindexed pensions, is taxed as a return, and is subtracted from "
+            "the returns in market files. With no file, --rate and --expect are after inflation, unless this is given.",
             "0.02",
         ),
     ] = None,
@@ -95,8 +161,8 @@ def command(
     expect: market.Expect = None,
     assets: market.Assets = None,
     exclude: market.Exclude = None,
-    start: market.Day = None,
-    end: market.Day = None,
+    start: market.Start = None,
+    end: market.End = None,
     predictor: market.Predictor = None,
     max_weight: market.MaxWeight = None,
     date_order: market.DateOrder = None,
@@ -106,11 +172,16 @@ def command(
     out: Out = None,
     tol: Tolerance = "0.01",
     seed: Seed = "0",
-    time_limit: Annotated[str | None, _option("SECONDS", "Stop the solve with its best result.")] = None,
+    time_limit: Annotated[
+        str | None, _option("SECONDS", "Stop the solve after this time, and keep the best result so far.")
+    ] = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """What a household should spend, save and hold, in today's money."""
+    """Plan what a household should spend, save and hold.
+
+    Amounts are after tax and in today's money. It needs --age and --wealth, as flags or from a file.
+    """
     folder = out_folder(out, f"{clients.stem}-plans" if clients else "plan")
     from qpinn.planning.household_file import missing_figures, read_household
     from qpinn.planning.options import updated
@@ -140,7 +211,7 @@ def command(
 
 
 def _flags(context: typer.Context) -> dict[str, Any]:
-    """Those that were given, as the options of `plan`."""
+    """The flags that were given, as keyword arguments for `plan`."""
     from qpinn.planning.household import LISTS, OPTIONS
 
     others = "files rate start end predictor max_weight tol seed time_limit"

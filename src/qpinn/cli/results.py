@@ -1,4 +1,4 @@
-"""The folder of a solve's results."""
+"""Write a solve's results to their folder."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -28,17 +28,17 @@ def write_results(
     problem: str | None = None,
     household: Callable[[Path], str] | None = None,
 ) -> dict[str, str]:
-    """Save a solution, its report and any text of its `problem`, in place of all that an earlier run left.
+    """Save a solution, its report and any `problem` text in place of an earlier run's files, and return their paths.
 
-    `household` gives the text of a household file in a folder. It prints the solve's warnings.
-    An interrupted solve never replaces an earlier one.
+    `household` returns the text of a household file, given the folder that will hold it. The solve's warnings are
+    printed. An interrupted solve never replaces an earlier solution: it goes in the subfolder 'interrupted'.
     """
     from qpinn.reports.solution import report_page
     from qpinn.solution.storage import FILE_NAME
 
     if solution.diagnostics.interrupted and (folder / FILE_NAME).exists():
         folder = folder / "interrupted"
-    # The commands print those of implausible values themselves, as early as they can.
+    # Skip warnings of implausible values, which the commands print themselves as early as they can.
     warn(each for each in solution.diagnostics.warnings if each not in solution.problem.implausible)
     paths = {"solution": folder / FILE_NAME, "report": folder / "report.html", "problem": folder / "problem.toml"}
     files: dict[Path, Content] = {
@@ -63,6 +63,6 @@ def write_results(
 
 
 def _is_outdated(path: Path, solution: "Solution") -> bool:
-    """Whether it is the problem of an earlier solution, and not what was solved now."""
+    """Whether `path` is a problem file that was saved with an earlier solution, and is not the one just solved."""
     is_solved = Path(solution.problem.source or "").resolve() == path.resolve()
     return not is_solved and path.is_file() and read_bytes(path).startswith(_OF_THE_SOLUTION.encode())

@@ -12,9 +12,12 @@ from qpinn.writing import check_folder
 
 
 def command(
-    folder: Annotated[Path, typer.Option(metavar="DIR", help="Where the work is kept.")] = Path("qpinn-work"),
+    folder: Annotated[Path, typer.Option(metavar="DIR", help="The folder in which the app saves your work.")] = Path(
+        "qpinn-work"
+    ),
     port: Annotated[
-        str | None, typer.Option(metavar="N", help="0 picks a free one. [default: 8642 if it is free]")
+        str | None,
+        typer.Option(metavar="N", help="The port to listen on, or 0 for any free port. [default: 8642 if it is free]"),
     ] = None,
     browser: Annotated[bool, typer.Option(help="Open the app in the browser.")] = True,
 ) -> None:

@@ -20,24 +20,38 @@ if TYPE_CHECKING:
 
 def command(
     context: typer.Context,
-    problem: Annotated[str, typer.Argument(help="A problem file or an example's name.")] = DEFAULT_EXAMPLE,
+    problem: Annotated[str, typer.Argument(help="A problem file, or a name from qpinn examples.")] = DEFAULT_EXAMPLE,
     out: Out = None,
     tol: Tolerance = "1e-6",
     model: ModelName = "inspired",
-    rank: Annotated[str | None, typer.Option(metavar="N", help="Fix the number of product terms.")] = None,
+    rank: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N", help="Fix the model's rank, its number of product terms. Otherwise it grows to meet --tol."
+        ),
+    ] = None,
     degree: Annotated[
-        str | None, typer.Option(metavar="L[,L...]", help="Fix the degree: one for all inputs, or one each.")
+        str | None,
+        typer.Option(
+            metavar="L[,L...]",
+            help="Fix the polynomial degree: one for all inputs, or one for each. Otherwise it grows to meet --tol.",
+        ),
     ] = None,
     init: Init = "warm",
     couple: Annotated[
         list[str] | None,
-        typer.Option(metavar="A:B", help="For qpinn, inputs or qubits to entangle: t:y, or t.signal:y.selector."),
+        typer.Option(
+            metavar="A:B",
+            help="With --model qpinn, entangle two inputs (t:y) or two qubits (t.signal:y.selector). Repeatable.",
+        ),
     ] = None,
     max_cnots: Annotated[
-        str | None, typer.Option(metavar="N", help="The most accurate circuit within so many CNOTs.")
+        str | None, typer.Option(metavar="N", help="Search for the most accurate circuit with at most N CNOT gates.")
     ] = None,
     seed: Seed = "0",
-    time_limit: Annotated[str | None, typer.Option(metavar="SECONDS", help="Stop with the best result.")] = None,
+    time_limit: Annotated[
+        str | None, typer.Option(metavar="SECONDS", help="Stop after this time, and keep the best result so far.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Solve a problem, and write solution.json and report.html."""
@@ -54,7 +68,8 @@ def command(
         tol = str(usual)
     seconds = None
     if time_limit is not None:
-        # The limit is on the whole command, but a short one leaves the solve half.
+        # The limit covers the whole command, so subtract the time used so far and that for the report. The solve still
+        # gets at least half of the limit.
         limit, for_report = read("time limit", time_limit, SECONDS), 0.5 + min(len(question.inputs) / 8, 2)
         seconds = max(limit - (time.monotonic() - began) - for_report, limit / 2)
     solution = api.solve(

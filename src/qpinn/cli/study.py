@@ -13,7 +13,8 @@ def command(
     name: Annotated[
         str,
         typer.Argument(
-            help="fixed-volatility, volatility-input, polynomial, fair, rivals, entanglement or trainability."
+            help="The study to run: fixed-volatility, volatility-input, polynomial, fair, rivals, entanglement or "
+            "trainability."
         ),
     ],
     out: Out = None,
@@ -21,7 +22,10 @@ def command(
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run one of the paper's experiments, or one on its open questions. A stopped study resumes where it was."""
+    """Run an experiment from the paper, or on its open questions.
+
+    If a study is stopped, the same command resumes it.
+    """
     from qpinn import api
     from qpinn.studies.jobs import named_study
 

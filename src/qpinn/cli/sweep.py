@@ -15,21 +15,42 @@ from qpinn.values.reader import whole_number
 
 
 def command(
-    problem: Annotated[str, typer.Argument(help="A problem file or an example's name.")],
+    problem: Annotated[str, typer.Argument(help="A problem file, or a name from qpinn examples.")],
     out: Out = None,
-    models: Annotated[list[str] | None, typer.Option(metavar="A,B", help="[default: inspired]")] = None,
-    ranks: Annotated[str | None, typer.Option(metavar="1,2", help="[default: chosen by the solver]")] = None,
-    degrees: Annotated[str | None, typer.Option(metavar="4,8", help="[default: chosen by the solver]")] = None,
+    models: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="A,B", help="The models to compare, from those that qpinn solve --model takes. [default: inspired]"
+        ),
+    ] = None,
+    ranks: Annotated[
+        str | None,
+        typer.Option(
+            metavar="1,2", help="The ranks (numbers of product terms) to try. [default: chosen by the solver]"
+        ),
+    ] = None,
+    degrees: Annotated[
+        str | None,
+        typer.Option(
+            metavar="4,8", help="The polynomial degrees to try, each for all inputs. [default: chosen by the solver]"
+        ),
+    ] = None,
     runs: Runs = None,
     tol: Tolerance = "1e-6",
     init: Init = "warm",
     epochs: Annotated[
-        str | None, typer.Option(metavar="N", help="In place of solving, train each from a random start with Adam.")
+        str | None,
+        typer.Option(
+            metavar="N", help="Train each model for N epochs with Adam from a random start, in place of solving."
+        ),
     ] = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Solve a problem for every mix of seed, model, rank and degree. A stopped sweep resumes where it was."""
+    """Compare models, ranks and degrees on one problem.
+
+    Every combination is solved with several seeds. If a sweep is stopped, the same command resumes it.
+    """
     from qpinn import api
 
     folder = out_folder(out, f"{Path(problem).stem}-sweep")

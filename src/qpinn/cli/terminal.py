@@ -27,12 +27,12 @@ _ALIGNED_CELLS = 2000
 
 
 def printable(text: str) -> str:
-    """Without the control characters by which a name in a file could steer the terminal."""
+    """Replace unprintable characters by '?', so that a name from a file cannot send control codes to the terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
 def say(text: str) -> None:
-    """Remarks that cannot be written are not worth stopping for."""
+    """Print a line to standard error. A failure to write it is ignored."""
     _write(sys.stderr, printable(text) + "\n")
 
 
@@ -46,14 +46,20 @@ def show(text: str) -> None:
 
 
 def show_as_it_is(text: str) -> None:
-    """A reader that has closed its pipe has all that it wants. Any other failure loses results, and is an error."""
-    # On Windows a closed pipe is an invalid argument.
+    """Write text to standard output unchanged.
+
+    A closed pipe is ignored, as its reader wants no more. Any other failure loses results, and raises `InputError`.
+    """
+    # Windows reports a closed pipe as EINVAL.
     if (error := _write(sys.stdout, text)) and error.errno not in (errno.EPIPE, errno.EINVAL):
         raise InputError(f"standard output cannot be written ({error.strerror}). Any files of results were saved.")
 
 
 def _write(stream: TextIO | None, text: str) -> OSError | None:
-    """After a failure the stream discards all, or it would fail again as Python exits."""
+    """Write and flush the text, and return any error.
+
+    After an error the stream is redirected to the null device, or it would fail again when Python exits.
+    """
     try:
         if stream is not None:
             stream.write(text)
@@ -70,7 +76,7 @@ def discard(stream: Any) -> None:
 
 
 class LoggedWarnings(logging.Handler):
-    """Prints what the library logs."""
+    """A logging handler that prints the library's log messages as warnings."""
 
     def emit(self, record: logging.LogRecord) -> None:
         warn([record.getMessage()])
@@ -81,7 +87,10 @@ def show_json(content: dict[str, Any]) -> None:
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, numeric: bool = False) -> None:
-    """Numbers are aligned to the right, with eight significant digits. If `numeric`, so is all but the first column."""
+    """Print a table in aligned columns, or separated by tabs if it is large.
+
+    Floats get eight significant digits. Numbers are right-aligned, and if `numeric`, so is every column but the first.
+    """
     from rich.cells import cell_len
 
     def printed(row: Sequence[Any]) -> list[str]:
@@ -97,7 +106,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, numeric:
         return
     for place, column in enumerate(zip(*lines, strict=True)):
         is_right = (numeric and place > 0) or any(isinstance(row[place], int | float) for row in rows)
-        # Some scripts take two places a character.
+        # In some writing systems a character is two terminal cells wide.
         widths = list(map(cell_len, column))
         widest = max(widths)
         pads = [" " * (widest - width) for width in widths]
@@ -122,7 +131,7 @@ class Progress:
 
 
 class JobProgress:
-    """Prints how many runs are stored, at most once a second; and on leaving by Ctrl-C, how to go on."""
+    """Prints how many runs are stored, at most once a second. On Ctrl-C, the context manager prints how to resume."""
 
     def __init__(self, folder: object) -> None:
         self._folder, self._last = folder, -float("inf")
@@ -161,7 +170,7 @@ def show_verdict(solution: "Solution") -> None:
 
 
 def warn_of(solution: "Solution") -> list[str]:
-    """Print, and return, what casts doubt on all of a saved solution."""
+    """Print and return the warnings that put the whole of a saved solution in doubt."""
     from qpinn.solution.diagnostics import COUNTS_AS_ZERO
 
     warnings = [each for each in solution.diagnostics.warnings if IMPLAUSIBLE in each or COUNTS_AS_ZERO in each]
@@ -171,7 +180,7 @@ def warn_of(solution: "Solution") -> list[str]:
 
 
 def finish(solution: "Solution", as_json: bool) -> None:
-    """Exit with the status that the solution has earned."""
+    """Exit with the status `FELL_SHORT` if the solve did not converge."""
     if solution.status != "converged":
         if as_json:
             say(f"Not converged. {solution.message}")

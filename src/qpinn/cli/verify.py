@@ -16,14 +16,20 @@ from qpinn.writing import write_files
 def command(
     folder: Folder,
     at: At = None,
-    paths: Annotated[str, typer.Option(metavar="N", help="Simulated paths.")] = "2048",
+    paths: Annotated[str, typer.Option(metavar="N", help="The number of paths to simulate.")] = "2048",
     steps: Annotated[
-        str | None, typer.Option(metavar="N", help="Time steps. [default: halved until their bias is below the noise]")
+        str | None,
+        typer.Option(
+            metavar="N", help="The number of time steps. [default: doubled until their bias is below the noise]"
+        ),
     ] = None,
     seed: Seed = "0",
     as_json: AsJson = False,
 ) -> None:
-    """Bound the value from both sides, check the policy by simulation, and write verification.html."""
+    """Check a portfolio's solution by bounds and by simulation.
+
+    It bounds the value from both sides, simulates the policy, and writes verification.html beside the solution.
+    """
     from qpinn import api
     from qpinn.reports.solution import report_page
     from qpinn.reports.verification import facts, verdict
@@ -40,7 +46,7 @@ def command(
         )
         say(f"Wrote {report}")
     except InputError as error:
-        # A folder that is only readable should not hide the verdict.
+        # Still print the verdict if the folder is read-only.
         say(f"Warning: {error}")
     if as_json:
         show_json(result.summary() | {"warnings": warnings})

@@ -1,4 +1,4 @@
-"""The sections that market data add to a portfolio's report."""
+"""The extra sections in the report of a portfolio whose market was estimated from data."""
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def _weights(allocation: Allocation) -> Charts:
     names, careful = by_size(allocation.targets)[:_WEIGHTS_PLOTTED], allocation.careful_weights
     places, (low, high) = list(range(len(names))), zip(*(allocation.intervals[name] for name in names), strict=True)
     ends = {"mode": "markers", "showlegend": False, "marker": {"symbol": "line-ns-open", "color": "#9db8cc"}}
-    # A gap after each interval keeps them apart in one trace.
+    # A NaN after each interval breaks the line, so that one trace can draw them all.
     spans = np.column_stack([low, high, np.full(len(names), np.nan)]).ravel()
     traces = [
         line(spans, np.repeat(places, 3), "90% interval", "#9db8cc", width=4) | {"hoverinfo": "skip"},
@@ -98,11 +98,11 @@ def _method(calibration: FittedMarket) -> Section:
 
 
 def _backtest(test: Backtest) -> Section:
-    # Daily paths over decades would be most of the page.
+    # Plot only some of the dates, as daily paths over decades would be most of the file's size.
     rows = np.unique(np.linspace(0, len(test.dates) - 1, _DATES_PLOTTED).round().astype(int))
     dates, wealth, invested = [str(test.dates[row].date()) for row in rows], [], []
     for order, (name, path) in enumerate(test.wealth.items()):
-        # The policy is drawn wide and underneath, as a rival may coincide with it.
+        # The policy comes first, and is drawn wider so that it stays visible under a rival that coincides with it.
         width, colour = 1.2 if order else 3, COLOURS[order]
         wealth.append(line(dates, path.clip(1e-3)[rows], name, colour, width=width))
         invested.append(line(dates, test.weights[name].sum(axis=1)[rows], name, colour, width=width))

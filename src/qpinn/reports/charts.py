@@ -1,4 +1,4 @@
-"""Charts that the browser draws with Plotly, as plain data."""
+"""Describe charts as plain data, for the browser to draw with Plotly."""
 
 import base64
 import html
@@ -10,7 +10,7 @@ import numpy as np
 
 from qpinn.arrays import Array
 
-# Okabe and Ito's palette, which readers with any colour vision can tell apart.
+# Okabe and Ito's palette, whose colours readers with colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#999933")
 GREY = COLOURS[6]
 
@@ -19,7 +19,7 @@ Trace = dict[str, Any]
 
 @dataclass(frozen=True)
 class Chart:
-    """Plotly's traces, its settings for each axis, a height in pixels, shapes to draw on top, and any title."""
+    """One chart: Plotly traces, the settings of each axis, a height in pixels, shapes to draw on top, and a title."""
 
     traces: Sequence[Trace]
     x: dict[str, Any]
@@ -35,7 +35,7 @@ class Chart:
 
 @dataclass(frozen=True)
 class Charts:
-    """Shown side by side where there is room, over one caption."""
+    """Charts that share one caption, and are shown side by side where there is room."""
 
     charts: Sequence[Chart]
     caption: str
@@ -45,9 +45,9 @@ class Charts:
 
 
 def label(text: str, most: int = 40) -> str:
-    """A user's text for a chart: short, printable, and with nothing that Plotly would read as markup."""
+    """Make a user's text safe for a chart: short, printable, and with nothing that Plotly would read as markup."""
     text = "".join(character if character.isprintable() else " " for character in text)
-    # Long names often differ only at their ends.
+    # Shorten in the middle, since long names often differ only at their ends.
     return html.escape(text if len(text) <= most else f"{text[: most // 2]}\u2026{text[1 - most // 2 :]}", quote=False)
 
 
@@ -74,25 +74,28 @@ def filled(colour: str, fill: str) -> Trace:
 
 
 def shade(across: tuple[float, float], up: tuple[float, float]) -> dict[str, Any]:
-    """A pale rectangle. Its outline shows one that is thinner than a pixel."""
+    """A pale rectangle. It has an outline, so that it is visible even if it is thinner than a pixel."""
     corners = dict(zip(("x0", "x1", "y0", "y1"), (*across, *up), strict=True))
     return {"type": "rect", **corners, "fillcolor": "rgba(255,255,255,0.55)", "line": {"color": GREY, "width": 1}}
 
 
 def heat_map(x: Array, y: Array, values: Array, name: str) -> Trace:
-    """`values` has a row for each y."""
+    """A heat map's trace. `values` has shape (len(y), len(x))."""
     return {"type": "heatmap", "x": _series(x), "y": _series(y), "z": packed(values), "name": label(name)}
 
 
 def packed(values: Array) -> dict[str, Any]:
-    """In single precision, as a share of the largest so that nothing overflows. `charts.js` unpacks it."""
+    """Encode an array as single-precision numbers in base64, which `charts.js` decodes.
+
+    The values are divided by their largest magnitude, so that none overflows.
+    """
     values = np.where(np.isfinite(values), values, np.nan)
     scale = float(np.fmax.reduce(np.abs(values), axis=None, initial=0)) or 1.0
     return {"packed": _text((values / scale).astype("<f4")), "scale": scale, "shape": values.shape}
 
 
 def _series(values: Any) -> Any:
-    """Dates come as text, and numbers go in Plotly's binary form, which may hold gaps."""
+    """Encode a trace's coordinates: dates as text, and numbers in Plotly's binary format, which allows NaN for gaps."""
     array = np.asarray(values)
     return array.tolist() if array.dtype.kind in "UO" else {"dtype": "f8", "bdata": _text(array.astype("<f8"))}
 

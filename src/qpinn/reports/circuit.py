@@ -14,7 +14,7 @@ TITLE = "The circuit"
 
 
 def circuit_sections(solution: Solution, point: Mapping[str, float], field: str = VALUE) -> list[Section]:
-    """With the figures of `qpinn circuit` at the point. A model that is no circuit has none."""
+    """A section with the costs that `qpinn circuit` gives at `point`, or no section if the model is not a circuit."""
     if not isinstance(solution.model, CircuitFunction):
         return []
     try:

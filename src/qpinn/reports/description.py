@@ -13,7 +13,7 @@ _CORRELATIONS_LISTED = 45
 
 
 def formula_text(formula: Any) -> str:
-    """With six digits of each number."""
+    """Format a number or a formula, with long decimals rounded to six significant digits."""
     if not isinstance(formula, str):
         return f"{formula:.6g}"
     return re.sub(r"[0-9]+\.[0-9]{7,}(?:[eE][-+]?[0-9]+)?", lambda number: f"{float(number[0]):.6g}", formula)

@@ -1,4 +1,4 @@
-"""A circuit diagram as a picture."""
+"""Draw a circuit diagram with Matplotlib."""
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,7 +15,10 @@ _INK = "#1d2733"
 
 
 def diagram(circuit: Circuit, most_wires: int = _MOST_WIRES_DRAWN) -> Figure:
-    """Long circuits fold into rows, up to `most_wires` in all. A filled control acts on 1, and an open one on 0."""
+    """Draw a circuit. A filled control dot means that the gate acts if that qubit is 1, and an open dot if it is 0.
+
+    A long circuit wraps into several rows, and is cut off when they would hold more than `most_wires` wires in all.
+    """
     layers, note = columns(circuit.gates, circuit.qubits)
     rows = [layers[start : start + _COLUMNS_PER_ROW] for start in range(0, len(layers), _COLUMNS_PER_ROW)]
     if len(rows) > (most := max(1, most_wires // circuit.qubits)):
@@ -48,5 +51,5 @@ def _draw(panel: Axes, gate: Gate, x: float, top: float) -> None:
 
 
 def diagram_file(circuit: Circuit, kind: str, most_wires: int = _MOST_WIRES_DRAWN) -> bytes:
-    """As 'png', 'svg' or 'pdf'."""
+    """The diagram as the bytes of a file, where `kind` is 'png', 'svg' or 'pdf'."""
     return render(diagram(circuit, most_wires), kind)

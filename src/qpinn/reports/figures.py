@@ -1,4 +1,4 @@
-"""The look that the studies' figures share, without touching Matplotlib's global state."""
+"""The style that the studies' figures share, applied without changing Matplotlib's global state."""
 
 import io
 import warnings
@@ -29,7 +29,7 @@ def panels(count: int, per_row: int = 2) -> tuple[Figure, list[Axes]]:
 
 
 def use_log_scale(panel: Axes, axis: str = "y") -> None:
-    """With plain labels and no minor ticks, which take longer to draw than all else in a panel."""
+    """Make an axis logarithmic, with plain labels. Minor ticks are omitted, as they dominate the drawing time."""
     panel.set(**{f"{axis}scale": "log"})
     ticked = panel.yaxis if axis == "y" else panel.xaxis
     low, high = sorted(ticked.get_view_interval())
@@ -40,7 +40,7 @@ def use_log_scale(panel: Axes, axis: str = "y") -> None:
 
 
 def literal(text: str) -> str:
-    """A user's text for a label: short, printable, and with no dollar sign that would start mathematics."""
+    """Make a user's text safe for a label: short, printable, and with dollar signs escaped so as not to start maths."""
     text = "".join(character if character.isprintable() else " " for character in text)
     return (text if len(text) <= 32 else text[:29] + "...").replace("$", r"\$")
 
@@ -52,13 +52,13 @@ def legend(panel: Axes, labels: Sequence[str], handles: Sequence[Any] | None = N
 
 
 def render(figure: Figure, kind: str) -> bytes:
-    """The bytes of an 'svg', 'png' or 'pdf' file."""
+    """Render a figure as the bytes of an 'svg', 'png' or 'pdf' file."""
     buffer = io.BytesIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "qpinn"}), warnings.catch_warnings():
         # The browser draws an SVG's text, and has fonts for scripts that Matplotlib lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         if layout := figure.get_layout_engine():
-            # Left in place, it would cost a dry run of the whole drawing at every save.
+            # Lay the figure out once and remove the engine, which would otherwise draw it an extra time at every save.
             layout.execute(figure)
             figure.set_layout_engine(None)
         figure.savefig(buffer, format=kind, dpi=130, metadata=_UNDATED.get(kind))

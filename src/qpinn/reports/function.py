@@ -1,4 +1,4 @@
-"""Charts and sliders of a function on a box, and the report of a compiled one."""
+"""Charts and sliders for a function on a box, and the report of a function that was compiled to a circuit."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -24,9 +24,10 @@ if TYPE_CHECKING:
     from qpinn.pde.walls import Walls
 
 _SLICES = 2
-# Shares of each range, the middle first. The others are nodes of no low mode of a sine.
+# Candidates for the point at which a page opens, as fractions of each range. The middle is preferred. The others avoid
+# the zeros of the low sine modes.
 _OPENINGS = (0.5, 0.3, 0.7, 0.15)
-# In all the slices of one page, and in any one chart.
+# The most numbers stored for all the slices of one page, for one heat map, and for one line.
 _MOST_NUMBERS, _MOST_IN_A_MAP, _MOST_IN_A_LINE = 50_000, 128**2, 800
 
 
@@ -51,7 +52,7 @@ def function_what_if(
     shown = {name: Quantity(read, False, 6) for name, read in answers.items()}
     names = shown_variables(solution)
     sliders = [Slider(name, name, *problem.ranges[name], centre[name], name in problem.logarithmic) for name in names]
-    # Two variables have their whole map in another section.
+    # With two variables, another section already shows the whole heat map.
     plane = _pairs(names, shaped, skip="t")[0] if len(sliders) > 2 else ()
     outside = "This point is outside the domain, past a wall."
     what_if = WhatIf(
@@ -72,8 +73,11 @@ def function_what_if(
 
 
 def opening_point(solution: Solution, walls: "Walls | None" = None) -> dict[str, float]:
-    """The point at which a page opens: the middle, unless the value is flat along a line through it, as on an axis
-    of antisymmetry. It is then the first of a few others at which it is not."""
+    """The point at which the sliders start, and through which the slices pass.
+
+    It is the first candidate of `_OPENINGS` at which the value varies along the most axes. That is the middle, unless
+    the value is constant along a line through the middle, as on an axis of antisymmetry.
+    """
     problem, names = solution.problem, shown_variables(solution)
     shaped = walls.variables if walls else []
     points = [_point_at(problem, share, names, shaped) for share in _OPENINGS]
@@ -85,14 +89,17 @@ def opening_point(solution: Solution, walls: "Walls | None" = None) -> dict[str,
         return float(np.ptp(known)) if (known := values[np.isfinite(values)]).size else 0.0
 
     spreads = np.array([[spread(point, name) for name in names] for point in points])
-    # A curve that does not stand out from the solution's error is flat.
+    # Count the axes along which the value varies by clearly more than the solution's error.
     curves = (spreads > 10 * min(solution.error_estimate, 1e-3) * spreads.max(initial=0)).sum(axis=1)
     return points[int(curves.argmax())]
 
 
 def _point_at(problem: Problem, share: float, names: list[str], shaped: list[str]) -> dict[str, float]:
-    """With few digits, so far along each named axis as it is drawn. Time and variables with defaults stay typical,
-    and so does the middle of a domain that has walls."""
+    """The point a fraction `share` along each named axis, on the axis's plotted scale, rounded to a few digits.
+
+    Time and variables with defaults keep their typical values. At a `share` of 0.5, so do the variables `shaped`, on
+    which the walls depend.
+    """
     point = problem.typical_point
     for name in names:
         (low, high), is_logarithmic = problem.ranges[name], name in problem.logarithmic
@@ -113,7 +120,7 @@ def _axis_along(problem: Problem, name: str, **settings: Any) -> dict[str, Any]:
 
 
 def _pairs(names: list[str], shaped: list[str], skip: str | None = None) -> list[tuple[str, str]]:
-    """Of variables, with those that shape the domain first."""
+    """All pairs of the variables except `skip`, starting with those on which the walls depend (`shaped`)."""
     pairs = combinations((name for name in names if name != skip), 2)
     return sorted(pairs, key=lambda pair: -len({*pair} & {*shaped}))
 
@@ -128,15 +135,18 @@ def slices(
     among: int = 1,
     is_rough: bool = False,
 ) -> Charts:
-    """A function along its one variable, or over pairs of variables with the others at the `centre`. It shares the
-    page `among` so many. A map that `is_rough`, as a costly one may be, has half as many points a side."""
+    """Plot a function of one variable as a line, or of more as heat maps over pairs, with the others at `centre`.
+
+    `among` is the number of such plots that share the page's limit on stored numbers. `is_rough` halves the most points
+    along each side of a map, for a function that is costly to evaluate.
+    """
     problem = solution.problem
     ranges, shaped = shown_variables(solution), walls.variables if walls else []
     if walls and shaped:
         function = partial(walls.inside_only, function)
     if len(ranges) == 1:
         (name,) = ranges
-        # A line's two coordinates, in double precision, take the room of four numbers.
+        # Each point of a line is two doubles, which take the space of four of a map's single-precision numbers.
         x = _points_along(problem, name, min(_MOST_NUMBERS // (4 * among), _MOST_IN_A_LINE))
         return Charts(
             [Chart([line(x, function(centre | {name: x}), title)], _axis_along(problem, name), axis(title))],
@@ -165,7 +175,7 @@ def slices(
 
 
 def _shades(solution: Solution, centre: Mapping[str, float], across: str, up: str) -> list[dict[str, Any]]:
-    """The unchecked boxes that the plane through `centre` cuts."""
+    """A shaded rectangle for each unchecked box that the plotted plane through `centre` intersects."""
     return [
         shade(box[across], box[up])
         for box in (solution.diagnostics.unchecked if solution.status == "converged" else ())

@@ -1,4 +1,4 @@
-"""The limits that bind, for the terminal and for the report."""
+"""Tables of the portfolio limits that bind today and what each costs, for the terminal and for the report."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,13 +9,13 @@ from qpinn.solution.solution import Solution
 
 
 def binding_today(solution: Solution) -> list[dict[str, Any]] | None:
-    """None unless it is a portfolio that has answers, and no band."""
+    """The limits that bind today. None if the problem is not a portfolio, has trading costs, or has no answer."""
     is_priced = solution.problem.kind == "portfolio" and not isinstance(solution.problem, SingularProblem)
     return solution.binding() if is_priced and solution.diagnostics.answered is not None else None
 
 
 def binding_tables(binding: Sequence[Mapping[str, Any]]) -> list[Table]:
-    """One, or none if no limit binds."""
+    """A list of one table, or an empty list if no limit binds."""
     rows = [[each["limit"], *(f"{1e4 * each[key]:,.1f} bp" for key in ("cost", "cost_of_a_point"))] for each in binding]
     return [Table(["Limit that binds", "Cost a year", "Gain from one point looser"], rows)] * bool(rows)
 

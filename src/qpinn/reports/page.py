@@ -1,4 +1,4 @@
-"""A page as sections of text, tables, sliders and charts, and the ways that figures are written in them."""
+"""The contents of a page, as sections of text, tables, sliders and charts, and the formatting of numbers in them."""
 
 import base64
 from collections.abc import Iterable, Sequence
@@ -52,14 +52,14 @@ class Section:
 @dataclass(frozen=True)
 class Verdict:
     good: bool | None
-    """None for a caution."""
+    """True for a success, False for a failure, and None for a caution."""
     headline: str
     detail: str
 
 
 @dataclass(frozen=True)
 class Page:
-    """The `appendix` is closed until the reader opens it."""
+    """The contents of a report. Its `appendix` is collapsed until the reader opens it."""
 
     title: str
     verdicts: Sequence[Verdict]
@@ -68,7 +68,7 @@ class Page:
 
     @cached_property
     def data(self) -> dict[str, Any]:
-        """What the templates read, in the types that JSON has."""
+        """The page as JSON-compatible data, for the templates."""
         parts = {name: [each.to_data() for each in getattr(self, name)] for name in ("sections", "appendix")}
         return {"title": self.title, "verdicts": list(map(asdict, self.verdicts)), **parts}
 
@@ -79,7 +79,7 @@ class Page:
 
 
 def cautions(warnings: Iterable[str]) -> list[Verdict]:
-    """One for each distinct warning."""
+    """A cautionary verdict for each distinct warning."""
     return [Verdict(None, "Warning.", text) for text in dict.fromkeys(warnings)]
 
 
@@ -93,13 +93,13 @@ def by_size(weights: dict[str, float]) -> list[str]:
 
 
 def money(amount: float, scale: float) -> str:
-    """To the last of three digits of the `scale`, which is as far as a plan is solved."""
+    """Format an amount, rounded at the third significant digit of `scale`, since a plan is no more accurate."""
     decimals = MONEY_DIGITS - 1 - int(f"{scale or 1e3:e}".partition("e")[2])
     return f"{round(amount, decimals) + 0.0:,.{max(decimals, 0)}f}"
 
 
 def money_gained(new: float, old: float, scale: float) -> str:
-    """With its sign. It is the difference of the two figures as they are shown."""
+    """Format `new - old` with its sign. Both are rounded first, so that the result agrees with the figures shown."""
     gain = float(money(new, scale).replace(",", "")) - float(money(old, scale).replace(",", ""))
     return "+" * (gain > 0) + money(gain, scale)
 

@@ -30,7 +30,10 @@ _OF_THE_RESIDUAL = (
 
 
 def exact_error(solution: Solution) -> float | None:
-    """The largest distance of an unknown from its `exact` formula, relative to its size, where the error is checked."""
+    """The largest error of any unknown against its `exact` formula, relative to that formula's largest magnitude.
+
+    It is measured at sample points of the checked domain. None if there is no formula, or the answer is incomplete.
+    """
     problem, errors = solution.problem, []
     if not isinstance(problem, PDE) or problem.exact is None or not _has_all_answers(solution):
         return None
@@ -49,7 +52,10 @@ def _has_all_answers(solution: Solution) -> bool:
 
 
 def _grouped(texts: Mapping[str, str]) -> list[list[str]]:
-    """Rows of names and their texts. Of many, neighbours with one text share a row, and the last are left out."""
+    """Table rows of a name and its text.
+
+    If there are over `MOST_NAMED`, consecutive names with the same text share a row, and further rows are left out.
+    """
     if len(texts) <= MOST_NAMED:
         return [[name, text] for name, text in texts.items()]
     groups = ((list(names), text) for text, names in groupby(texts, texts.__getitem__))
@@ -85,12 +91,12 @@ def _place(at: Any) -> str:
 
 
 def pde_title(problem: PDE) -> str:
-    """Its first equation, after the name of its file or example."""
+    """The report's title: the name of the problem's file or example, then its first equation."""
     first, *others = map(str, listed(problem.to_dict()["pde"]["equation"]))
     equation = shorten(first, _LONGEST_TITLE, placeholder=" \u2026")
     equation = f"An equation for {some_of(problem.unknowns)}" if first == PYTHON_FUNCTION else equation
     name = Path(problem.source or "").stem
-    # Those that qpinn itself gives to files say nothing.
+    # Omit the file names that qpinn itself writes, which do not identify the problem.
     return (
         f"{name}: " * (name not in ("", "problem", "solution")) + equation + f", and {len(others)} more" * bool(others)
     )
@@ -146,7 +152,7 @@ def pde_sections(solution: Solution, problem: PDE) -> list[Section]:
         ]
         words = f"The largest error is {error:.1e} of the exact solution's size."
         sections.append(Section("Error", [words], charts=charts))
-    # At one time alone, a solution has no derivative in time.
+    # A solution that is kept at a single time has no time derivative, so its residual cannot be computed.
     if problem.has_equations and all(low < high for low, high in problem.ranges.values()):
         charts = [
             plot(

@@ -22,7 +22,7 @@ from qpinn.reports.what_if import Curve
 from qpinn.values.quantities import AGE
 from qpinn.values.reader import Reader
 
-# Each with its place among the percentiles, and its key in `by_age`.
+# For each scenario: its column in a fan's percentiles, and its key in `Plan.by_age`.
 _MARKETS = {"Bad markets": (0, "5"), "Middling markets": (2, "50"), "Good markets": (4, "95")}
 _CHANGES = {
     "retire": "retire at {}",
@@ -36,7 +36,7 @@ _CHANGES = {
 
 
 def _money(plan: Plan, amount: float) -> str:
-    """All that a plan works out is rounded as its spending is."""
+    """Format an amount that the plan computed, rounded to the same decimal place as its spending."""
     return money(amount, plan.spending)
 
 
@@ -103,7 +103,7 @@ def _in_words(plan: Plan, changes: Mapping[str, Any]) -> str:
 
 
 def decisions(plan: Plan) -> list[Table]:
-    """The what-ifs beside the plan, and any remarks on them."""
+    """A table that compares each what-if with the plan, and a table of any notes on the what-ifs."""
 
     def row(name: str, found: WhatIf) -> list[str]:
         if found.spending is None or found.equivalent_spending is None:
@@ -133,7 +133,7 @@ def book(results: Sequence[Mapping[str, Any]]) -> Table:
 
 
 def plan_sections(plan: Plan, warnings: Sequence[str]) -> list[Section]:
-    """Those for the client, with these `warnings`."""
+    """The main sections of the client's page. The `warnings` are shown in the first."""
     household = plan.household
     partner = "" if household.partner_age is None else f" and {household.partner_age:g}"
     words = (
@@ -188,7 +188,7 @@ def _by_age(plan: Plan, lives: Lives) -> Section:
         chart(fan.wealth, axis("Savings", **amounts)),
         Chart([line(ages[shown], shares, "Middling markets")], axis("Age"), percent_axis(f"Share in {held}")),
     ]
-    # This year's spending is the plan's own figure.
+    # Show the plan's own figure for this year's spending, in place of the simulated percentiles.
     by_age[0]["spending"] = dict.fromkeys(by_age[0]["spending"], plan.spending)
     rows = [row for row in by_age if row["alive"] >= 0.01]
     spending = [

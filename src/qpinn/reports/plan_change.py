@@ -1,4 +1,4 @@
-"""A changed plan beside the old one. Each is given by the entries of its summary that `COMPARED` names."""
+"""Compare a changed household plan with the old one. Each is given as the `COMPARED` entries of its summary."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -23,9 +23,9 @@ def change_in_words(old: Figures, new: Figures) -> str | None:
 def change_section(
     old: Figures, new: Figures, changes: Sequence[Sequence[str]], *, has_same_preferences: bool
 ) -> Section:
-    """The two plans side by side. `changes` has a row for each changed figure of the household.
+    """A section that shows the two plans side by side. `changes` has a row for each input that was changed.
 
-    While the `new` plan is being solved it may have only its first figures.
+    While the `new` plan is still being solved, some of its figures may be missing. They are shown as an ellipsis.
     """
     scale = old["spending"]
 

@@ -1,4 +1,4 @@
-"""What a portfolio's policy does at other times, wealths, factors and parameters."""
+"""Sliders that show a portfolio's policy at other times, wealths, and values of the factors and parameters."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +20,8 @@ from qpinn.solution.solution import Solution
 
 _ASSETS_LISTED, _ASSETS_DRAWN = 12, 6
 _YEARS_WITHOUT_END = 50.0
-# With no bequest, spending soars just before the horizon, and would flatten the rest of its chart.
+# The fraction of the horizon at which the time slider ends if all wealth is spent. With no bequest, the spending rate
+# rises steeply just before the horizon, and would dominate the scale of its chart.
 _SPENDING_UNTIL = 0.97
 
 
@@ -40,7 +41,7 @@ CERTAINTY_EQUIVALENT = Quantity(_certainty_over_wealth, is_share=False, digits=6
 
 
 def policy_sliders(solution: Solution, problem: Portfolio, **shown: Any) -> WhatIf:
-    """A slider for each of the problem's variables, with the fields of `WhatIf` that say what is shown."""
+    """A `WhatIf` with sliders for the problem's variables. `shown` holds its fields that say what to display."""
     today, ranges, investor = problem.typical_point, problem.ranges, problem.dynamics.investor
     last = investor.last_time(ranges["t"][1]) if not investor.is_perpetual else _YEARS_WITHOUT_END
     if investor.spends_all and not investor.is_perpetual:
@@ -79,7 +80,7 @@ def policy_sliders(solution: Solution, problem: Portfolio, **shown: Any) -> What
 
 
 def holdings_rows(weights: dict[str, float], digits: int = 2) -> list[tuple[str, list[Quantity]]]:
-    """The share and the amount in each of the largest holdings today, in the others together, and in cash."""
+    """Table rows of the share and the amount held in each of today's largest holdings, in all others, and in cash."""
     names = by_size(weights)
     others = names[_ASSETS_LISTED:] if len(names) > _ASSETS_LISTED + 1 else []
     shares = [(name, share("allocation", name, digits=digits)) for name in names[: len(names) - len(others)]]
@@ -109,7 +110,10 @@ def what_if_section(what_if: WhatIf, words: Sequence[str] = ()) -> Section:
 
 
 def without_promises(section: Section) -> Section:
-    """Set in large type, a certainty equivalent that rests on estimated drifts would read as a promise."""
+    """Remove a section's highlights, or for a section with sliders, its certainty equivalent.
+
+    In large type, a certainty equivalent that rests on estimated drifts would read as a promise.
+    """
     if not (what_if := section.what_if):
         return replace(section, highlights={})
     highlights = {name: own for name, own in what_if.highlights.items() if own != CERTAINTY_EQUIVALENT}

@@ -18,7 +18,8 @@ from qpinn.verification.paths import Paths
 from qpinn.verification.steps import dates_ahead
 from qpinn.verification.timeline import Timeline
 
-# Paths and steps. A model with many parameters is slow to read, and gets fewer.
+# The (paths, time steps) simulated for the fan charts. A model with many parameters is slow to evaluate, so it gets the
+# smaller pair.
 _FAN, _SMALL_FAN, _MANY_PARAMETERS = (500, 50), (200, 25), 5000
 
 
@@ -29,7 +30,7 @@ def portfolio_sections(solution: Solution, problem: Portfolio) -> list[Section]:
     simulator = simulator_of(solution, Paths(problem, today, paths, solution.seed))
     horizon, spec = simulator.paths.horizon, problem.spec
     is_return = spec.income is None and spec.investor.mortality is None
-    # Lump sums are paid on their dates.
+    # Make time steps end on the dates of lump sums, so that each is paid on its date.
     dates = dates_ahead(simulator.paths, solution.wide_field) if spec.income else [today["t"], horizon]
     return [
         _today(
@@ -57,7 +58,7 @@ def _by_regime(solution: Solution, today: dict[str, float]) -> list[Section]:
 
 
 def _today(answers: dict[str, Any], today: dict[str, Any], inputs: set[str], horizon: float | None) -> Section:
-    """With the `horizon`, the certainty equivalent is also given as a return."""
+    """The section on today's policy. If `horizon` is given, the certainty equivalent is also shown as a yearly rate."""
     state = point_in_words({name: value for name, value in today.items() if name in inputs}, 7)
     parts = ("allocation", "myopic", "hedging")
     rows = [[name, *(percent(answers[part][name]) for part in parts)] for name in by_size(answers["allocation"])]

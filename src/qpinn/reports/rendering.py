@@ -1,4 +1,4 @@
-"""HTML from templates, with all text escaped, and the scripts and styles that go with it."""
+"""Render HTML from Jinja templates, with all text escaped, and gather the scripts and styles that it needs."""
 
 import base64
 import hashlib
@@ -16,13 +16,13 @@ from qpinn.errors import InputError
 TEMPLATES = Path(__file__).with_name("templates")
 CHART_SCRIPTS = (TEMPLATES / "charts.js", TEMPLATES / "what_if.js", TEMPLATES / "parts.js")
 
-# Within 4% of the smallest size, in half the time.
+# The zlib level for Plotly's script. The result is within 4% of the smallest size, and takes half the time.
 _COMPRESSION_LEVEL = 4
 
 
 @cache
 def environment(*folders: Path) -> Environment:
-    """It finds the reports' templates, and those in any other folders."""
+    """A Jinja environment that loads templates from the reports' own folder and from `folders`."""
     loader = FileSystemLoader([TEMPLATES, *folders])
     found = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     found.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
@@ -30,17 +30,17 @@ def environment(*folders: Path) -> Environment:
 
 
 def joined(*files: Path) -> str:
-    """With plain newlines, as a browser has them when it checks a script's digest."""
+    """Concatenate text files. Line endings become LF, as they do in a browser before it checks a script's hash."""
     return "\n".join(file.read_text("utf-8") for file in files)
 
 
 def policy_source(script: bytes) -> str:
-    """What a content security policy lists to let this script run."""
+    """The hash that a Content Security Policy must list to allow this script."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(script).digest()).decode()}'"
 
 
 def plotly_file() -> Path:
-    """Plotly's JavaScript, which is found without the slow import of its Python."""
+    """The path of Plotly's JavaScript bundle, found without importing the Python package, which is slow."""
     package = find_spec("plotly")
     if package is None or package.origin is None:
         raise InputError("A report needs the package plotly, which is missing. Install qpinn again.")
@@ -49,13 +49,16 @@ def plotly_file() -> Path:
 
 @cache
 def _compressed_plotly() -> tuple[str, str]:
-    """As text, with its source in a policy. `report.js` decompresses it."""
+    """Plotly's script, compressed and in base64, and its Content Security Policy hash. `report.js` decompresses it."""
     script = plotly_file().read_bytes()
     return base64.b64encode(zlib.compress(script, _COMPRESSION_LEVEL)).decode(), policy_source(script)
 
 
 def report_file(page: Mapping[str, Any]) -> bytes:
-    """One file that needs no other, from a `Page`'s data. The browser runs its own two scripts and no others."""
+    """Render a `Page`'s data as one self-contained HTML file.
+
+    Its Content Security Policy allows only its own two scripts: Plotly, and the code that draws the charts.
+    """
     script, library, allowed = "", "", "'none'"
     if any(section["charts"] or section["what_if"] for section in (*page["sections"], *page["appendix"])):
         script, (library, allowed) = joined(*CHART_SCRIPTS, TEMPLATES / "report.js"), _compressed_plotly()

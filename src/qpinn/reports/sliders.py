@@ -1,4 +1,4 @@
-"""The stops of a slider: round numbers, with the ends of its range and the value at which it starts."""
+"""Choose a slider's stops (the values that it can take): round numbers, its two ends and its starting value."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from qpinn.arrays import Array
 
 @dataclass(frozen=True)
 class Slider:
-    """`name` is the problem's variable, which is shown plus `offset`, as time is for an age."""
+    """A slider for the problem's variable `name`. It shows the value plus `offset`, to turn a time into an age."""
 
     name: str
     label: str
@@ -22,10 +22,13 @@ class Slider:
     most_stops: int = 1000
     offset: float = 0.0
     names: Sequence[str] = ()
-    """Of the stops, if the variable is discrete."""
+    """The name of each stop, if the variable is discrete."""
 
     def stops(self, count: int) -> Array:
-        """About so many. Each that is added has few digits, so that a reader can type it into `qpinn eval`."""
+        """About `count` stops, in order.
+
+        Those besides the ends and the start have few digits, so that a reader can type them into `qpinn eval`.
+        """
         if self.names:
             return np.arange(float(len(self.names)))
         count, given = min(count, self.most_stops), np.unique([self.low, self.start, self.high])
@@ -43,7 +46,7 @@ class Slider:
 
 
 def _round_step(least: float) -> float:
-    """The next of 1, 2, 2.5 and 5 times a power of ten."""
+    """The smallest step of at least `least` that is 1, 2, 2.5 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(least))
     return next(power * each for each in (1, 2, 2.5, 5, 10) if power * each >= least * (1 - 1e-9))
 

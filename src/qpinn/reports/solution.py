@@ -1,4 +1,4 @@
-"""The report of one solution: its verdict, its problem's own sections, and how the solve went."""
+"""Assemble the report of a solution: its verdict, the sections for its kind of problem, and its convergence."""
 
 import math
 from importlib import import_module
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from qpinn.planning.plan import Plan
     from qpinn.verification.verification import Verification
 
-# The title of each kind of report, and the module and function of its sections. Only the one needed is imported.
+# For each kind of problem: the report's title, and the module and function that make its sections. They are given by
+# name so that only the module needed is imported.
 _KINDS = {
     "portfolio": ("Dynamic allocation", "portfolio", "portfolio_sections"),
     "trading": ("Dynamic allocation with trading costs", "trading", "trading_sections"),
@@ -37,7 +38,7 @@ _Parts = tuple[str, list[Verdict], list[Section]]
 
 
 def report_page(subject: "Solution | Allocation | Plan", verification: "Verification | None" = None) -> Page:
-    """A verification comes after the subject's own verdicts and sections, and before the solver's details."""
+    """Assemble a report. Any verification follows the subject's verdicts and sections, before the solver's details."""
     solution, checks, verified = subject if isinstance(subject, Solution) else subject.solution, [], []
     if verification:
         from qpinn.reports.verification import verdict, verification_section
@@ -76,7 +77,8 @@ def _of_allocation(found: "Allocation") -> _Parts:
 
 
 def _plan_page(plan: "Plan", checks: list[Verdict], verified: list[Section], details: list[Section]) -> Page:
-    """Only what casts doubt on all of it comes before this year's figures."""
+    """The page of a household plan. It starts with this year's figures, preceded only by warnings that put the whole
+    plan in doubt."""
     from qpinn.portfolio.problem import Portfolio
     from qpinn.reports.description import description
     from qpinn.reports.plan import plan_appendix, plan_sections
@@ -111,7 +113,10 @@ def _own_sections(solution: Solution) -> tuple[str, list[Section]]:
 
 
 def _unchecked(solution: Solution) -> list[Section]:
-    """An unconverged solution is unchecked everywhere, which its verdict says."""
+    """A section that lists the boxes in which the error is not checked, if there are any.
+
+    An unconverged solution gets none: it is unchecked everywhere, as its verdict says.
+    """
     if solution.status != "converged" or solution.diagnostics.answered or not (boxes := solution.diagnostics.unchecked):
         return []
     ranges = solution.problem.ranges

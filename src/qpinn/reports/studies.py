@@ -1,4 +1,4 @@
-"""The figures of the studies."""
+"""The Matplotlib figures of the studies."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ class Plot(NamedTuple):
 
 
 def keep(plots: Mapping[str, Plot], files: dict[str, str | bytes]) -> list[Picture]:
-    """Add each figure to the files, as PNG and PDF. The report shows the PNG."""
+    """Add each figure to `files` as a PNG and a PDF, and return the PNGs as pictures for the report."""
     kept = []
     for name, plot in plots.items():
         files[f"figures/{name}.png"] = png = render(plot.figure, "png")
@@ -27,7 +27,10 @@ def keep(plots: Mapping[str, Plot], files: dict[str, str | bytes]) -> list[Pictu
 
 
 def loss_curves(losses: Mapping[str, Array]) -> Figure:
-    """Each entry has shape (runs, epochs)."""
+    """Plot each model's geometric mean loss against the epoch, shaded to one standard deviation of the log loss.
+
+    Each entry of `losses` has shape (runs, epochs).
+    """
     figure, (panel,) = panels(1)
     figure.set_size_inches(7.5, 4)
     for curves in losses.values():
@@ -49,7 +52,7 @@ def loss_curves(losses: Mapping[str, Array]) -> Figure:
 
 
 def surfaces(names: tuple[str, str], first: Array, second: Array, values: Mapping[str, Array]) -> Figure:
-    """Each surface above its distance from `values['exact']`."""
+    """Plot each of `values` as a surface, with its absolute difference from `values['exact']` below it."""
     exact, count = values["exact"], len(values)
     figure = Figure((2.7 * count, 5.4))
     figure.subplots_adjust(left=0.0, right=0.95, bottom=0.05, top=0.93, wspace=0.25, hspace=0.25)
@@ -84,7 +87,10 @@ def slice_plot(wealth: Array, values: Mapping[str, Array]) -> Figure:
 
 
 def interval_plot(groups: Mapping[str, Mapping[str, Any]], measures: Mapping[str, str]) -> Figure:
-    """A row of panels for each group. `groups[group][label][measure]` is a centre and its two ends."""
+    """Plot estimates with error bars, in a row of panels for each group and a column for each measure.
+
+    `groups[group][label][measure]` is (estimate, lower end, upper end).
+    """
     figure, axes = panels(len(groups) * len(measures), len(measures))
     figure.set_figheight(sum(1.1 + 0.25 * len(rows) for rows in groups.values()))
     cells = [(title, rows, key, label) for title, rows in groups.items() for key, label in measures.items()]
@@ -98,7 +104,10 @@ def interval_plot(groups: Mapping[str, Mapping[str, Any]], measures: Mapping[str
 
 
 def curves_plot(groups: Mapping[str, Mapping[str, Mapping[int, Any]]], sizes: Sequence[str], measure: str) -> Figure:
-    """A panel for each group, against its one of `sizes`. `groups[group][label][size]` is a centre and its two ends."""
+    """Plot a measure against a size, with shaded intervals, in one panel for each group.
+
+    `sizes` holds each panel's x-axis label. `groups[group][label][size]` is (estimate, lower end, upper end).
+    """
     figure, axes = panels(len(groups))
     for panel, (title, curves), label in zip(axes, groups.items(), sizes, strict=True):
         for curve in curves.values():

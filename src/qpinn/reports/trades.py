@@ -1,4 +1,4 @@
-"""The table of a trade to a band, for the terminal and for the report."""
+"""The table of the trades that bring holdings into the no-trade band, for the terminal and for the report."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +7,10 @@ from qpinn.reports.page import Table, percent
 
 
 def trades_table(held: Mapping[str, float], answers: Mapping[str, Any]) -> Table:
-    """From the `allocation`, `band` and `trades` of one point, and any `region`. Trades come first, by size."""
+    """Tabulate each asset's holding, band, trade and weight after the trade, with the largest trades first.
+
+    `answers` holds the `allocation`, `cash` and `trades` at one point, and any `band` and `region`.
+    """
     trades, after = answers["trades"], answers["allocation"]
     spans = {title: answers[key] for key, title in (("band", "Band"), ("region", "Region's reach")) if answers.get(key)}
     rows = [

@@ -90,7 +90,7 @@ def _drag(solution: Solution, problem: CostlyPortfolio, free: Solution | None) -
 
 def _region(solution: Solution, problem: CostlyPortfolio, free: Solution | None) -> Charts:
     assets, today = problem.assets, problem.typical_point
-    # The band opens just before the horizon.
+    # Place more of the times near the horizon, where the no-trade band widens quickly.
     times = problem.ranges["t"][1] * np.sin(np.linspace(0, np.pi / 2, _CURVE_POINTS))
     start = {name: value for name, value in today.items() if name not in assets}
     costless = free.allocation(start | {"t": times}) if free else {}

@@ -26,7 +26,7 @@ def verdict(result: Verification) -> Verdict:
 def _in_words(result: Verification) -> str:
     if (bounds := result.bounds) is None:
         return f"There are no bounds on the value, as {result.no_bounds}."
-    # Rounded up, and no finer than anyone could use.
+    # Round the optimality gap up to two significant digits, and show at least 1e-4 basis points.
     step = 10.0 ** math.floor(math.log10(gap := max(bounds.gap, 1e-4)) - 1)
     most = np.format_float_positional(math.ceil(gap / step - 1e-9) * step, 6, trim="-")
     digits = int(np.clip(3 - math.log10((bounds.upper - bounds.lower) / (abs(bounds.upper) + 1e-300) + 1e-16), 4, 16))

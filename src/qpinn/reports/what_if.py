@@ -1,7 +1,7 @@
-"""The part of a report that answers "what if".
+"""The "What if" part of a report, in which sliders choose the point at which the solution is shown.
 
-Every position of the sliders is evaluated here, as `qpinn eval` would, and the page only looks the answers up. So it
-needs no second implementation of any problem, and shows no interpolated figure.
+The solution is evaluated here at every position of the sliders, as `qpinn eval` would, and the page only looks the
+answers up. So the page needs no second implementation of any problem, and shows no interpolated figure.
 """
 
 import math
@@ -22,16 +22,19 @@ from qpinn.solution.solution import Solution
 
 Point = Mapping[str, Array]
 
-# With Plotly's 2 MB and the maps of a PDE, these numbers keep a page under 3.2 MB.
+# The most numbers in the lookup tables. With Plotly's 2 MB and a PDE's heat maps, a page then stays under 3.2 MB.
 _MOST_NUMBERS = 120_000
-# Points times the model's parameters, which keeps the tables to about a tenth of a second.
+# The limit on the number of points times the model's parameters. It keeps the evaluation to about a tenth of a second.
 _MOST_WORK = 1e8
 _STOP_COUNTS = (101, 71, 51, 41, 31, 21, 15, 11)
 
 
 @dataclass(frozen=True)
 class Answer:
-    """Reads the answer under these keys, such as 'allocation' and an asset's name. Equal ones share a table."""
+    """A callable that picks one answer by its nested keys, such as ('allocation', an asset's name).
+
+    Instances with the same keys compare equal, and so share one column of the lookup tables.
+    """
 
     keys: tuple[str | int, ...]
 
@@ -40,8 +43,11 @@ class Answer:
 
 
 class Quantity(NamedTuple):
-    """What `read` takes from the answers at some points: a share, shown with `digits` decimals of a percent; or a
-    number, shown with so many significant digits. If `times` names a slider, it is multiplied by that."""
+    """A figure to show, which `read` computes from the answers at some points.
+
+    A share is shown as a percentage with `digits` decimals, and any other number with `digits` significant digits. If
+    `times` names a slider, the figure is multiplied by that slider's value.
+    """
 
     read: Callable[[Answers, Point], Array]
     is_share: bool
@@ -50,7 +56,7 @@ class Quantity(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """A line in a chart. If `is_filled`, so is the gap to the line before it."""
+    """A line in a chart. If `is_filled`, the area between it and the previous line is shaded."""
 
     name: str
     quantity: Quantity
@@ -62,10 +68,12 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True)
 class WhatIf:
-    """Each of `charts` is drawn along the first slider, and along the one that was moved last.
+    """Sliders, and the figures, table and charts that follow them.
 
-    `is_answered` tells the points that have an answer, and `unanswered` is shown at the others. A `scale` is a last
-    slider on which nothing depends but the quantities that name it. `maps` are drawn over the two sliders `plane`.
+    Each of `charts` is drawn twice: against the first slider, and against whichever other slider was moved last. `maps`
+    are heat maps over the two sliders that `plane` names. `is_answered` gives a mask of the points that have an answer,
+    and the text `unanswered` is shown at the others. `scale` is an extra slider that needs no evaluations: it only
+    multiplies the quantities whose `times` names it.
     """
 
     solution: Solution
@@ -80,14 +88,14 @@ class WhatIf:
     is_answered: Callable[[Point], Array] | None = None
     unanswered: str = "The solution has no finite answer here."
     error: float = 0.0
-    """As a share of each quantity's largest value. No finer digit is shown."""
+    """The solution's error, as a fraction of each quantity's largest value. Digits finer than this are not shown."""
 
     @property
     def controls(self) -> list[Slider]:
         return [*self.sliders, *filter(None, [self.scale])]
 
     def to_data(self) -> dict[str, Any]:
-        """What the template reads. Its `lookup` is for `what_if.js`."""
+        """The data for the HTML template. `what_if.js` reads the entry `lookup`."""
         lookup = self._lookup()
         return {
             "controls": [(slider.name, slider.label) for slider in self.controls],
@@ -144,7 +152,10 @@ class WhatIf:
         }
 
     def _grid(self, columns: int) -> tuple[int, list[Array]]:
-        """As many sliders as can move together with the first, and then as many stops as there is room for."""
+        """Choose how many sliders besides the first can be away from their starts at once, and each slider's stops.
+
+        Within the limits on size and work, more sliders are preferred to more stops.
+        """
         room, others = min(_MOST_NUMBERS / columns, _MOST_WORK / self.solution.model.size), len(self.sliders) - 1
         ladder = [[slider.stops(count) for slider in self.controls] for count in _STOP_COUNTS]
         for together in range(others, 0, -1) if others else [0]:
@@ -155,7 +166,7 @@ class WhatIf:
         return min(others, 1), ladder[-1]
 
     def _table(self, group: Sequence[int], stops: list[Array], columns: list[Callable[..., Array]]) -> list[Any]:
-        """Each column on the grid of a group of sliders, with the others where they start."""
+        """Evaluate each column on the grid of stops of the sliders in `group`, with the others at their starts."""
         grids = np.meshgrid(*(stops[k] for k in group), indexing="ij")
         start = self.solution.problem.typical_point | {slider.name: slider.start for slider in self.sliders}
         at = {name: np.full(grids[0].size, value) for name, value in start.items()}
@@ -184,5 +195,5 @@ def _limit(together: int) -> str:
 
 
 def _sum_of_products(sizes: Sequence[int], count: int) -> float:
-    """Over all ways of choosing `count` of the sizes."""
+    """The sum of the products of `count` of the sizes, over all choices: the elementary symmetric polynomial."""
     return math.fabs(np.atleast_1d(np.poly(sizes))[count])

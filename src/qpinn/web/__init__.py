@@ -1,1 +1,1 @@
-"""The local app of `qpinn serve`: forms over the Python interface, with its work kept in a folder."""
+"""The local web app of `qpinn serve`: forms that call the Python interface, and a folder that stores the work."""

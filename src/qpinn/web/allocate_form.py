@@ -1,4 +1,4 @@
-"""The form of an allocation. Its fields are the keys of a mandate file."""
+"""The form for an allocation from market data. Its fields are the keys of a mandate file."""
 
 from qpinn.web.fields import Column, Field, Files, Flag, Group, Pairs, Rows
 

@@ -1,6 +1,6 @@
-"""What the workers do for each task, by the library's public functions. They run in the folder of the work.
+"""The functions that the workers run for each task. They call the library's public functions, in the work's folder.
 
-`preview_NAME` is quick, and follows every change. `answer_NAME` is the solve.
+`preview_NAME` is quick, and runs after every change to the input. `answer_NAME` is the full solve.
 """
 
 import json
@@ -59,7 +59,7 @@ def answer_plan(flags: Flags, say: Say) -> Answer:
 
 
 def preview_allocate(flags: Flags, say: Say) -> dict[str, Any]:
-    """How each file is read, by its name."""
+    """Describe how each market file is read, keyed by the file's name."""
     options = read_mandate(Path(ALLOCATE.file))
     files = options.get("files", [])
     found = inspect_together(files, **{name: options[name] for name in OF_READING if name in options}) if files else []
@@ -107,7 +107,7 @@ def answer_solve(flags: Flags, say: Say) -> Answer:
 
 
 def _problem_and_point(flags: Flags) -> tuple[Any, dict[str, float]]:
-    """Read the problem, and check the options before a long solve. The circuit's point may leave variables out."""
+    """Read the problem and its circuit's point, which may omit variables. Check the options before a long solve."""
     problem = qpinn.read_problem(SOLVE.file)
     check_tolerance(flags.get("tol", 0.1))
     read("time limit", flags.get("time_limit", 1), SECONDS)
@@ -131,7 +131,7 @@ def _answer(
     files: Mapping[str, str],
     shown: Page | None = None,
 ) -> Answer:
-    """The app shows the `report`, unless it has a page of its own."""
+    """Package a solve's results for storing. The app displays the page `shown`, or by default the `report`."""
     is_converged = solution.status == "converged"
     own = {"is_converged": is_converged, "remarks": [*solution.problem.implausible, *record.get("remarks", ())]}
     own |= {} if is_converged else {"headline": "Not converged: do not rely on these figures"}

@@ -1,4 +1,4 @@
-"""The app's addresses. Each reads a request, asks the workspace, and answers with the state of the work."""
+"""The app's HTTP routes. Most read a request, act on the workspace, and respond with the state of the work."""
 
 import json
 from collections.abc import Awaitable, Callable
@@ -30,8 +30,12 @@ _POLICY = (
 
 
 class App:
-    """A method whose name is in `routes` gets the request and its body, in a thread that holds the workspace's lock.
-    One for a piece of work gets that first; if it returns a dict or nothing, the work's state is added."""
+    """The request handlers.
+
+    Each is called with the request and its body, in a thread that holds the workspace's lock. If the route names a
+    piece of work, the `Work` is passed first. If such a handler returns a dict or None, the response is the work's
+    state merged with that dict.
+    """
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
@@ -91,7 +95,7 @@ class App:
         return HTMLResponse(text.encode(errors="replace"), headers={"Content-Security-Policy": policy})
 
     def plotly(self, request: Request, body: bytes) -> Response:
-        # Its address holds the token, so a cached copy lasts no longer than this server.
+        # The URL contains the token, so a cached copy is not used after this server stops.
         cached = {"Cache-Control": "private, max-age=86400"}
         return FileResponse(rendering.plotly_file(), headers=cached, media_type="text/javascript; charset=utf-8")
 
@@ -138,7 +142,7 @@ class App:
         work.add_file(_name_in(request), body)
 
     def pane(self, work: Work, request: Request, body: bytes) -> Response:
-        """With its key, as the work may have changed since the browser saw the state."""
+        """Respond with a pane's HTML and its key, as the work may have changed since the state was last sent."""
         view = self._view(work)
         name = choose("pane", request.path_params["pane"], keys := view.state()["panes"])
         return _json({"key": keys[name], "html": view.pane(name)})
@@ -177,7 +181,7 @@ def _name_in(request: Request) -> str:
 
 
 def _json(content: Any, status: int = 200) -> Response:
-    """In ASCII, which any text can be written in."""
+    """A JSON response, escaped to ASCII so that any string can be encoded."""
     return Response(json.dumps(content), status, media_type=JSONResponse.media_type)
 
 

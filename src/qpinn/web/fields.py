@@ -1,6 +1,6 @@
-"""The kinds of field in a form. Each turns what a file stores into what the browser shows, and back.
+"""The kinds of form field. Each converts a value stored in a file to the value that the browser shows, and back.
 
-A field keeps text as it was typed, even if it is wrong: only the library reads figures.
+A field keeps text as it was typed, even if it is invalid: only the library parses numbers.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,11 @@ Cells = list[str]
 
 
 class Column(NamedTuple):
-    """With `options`, each with its label, it is a choice. If it `names_series`, those that were read are offered."""
+    """A column of a `Rows` field.
+
+    With `options`, a mapping from values to labels, it is a drop-down list. If `names_series`, the browser suggests the
+    names of the series in the market files.
+    """
 
     label: str
     example: str = ""
@@ -24,8 +28,11 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Field:
-    """A line of text. `name` is its key, with a dot if that is in a table. `default` says what an empty one means.
-    `said` is the name by which the library's messages call it, if not by its key."""
+    """A field for one line of text, and the base class of the other kinds.
+
+    `name` is its key in the file, or 'table.key' for a key in a TOML table. `default` describes what is assumed if it
+    is empty. `said` is its name in the library's messages, if that differs from the key.
+    """
 
     kind: ClassVar[str] = "text"
     name: str
@@ -41,7 +48,7 @@ class Field:
         return _as_text(stored)
 
     def stored(self, typed: Any) -> Any:
-        """None leaves the key out."""
+        """The value to store for what was typed, or None to leave the key out of the file."""
         return _text(typed).strip() or None
 
     def in_words(self, shown: Any) -> str:
@@ -50,7 +57,7 @@ class Field:
 
 @dataclass(frozen=True)
 class Editor(Field):
-    """The text of a whole file."""
+    """A field that holds the text of a whole file."""
 
     kind = "editor"
 
@@ -88,7 +95,7 @@ class Files(Field):
 
 @dataclass(frozen=True)
 class Rows(Field):
-    """A list with an entry in each row. `add` is the text of the button that makes another."""
+    """A field that holds a list, with one entry in each row. `add` is the label of the button that adds a row."""
 
     kind = "rows"
     add: str = "Add"
@@ -118,9 +125,10 @@ class Rows(Field):
 
 @dataclass(frozen=True)
 class Pairs(Rows):
-    """Rows of a name and its value. They are stored as NAME=VALUE, because a table could not keep a repeated name.
+    """Rows of a name and a value, stored as a list of 'NAME=VALUE' because a TOML table cannot hold a repeated name.
 
-    The name of a series may hold an equals sign, so the entry is split at the sign that is furthest from that column.
+    The name of a series may contain '='. So an entry is split at its last '=' if the first column names a series, and
+    otherwise at its first.
     """
 
     def shown(self, stored: Any) -> Any:
@@ -138,7 +146,7 @@ class Pairs(Rows):
 
 @dataclass(frozen=True)
 class Bills(Rows):
-    """Rows of a sum and its ages. A new row is paid once, unless the field `is_yearly`."""
+    """Rows of an amount and the ages at which it is paid. A new row defaults to yearly if `is_yearly`, else to once."""
 
     is_yearly: bool = False
 
@@ -171,8 +179,11 @@ class Bills(Rows):
 
 
 class Group(NamedTuple):
-    """Fields under a heading. One that is not `is_open` opens by itself when a field in it has a value. `clear` is
-    the text of a button that empties them all."""
+    """A collapsible group of fields under a heading.
+
+    Unless `is_open`, it starts closed, and opens when one of its fields has a value. `clear` is the label of a button
+    that empties all its fields.
+    """
 
     title: str
     fields: Sequence[Field]
@@ -188,5 +199,5 @@ def _as_text(stored: Any) -> str:
 def _text(typed: Any) -> str:
     if not isinstance(typed, str):
         raise InputError(f"{quoted(typed)} is not text. Give it in quotes.")
-    # JSON can hold halves of characters, and a NUL, which a text file cannot.
+    # JSON can hold unpaired surrogates and NUL, which a text file cannot, so replace them.
     return typed.encode(errors="replace").decode().replace("\0", "?")

@@ -1,4 +1,4 @@
-"""The folder that holds all the work, each piece in a folder of its own."""
+"""The folder that holds all the user's work, with a subfolder for each piece of work."""
 
 import secrets
 from contextlib import suppress
@@ -17,7 +17,10 @@ class MissingWorkError(LookupError):
 
 
 class WorkFolder:
-    """Any folder in it that holds a task's file is work, whoever wrote it. Links and hidden folders are not."""
+    """Any subfolder that holds a task's input file is a piece of work, whoever wrote it.
+
+    Symbolic links and hidden folders are ignored.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path.resolve()
@@ -26,19 +29,19 @@ class WorkFolder:
         return list(filter(None, map(_work_in, self._folders())))
 
     def open(self, name: str) -> Work:
-        # The name comes from a request, so it is compared with those that are there, and never joined to a path.
+        # The name comes from a request, so it is compared with the existing folders' names, and never joined to a path.
         if work := next((_work_in(each) for each in self._folders() if each.name == name), None):
             return work
         raise MissingWorkError("This work is no longer in the folder. It may have been deleted in another tab.")
 
     def create(self, task: Task, example: str = "") -> Work:
-        """A name is never used twice, so a tab that was left open cannot write into other work."""
+        """Create a piece of work. Names are never reused, so a stale tab cannot write into other work."""
         work = Work(self.path / f"{task.name}-{date.today()}-{secrets.token_hex(3)}", task)
         work.write(task.start(example), title=example or task.untitled)
         return work
 
     def delete(self, work: Work) -> None:
-        """It is moved aside and not erased, as it may hold files that the app did not write."""
+        """Move the work's folder into `DELETED`. It is not erased, as it may hold files that the app did not write."""
         (self.path / DELETED).mkdir(exist_ok=True)
         work.folder.rename(self.path / DELETED / f"{work.id[:200]}-{secrets.token_hex(3)}")
 

@@ -1,7 +1,8 @@
-"""Keeping out all but the user's own tabs.
+"""Refuse every request that does not come from the user's own tabs of the app.
 
-Other computers cannot reach a loopback address. But other users of this one can, which the token stops; and so can any
-site that is open in the browser, by its own name (DNS rebinding) or by ours, which the Host and the Origin show.
+Other computers cannot reach a loopback address, but other users of this computer can: the token stops them. So can any
+site that is open in the browser, either under its own host name (DNS rebinding), which the check of the Host header
+stops, or under ours, which the check of the Origin header stops.
 """
 
 import secrets
@@ -20,11 +21,14 @@ _HEADERS = {
     "Referrer-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
 }
-"""For any response that sets none of its own."""
+"""Security headers, each added to any response that does not set it."""
 
 
 class Guard:
-    """The token is in every request's query. A cookie would also be sent to every other port of this computer."""
+    """ASGI middleware that checks each request's Host, Origin and token.
+
+    The token is in the query string, because a cookie would also be sent to every other port of this computer.
+    """
 
     def __init__(self, app: ASGIApp, port: int, token: str) -> None:
         self._app, self._token = app, token.encode()

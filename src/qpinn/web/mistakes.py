@@ -1,4 +1,4 @@
-"""Where in a form one of the library's messages belongs, and the message with labels in place of flags."""
+"""Match the library's error messages and warnings to the fields of a form, and replace flags in them by labels."""
 
 import re
 import tomllib
@@ -23,8 +23,11 @@ _KEY = re.compile(r"([\w.\[\]]+): ")
 
 
 class Placed(NamedTuple):
-    """A message and its place. `field` is None if it is about the whole form. `line` counts from 1, in a problem file
-    or in the rows of a list."""
+    """A message and where to show it.
+
+    `field` is None if the message is about the whole form. `line` is a line of a problem file or a row of a list,
+    counted from 1.
+    """
 
     message: str
     field: str | None = None
@@ -44,14 +47,14 @@ def placed(task: Task, message: str, values: Mapping[str, Any]) -> Placed:
         named = (_field_named(task, flag[0]) for flag in _FLAG.findall(message))
         field = next(filter(None, named), task.uploads if message.startswith("data") else None)
     row = _row_of(rest, values[field.name]) if field and field.kind == "rows" else None
-    # The field's name is dropped where it only labels the message, as in 'expense 2 age: ...'.
+    # Drop the field's name where it is only a prefix, as in 'expense 2 age: ...'.
     if labelled := re.fullmatch(r"[ .]?(?:\d+ ?)?([^:]{0,80}): (.*)", rest, re.DOTALL):
         message = f"{labelled[1]}: " * bool(labelled[1]) + labelled[2]
     return Placed(_in_plain_words(in_labels(task, message)), field.name if field else None, row)
 
 
 def in_labels(task: Task, text: str) -> str:
-    """The text with each flag replaced by the label of its field, and a value after it by that of its option."""
+    """Replace each flag in the text by its field's label, and any option that follows it by that option's label."""
 
     def label(flag: re.Match[str]) -> str:
         if not (field := _field_named(task, flag[1])):
@@ -72,7 +75,10 @@ def _in_plain_words(message: str) -> str:
 
 
 def _row_of(rest: str, rows: Sequence[Sequence[str]]) -> int | None:
-    """The row that a message names after its key, by its number or by its first cell. A lone row is always meant."""
+    """The row, counted from 1, that `rest` names by its number or by its first cell. If there is one row, it is that.
+
+    `rest` is the part of a message after the field's name.
+    """
     if number := re.match(r" (\d+)[ :]", rest):
         return int(number[1])
     named = [(len(row[0]), place) for place, row in enumerate(rows, 1) if (row[0] and row[0] in rest) or len(rows) == 1]
@@ -98,7 +104,10 @@ def _field_at_start(task: Task, message: str) -> tuple[Field | None, str]:
 
 
 def line_of(message: str, text: str) -> int | None:
-    """That of the key with which a message starts, such as 'conditions[2].at', or of a fault in the TOML itself."""
+    """The line of the TOML `text` that a message is about, counted from 1, or None.
+
+    It is the line of a syntax error, or of the key with which the message starts, such as 'conditions[2].at'.
+    """
     lines = text.split("\n")
     if place := re.search(r"not valid TOML: .*\(at (?:line (\d+)|end of)", message):
         return int(place[1] or len(text.rstrip().split("\n")))
@@ -107,16 +116,19 @@ def line_of(message: str, text: str) -> int | None:
         path = [int(part) - 1 if part.isdigit() else part for part in re.findall(r"\w+", key[1])]
     if unknown := re.search(r"unknown key '([^']+)'", message):
         path.append(unknown[1])
-    # A key that is missing is looked for at its table.
+    # If the key is missing, fall back to the table that should hold it.
     found = (_first_line(lines, path[:length]) for length in range(len(path), 0, -1))
     return next(filter(None, found), None)
 
 
 def _first_line(lines: Sequence[str], path: Sequence[str | int]) -> int | None:
-    """tomllib keeps no positions, so this finds the shortest start of the text that holds the key."""
+    """The line that defines the key at `path`, or None.
+
+    tomllib keeps no positions, so this bisects for the shortest prefix of the text that contains the key.
+    """
 
     def holds_key(count: int) -> bool:
-        # The start may end within a list, or within a value of several lines.
+        # The prefix may end inside a list or a multi-line value, so close the list or add lines until it parses.
         for end in range(count, len(lines) + 1):
             for closing in ("", "\n]"):
                 with suppress(tomllib.TOMLDecodeError):

@@ -1,4 +1,4 @@
-"""The form of a household. Its fields are the keys of a household file."""
+"""The form for a household's plan. Its fields are the keys of a household file."""
 
 from qpinn.web.fields import Bills, Column, Field, Flag, Group, Rows
 

@@ -1,4 +1,4 @@
-"""Serving the app on this computer."""
+"""Serve the app with Uvicorn, on the loopback address only."""
 
 import secrets
 import signal
@@ -17,12 +17,12 @@ from qpinn.web.workers import preload
 from qpinn.web.workspace import ANSWERS, Workspace
 
 USUAL_PORT = 8642
-# Besides what the workers' module imports itself, those that a plan imports on first use.
+# The modules imported once for all workers: their own, and those that a plan would import on first use.
 _PRELOADED = (ANSWERS, "qpinn.reports.plan", "qpinn.solving.methods.endogenous.marcher")
 
 
 def serve(folder: Path, port: int | None, announce: Callable[[str], None]) -> None:
-    """Until a signal ends it. `announce` is given the address once it can be opened."""
+    """Serve the app until a signal stops it. `announce` is called with the URL once it can be opened."""
     with _listen(port) as listener:
         port, token, workspace = listener.getsockname()[1], secrets.token_urlsafe(24), Workspace(folder)
         config = uvicorn.Config(
@@ -31,7 +31,7 @@ def serve(folder: Path, port: int | None, announce: Callable[[str], None]) -> No
             ws="none",
             proxy_headers=False,
             server_header=False,
-            # A log of requests would hold the token.
+            # A log of requests would reveal the token.
             access_log=False,
             log_level="error",
             timeout_graceful_shutdown=2,
@@ -47,7 +47,7 @@ def serve(folder: Path, port: int | None, announce: Callable[[str], None]) -> No
 
 
 def _listen(port: int | None) -> socket.socket:
-    """With no port given, on the usual one if that is free, and else on any."""
+    """Listen on `port`. If that is None, use `USUAL_PORT` if it is free, and otherwise any free port."""
     if port is None:
         with suppress(OSError):
             return socket.create_server((LOOPBACK, USUAL_PORT))

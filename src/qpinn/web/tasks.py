@@ -1,4 +1,4 @@
-"""The three tasks: each one's form, the file that holds its input, and the command that reads that file."""
+"""The app's three tasks (plan, allocate and solve), each with its form, its input file and its equivalent command."""
 
 import shlex
 import subprocess
@@ -51,7 +51,7 @@ _SOLVE_FORM = (
 
 
 class Input(NamedTuple):
-    """The `text` of a task's file, and the `flags` that its command takes beside that."""
+    """A task's input: the `text` of its file, and any `flags` that its command takes as well."""
 
     text: str
     flags: Mapping[str, Any] = {}
@@ -59,10 +59,10 @@ class Input(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """One whose fields are the keys of a TOML file. `key_named` gives the usual spelling of a key.
+    """A kind of work, whose form's fields are the keys of a TOML file.
 
-    `untitled` is the title of new work, and `action` the text of the button that solves it. If the task `is_live`,
-    every change is solved once that button has been pressed.
+    `key_named` gives the standard spelling of a key. `untitled` is the title of new work, and `action` is the label of
+    the button that solves it. If `is_live`, every change is solved automatically once that button has been pressed.
     """
 
     name: str
@@ -91,16 +91,16 @@ class Task:
         return Input(as_toml(keys, [f"Run it with: qpinn {' '.join(self.arguments)} {self.file}"]))
 
     def values(self, given: Input) -> dict[str, Any]:
-        """What each field shows."""
+        """The value that each field shows, keyed by the field's name."""
         keys = _flat(self.keys(given), self.fields)
         return {name: each.shown(keys.get(name)) for name, each in self.fields.items()}
 
     def other_keys(self, given: Input) -> list[str]:
-        """Those that were written by hand, and have no field. They are kept."""
+        """The keys in the file that have no field in the form. They were added by hand, and edits preserve them."""
         return [name for name in _flat(self.keys(given), self.fields) if name not in self.fields]
 
     def changed(self, given: Input, stored: Mapping[str, Any]) -> Input:
-        """With these values of some keys. None leaves one out."""
+        """The input with the keys in `stored` set to those values. A value of None removes its key."""
         keys: dict[str, Any] = {}
         for name, value in (_flat(self.keys(given), self.fields) | dict(stored)).items():
             table, _, key = name.partition(".")
@@ -109,12 +109,12 @@ class Task:
         return self.with_keys(keys)
 
     def commands(self, folder: Path, given: Input, summary: Mapping[str, Any]) -> list[str]:
-        """Those that give the same results in a terminal."""
+        """The shell commands that give the same results as the app."""
         return [_command(*self.arguments, folder / self.file)]
 
 
 class ProblemTask(Task):
-    """One whose file is typed whole."""
+    """A task whose file is edited as text. Its other fields are the command's flags."""
 
     def start(self, example_name: str) -> Input:
         return Input(example(example_name) if example_name else OWN_EQUATION)
@@ -134,7 +134,7 @@ class ProblemTask(Task):
 
 
 def _flat(keys: Mapping[str, Any], fields: Mapping[str, Field]) -> dict[str, Any]:
-    """With dotted keys in place of the tables whose entries are fields."""
+    """Flatten each table whose entries are fields of the form into keys such as 'table.key'."""
     tables, flat = {name.partition(".")[0] for name in fields if "." in name}, dict[str, Any]()
     for name, value in keys.items():
         is_table = name in tables and isinstance(value, Mapping)

@@ -1,4 +1,4 @@
-"""What the browser is told of a piece of work: its state as plain data, and its panes as HTML."""
+"""What the server sends the browser about a piece of work: its state as plain data, and its panes as HTML."""
 
 import time
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ def rendered(template: str, **values: Any) -> str:
 class View:
     def __init__(self, work: Work, jobs: Jobs) -> None:
         self._work, self._jobs, self._task = work, jobs, work.task
-        # A job may end at any moment, so each status is read once, and before what the job leaves.
+        # A job may finish at any moment, so read each status once, and before reading the job's results.
         self._status, self._is_previewed = jobs.solve and jobs.solve.status, jobs.preview.status == "done"
         self._is_solving = self._status in ("waiting", "running")
         self._record, self._values = work.record(), work.values()
@@ -34,7 +34,10 @@ class View:
         self._old, self._new = work.record(OLD_PLAN), self._newest_plan()
 
     def state(self) -> dict[str, Any]:
-        """Each of `panes` has a key that changes when the pane does, or None if it is empty."""
+        """The work's state as JSON-compatible data.
+
+        Its entry `panes` gives each pane a key that changes whenever the pane's content does, or None if it is empty.
+        """
         work, record, jobs, given = self._work, self._record or {}, self._jobs, self._work.input()
         place = partial(placed, self._task, values=self._values)
         error = (jobs.solve and jobs.solve.error) or ("" if self._is_current else jobs.preview.error)
@@ -90,7 +93,10 @@ class View:
         return self._jobs.preview.result if self._task.uploads and self._is_previewed else {}
 
     def _newest_plan(self) -> dict[str, Any] | None:
-        """As a record. Today's figures alone are solved sooner, and stand in while the rest is."""
+        """The record of the latest converged plan, or None.
+
+        While a solve runs, the preview's figures for this year stand in, as they are ready sooner.
+        """
         if self._task is not PLAN:
             return None
         figures = self._is_solving and self._is_previewed and not self._is_current and self._jobs.preview.result
@@ -104,14 +110,14 @@ class View:
         return self._record["headline"] if self._record and self._is_current else None
 
     def _changes(self, old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, list[str]]:
-        """A row for each field that differs."""
+        """A row of (label, old value, new value) for each field that differs, keyed by the field's name."""
         fields = [each for name, each in self._task.fields.items() if old.get(name) != new.get(name) and name in old]
         return {
             each.name: [each.label, each.in_words(old[each.name]), each.in_words(new[each.name])] for each in fields
         }
 
     def _with_labels(self, page: dict[str, Any]) -> dict[str, Any]:
-        """Its advice names fields, where a report names flags."""
+        """Replace the command-line flags in a page's text by the labels of the form's fields."""
         for verdict in page["verdicts"]:
             verdict["detail"] = in_labels(self._task, verdict["detail"])
         for section in page["sections"]:

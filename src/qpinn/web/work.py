@@ -1,4 +1,4 @@
-"""One piece of work, as a folder.
+"""One piece of work (a plan, an allocation or an equation), stored as a folder with these contents.
 
 household.toml, mandate.toml or problem.toml    the input, which the command line reads too
 work.json                                       its title, and any flags
@@ -26,10 +26,12 @@ from qpinn.writing import Content, finish_writing, write_files
 TITLE = Field("title", "Title")
 RESULTS, OLD_PLAN = "results", "old-plan"
 RECORD, PAGE = "record.json", "page.json"
-"""Beside the results: the input that they are of, with their main figures; and their page's data."""
+"""Two files in the results folder. The record holds the input that was solved and the main figures, and the page holds
+the data of the results page."""
 
 _ABOUT, _DATA = "work.json", "data"
-# Of the record and the page. Results in another format are solved again, which loses nothing.
+# The version of the record's and the page's format. Results in another version are ignored and solved again, which
+# loses nothing.
 _FORMAT = 1
 _LONGEST_TITLE, _LONGEST_NAME = 120, 200
 
@@ -49,7 +51,7 @@ class Work:
 
     @property
     def is_live(self) -> bool:
-        """Whether a change is solved without being asked for."""
+        """Whether each change to the input starts a solve automatically."""
         return self.task.is_live and bool(self._about().get("was_asked_for"))
 
     def input(self) -> Input:
@@ -61,7 +63,7 @@ class Work:
         return self.task.values(self.input()) | {TITLE.name: self.title}
 
     def revision(self) -> str:
-        """It changes with anything that the answer depends on."""
+        """A hash of everything that the answer depends on: the input, and each market file's size and mtime."""
         with located(self.folder):
             keys, stamps = self.task.keys(self.input()), []
         for name in self._files(keys):
@@ -70,7 +72,7 @@ class Work:
         return hashlib.sha256(json.dumps([keys, stamps], sort_keys=True, default=str).encode()).hexdigest()[:16]
 
     def write(self, given: Input | None = None, files: Mapping[Path, Content] = {}, **about: Any) -> None:
-        """Any new input, other files and entries of `work.json`, all together."""
+        """Write any new input, other `files` and entries of `work.json` (`about`), as one transaction."""
         own: dict[Path, Content] = {}
         if given is not None:
             own[self._inside(self.task.file)], about = given.text, about | {"flags": given.flags}
@@ -80,8 +82,10 @@ class Work:
             write_files(own | dict(files))
 
     def change(self, edits: Mapping[str, tuple[Any, Any]]) -> dict[str, str | None]:
-        """Store the edits, each from an old value of a field to a new one. Returns those that were refused, with the
-        reason, or with None if the field no longer has the old value."""
+        """Store the edits, each of which maps a field's name to its (old, new) values.
+
+        Returns the refused edits by field: each with the reason, or with None if the field no longer has the old value.
+        """
         values, stored, refused = self.values(), {}, dict[str, str | None]()
         for name, (old, new) in edits.items():
             try:
@@ -117,7 +121,7 @@ class Work:
         self.write(self.task.changed(given, {"files": entries}), {path: content})
 
     def remove_file(self, entry: str) -> None:
-        """From the list of files. If it was uploaded, the copy goes too."""
+        """Remove a market file from the input's list. If it was uploaded, delete the stored copy too."""
         given = self.input()
         entries = self._files(self.task.keys(given))
         copy = {self._inside(entry): None} if entry in entries and Path(entry).parent == Path(_DATA) else {}
@@ -131,7 +135,7 @@ class Work:
         return self._json(f"{RESULTS}/{PAGE}")
 
     def store_results(self, record: Mapping[str, Any], page: str, files: Mapping[str, str | bytes]) -> None:
-        """In place of the last. They must be of the present input."""
+        """Replace the stored results. The new ones must be for the current input."""
         own = {**record, "format": _FORMAT, "revision": self.revision(), "values": self.values(), "files": list(files)}
         own["stamp"] = hashlib.sha256(page.encode()).hexdigest()[:16]
         outdated = dict.fromkeys((self.record() or {}).get("files", ()))
@@ -153,12 +157,12 @@ class Work:
         return bool(self._about().get("undone"))
 
     def redo(self) -> None:
-        """Bring back the changes that `return_to_old_plan` took away."""
+        """Restore the input that `return_to_old_plan` replaced."""
         if self.can_redo:
             self.write(Input(str(self._about()["undone"])), undone=None)
 
     def downloads(self) -> list[str]:
-        """Results of an earlier input are not offered."""
+        """The names of the files to offer: the input, and the results if they are for the current input."""
         record = self.record()
         return [*(record["files"] if record and record["revision"] == self.revision() else ()), self.task.file]
 
@@ -174,7 +178,7 @@ class Work:
         return self._json(_ABOUT)
 
     def _json(self, name: str) -> dict[str, Any]:
-        """Empty if the file is missing or damaged."""
+        """Read a JSON object from the folder, or return an empty dict if the file is missing or damaged."""
         with suppress(OSError, ValueError):
             finish_writing((path := self._inside(name)).parent)
             if isinstance(found := json.loads(path.read_bytes()), dict):
@@ -182,7 +186,10 @@ class Work:
         return {}
 
     def _inside(self, name: str) -> Path:
-        """Every path that a request has a say in comes from here."""
+        """The path of `name` in the work's folder, refused if it leads outside.
+
+        Every path that a request can influence is made here.
+        """
         if not Path(os.path.realpath(self.folder / name)).is_relative_to(os.path.realpath(self.folder)):
             raise InputError(f"{quoted(name)} is a path outside the folder of this work. Upload the file instead.")
         return self.folder / name

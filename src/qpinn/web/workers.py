@@ -1,6 +1,6 @@
-"""Functions run in processes of their own, so that a solve can be stopped at once and cannot stall the server.
+"""Run functions in separate processes, so that a solve can be stopped at once and cannot stall the server.
 
-A worker writes no file. It sends its result back, and so one that is stopped or outdated leaves nothing behind.
+A worker writes no file, and only sends its result back. So a stopped or outdated worker leaves nothing behind.
 """
 
 import multiprocessing
@@ -26,14 +26,14 @@ _CONTEXT: Any = multiprocessing.get_context("forkserver" if _FORKS else "spawn")
 
 
 def preload(modules: Sequence[str]) -> None:
-    """Start to import these for all later workers, without waiting. Call it from the main thread."""
-    # Else a file such as random.py in the present folder would be imported in place of Python's own.
+    """Start importing these modules for all later workers, without waiting. Call this from the main thread."""
+    # Otherwise a file such as random.py in the current folder would be imported in place of Python's own.
     os.environ["PYTHONSAFEPATH"] = "1"
     if _FORKS:
         from multiprocessing import forkserver
 
         _CONTEXT.set_forkserver_preload(list(modules))
-        # The fork server inherits this, and so prints no traceback if Ctrl-C comes during its imports.
+        # The fork server inherits the ignored SIGINT, so it prints no traceback if Ctrl-C comes during its imports.
         usual = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:
             forkserver.ensure_running()
@@ -42,8 +42,11 @@ def preload(modules: Sequence[str]) -> None:
 
 
 class Job:
-    """A call of `function`, named as 'module:name', in a `folder`. It is given `arguments` and a function that takes
-    its progress in words. `keep` is called here with its result, and what that returns becomes the job's `result`."""
+    """One call of `function`, named as 'module:name', in a worker process whose working directory is `folder`.
+
+    The function receives `arguments` and a callback for progress messages. Its return value is passed to `keep` in the
+    server's process, and what `keep` returns becomes the job's `result`.
+    """
 
     def __init__(
         self, function: str, folder: Path, arguments: Any, keep: Callable[[Any], Any] = lambda result: result
@@ -113,7 +116,7 @@ class Workers:
         self._jobs: list[Job] = []
 
     def submit(self, job: Job) -> Job:
-        """It fails at once if the queue is full."""
+        """Queue the job and return it. If the queue is full, the job fails at once."""
         self._jobs = [each for each in self._jobs if each.is_active]
         if len(self._jobs) >= MAX_RUNNING_SOLVES + MAX_WAITING_SOLVES:
             job.fail(
@@ -131,16 +134,16 @@ class Workers:
 
 
 def _work(pipe: Any, function: str, folder: Path, arguments: Any) -> None:
-    """The worker's side."""
+    """Call the function in the worker process, and send its progress and its result or error through `pipe`."""
     if sys.platform != "win32":
-        # Ctrl-C in the terminal is for the server, which then stops its workers.
+        # Leave the server's process group, so that Ctrl-C reaches only the server, which then stops its workers.
         os.setpgrp()
     threading.Thread(target=_exit_with_the_server, daemon=True).start()
     tune_memory()
     module, _, name = function.partition(":")
     try:
         call = getattr(import_module(module), name)
-        # Messages then name files as the user knows them, without this computer's folders.
+        # With relative paths, messages name files as the user knows them, without the folders above.
         os.chdir(folder)
         pipe.send(("result", call(arguments, lambda words: pipe.send(("progress", words)))))
     except InputError as error:

@@ -1,4 +1,4 @@
-"""The work in a folder, and the jobs that answer it."""
+"""All the work in the app's folder, and the jobs that preview and solve it."""
 
 import threading
 from pathlib import Path
@@ -14,7 +14,7 @@ ANSWERS = "qpinn.web.answers"
 
 
 class Jobs(NamedTuple):
-    """Those for one revision of a piece of work."""
+    """The preview job and any solve job for one revision of a piece of work."""
 
     revision: str
     preview: Job
@@ -22,16 +22,19 @@ class Jobs(NamedTuple):
 
 
 class Workspace:
-    """One lock covers every use of the folder, so a result is stored only while its input is the present one."""
+    """The work folder and its jobs.
+
+    One lock guards every use of the folder, so a result is stored only if its input is still the current one.
+    """
 
     def __init__(self, path: Path) -> None:
         self.folder, self.lock = WorkFolder(path), threading.RLock()
-        # A long solve must not hold up the check of what is being typed.
+        # Previews have their own queue, so that a long solve does not delay the checking of what is being typed.
         self._previews, self._solves = Workers(), Workers()
         self._jobs: dict[str, Jobs] = {}
 
     def jobs(self, work: Work) -> Jobs:
-        """Those for the work as it is now. If it has changed, here or by hand, they are started."""
+        """The jobs for the work's current input. If that has changed, in the app or on disk, new jobs are started."""
         revision, jobs = work.revision(), self._jobs.get(work.id)
         if jobs and jobs.revision == revision:
             return jobs

@@ -8,7 +8,7 @@ function fromBase64(text) {
   return bytes;
 }
 
-/** The JSON in a script element, with each packed array restored as numbers, or as rows of them. */
+/** Parses the JSON in a script element, and decodes each packed array into a list of numbers or of rows. */
 function readData(element) {
   return JSON.parse(element.textContent, (_, value) => {
     if (typeof value?.packed !== "string") return value;
@@ -20,11 +20,11 @@ function readData(element) {
 }
 
 function draw(element, data, { xaxis, yaxis, title, ...layout }) {
-  // Fixed ranges leave a swipe to scroll the page.
+  // Fix the axes' ranges, so that a swipe scrolls the page and does not pan the chart.
   const axis = { automargin: true, fixedrange: true, gridcolor: "#e7eaef", zerolinecolor: "#c3cad3" };
   const isMap = data.some((trace) => trace.type === "heatmap");
   const hovertemplate = "%{xaxis.title.text} = %{x:.6~g}<br>%{yaxis.title.text} = %{y:.6~g}<br>%{fullData.name} = %{z:.6~g}<extra></extra>";
-  // Commas help with amounts of money, but not with years.
+  // Use thousands separators only if the axis reaches 10,000: they suit amounts of money, but not years.
   const along = xaxis.type === "date" ? {} : { tickformat: Math.abs(data[0].x.at?.(-1)) >= 1e4 ? ",.10~g" : ".10~g", hoverformat: ".7~g" };
   const map = { colorscale: "Viridis", hoverongaps: false, hovertemplate, colorbar: { thickness: 12, exponentformat: "e" } };
   // When the window is resized, Plotly takes the height from the element.
@@ -59,7 +59,7 @@ function startCharts(source) {
   charts.forEach((chart, place) => draw(elements[place], chart.data, chart.layout));
 }
 
-// A browser lays a page out for paper without telling the charts, so they are given a width that fits two across.
+// Charts are not resized when the browser lays a page out for printing, so give them a width that fits two across.
 function setChartWidths(width) {
   for (const element of document.querySelectorAll(".chart")) Plotly.relayout(element, { width, autosize: !width });
 }

@@ -1,7 +1,7 @@
-// Brings the parts that `parts.html` makes to life.
+// Starts the charts and sliders in the HTML that `parts.html` makes.
 "use strict";
 
-/** A chart that is hidden has no width, so those of a closed appendix wait until it is opened. */
+/** A hidden chart has no width, so the charts in a closed appendix are drawn only when it is opened. */
 function startParts(root) {
   for (const element of root.querySelectorAll("script.charts, .what-if")) {
     const start = () => (element.matches(".what-if") ? startWhatIf(element) : startCharts(element));

@@ -1,8 +1,8 @@
-// Decompresses Plotly, which a report carries at two fifths of its size, and starts the page.
+// Decompresses Plotly, which a report embeds at two fifths of its full size, and starts the charts and sliders.
 "use strict";
 
 async function startReport() {
-  // A frame that stays open delays the page's load event, so a program that prints on load waits for the charts.
+  // An iframe with an open document delays the load event, so a program that prints on load waits for the charts.
   const frame = document.body.appendChild(Object.assign(document.createElement("iframe"), { hidden: true }));
   frame.contentDocument?.open();
   try {

@@ -1,7 +1,8 @@
 // Looks up the answers for the sliders' positions, in the tables that `what_if.py` makes.
 "use strict";
 
-/** A number has at most `digits` significant ones, and none finer than its `error`. */
+/** Formats a share as a percentage with `digits` decimals. Any other number gets at most `digits` significant digits,
+ * and none finer than its absolute `error`. */
 function formatQuantity(value, { isShare, digits }, error = 0) {
   if (!Number.isFinite(value)) return "–";
   if (isShare) return `${(100 * value).toFixed(digits).replace(/^-(?=[0.]*$)/, "")}%`;
@@ -17,7 +18,7 @@ function startWhatIf(root) {
   const outputs = root.querySelectorAll("output");
   const figures = root.querySelectorAll(".figure");
   const others = [...sliders.keys()].filter((k) => k > 0 && !sliders[k].isScale);
-  // The sliders that may be away from their starts, besides the first: the latest moved comes last.
+  // The sliders besides the first that may be away from their starts, with the most recently moved last.
   let free = others.slice(0, together).reverse();
   let latest = others[0] ?? sliders.length - 1;
 
@@ -43,7 +44,7 @@ function startWhatIf(root) {
   function read(quantity, places) {
     const column = columnOf(quantity);
     const value = column[group().reduce((index, k) => index * sliders[k].stops.length + places[k], 0)];
-    // Zero is shown for what is no more than rounding in a share of wealth, or well within the error of a function.
+    // Show zero for a share of wealth that is only rounding error, or a value well below the function's error.
     const noise = Math.max(error * column.scale * 0.1, quantity.isShare || quantity.times !== null ? 1e-12 : 0);
     const factor = quantity.times === null ? 1 : sliders[quantity.times].stops[places[quantity.times]];
     return Math.abs(value) < noise ? 0 : factor * value;

@@ -3,7 +3,7 @@
 
 const FEWEST_LINES = 12;
 
-/** `marked` is the line of a mistake, or 0 for none. */
+/** Redraws the line numbers, and highlights the line `marked`, which has a mistake. 0 marks none. */
 function numberLines(field, marked = Number(field.dataset.line ?? 0)) {
   const area = controlOf(field);
   const count = area.value.split("\n").length;

@@ -1,8 +1,8 @@
-// What was typed into a piece of work and is not yet in its file.
+// Pending edits: what was typed into the form of a piece of work, and is not yet saved in its file.
 "use strict";
 
-/** Each edit has the `old` value that it replaces, by which the server notices a change from another tab. They are
- * also kept in the browser's storage, so that a reload or a stopped server loses none. */
+/** Each edit has the `old` value that it replaces, so that the server can detect a change from another tab.
+ * Edits are also kept in localStorage, so that none is lost if the page reloads or the server stops. */
 class Edits {
   #key;
   #pending;
@@ -34,13 +34,13 @@ class Edits {
     this.#store();
   }
 
-  /** As the server takes them, or null if there is none to send. */
+  /** The edits that have not been refused, as { name: [old, new] }, or null if there are none. */
   toSend() {
     const own = [...this.#pending].filter(([name]) => !this.refused.has(name));
     return own.length ? Object.fromEntries(own.map(([name, { old, value }]) => [name, [old, value]])) : null;
   }
 
-  /** Takes the server's answer to those that were `sent`. A field may have been edited again meanwhile. */
+  /** Applies the server's response to the edits `sent`. A field that was edited again meanwhile stays pending. */
   confirm(sent, { values, refused }) {
     for (const [name, [, value]] of Object.entries(sent)) {
       const edit = this.#pending.get(name);
@@ -59,7 +59,7 @@ class Edits {
   }
 }
 
-/** A browser may refuse storage, and the app works without it. */
+/** Calls `use`, or returns null if that throws: a browser may block storage, and the app works without it. */
 function tryStorage(use) {
   try {
     return use();

@@ -23,7 +23,7 @@ function writeField(field, value) {
 }
 
 function writeRows(field, rows) {
-  // A message may stand among the rows.
+  // The message element may be among the rows, so move it out before they are replaced.
   const message = field.querySelector(".message");
   field.querySelector(":scope > small").after(message);
   delete message.dataset.key;
@@ -48,13 +48,14 @@ function newRow(field, cells = []) {
   return row;
 }
 
-/** A sum that is paid once has no last age. */
+/** Hides a bill's "Until age" cell if the bill is paid once. */
 function fitRow(row) {
   const howOften = row.querySelector("select:has([value=once])");
   if (howOften) cellsOf(row).at(-1).parentElement.hidden = howOften.value === "once";
 }
 
-/** `message` has its `text`, whether it `isWarning`, any `line` of an editor or a list, and any `buttons`. */
+/** Shows a message at a field, or clears it. `message` has `text`, and optionally `isWarning`, `buttons` and `line`,
+ * which is the editor's line or the list's row to mark. */
 function showMessage(field, message) {
   const element = field.querySelector(".message");
   const key = JSON.stringify(message ?? null);
@@ -79,7 +80,7 @@ function focusField(field) {
   field.scrollIntoView({ block: "center" });
 }
 
-/** Lets the buttons of a form add, remove and clear. `onEdit` is called with each field that changes. */
+/** Handles a form's input and its add, remove and clear buttons. `onEdit` is called with each field that changes. */
 function startFields(root, onEdit) {
   root.addEventListener("input", ({ target }) => {
     const field = target.closest("[data-field]:not([data-kind=files])");

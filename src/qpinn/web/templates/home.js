@@ -1,4 +1,4 @@
-// The list of work, and the choice of page. The part of the address after # names the work, so Back and reload work.
+// The home page, and navigation between pages. The URL's fragment names the open work, so Back and reload keep it.
 "use strict";
 
 const TASK_NAMES = { plan: "Plan", allocate: "Allocation", solve: "Equation" };
@@ -24,7 +24,7 @@ class HomePage {
     this.#timer = null;
   }
 
-  /** Does any `act`, and lists the work again. */
+  /** Calls `act` if given, and refreshes the list of work. */
   async #attempt(act) {
     try {
       await act?.();
@@ -70,7 +70,7 @@ function confirmed(dialog) {
   dialog.onclick = ({ target }) => target.matches("button") && dialog.close(target.value);
   dialog.onkeydown = (event) => {
     if (event.key !== "Enter" || !event.target.matches("input")) return;
-    // Else the same key presses the button that gets the focus back.
+    // Otherwise the same Enter would also press the button that regains the focus.
     event.preventDefault();
     dialog.close("yes");
   };
@@ -98,7 +98,7 @@ async function openPage() {
   } catch (error) {
     main.replaceChildren();
     showTrouble(error.message);
-    // A file that was broken by hand may soon be mended.
+    // Try again, as a file that was broken by editing it outside the app may soon be corrected.
     setTimeout(() => page || navigate(), 2 * POLL_AT_REST);
   }
 }

@@ -1,4 +1,4 @@
-// Requests to the server, each with the token of the page's own address.
+// Requests to the server, each with the token from the page's URL, and helpers for the DOM.
 "use strict";
 
 const TOKEN = new URLSearchParams(location.search).get("token");
@@ -26,12 +26,12 @@ async function request(method, path, body, query) {
   return answer;
 }
 
-/** Settles once Plotly has loaded, which the forms need not wait for. */
+/** Resolves once Plotly has loaded. It loads in the background, so that the forms need not wait for it. */
 const plotlyLoaded = new Promise((onload, onerror) => {
   document.head.append(Object.assign(document.createElement("script"), { src: addressOf("/plotly.js"), onload, onerror }));
 });
 
-/** An element whose text is replaced by the same text would be read out again. */
+/** Sets an element's text only if it differs, so that a screen reader does not announce the same text again. */
 function setText(element, text) {
   if (element.textContent !== (text ?? "")) element.textContent = text ?? "";
 }

@@ -1,4 +1,4 @@
-// The page of one piece of work. It sends what is typed, and shows the state that the server answers with.
+// The page of one piece of work. It sends edits to the server, and shows the state that comes back.
 "use strict";
 
 const PAUSE_IN_TYPING = 300;
@@ -23,9 +23,9 @@ class WorkPage {
   #timer;
   #isClosed = false;
   #paneKeys = new Map();
-  /** A message of the last button that was pressed, with the field that it is about. */
+  /** Why the server refused the last action, and the field that this concerns, or null. */
   #refusal = null;
-  /** The fields that were edited since the results were last current, or null if they never were. */
+  /** The fields that were edited since the results were last up to date, or null if they never have been. */
   #editedSinceSolved = null;
   /** Requests go one at a time, so that an old answer cannot arrive after a newer one. */
   #queue = Promise.resolve();
@@ -42,7 +42,7 @@ class WorkPage {
     this.#syncAfter(0);
   }
 
-  /** Resolves once all that was typed has been sent. */
+  /** Stops polling. The promise resolves once all pending edits have been sent. */
   close() {
     this.#isClosed = true;
     clearTimeout(this.#timer);
@@ -72,7 +72,7 @@ class WorkPage {
     this.root.addEventListener("keydown", ({ key, target, ctrlKey, metaKey }) => {
       if (key === "Enter" && target.matches(ctrlKey || metaKey ? ".form *" : ".form input")) this.#press("solve");
     });
-    // Else a file that is dropped takes the place of the page.
+    // Otherwise the browser would open a dropped file in place of the page.
     this.root.addEventListener("dragover", (event) => event.dataTransfer.types.includes("Files") && event.preventDefault());
     this.root.addEventListener("drop", (event) => {
       if (!event.dataTransfer.files.length) return;
@@ -90,7 +90,7 @@ class WorkPage {
     this.#syncAfter(PAUSE_IN_TYPING);
   }
 
-  /** Ends a conflict with another tab. */
+  /** Resolves a conflict with another tab's edit, keeping this tab's value if `isMine`. */
   #settle(field, isMine) {
     this.#edits.drop(field.dataset.field);
     if (!isMine) writeField(field, this.#state.values[field.dataset.field]);
@@ -98,7 +98,7 @@ class WorkPage {
     focusField(field);
   }
 
-  /** A control beside a series that was read stands for that series' row in a field of the form. */
+  /** Copies a correction, made in the table of series that were read, to that series' row in the form's field. */
   #correct(control) {
     const { corrects, series } = control.dataset;
     const field = this.#fields.get(corrects);
@@ -157,7 +157,7 @@ class WorkPage {
     }, delay);
   }
 
-  /** Sends any edits, does any `act`, and shows the result. A refusal of the act is shown at the `field`. */
+  /** Sends pending edits, calls `act` if given, and shows the new state. A refusal of `act` is shown at `field`. */
   #sync(act, field = null) {
     this.#queue = this.#queue.then(async () => {
       try {
@@ -171,12 +171,12 @@ class WorkPage {
       } catch (error) {
         if (!this.#isClosed) this.#showTrouble(error.message);
       }
-      // A pause in the typing may be awaited already.
+      // Schedule the next poll, unless a timer is already waiting for a pause in the typing.
       if (!(this.#timer && this.#edits.toSend())) this.#syncAfter(this.#state.isBusy ? POLL_WHILE_BUSY : POLL_AT_REST);
     });
   }
 
-  /** Without the server, nothing that is shown is known to be current. */
+  /** Shows or clears a failure to sync. The results are dimmed meanwhile, as they may be out of date. */
   #showTrouble(text) {
     showTrouble(text);
     this.root.classList.toggle("is-cut-off", Boolean(text));
@@ -191,7 +191,7 @@ class WorkPage {
     return true;
   }
 
-  /** A field follows the file, unless it has an edit of its own. */
+  /** Adopts the server's state, and updates every field that has no edit pending or just `sent`. */
   #take(state, sent = {}) {
     for (const [name, field] of this.#fields) {
       const isOwn = name in sent || this.#edits.names.includes(name);
@@ -238,12 +238,12 @@ class WorkPage {
     this.#showDownloads(isEdited ? [] : state.downloads);
   }
 
-  /** Returns the text of each mistake by its field, which is null for the whole form. */
+  /** Shows warnings and mistakes, and returns each mistake's text by field. The key null means the whole form. */
   #showMessages() {
     const { warnings, mistake, values } = this.#state;
     const messages = new Map(warnings.map(({ field, message, line }) => [field, { text: message, line, isWarning: true }]));
     for (const { field, message, line } of [mistake, this.#refusal].filter(Boolean)) messages.set(field, { text: message, line });
-    // One edit can make another field wrong, as retiring in the past does to the pay. The message is then at both.
+    // An edit can make another field invalid, as a retirement age in the past does the pay. Show the message at both.
     const [edited, ...others] = this.#editedSinceSolved ?? [];
     if (mistake?.field && edited && !others.length && edited !== mistake.field && edited !== "title" && !this.#edits.names.length) {
       messages.set(edited, { text: `${this.#fields.get(mistake.field).querySelector("label, legend").textContent}: ${mistake.message}` });
@@ -271,7 +271,7 @@ class WorkPage {
     for (const pane of this.root.querySelectorAll("[data-pane]")) {
       const name = pane.dataset.pane;
       const wanted = this.#state.panes[name] ?? null;
-      // A pane that is being made again stays meanwhile.
+      // Skip an unchanged pane, and keep a pane's old content while the server is working on the new.
       if (wanted === (this.#paneKeys.get(name) ?? null) || (wanted === null && this.#state.isBusy)) continue;
       const [{ key, html }] = await Promise.all([request("GET", `${this.#path}/panes/${name}`), plotlyLoaded]);
       if (this.#isClosed) return;
@@ -291,7 +291,7 @@ function refusalOf(error, field) {
   return { field, message: error.message };
 }
 
-/** The `html` is from the server's templates, which escape all text. The keyboard's place is kept. */
+/** Replaces a pane's content, keeping the keyboard focus. `html` is from the server's templates, which escape text. */
 function fillPane(pane, html) {
   const focused = pane.contains(document.activeElement) && document.activeElement;
   pane.querySelectorAll(".chart").forEach((chart) => Plotly.purge(chart));

@@ -1,4 +1,4 @@
-"""The verbs of the Python interface."""
+"""The main functions of the Python interface."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -33,7 +33,7 @@ _REPORTED = Kind(
 
 
 class _Default(float):
-    """Told apart from the same number given by a caller."""
+    """A default value, which can be told apart by identity from the same number given by a caller."""
 
 
 _USUAL_TOLERANCE = _Default(1e-6)
@@ -63,25 +63,30 @@ def solve(
     progress: Callable[[Step], None] | None = None,
     cancel: Event | None = None,
 ) -> Solution:
-    """Solve a problem, given as an object, a file's path or an example's name.
+    """Solve a portfolio problem or a PDE, and return the solution as a circuit model.
 
     Args:
-        tol: The error wanted over the problem's ranges: relative in the value, absolute in each weight. With an
-            income or trading costs, which give fewer digits, the default is from 1e-3 to 1e-2.
-        model: 'inspired', 'qpinn', 'counterpart', 'mlp', 'dqc', 'fourier', or an `ansatz`.
+        problem: A `Portfolio` or a `PDE`, the path of a problem file, or the name of a built-in example.
+        tol: The error allowed over the problem's ranges: relative in the value, and absolute in each weight. The
+            default is 1e-6, but looser where fewer digits can be had: from 1e-3 to 1e-2 with an income or trading
+            costs, and 1e-4 for a portfolio or 1e-5 for a PDE with more than 32 inputs.
+        model: The model that holds the solution: 'inspired', 'qpinn', 'counterpart', 'mlp', 'dqc', 'fourier', or one
+            made by `ansatz`.
         rank: The number of product terms. By default, as many as `tol` needs.
-        degree: The degree in every input, or one for each. By default, as high as `tol` needs.
-        init: 'warm' turns solved coefficients into the model's parameters; 'random' trains them from scratch.
-        couplings: For 'qpinn', the qubits that the entangling layer joins, as in ['t:y', 't.signal:z.selector'].
-        max_cnots: Gives the most accurate circuit found within so many, in the compact layout. It chooses the rank,
-            the degrees and, for 'qpinn', the couplings; any that are given are those to choose from.
-        seed: Fixes every random choice.
-        time_limit: Seconds after which the solve stops with its best result.
-        progress: Called with each line of the history as it is made.
-        cancel: Set it, from any thread, to end the solve with its best result.
+        degree: The polynomial degree in every input, or a list with one for each. By default, as high as `tol` needs.
+        init: 'warm' converts the classical solution's coefficients to the model's parameters. 'random' trains the
+            parameters from a random start.
+        couplings: For 'qpinn', the qubits that the entangling layer joins, as in `['t:y', 't.signal:z.selector']`.
+        max_cnots: A budget of CNOT gates, counted in the compact layout. The result is the most accurate circuit found
+            within it. The search chooses the rank, the degrees and, for 'qpinn', the couplings, so leave out `rank`,
+            `degree` and `init`. Any `couplings` that are given are those to choose from.
+        seed: The seed of every random choice.
+        time_limit: The seconds after which the solve stops with its best result. By default there is no limit.
+        progress: A function that is called with each step of the solve's history as it is made.
+        cancel: An event. Set it, from any thread, to end the solve with its best result.
 
     Returns:
-        The best solution found, even if it misses `tol`: look at its `status` and its `reason`.
+        The best `Solution` found, even if it misses `tol`. Check its `status` and its `reason`.
 
     Raises:
         InputError: If the problem or an option cannot be used.
@@ -115,15 +120,23 @@ def compile(
     basis: str = "monomial",
     tol: Figure | None = None,
 ) -> Solution:
-    """A solution whose circuit computes a polynomial on [-1, 1]^D, found with no training.
+    """Build a circuit that computes a polynomial on [-1, 1]^D directly, with no training.
 
     Args:
-        polynomial: A formula; an array of coefficients with one axis for each input; a dict with 'factors', one
-            array (rank, degree + 1) for each input, and optionally 'weights'; or a function of arrays to approximate.
-        construction: 'tensor' for a sum of products of low rank, or 'monomials'.
-        variables: The inputs' names. By default a formula's own, x for a function, and otherwise x1, x2, ...
-        basis: What arrays hold the coefficients of: 'monomial' or 'chebyshev'.
-        tol: The error allowed, relative to the polynomial's size. By default 1e-12, or 5e-13 times a high degree.
+        polynomial: A formula; an array of coefficients with one axis for each input; a function of arrays, which is
+            approximated; or a dict with 'factors' and optionally 'weights', where 'factors' holds an array of shape
+            (rank, degree + 1) for each input.
+        construction: 'tensor' builds a sum of products of low rank, and 'monomials' a sum of monomials.
+        variables: The inputs' names. By default they are a formula's own, x for a function, and otherwise x1, x2, ...
+        basis: The basis of any arrays of coefficients: 'monomial' or 'chebyshev'.
+        tol: The error allowed, relative to the polynomial's largest absolute value. By default it is 1e-12, or 5e-13
+            times the highest degree if that is more.
+
+    Returns:
+        A `Solution` whose value is the polynomial. Its `status` says whether the circuit meets `tol`.
+
+    Raises:
+        InputError: If the polynomial or an option cannot be used.
     """
     from qpinn.solving.fitting.compilation import compile_polynomial
 
@@ -139,14 +152,24 @@ def study(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
-    """Run 'fixed-volatility', 'volatility-input', 'polynomial', 'fair', 'rivals', 'entanglement' or 'trainability',
-    and return its summary.
+    """Run one of the built-in studies, and write its results to a folder.
 
     Args:
-        out: The folder for the runs, figures and report. Runs already in it are not repeated.
-        runs: Seeds for each model. By default the paper's number; or six for 'entanglement', or ten.
-        scheduler: The address of a Dask scheduler to run on.
-        progress: Called with the number of runs finished, and of runs in all.
+        name: The study. 'fixed-volatility', 'volatility-input' and 'polynomial' reproduce the paper's experiments.
+            'fair' compares its models under equal conditions, and 'rivals' compares them with other quantum PINNs.
+            'entanglement' tests whether the entangling layer is worth its gates, and 'trainability' tests for a
+            barren plateau.
+        out: The folder for the runs, the figures and `report.html`. Runs that are already in it are not repeated.
+        runs: The number of seeds for each model. By default it is 30 for 'fixed-volatility', as in the paper, 6 for
+            'entanglement', and otherwise 10.
+        scheduler: The address of a Dask scheduler to run on. By default the study runs on this machine.
+        progress: A function that is called after each run with the number finished and the number in all.
+
+    Returns:
+        The study's summary as a dict, which is also written to `summary.json`.
+
+    Raises:
+        InputError: If an argument cannot be used, or if `out` holds a different study.
     """
     from qpinn.studies.jobs import named_study, run_study
 
@@ -169,11 +192,27 @@ def sweep(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
-    """Solve a problem for every mix of model, rank and degree, over `runs` seeds. See `solve` and `study`.
+    """Solve a problem for every combination of model, rank and degree, with several seeds, and compare the results.
 
     Args:
-        trainers: Run these on the problem instead, and measure each result against an accurate solve. They are named
-            by a dict's keys, or else after their models.
+        problem: A `Portfolio` or a `PDE`, the path of a problem file, or the name of a built-in example.
+        out: The folder for the runs, the figures and `report.html`. Runs that are already in it are not repeated.
+        models, ranks, degrees: The values to try for `model`, `rank` and `degree` of `solve`. A rank or a degree of
+            None is chosen by the solver.
+        runs: The number of seeds for each combination.
+        tol, init: As for `solve`.
+        trainers: A list or a dict of `Trainer` objects to run on the problem instead. Each result is measured against
+            a solve to `tol`. They are named by the dict's keys, or else after their models. Leave out `models`,
+            `ranks`, `degrees` and `init` if you give these.
+        scheduler: The address of a Dask scheduler to run on. By default the sweep runs on this machine.
+        progress: A function that is called after each run with the number finished and the number in all.
+
+    Returns:
+        A summary dict, which is also written to `summary.json`. Its `settings` give, for each combination or trainer,
+        the model's size, the number of runs that converged, and the geometric means of the error and the seconds.
+
+    Raises:
+        InputError: If an argument cannot be used, or if `out` holds a sweep of another problem, `tol` or `init`.
     """
     problem, runs = as_problem(problem), whole_number("runs", runs, 1, MAX_RUNS)
     from qpinn.studies.jobs import run_study
@@ -197,7 +236,22 @@ def verify(
     seed: Count = 0,
     progress: Callable[[str], None] | None = None,
 ) -> "Verification":
-    """Bound a portfolio's value at one point, by default today, and compare it with a simulation of the policy."""
+    """Check a portfolio's solved value at one point, by simulating its policy and by bounding the true value.
+
+    Args:
+        solution: The solution of a portfolio problem.
+        at: The point to check, as a value for each variable by name. By default, today.
+        paths: The number of paths to simulate, from 16 to 1,000,000.
+        steps: The approximate number of time steps in the finest run. By default the steps are refined as needed.
+        seed: The seed of the simulation.
+        progress: A function that is called with a line of text at the start of each stage.
+
+    Returns:
+        A `Verification`, whose `verdict` is 'verified', 'rejected' or 'inconclusive'.
+
+    Raises:
+        InputError: If the solution is not a portfolio's, or if the point or an option cannot be used.
+    """
     point = solution.point((answered_part(solution) or solution).problem.typical_point if at is None else at)
     paths, seed = whole_number("paths", paths, 16, MAX_PATHS), seed_of(seed)
     steps = None if steps is None else whole_number("steps", steps, 4, MAX_PATHS)
@@ -210,7 +264,19 @@ def verify(
 def report(
     solution: "Solution | Allocation | Plan", path: PathLike, *, verification: "Verification | None" = None
 ) -> Path:
-    """Write the self-contained HTML report of a solution, an allocation from market data or a plan, to `path`."""
+    """Write a report as one self-contained HTML file.
+
+    Args:
+        solution: The `Solution`, `Allocation` or `Plan` to report on.
+        path: The file to write. If a file there was edited, or was not written by qpinn, it is kept under another name.
+        verification: A result of `verify` to include.
+
+    Returns:
+        The path of the report.
+
+    Raises:
+        InputError: If the file cannot be written.
+    """
     from qpinn.reports.solution import report_page
 
     write_files({Path(path): report_page(solution, verification).html()})
@@ -219,7 +285,17 @@ def report(
 
 @checked(folder=PATH)
 def load(folder: PathLike) -> Solution:
-    """Read back a saved solution, from its folder or its `solution.json`."""
+    """Read a saved solution.
+
+    Args:
+        folder: The folder in which it was saved, or the path of its `solution.json`.
+
+    Returns:
+        The `Solution`, with its problem.
+
+    Raises:
+        InputError: If there is no saved solution there, or it cannot be read.
+    """
     stored = read_solution(Path(folder))
     problem = build_problem(stored.kind, stored.problem, folder)
     if stored.fields.keys() != set(problem.fields):

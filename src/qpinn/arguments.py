@@ -1,4 +1,4 @@
-"""The kinds of a public function's arguments, checked before it runs."""
+"""Checks the types of a public function's arguments before it runs."""
 
 import inspect
 import os
@@ -24,7 +24,7 @@ def instance(kinds: Any, words: str) -> Kind:
 
 
 def _is_number(value: Any) -> bool:
-    """NumPy's and JAX's scalars count."""
+    """Whether the value is a real number. NumPy's and JAX's scalars count."""
     return isinstance(value, Real) or getattr(value, "shape", None) == ()
 
 
@@ -51,7 +51,8 @@ def check_keywords(given: Iterable[str], known: Collection[str]) -> None:
 
 
 def checked(**kinds: Kind) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """A decorator, which also refuses unknown keywords. An argument whose default is None may be None too."""
+    """Return a decorator that checks each named argument against its `Kind`, and refuses unknown keywords. An argument
+    whose default is None may also be None."""
 
     def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
         signature = inspect.signature(function)
@@ -62,7 +63,7 @@ def checked(**kinds: Kind) -> Callable[[Callable[_Arguments, _Result]], Callable
         @wraps(function)
         def call(*ordered: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
             missing = [name for name in required if name not in named]
-            # Further keywords are for the function to check, unless one is a required one misspelt.
+            # A function with **keywords checks those itself, unless one looks like a misspelt required argument.
             check_keywords(
                 (name for name in named if not takes_any or get_close_matches(name, missing, cutoff=0.7)), known
             )

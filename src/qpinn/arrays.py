@@ -1,4 +1,4 @@
-"""Array types shared by every layer."""
+"""Array types and small array functions that every layer shares."""
 
 import math
 from collections.abc import Callable
@@ -20,17 +20,17 @@ Orders = tuple[Order, ...]
 
 
 def order_of(inputs: int, *axes: int) -> Order:
-    """The derivative taken once along each of `axes`; an axis may repeat."""
+    """Return the `Order` of the derivative taken once along each of `axes`. An axis may repeat."""
     return tuple(axes.count(axis) for axis in range(inputs))
 
 
 def namespace(array: Any) -> ModuleType:
-    """`numpy` or `jax.numpy`, whichever owns `array`, so that one formula serves both."""
+    """Return `numpy` or `jax.numpy`, whichever owns `array`, so that one formula serves both."""
     return array.__array_namespace__()
 
 
 def finite_array(values: Any, name: str, dimensions: int | None = None) -> Array:
-    """A user's real numbers as an array with at least one axis, or with exactly `dimensions`."""
+    """Convert a user's values to an array of finite real numbers, with at least one axis or exactly `dimensions`."""
     try:
         array = (
             np.zeros(0)
@@ -79,7 +79,7 @@ class Box:
         return self.centre + self.radius * points
 
     def cut(self, axis: int, edge: float) -> tuple["Box", "Box"]:
-        """The parts below and above `edge`."""
+        """Return the two parts of the box that lie below and above `edge` along this axis."""
         middle = ((*ends[:axis], edge, *ends[axis + 1 :]) for ends in (self.high, self.low))
         return Box(self.low, next(middle)), Box(next(middle), self.high)
 
@@ -88,20 +88,21 @@ class Box:
 
 
 def exprel(x: Any) -> Array:
-    """(exp(x) - 1)/x, which is 1 at zero. SciPy's special functions take longer to import than most solves take."""
+    """Return (exp(x) - 1)/x, which is 1 at zero. SciPy has this too, but importing its special functions takes longer
+    than most solves."""
     x = np.where(x == 0, 1e-300, x)
     return np.asarray(np.expm1(x) / x)
 
 
 def central_slopes(function: Callable[[Array], Array], at: Array) -> Array:
-    """The slopes in each row of `at` (rows, points), for a function that treats each point alone."""
+    """Differentiate a pointwise function with respect to each row of `at` (rows, points), by central differences."""
     steps = 1e-6 * (np.abs(at).max(axis=1) + 1e-3 * np.abs(at).max() + 1e-12)
     shifts = np.diag(steps)[:, :, None]
     return np.array([(function(at + shift) - function(at - shift)) / (2 * shift.sum()) for shift in shifts])
 
 
 def along(matrix: Any, tensor: Array, axis: int) -> Array:
-    """A matrix, which may be sparse, applied along one axis."""
+    """Multiply a tensor by a matrix, which may be sparse, along one axis."""
     before, after = tensor.shape[:axis], tensor.shape[axis:][1:]
     if isinstance(matrix, np.ndarray) and not after:
         return np.asarray(tensor @ matrix.T)
@@ -118,7 +119,8 @@ def along(matrix: Any, tensor: Array, axis: int) -> Array:
 
 
 def is_definite(matrices: Array, least: float) -> bool:
-    """Whether all eigenvalues are above `least`. Cholesky's method tells ten times sooner than they can be found."""
+    """Whether all eigenvalues are above `least`. A Cholesky factorisation tests this ten times faster than computing
+    them."""
     try:
         return bool(np.isfinite(np.linalg.cholesky(matrices - least * np.eye(matrices.shape[-1]))).all())
     except np.linalg.LinAlgError:

@@ -1,4 +1,4 @@
-"""The kinds of problem, and reading one from a file or from the built-in examples."""
+"""Builds problems of each kind from plain data, from a file or from the built-in examples."""
 
 import os
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ _KINDS = {
 
 
 def examples() -> dict[str, str]:
-    """The text of each built-in problem file, by name. Its first line is a comment that describes it."""
+    """Return the text of each built-in problem file, by name. A file's first line is a comment that describes it."""
     files = sorted(resources.files("qpinn").joinpath("examples").iterdir(), key=lambda file: file.name)
     return dict(sorted((file.name.removesuffix(".toml"), file.read_text("utf-8")) for file in files))
 
@@ -40,7 +40,7 @@ def example(name: str) -> str:
 
 
 def build_problem(kind: str, keys: Mapping[str, Any], source: object) -> "Problem":
-    """A problem from plain data. Errors are prefixed with `source`."""
+    """Build a problem of this kind from plain data. Error messages are prefixed with `source`."""
     if kind not in _KINDS:
         raise InputError(f"{source}: this qpinn has no problems of the kind {quoted(kind)}. Upgrade qpinn.")
     module, name = _KINDS[kind]
@@ -52,7 +52,17 @@ def build_problem(kind: str, keys: Mapping[str, Any], source: object) -> "Proble
 
 @checked(source=PATH)
 def read_problem(source: str | os.PathLike[str]) -> "Problem":
-    """The problem in a TOML file, or the built-in example of that name."""
+    """Read a problem from a TOML file, or from the built-in examples.
+
+    Args:
+        source: The file's path, or an example's name. If a file has the same name as an example, the file is read.
+
+    Returns:
+        A `PDE` if the file has a key `pde`, `domain` or `conditions`, and otherwise a `Portfolio`.
+
+    Raises:
+        InputError: If there is no such file or example, or the problem in it is not valid.
+    """
     path, known = Path(source), examples()
     if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
         text = read_text(path)

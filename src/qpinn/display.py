@@ -1,4 +1,4 @@
-"""Results as labelled tables, for pandas and for notebooks."""
+"""Shows results as labelled tables, for pandas and for notebooks."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -14,10 +14,10 @@ _ROWS_SHOWN = 60
 class Tabular(ABC):
     @abstractmethod
     def to_frame(self) -> "pd.DataFrame":
-        """The main figures, with their labels."""
+        """Return the main figures as a labelled table."""
 
     def _remarks(self) -> list[str]:
-        """What must be read with the figures."""
+        """Return the messages and warnings that a notebook shows above the tables."""
         return []
 
     def _tables(self) -> list["pd.DataFrame"]:
@@ -27,13 +27,16 @@ class Tabular(ABC):
         tables = (
             each.to_html(max_rows=_ROWS_SHOWN, na_rep="", float_format="{:.6g}".format) for each in self._tables()
         )
-        # Notebooks would take text between dollar signs for mathematics.
+        # The classes stop notebooks from rendering text between dollar signs as mathematics.
         parts = "".join([*(f"<p>{escape(text)}</p>" for text in self._remarks()), *tables])
         return f'<div class="tex2jax_ignore mathjax_ignore">{parts}</div>'
 
 
 def frame(columns: Mapping[Any, Any], index: str) -> "pd.DataFrame":
-    """Each column is a mapping from the rows' labels, which have the name `index`. pandas is slow to import."""
+    """Build a DataFrame from columns that each map row labels to values. `index` is the name of those labels.
+
+    pandas is imported here, not at the top, as it is slow to import.
+    """
     import pandas as pd
 
     return pd.DataFrame(columns).rename_axis(index)

@@ -1,4 +1,4 @@
-"""The one exception that users' mistakes raise, and help in wording it."""
+"""The exception that users' mistakes raise, and functions that help to word its messages."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -6,16 +6,19 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message gives the place, the cause and the remedy."""
+    """The exception for any input that cannot be used, such as a bad argument, problem or data file.
+
+    It is a `ValueError`. Its message says where the mistake is, what is wrong, and how to put it right.
+    """
 
 
 class UnknownKeywordError(InputError, TypeError):
-    """Also a TypeError, which is what Python raises for a keyword that a function does not take."""
+    """An unknown keyword argument. It is also a TypeError, which is what Python itself raises for one."""
 
 
 @contextmanager
 def located(place: object) -> Iterator[None]:
-    """Start the message of any InputError with the file or option that it concerns, if there is one."""
+    """Prefix the message of any InputError with `place`, the file or option that it concerns, unless that is empty."""
     try:
         yield
     except InputError as error:
@@ -23,7 +26,7 @@ def located(place: object) -> Iterator[None]:
 
 
 def suggest(name: str, known: Collection[str]) -> str:
-    """A sentence that points from a mistyped name to the nearest known one, or lists them."""
+    """Return a sentence that suggests the known name nearest to a mistyped one, or else lists the known names."""
     folded = {option.casefold(): option for option in known}
     abbreviations = [option for option in folded if len(option) > 2 and name.casefold().startswith(option)]
     if nearest := get_close_matches(name.casefold(), folded, n=1) or abbreviations:
@@ -40,6 +43,6 @@ def choose(option: str, value: str, known: Collection[str]) -> str:
 
 
 def quoted(value: object) -> str:
-    """A user's value for a message: quoted, on one line and of bounded length."""
+    """Format a user's value for a message: quoted, on one line and of bounded length."""
     text = " ".join(repr(value).splitlines())
     return text if len(text) <= 80 else f"{text[:77]}..."

@@ -1,4 +1,4 @@
-"""Keeping other processes, and signals, out of a short stretch of work."""
+"""Protects a short stretch of work from other processes, by a lock, and from signals, by deferring them."""
 
 import os
 import signal
@@ -14,7 +14,7 @@ _LOCK_SECONDS = 60
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The system frees the lock of a process that dies."""
+    """Hold an exclusive lock on a folder. If the process dies, the operating system releases the lock."""
     if sys.platform == "win32":
         descriptor = os.open(folder / ".qpinn-lock", os.O_CREAT | os.O_RDWR | os.O_TEMPORARY)
     else:
@@ -41,14 +41,14 @@ def _try_to_lock(descriptor: int) -> bool:
 
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        # Some network file systems have no locks.
+        # Any other error means that there are no locks, as on some network file systems, so go on without one.
         return not isinstance(error, BlockingIOError | PermissionError)
     return True
 
 
 @contextmanager
 def signals_held() -> Iterator[None]:
-    """Those that would end the program take effect afterwards. Only the main thread can arrange that."""
+    """Defer the signals that would end the program until the block ends. This has effect only in the main thread."""
     is_main, received = threading.current_thread() is threading.main_thread(), []
     numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT") if hasattr(signal, name)]
     usual = {number: handler for number in numbers if is_main and (handler := signal.getsignal(number)) is not None}

@@ -1,4 +1,4 @@
-"""Reading users' files, however they were saved, and TOML in both directions."""
+"""Reads users' files in any common text encoding, and reads and writes TOML."""
 
 import codecs
 import io
@@ -18,7 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# By the start of tomllib's message. Any other is usually about a value.
+# Advice for a TOML error, keyed by the start of tomllib's message. Any other error is usually about a value.
 _TOML_ADVICE = {
     "Cannot declare": "Give each table once. One that repeats needs double brackets, as [[conditions]] has.",
     "Cannot overwrite": "A key is given twice. Keep one.",
@@ -41,14 +41,14 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain newlines."""
+    """Return the text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with its line endings made newlines."""
     raw = read_bytes(path)
     with located(path):
         return "".join(decoded(raw, find_encoding(raw, lambda _: "cp1252")))
 
 
 def find_encoding(raw: bytes, code_page: Callable[[bytes], str]) -> str:
-    """`code_page` names that of bytes which are not Unicode."""
+    """Return the name of the text's encoding. If the bytes are not Unicode, `code_page(raw)` gives the one to try."""
     for encoding in _likely_encodings(raw, code_page):
         with suppress(UnicodeError):
             if (encoding == "utf-8" and raw.isascii()) or not any("\0" in part for part in decoded(raw, encoding)):
@@ -57,7 +57,10 @@ def find_encoding(raw: bytes, code_page: Callable[[bytes], str]) -> str:
 
 
 def decoded(raw: bytes, encoding: str) -> Iterator[str]:
-    """The text with plain newlines, in parts of whole lines. A part does not end within quotes that soon close."""
+    """Yield the text in chunks of whole lines, with its line endings made newlines.
+
+    A chunk that would end inside double quotes is extended until they close, by at most 99 lines.
+    """
     stream = io.TextIOWrapper(io.BytesIO(raw), encoding)
     while part := stream.read(_PART) + stream.readline():
         lines, quotes = [part], part.count('"')

@@ -1,4 +1,4 @@
-"""A package's public names, each imported on first use."""
+"""Imports each of a package's public names on first use."""
 
 from collections.abc import Callable, Mapping
 from importlib import import_module
@@ -6,7 +6,7 @@ from typing import Any
 
 
 def on_first_use(package: str, homes: Mapping[str, str]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """The package's `__getattr__` and `__dir__`, from the module within it that holds each name."""
+    """Return a package's `__getattr__` and `__dir__`. `homes` maps each name to the submodule that defines it."""
 
     def find(name: str) -> Any:
         if name not in homes:

@@ -1,4 +1,4 @@
-"""The threads to use, and the sizes past which input is refused at once. Each size lies well above real use."""
+"""The number of threads to use, and the sizes above which input is refused at once. Each is well above real use."""
 
 import os
 
@@ -6,9 +6,9 @@ THREADS = min(os.cpu_count() or 1, 4)
 
 MAX_FILE_BYTES = 1_000_000_000
 MAX_INPUTS = 201
-"""Two hundred variables, and time."""
+"""The most inputs that a problem may have: two hundred variables, and time."""
 MAX_PRODUCT_INPUTS = 32
-"""Of a model that is trained or compiled as a sum of products."""
+"""The most inputs of a model that is trained or compiled as a sum of products."""
 MAX_UNKNOWNS = 64
 MAX_RANK = 1024
 MAX_MARCH_BYTES = 2_000_000_000
@@ -27,7 +27,7 @@ MAX_GATES = 5_000_000
 MAX_CONTRACTED_REGISTERS = 5
 MAX_REGIMES = 12
 
-# Those of the app.
+# The limits of the web app.
 MAX_UPLOAD_BYTES = 200_000_000
 MAX_UPLOADS = 50
 MAX_FORM_BYTES = 2_000_000

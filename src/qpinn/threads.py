@@ -1,4 +1,4 @@
-"""Large array operations on all cores. NumPy and SciPy release the interpreter's lock while they compute."""
+"""Runs large array operations on several threads. NumPy and SciPy release the GIL while they compute."""
 
 import contextvars
 from collections.abc import Callable, Sequence
@@ -10,15 +10,17 @@ from qpinn.limits import THREADS
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Starting the threads takes as long as a pass over about a tenth of these numbers.
+# The least work, in array elements, for which threads are used. Starting them takes as long as a pass over about a
+# tenth as many.
 _LEAST_NUMBERS = 1_000_000
 
 
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item], numbers: int) -> list[Result]:
-    """`function` of each item, which together compute so many `numbers`."""
+    """Apply `function` to each item, on threads if the work is large. `numbers` is the total work, in array
+    elements."""
     if numbers < _LEAST_NUMBERS or len(items) < 2:
         return [function(item) for item in items]
     with ThreadPoolExecutor(THREADS) as pool:
-        # The context holds NumPy's treatment of floating-point errors.
+        # Copy the context, as it holds NumPy's settings for floating-point errors.
         futures = [pool.submit(contextvars.copy_context().run, function, item) for item in items]
         return [future.result() for future in futures]

@@ -1,9 +1,9 @@
-"""The one writer of results: a run's files appear together or not at all, and no one else's file is lost.
+"""Writes all result files, so that a run's files appear together or not at all, and no one else's file is lost.
 
 Under a lock on each folder, the new files are first written to a hidden draft folder, where a full disk does no harm.
-Then the old files are renamed away and the new ones into place, so that the two are never side by side. Those renames
-are undone if one fails, and signals wait for them. They are listed in the draft first, so that if the process is killed
-outright, the next to use the folder finishes them.
+Then the old files are renamed away and the new ones into place, so that old and new are never side by side. If one
+rename fails, all are undone, and signals are deferred until they finish. The renames are first listed in a journal in
+the draft folder. If the process is killed outright, the next one to use the folder completes them.
 """
 
 import hashlib
@@ -20,7 +20,7 @@ from qpinn.errors import InputError
 from qpinn.exclusion import locked, signals_held
 
 RECORD = ".qpinn-files"
-"""In each folder, the checksum and name of every file that was written there."""
+"""The name of the file, in each folder, that lists the checksum and name of every file that qpinn wrote there."""
 _DRAFT, _MOVES = ".qpinn-draft", "moves.json"
 
 Content = str | bytes | None
@@ -28,11 +28,12 @@ _Move = tuple[Path, Path]
 
 
 def write_files(files: Mapping[Path, Content], *, unchanged: Mapping[Path, bytes | None] = {}) -> dict[Path, Path]:
-    """Put files in place, the first of them last, so that whoever finds it finds them all.
+    """Write the files as one transaction. The first is put in place last, so a reader who finds it finds them all.
 
-    A file in the way that was not written here, or was edited since, is kept under another name; those names are
-    returned. A content of None removes a file that the others make out of date, if it is as it was written.
-    Nothing is written unless each of `unchanged` still has that content, or with None is still absent.
+    An existing file that qpinn did not write, or that was edited since, is kept under another name. The result maps
+    each such path to its new one. A content of None removes a file that the others make out of date, unless it was
+    edited. Nothing is written unless each file in `unchanged` still has the given content, or, for None, is still
+    absent.
     """
     by_folder: dict[Path, dict[str, bytes | None]] = {}
     for path, content in files.items():
@@ -64,7 +65,7 @@ def write_files(files: Mapping[Path, Content], *, unchanged: Mapping[Path, bytes
 
 
 def finish_writing(folder: Path) -> None:
-    """Wait for a run that is writing to the folder, or finish for one that was killed at it."""
+    """Wait for any run that is writing to the folder, or complete the renames of one that was killed while writing."""
     with suppress(OSError):
         if (folder / _DRAFT).exists():
             with locked(folder):
@@ -83,7 +84,7 @@ def check_folder(folder: Path) -> Path:
 
 
 def check_file(path: Path) -> Path:
-    """Likewise, a path that a file could not be written to."""
+    """Refuse, before any long work, a path that a file could not be written to."""
     check_folder(path.parent)
     if os.path.exists(path) and not path.is_file():  # noqa: PTH110 (Path.exists raises on a name that is too long)
         raise InputError(
@@ -93,7 +94,7 @@ def check_file(path: Path) -> Path:
 
 
 def _replace(by_folder: Mapping[Path, Mapping[str, bytes | None]]) -> dict[Path, Path]:
-    """Each old file that is kept, with its new path."""
+    """Put the new files in place. Return the new path of each old file that is kept."""
     away: list[_Move] = []
     into_place: list[_Move] = []
     try:
@@ -116,7 +117,8 @@ def _replace(by_folder: Mapping[Path, Mapping[str, bytes | None]]) -> dict[Path,
 
 
 def _draft(folder: Path, files: Mapping[str, bytes | None]) -> tuple[list[_Move], list[_Move]]:
-    """Write the drafts. Returns the moves that clear their way, and those that put them in place."""
+    """Write the new files to the draft folder. Return the renames that move the old files away, and those that put the
+    new ones in place."""
     draft, away, into_place = folder / _DRAFT, [], []
     draft.mkdir()
     for number, (name, content) in enumerate(files.items()):
@@ -143,7 +145,7 @@ def _commit(moves: list[_Move], folders: Iterable[Path]) -> None:
             _write_through(folder / _DRAFT / _MOVES, json.dumps(own).encode())
         _make(moves)
     except BaseException:
-        # If this fails too, the lists stay, and so do the old files.
+        # Undo the renames. If this fails too, the journals and the old files stay in the draft folders.
         _make([(target, source) for source, target in reversed(moves)])
         _forget_moves(folders)
         raise
@@ -156,18 +158,18 @@ def _forget_moves(folders: Iterable[Path]) -> None:
 
 
 def _make(moves: Iterable[_Move]) -> None:
-    """Those that are not made yet."""
+    """Carry out those of the renames that are not done yet."""
     for source, target in moves:
         if source.exists() and not target.exists():
             source.replace(target)
 
 
 def _recover(folder: Path) -> None:
-    """Finish the moves of a run that was killed, if it had listed them, and clear its draft."""
+    """Complete the renames of a run that was killed, if it had written its journal, and remove its draft folder."""
     if not (draft := folder / _DRAFT).is_dir() or draft.is_symlink():
         return
     try:
-        # A list from elsewhere can name no file outside the folder.
+        # Use only the last part of each path, so that a journal from elsewhere cannot name a file outside the folder.
         moves = [
             tuple((draft if len(parts) > 1 else folder) / Path(parts[-1]).name for parts in move)
             for move in json.loads((draft / _MOVES).read_bytes())
@@ -197,7 +199,10 @@ def _is_recorded(path: Path, content: bytes) -> bool:
 
 
 def _record(folder: Path, files: Mapping[str, bytes | None]) -> None:
-    """If this fails, as where the record is another user's, the files are only kept when they need not be."""
+    """Add the files' checksums to the folder's record.
+
+    A failure, as when the record belongs to another user, is ignored: a later run only keeps copies that it need not.
+    """
     if not (folder / RECORD).is_symlink():
         with suppress(OSError), (folder / RECORD).open("ab") as record:
             record.writelines(_entry(name, content) for name, content in files.items() if content is not None)

@@ -1,1 +1,1 @@
-"""From an estimated market to weights, trades and a backtest."""
+"""Turns an estimated market into weights, trades and a backtest."""

@@ -1,4 +1,4 @@
-"""Today's weights for an estimated market, with their evidence."""
+"""The result of `Calibration.allocate`: today's weights, with their uncertainty, their risk and a backtest."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -14,12 +14,35 @@ from qpinn.solution.solution import Solution
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Allocation(Tabular):
-    """Today's `weights`, each with a 90% interval for the error in the estimated drifts.
+    """The result of `Calibration.allocate`: the weights to hold today, with their uncertainty, risk and backtest.
 
-    `careful_weights` are given where they are ten points or more away. `warnings` add to the calibration's. With
-    `trading`, the weights are those after today's trades, and the intervals and careful weights are of its targets.
-    `risk` is that of the weights. `binding` has the limits that bind, as `Solution.binding` gives them. With regimes,
-    the weights are for today's chances of each, and `regime_weights` are those if one were sure.
+    Weights are shares of wealth, in dicts by asset. The rest of wealth is in cash.
+
+    Attributes:
+        calibration: The `Calibration` that was solved.
+        solution: The `Solution` of the portfolio problem. It allows for trading costs only if the no-trade band was
+            solved exactly.
+        weights: The weights to hold today. With `trading`, they are those after today's trades. With regimes, they
+            are the best for today's probabilities of the regimes.
+        intervals: A 90% interval `[low, high]` for each of the `targets`, from the estimation error in the drifts.
+            Errors in the covariance are left out.
+        backtest: The `Backtest`, or None if it was not asked for or could not be run.
+        careful_weights: The targets that `careful=True` would give, if any of them, or cash, differs by ten percentage
+            points or more. They are then the recommended ones. Otherwise None.
+        warnings: Warnings about the allocation and its backtest. Those about the data are in `calibration.warnings`.
+        risk: A dict of the risk of holding the `weights` for a year in today's market: `expected_return`, `volatility`,
+            `value_at_risk` and `expected_shortfall` (losses as shares of wealth, at the `confidence` of 0.95), each
+            asset's `contributions` to the volatility, and `tracking_error`, which is None without a benchmark.
+        binding: A dict for each limit that binds, the costliest first. `limit` states it, `cost` is the sure yearly
+            return that removing it would gain, and `cost_of_a_point` is the gain from loosening it by one percentage
+            point.
+        regime_weights: For each regime, the weights that would be best if it were known to be today's. None without
+            regimes.
+        trading: Today's trades, or None if neither `trading_cost` nor `holdings` was given. Its `holdings`, `targets`
+            and `trades` (negative for a sale) are by asset, as is `band`, the `[low, high]` weights between which the
+            asset is not traded. `cost` is what the trades cost, as a share of wealth. `method` is 'exact' or
+            'small-cost approximation', and `note` explains it. For an exact band in two assets, `region` gives the
+            extent of the no-trade region in each.
     """
 
     calibration: FittedMarket
@@ -36,19 +59,20 @@ class Allocation(Tabular):
 
     @property
     def targets(self) -> dict[str, float]:
-        """The weights that would be best if trading were free."""
+        """The weights that would be best if trading were free. Without `trading`, they are the `weights`."""
         return self.trading.targets if self.trading else self.weights
 
     @property
     def trade(self) -> dict[str, Any]:
-        """As plain data, and empty without `trading`."""
+        """The entries that `trading` adds to the `summary`, as plain data. It is empty if `trading` is None."""
         if not self.trading:
             return {}
         own = {f"band_{key}" if key in ("method", "note") else key: each for key, each in asdict(self.trading).items()}
         return own | {"allocation": self.weights, "cash": round(1 - sum(self.weights.values()), 14) + 0.0}
 
     def _for_the_mixture(self) -> dict[str, Any]:
-        """The solution's own answers are for one regime."""
+        """Return the summary's entries for today's regime probabilities. They replace the solution's own answers, which
+        assume that the regime is known."""
         if not self.regime_weights:
             return {}
         fit = self.calibration.estimates
@@ -62,7 +86,12 @@ class Allocation(Tabular):
         }
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each asset. Cash is what they leave."""
+        """Return the weights as a pandas DataFrame, with a row for each asset. Cash has no row.
+
+        Returns:
+            The columns `weight`, `low` and `high` (the `intervals`), and `risk_contribution`. Where they apply, there
+            are also `careful`, `if NAME` for each regime, `held`, `trade`, `target` and `benchmark`.
+        """
         low, high = ({name: ends[side] for name, ends in self.intervals.items()} for side in (0, 1))
         columns: dict[str, Any] = {"weight": self.weights, "low": low, "high": high, "careful": self.careful_weights}
         columns |= {f"if {name}": own for name, own in (self.regime_weights or {}).items()}
@@ -83,6 +112,19 @@ class Allocation(Tabular):
         return [self.to_frame(), risk, *binding, *([self.backtest.to_frame()] if self.backtest else [])]
 
     def summary(self) -> dict[str, Any]:
+        """Return the results as a dict that can be written as JSON.
+
+        Returns:
+            The entries of `solution.summary()`, the solution's answers for today, such as `allocation` and `cash`, and:
+
+            - `intervals`, `risk`, `binding`: the attributes of those names.
+            - `careful_allocation`: the `careful_weights`.
+            - `market`: the calibration's estimates.
+            - `notes`, `data_warnings`: the calibration's notes and its warnings, each with this allocation's warnings.
+            - `backtest`: the backtest's summary, or None.
+            - `regime_allocations`, with regimes: the `regime_weights`.
+            - `holdings`, `targets`, `trades`, `cost`, `band`, `region`, `band_method` and `band_note`, with `trading`.
+        """
         calibration = self.calibration
         return (
             self.solution.summary()

@@ -1,4 +1,5 @@
-"""The best single trade within a mandate, where each unit traded is charged for and their sum may be limited."""
+"""Finds the best single trade within a mandate, with proportional costs and a cap on turnover, by quadratic
+programming."""
 
 import numpy as np
 
@@ -7,17 +8,17 @@ from qpinn.portfolio.limits import TIGHT, Cap, Limits
 from qpinn.portfolio.pivoting import Optimum
 from qpinn.portfolio.quadratic import optimum
 
-# A slight cost on the squares of purchases and sales keeps an asset from being both bought and sold.
+# The relative size of a ridge penalty on purchases and sales, which keeps an asset from being both bought and sold.
 _RIDGE = 1e-11
 
 
 def best_trade(
     matrix: Array, reward: Array, charges: Array, held: Array, limits: Limits, units: Array, most: float = np.inf
 ) -> Array:
-    """The w that maximises reward.w - w.matrix.w/2 - charges.|w - held|, with sum |w - held| at most `most`.
+    """Return the w that maximises reward.w - w.matrix.w/2 - charges.|w - held|, with sum |w - held| at most `most`.
 
-    The `limits` are on w times `units`. They come first: if they cannot be met otherwise, the trade is the least that
-    meets them. The programme's variables are the purchases and then the sales.
+    The `limits` apply to w times `units`. They take priority over `most`: if both cannot be met, the result is the
+    smallest trade that meets the limits. The quadratic programme's variables are the purchases and then the sales.
     """
     size, start, quadratic = len(held), (held * units)[None], _doubled((matrix / np.outer(units, units))[None])
     slopes, moved = (reward - matrix @ held) / units, limits.sums(start)

@@ -1,4 +1,4 @@
-"""The verbs that read market data, and the checks of their arguments."""
+"""The public functions that read market data, `inspect` and `calibrate`, and the checks of their arguments."""
 
 import math
 import os
@@ -47,7 +47,25 @@ def inspect(
     sheet: Names = None,
     exclude: Names = None,
 ) -> dict[str, Any]:
-    """How a market file or DataFrame is read: its series and why, and what is left out. See `calibrate`."""
+    """Show how a market file or DataFrame is read, without estimating anything.
+
+    Args:
+        source: The path of a market file, or a pandas DataFrame or Series.
+        date_order: 'dmy' or 'mdy', for dates that could be read either way.
+        decimal: The decimal mark, '.' or ',', for numbers that could be read either way.
+        values: What the numbers are, as one word for all columns or a dict by column: 'prices', 'returns', 'percent',
+            'levels', 'yields' or 'percent-yields'. By default this is inferred.
+        sheet: The name of a workbook's sheet to read, or a list of them.
+        exclude: The name of a series not to invest in, or a list of them.
+
+    Returns:
+        A dict. `series` describes each series that was found: its `name`, `kind`, `role` and dates, and the `reason`
+        for reading it so. `dropped` lists what was left out. The other keys are `frequency`, `sheet`, `notes` and
+        `warnings`.
+
+    Raises:
+        InputError: If the data cannot be read, or an option names a series or a sheet that is not there.
+    """
     return inspect_together([source], date_order, decimal, values, sheet, exclude)[0]
 
 
@@ -60,7 +78,7 @@ def inspect_together(
     sheet: Names = None,
     exclude: Names = None,
 ) -> list[dict[str, Any]]:
-    """As `inspect` for each, but an option may name what is in any of them."""
+    """Run `inspect` on each source. An option may name a column or a sheet that is in any one of them."""
     reading = _reading(Reader(decimal, date_order), values, sheet, exclude)
     files = [_read(source, reading) for source in sources]
     _check_names(reading, files)
@@ -114,30 +132,53 @@ def calibrate(
     values: Values = None,
     sheet: Names = None,
 ) -> "Calibration":
-    """Estimate a market from files or DataFrames.
+    """Estimate a market from price or return histories, and pose an investor's portfolio problem in it.
 
-    A figure may be text, such as '2.5%'. One that is implausible gets a warning.
+    Any number may be given as text, such as '2.5%'. One that is implausible gets a warning. Rates, drifts and
+    volatilities are annual, and weights are shares of wealth.
 
     Args:
-        rate: The risk-free rate a year, a column's name, or a file of yields. By default the data's own, or 2%.
-        assets, exclude: The series to invest in, or those not to. By default every price and total return.
-        start, end: The dates to use, as '2020', '2020-03' or '2020-03-31'.
-        careful: Shrink the drifts toward a prior, use each asset's whole history, and correct the predictors' bias.
-        expect: Drifts a year to use for some assets, in place of their estimates.
-        predictor: A formula over the columns that forecasts returns, or several. Each becomes a mean-reverting factor.
-        stochastic_volatility: Fit a volatility factor to the returns.
-        allow_short, max_invested, max_weight: The limits. By default no short sales and no borrowing.
-        fully_invested: Hold no cash.
-        groups, limits: Lists of assets by name, and linear limits on them, such as '0.2 <= equity <= 3*bonds'.
-        benchmark: Weights by asset. It is the prior of `careful`, and a rival in the backtest.
-        max_tracking_error, max_volatility: Caps on risk a year, against the benchmark and in all.
-        views: Beliefs about the drifts, such as 'A - B = 0.02 +- 0.01'.
-        regimes: Fit so many regimes to the returns, from 2 to 4.
-        shrink_means: Pull the drifts toward a common one.
-        shrink_covariance: From 0 to 1. By default it is estimated for ten or more assets.
-        date_order, decimal, sheet: For what is ambiguous: 'dmy' or 'mdy'; '.' or ','; and the sheets to read.
-        values: What the numbers are, for all columns or by name: 'prices', 'returns', 'percent', 'levels', 'yields' or
-            'percent-yields'.
+        *sources: The market data: paths of files, or pandas DataFrames or Series.
+        risk_aversion: The investor's relative risk aversion. Higher is more cautious.
+        horizon: The investor's horizon, in years.
+        rate: The risk-free rate: a number, a column's name, or the path of a file of yields. By default it is the
+            data's own, or 2% if they have none.
+        assets: The names of the series to invest in. By default, every series of prices or total returns.
+        exclude: The name of a series not to invest in, or a list of them.
+        start, end: The first and last dates to use, as '2020', '2020-03' or '2020-03-31'. By default, all dates.
+        careful: Whether to allow for estimation error. This shrinks the drifts toward a Black-Litterman prior, uses
+            each asset's whole history, and corrects the predictors' small-sample bias.
+        expect: A dict of drifts by asset, to use in place of their estimates.
+        predictor: A formula in the columns that forecasts returns, such as `'log(D12/Index)'`, or a list of them. Each
+            becomes a mean-reverting factor.
+        stochastic_volatility: Whether to fit a volatility factor to the returns. It cannot be used with `regimes`.
+        allow_short: Whether weights may be negative.
+        max_invested: The cap on the sum of the weights. The default of 1 allows no borrowing, and None is no cap.
+        max_weight: The cap on each weight, long or short. By default there is none.
+        fully_invested: Whether the weights must add up to 1, so that no cash is held.
+        groups: A dict from a group's name to its assets, for use in `limits` and `views`.
+        limits: A linear limit on assets or groups, such as `'0.2 <= equity <= 3*bonds'`, or a list of them.
+        benchmark: A dict of weights by asset. It sets the prior of `careful`, and is a rival in the backtest.
+        max_tracking_error: The cap on the volatility of returns relative to the `benchmark`, which must be given.
+        max_volatility: The cap on the portfolio's volatility.
+        views: A belief about the drifts, or a list of them. `'A - B = 0.02 +- 0.01'` says that A's drift is 2% above
+            B's, with a standard error of 1%. Without `+-`, a view is taken as certain.
+        regimes: The number of market regimes to fit, from 2 to 4. The default of 1 fits none.
+        shrink_means: Whether to shrink the drifts toward a common one, by Jorion's Bayes-Stein estimator. It cannot be
+            used with `careful`.
+        shrink_covariance: How far to shrink the correlations toward their mean, from 0 to 1. By default this is
+            estimated if there are ten or more assets, or at most ten returns for each, and is otherwise 0.
+        date_order: 'dmy' or 'mdy', for dates that could be read either way.
+        decimal: The decimal mark, '.' or ',', for numbers that could be read either way.
+        values: What the numbers are, as one word for all columns or a dict by column: 'prices', 'returns', 'percent',
+            'levels', 'yields' or 'percent-yields'. By default this is inferred.
+        sheet: The name of a workbook's sheet to read, or a list of them.
+
+    Returns:
+        A `Calibration`. Read its `warnings`, and call its `allocate` for weights.
+
+    Raises:
+        InputError: If the data or an option cannot be used, or if the limits contradict each other.
     """
     from qpinn.allocation.calibration import Calibration
     from qpinn.calibration.estimation import Method
@@ -150,7 +191,7 @@ def calibrate(
         reader.number("horizon", horizon, YEARS.within(0, math.inf, "()")),
         allow_short,
         _limit(reader, "max invested", max_invested, WEIGHT),
-        # Without short sales, a cap on one asset above all of wealth is seldom meant.
+        # Without short sales, a cap on one asset that is well above 100% of wealth is probably a mistake.
         _limit(reader, "max weight", max_weight, WEIGHT if allow_short else WEIGHT.usually(0, 1.5)),
         bool(fully_invested),
         {str(name): _members(name, own) for name, own in (() if groups is None else groups.items())},
@@ -234,7 +275,7 @@ def _read(source: Any, reading: Reading) -> MarketData:
 
 
 def _check_names(reading: Reading, files: list[MarketData]) -> None:
-    """A mistyped name must not pass for a choice that was followed."""
+    """Refuse any name in `exclude`, `values` or `sheet` that is in none of the files, so that a typo is not ignored."""
     known = [name for data in files for name in (*(each.name for each in data.series), *data.names)]
     for option, names in (("exclude", reading.exclude), ("values", filter(None, reading.values))):
         for name in names:
@@ -259,5 +300,5 @@ def _rate(rate: Any, reader: Reader, reading: Reading) -> float | str | MarketDa
 
 
 def _is_like_a_path(text: str) -> bool:
-    """Not a title such as '3-month T.Bill'."""
+    """Whether the text ends in a data file's extension. A column's title such as '3-month T.Bill' does not."""
     return Path(text).suffix.lower() in (".csv", ".txt", ".tsv", ".xls", ".xlsx", ".zip", ".gz", ".zst", ".parquet")

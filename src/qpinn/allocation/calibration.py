@@ -1,4 +1,4 @@
-"""The steps from an estimated market to an allocation."""
+"""Solves an estimated market's problem, and adds the careful weights, today's trades and the backtest."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -35,14 +35,19 @@ from qpinn.solving.solver import check_tolerance, solve_problem
 from qpinn.values.quantities import Figure
 from qpinn.values.reader import Reader, explained_by
 
-# The gap in any weight, cash included, from which the careful weights are recommended.
+# The least difference in any weight, cash included, at which the careful weights are recommended.
 _FAR_APART = 0.1
-# With a factor or two assets. Estimation error dwarfs it.
+# The default tolerance of an exact no-trade band with a factor or two assets. The estimation error is far larger.
 _BAND_TOLERANCE = 1e-2
 
 
 class Calibration(FittedMarket):
-    """An estimated market with an investor, which can be solved and tested."""
+    """The result of `qpinn.calibrate`: an estimated market with an investor, ready to be solved by `allocate`.
+
+    Attributes:
+        notes: Sentences that say what was assumed, read and left out. They end with the `warnings`.
+        warnings: Sentences on what looks wrong or weak in the options, the data or the estimates.
+    """
 
     @checked(backtest=FLAG, holdings=BY_NAME)
     def allocate(
@@ -56,16 +61,27 @@ class Calibration(FittedMarket):
         max_turnover: Figure | None = None,
         **options: Any,
     ) -> Allocation:
-        """Solve the problem, with the `options` of `qpinn.solve`, and test the method on the history.
+        """Solve the problem for today's weights, and backtest the method on the history.
 
         Args:
-            cost: Paid on each unit of wealth traded in the backtest: one for all, or a dict by asset in which the
-                name '' stands for the rest.
-            tol: By default 1e-6, or 1e-3 where factors and limits put kinks in the policy.
-            trading_cost: Likewise a cost, for which the policy is a band. The backtest follows that, at this cost.
-            holdings: The weights from which today's trades start. By default, cash.
-            max_turnover: The most that is bought and sold in a year, as a share of wealth. Today's trades may use all
-                of it, and a first purchase from cash does not count.
+            backtest: Whether to run the backtest. With fewer than 48 returns it is skipped, with a warning.
+            cost: The cost paid in the backtest, as a share of each amount traded. It does not change the policy. Give
+                one number for all assets, or a dict by asset in which the name '' stands for the rest.
+            tol: The error allowed in the solve. By default it is 1e-6, or 1e-3 if there are both factors and limits,
+                which put kinks in the policy. An exact no-trade band is solved to 1e-3 by default, or to 1e-2 with a
+                factor or two assets.
+            trading_cost: A cost, given like `cost`, that the policy allows for by leaving weights alone inside a
+                no-trade band. The backtest then follows that band and pays this cost, so leave `cost` out.
+            holdings: A dict of the weights held today, from which the trades start. By default, all is in cash.
+            max_turnover: The most that may be bought and sold in a year, as a share of wealth. Today's trades may use
+                all of it, and a first purchase from cash does not count.
+            **options: Further options of `qpinn.solve`, such as `model`, `seed` and `time_limit`.
+
+        Returns:
+            An `Allocation`. It has today's trades if `trading_cost` or `holdings` is given.
+
+        Raises:
+            InputError: If an option cannot be used, or if meeting the limits takes more than `max_turnover`.
         """
         known = {*keywords_of(self.allocate), *keywords_of(solve_problem)} - {"problem", "interruptible"}
         check_keywords(options, sorted(known))
@@ -76,7 +92,8 @@ class Calibration(FittedMarket):
         kinked = fit.is_dynamic and self.problem.dynamics.constraints.exist
         problem = self.problem.warning_of(self.implausible + reader.warnings)
         solution = solve_problem(problem, tol=(1e-3 if kinked else 1e-6) if tol is None else tol, **options)
-        # An answer that overflows nearly always comes from data that were misread, which a warning names.
+        # An overflow in the answers nearly always comes from misread data, so add the warnings about the data to the
+        # error.
         with explained_by(self.warnings):
             found = self._untraded(solution, reader.warnings)
         if solution.diagnostics.interrupted:
@@ -122,7 +139,8 @@ class Calibration(FittedMarket):
     def _traded(
         self, free: Allocation, friction: Friction, held: dict[str, float], tol: float | None, options: dict[str, Any]
     ) -> Allocation:
-        """With the trade from what is held. An exact band's solution takes the place of that without costs."""
+        """Add today's trade from the holdings to the allocation `free`, which ignores costs. If the no-trade band is
+        solved exactly, its solution replaces the one without costs."""
         costs, beyond = friction.charged(list(held)), beyond_exact(self.problem, self.mandate, friction)
         method, note = (
             EXACT,
@@ -150,7 +168,8 @@ class Calibration(FittedMarket):
     def _by_small_costs(
         self, free: Allocation, forecast: Forecast, costs: Array, holdings: dict[str, float], most: float
     ) -> tuple[Allocation, dict[str, Any]]:
-        """The allocation with what the trade adds to its warnings and its binding limits; and the band's answers."""
+        """Find today's trade by the small-cost approximation. Return the allocation with any further warnings and
+        binding limits, and the band's `answers`."""
         fit, held = self.estimates, np.array(list(holdings.values()))
         band, most = SmallCostBand(self.problem, forecast, fit.mandate, costs), most if held.any() else np.inf
         today = {name: float(values[0]) for name, values in fit.today.items()}

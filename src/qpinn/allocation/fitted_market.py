@@ -1,4 +1,5 @@
-"""An estimated market with its investor: its figures, its notes and its problem."""
+"""An estimated market with its investor: the estimates, the notes on them, and the portfolio problem that they
+define."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -26,10 +27,7 @@ from qpinn.writing import write_files
 
 
 class FittedMarket(Tabular):
-    """An estimated market with an investor.
-
-    `notes` say what was read, left out and assumed, and end with the `warnings`: what looks wrong or weak.
-    """
+    """An estimated market with an investor. This is the part of `Calibration` that needs no solve."""
 
     def __init__(
         self,
@@ -40,8 +38,8 @@ class FittedMarket(Tabular):
         views: Sequence[str],
         reader: Reader,
     ) -> None:
-        """`assemble` gives the history: `ragged`, with each asset's own span, or on the dates that all share.
-        `reader` has read the options."""
+        """`assemble(ragged=...)` returns the history: with each asset's own span of dates if `ragged`, and otherwise on
+        the dates that all share. `reader` holds the warnings from reading the options."""
         self._assemble, self.sources = assemble, sources
         self._history, self.decisions, warnings, self._is_complete = assemble(ragged=method.is_ragged)
         self.mandate = mandate = mandate.on(assets := self._history.assets)
@@ -54,29 +52,43 @@ class FittedMarket(Tabular):
         self.notes = [*self.assumptions, *self.decisions, *self.warnings]
         self.estimates.mandate.check(self.estimates.outlook(self.estimates.today))
         if self.estimates.today and min(mandate.max_volatility, mandate.max_tracking_error) < np.inf:
-            # A cap that can be met today may not be in another state, which making the problem finds out.
+            # A cap on risk that can be met today may be infeasible in another state. Building the problem checks that.
             _ = self.problem
 
     @cached_property
     def problem(self) -> Portfolio:
+        """The `Portfolio` problem of this investor in the estimated market, which `qpinn.solve` accepts."""
         return Portfolio(**self.estimates.problem_keys()).warning_of(self.implausible)
 
     @property
     def market(self) -> dict[str, Any]:
-        """The annual estimates, as plain data. With a predictor, each drift is today's."""
+        """The estimates as a dict of plain data. Rates, drifts and volatilities are annual.
+
+        - `rate`: the risk-free rate.
+        - `assets`: by asset, the figures of `to_frame`.
+        - `correlations`: a list of `[name, name, correlation]` for the assets and any factors.
+        - `first`, `last`, `observations`, `frequency`, `periods_per_year`: the sample that was used.
+        - `careful`, `mean_shrinkage`, `covariance_shrinkage`: whether, and how far, the estimates were shrunk.
+        - `predictors`, `r_squared`, `stochastic_volatility`, `regimes`: the details of those fits, if there are any.
+        """
         return self.estimates.summary() | {"careful": self.method.careful}
 
     @cached_property
     def figures(self) -> dict[str, Any]:
-        """`market`, without its correlations."""
+        """The same as `market`, but with an empty list of correlations."""
         return self.estimates.summary(with_correlations=False) | {"careful": self.method.careful}
 
     def to_frame(self) -> pd.DataFrame:
-        """Each asset's estimates."""
+        """Return each asset's estimates as a pandas DataFrame.
+
+        Returns:
+            A row for each asset, with its annual `drift`, `volatility` and `drift_standard_error`, and its number of
+            `observations`. With a predictor, the drift is today's.
+        """
         return frame(self.estimates.by_asset(), "asset")
 
     def covariance_frame(self) -> pd.DataFrame:
-        """Of the assets' returns, a year, over the whole history."""
+        """Return the annual covariance matrix of the assets' log returns, over the whole history, as a DataFrame."""
         assets = self.estimates.history.assets
         return pd.DataFrame(self.estimates.covariance, index=assets, columns=assets)
 
@@ -85,6 +97,14 @@ class FittedMarket(Tabular):
 
     @checked(path=PATH)
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write the problem as a TOML file to edit and solve. One that has been edited is kept under another name."""
+        """Write the problem as a TOML file to edit and solve, with the `notes` as comments.
+
+        Args:
+            path: The file to write. If a file there was edited, or was not written by qpinn, it is kept under another
+                name.
+
+        Returns:
+            The path that was written.
+        """
         write_files({Path(path): as_toml(self.estimates.problem_keys(), self.notes)})
         return Path(path)

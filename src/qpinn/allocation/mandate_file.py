@@ -1,4 +1,4 @@
-"""All that an allocation is given, as a TOML file. Its keys are the options of `calibrate` and `allocate`."""
+"""Reads a mandate file: a TOML file whose keys are the market files and the options of `calibrate` and `allocate`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,7 +19,7 @@ OF_CALIBRATE = (
 )
 OF_ALLOCATE = ("backtest", "cost", "trading_cost", "max_turnover", "holdings", "tol", "model", "seed")
 FLAGS = {"groups": "group", "limits": "limit", "views": "view"}
-"""The options whose flags take one entry, and are named for it."""
+"""The options whose flag has a singular name, as it takes one entry at a time."""
 
 _EXAMPLES = {"expect": "0.06", "benchmark": "0.6", "holdings": "0.4"}
 
@@ -31,7 +31,7 @@ class Arguments(NamedTuple):
 
 
 def key_named(typed: str) -> str:
-    """An option's name in Python, from that or from its flag."""
+    """Return an option's name in Python, given that name or the option's flag."""
     name, known = typed.strip().lstrip("-").replace("-", "_").casefold(), ("files", *OF_CALIBRATE, *OF_ALLOCATE)
     if (name := {flag: option for option, flag in FLAGS.items()}.get(name, name)) not in known:
         raise InputError(f"{quoted(typed)} is not an option of an allocation. {suggest(name, known)}")
@@ -39,7 +39,8 @@ def key_named(typed: str) -> str:
 
 
 def from_entries(name: str, value: Any) -> Any:
-    """An option that goes by name may be a table, or entries as its flag takes them, such as ['A=60%', 'B=40%']."""
+    """Convert entries typed as for a flag, such as ['A=60%', 'B=40%'], to a dict, if the option takes one. Any other
+    value is returned as it is."""
     entries = [value] if isinstance(value, str) else value
     if not isinstance(entries, list | tuple) or not all(isinstance(each, str) for each in entries):
         return value
@@ -51,7 +52,7 @@ def from_entries(name: str, value: Any) -> Any:
 
 
 def read_mandate(path: Path) -> dict[str, Any]:
-    """Market files are found from its folder."""
+    """Return the options in a mandate file. Paths in it are relative to its folder."""
     keys, options = toml_keys(read_text(path), path), dict[str, Any]()
     with located(path):
         for key, value in keys.items():
@@ -62,7 +63,7 @@ def read_mandate(path: Path) -> dict[str, Any]:
 
 
 def with_paths_from(path: Path, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options in the file at `path`, with its `files` and any file of rates found from its folder."""
+    """Return the options of the file at `path`, with `files` and any file of rates resolved against its folder."""
     found = dict(options)
     files = files if isinstance(files := found.pop("files", []), list) else [files]
     if not all(map(PATH.holds, files)):
@@ -73,7 +74,10 @@ def with_paths_from(path: Path, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def arguments_of(options: Mapping[str, Any]) -> Arguments:
-    """The investor has no defaults here, as weights for a risk aversion that no one chose could be acted on."""
+    """Split the options into the market files and the arguments of `calibrate` and of `allocate`.
+
+    The risk aversion and the horizon are required here, as someone could act on weights for values that no one chose.
+    """
     if not options.get("files"):
         raise InputError("files: no market file is given. Give one with prices or returns.")
     for name, example in (("risk_aversion", 5), ("horizon", 10)):

@@ -1,4 +1,4 @@
-"""What a solved policy, or a fit, expects of the next instant; and the risk of a portfolio in that light."""
+"""The instantaneous premiums and risk that a solved policy implies, and a portfolio's risk figures under them."""
 
 from collections.abc import Callable
 from statistics import NormalDist
@@ -15,14 +15,15 @@ from qpinn.solution.queries import Query
 from qpinn.solution.solution import Solution
 
 States = dict[str, Array]
-"""The factors, and the chance of each regime."""
+"""The values of the factors and the probability of each regime, by name, at each of several states."""
 Forecast = Callable[[States], Outlook]
 
 CONFIDENCE = 0.95
 
 
 def forecast_of(solution: Solution) -> Forecast:
-    """With the horizon as far off as it is today."""
+    """Return the function from states to the solution's premiums, hedging terms included, and risk. It reads the
+    solution at time 0, so the horizon stays as far off as it is today."""
     problem = solution.problem
     assert isinstance(problem, Portfolio)
     regimes = problem.labels.get(REGIME, ())
@@ -43,9 +44,9 @@ def forecast_of(solution: Solution) -> Forecast:
 
 
 def risk_of(weights: Array, mandate: Mandate, outlook: Outlook, rate: float) -> dict[str, Any]:
-    """Over a year in which the weights are kept, and the market stays as in this one state.
+    """Return the risk figures of a year in which the weights are constant and the market stays in the outlook's state.
 
-    Wealth is then lognormal. Losses are shares of it, and the contributions add up to the volatility.
+    Wealth is then lognormal. Losses are shares of wealth, and the assets' contributions add up to the volatility.
     """
     covariance, normal = outlook.covariance[0], NormalDist()
     volatility = float(max(weights @ covariance @ weights, 0)) ** 0.5

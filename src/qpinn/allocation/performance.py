@@ -1,4 +1,4 @@
-"""What following some weights through a history earns, and how sure a difference between two such runs is."""
+"""Follows a strategy through a history, scores the result, and gives bootstrap intervals for differences in scores."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,11 +11,13 @@ from qpinn.market_data.history import History
 _RESAMPLES = 2000
 
 Rule = Callable[[int, Array, float], Array]
-"""From the period, the weights held and the most that may be traded, to the weights after trading."""
+"""A trading rule. It maps the period's index, the weights held and the turnover allowed to the weights after
+trading."""
 
 
 class Run(NamedTuple):
-    """Each period's growth of wealth after costs, the wealth traded a year, and the weights (periods, assets) held."""
+    """The result of following a strategy: each period's growth factor after costs, the share of wealth traded a year,
+    and the weights (periods, assets) held."""
 
     growth: Array
     turnover: float
@@ -23,10 +25,10 @@ class Run(NamedTuple):
 
 
 def follow(history: History, aimed: Array | Rule, costs: Array | float, max_turnover: float = np.inf) -> Run:
-    """Trading monthly to the `aimed` weights, or to those of a rule. What is held in an asset that has no price earns
-    the rate. The first purchase pays its costs, but is no turnover.
+    """Simulate trading each month to the weights `aimed` (periods, assets), or to those that a rule gives.
 
-    A rule's allowance grows by `max_turnover` a year, up to one year's.
+    An asset earns the risk-free rate in any period in which it has no price. The first purchase pays its costs, but
+    does not count as turnover. The turnover allowed to a rule accrues at `max_turnover` a year, up to one year's worth.
     """
     every, weights = max(1, round(history.periods_per_year / 12)), np.zeros(history.returns.shape)
     held, growth, traded, allowance = np.zeros(len(history.assets)), np.zeros(len(weights)), 0.0, 0.0
@@ -47,14 +49,15 @@ def follow(history: History, aimed: Array | Rule, costs: Array | float, max_turn
 
 
 class Scorer:
-    """The certainty equivalent is the sure rate a year whose utility is the mean of the periods' utilities."""
+    """Scores runs by their Sharpe ratio and their certainty equivalent, which is the sure annual return whose utility
+    equals the mean utility of the periods' returns."""
 
     def __init__(self, history: History, risk_aversion: float) -> None:
         self._cash, self._per_year, self._power = np.exp(history.cash), history.periods_per_year, 1 - risk_aversion
 
     def _terms(self, growth: Array) -> Array:
-        """For each period, the quantities whose means give the scores: utility, excess return and its square."""
-        # After ruin there is nothing left to gain or lose.
+        """Return, for each period, the terms whose means give the scores: utility, excess return and its square."""
+        # After ruin, the excess return counts as zero.
         logs, excess = np.log(growth.clip(1e-300)), (growth - self._cash) * np.append(True, growth[:-1] > 0)
         utility = np.expm1((self._power * logs).clip(max=600)) / self._power if self._power else logs
         return np.column_stack([utility, excess, excess**2])
@@ -86,7 +89,8 @@ class Scorer:
         )
 
     def _resampled(self, run: Run) -> dict[str, Array]:
-        """By a circular bootstrap of blocks, which keeps spells of high volatility whole. All runs share the draws."""
+        """Return the scores of each resample in a circular block bootstrap, which preserves volatility clustering. All
+        runs use the same draws, so their differences are paired."""
         count = len(run.growth)
         length = round(count ** (1 / 3))
         terms = self._terms(run.growth)
@@ -95,7 +99,7 @@ class Scorer:
         return self._scores(np.asarray(blocks)[starts].mean(axis=1))
 
     def difference(self, run: Run, rival: Run) -> dict[str, dict[str, float | list[float]]]:
-        """Each score of the run less the rival's, with its 90% interval."""
+        """Return each score of the run less the rival's, with a 90% interval for the difference."""
         ours, theirs = self.scores(run), self.scores(rival)
         our_draws, their_draws = self._resampled(run), self._resampled(rival)
         found: dict[str, dict[str, float | list[float]]] = {}

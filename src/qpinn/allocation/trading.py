@@ -1,4 +1,4 @@
-"""Trades to a band in an estimated market: exact where that can be solved, and else approximate."""
+"""Trading costs and holdings in an estimated market, and the exact no-trade band where it can be solved."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -24,13 +24,16 @@ EXACT, APPROXIMATE = "exact", "small-cost approximation"
 USUAL_COST = 0.001
 
 Costs = Figure | Mapping[str, Figure]
-"""One for all assets, or by name. The name '' stands for the rest."""
+"""A proportional cost: one for all assets, or a dict by asset in which the name '' stands for the rest."""
 
 
 @dataclass(frozen=True)
 class Friction:
-    """`cost` is paid on each unit traded, in all assets or by name. If `is_banded`, the policy allows for it.
-    `max_turnover` is the most that may be bought and sold in a year, as a share of wealth."""
+    """The costs and the limit on trading.
+
+    `cost` is paid on each unit traded, and is one number or a dict by asset. If `is_banded`, the policy allows for it
+    with a no-trade band. `max_turnover` is the most that may be bought and sold in a year, as a share of wealth.
+    """
 
     cost: float | dict[str, float]
     is_banded: bool
@@ -57,14 +60,14 @@ class Friction:
         return np.array([self.cost[name] if isinstance(self.cost, dict) else self.cost for name in assets])
 
     def charged(self, assets: Sequence[str]) -> Array:
-        """The costs that the policy allows for."""
+        """Return the costs that the policy allows for, which are zero unless it `is_banded`."""
         return self.costs_of(assets) * self.is_banded
 
 
 def _read_costs(
     key: str, given: Costs, assets: Sequence[str], reader: Reader, rest: float | None
 ) -> float | dict[str, float]:
-    """`rest` is for the assets that are not named."""
+    """Read one cost, or a dict of them by asset. `rest` is the default for assets that the dict does not name."""
     if not hasattr(given, "items"):
         return reader.number(key, given, COST)
     named = {name: reader.number(f"{key} {name}".strip(), value, COST) for name, value in given.items()}
@@ -82,11 +85,7 @@ def cost_in_words(cost: float | dict[str, float]) -> str:
 
 @dataclass(frozen=True)
 class Trading:
-    """Today's `trades` from the `holdings`, as shares of wealth, and what they `cost`. `targets` ignore costs.
-
-    `method` is 'exact' or 'small-cost approximation'. For two assets, an exact `region` is how far the no-trade region
-    reaches in each.
-    """
+    """Today's trades from the holdings to the no-trade band. `Allocation` describes the fields, under `trading`."""
 
     method: str
     note: str
@@ -101,7 +100,7 @@ class Trading:
 def read_holdings(
     given: Mapping[str, Any], assets: Sequence[str], mandate: Mandate, reader: Reader
 ) -> dict[str, float]:
-    """With zero for each asset that is not named."""
+    """Read and check the weights held today. An asset that is not named has the weight zero."""
     holdings = dict.fromkeys(assets, 0.0)
     for name, value in given.items():
         if str(name).lower() == "cash" and name not in holdings:
@@ -119,7 +118,8 @@ def read_holdings(
 
 
 def beyond_exact(free: Portfolio, mandate: Mandate, friction: Friction) -> str | None:
-    """What keeps a band from being solved exactly, in words."""
+    """Return, in words, the feature that keeps the no-trade band from being solved exactly, or None if there is
+    none."""
     assets = free.dynamics.market.assets
     parts = {
         "short sales": mandate.allow_short,
@@ -138,7 +138,7 @@ def with_costs(fit: Estimates, costs: Array, holdings: Mapping[str, float]) -> P
 
 
 def exact_band(solution: Solution, assets: Sequence[str]) -> Callable[[dict[str, float], Array, float], Array]:
-    """As `SmallCostBand.weights`."""
+    """Return a function like `SmallCostBand.weights` that trades to the solution's exact band. It ignores `most`."""
 
     def weights(state: dict[str, float], held: Array, most: float) -> Array:
         trades = solution.evaluate(state | dict(zip(assets, held.tolist(), strict=True)))["trades"]

@@ -1,1 +1,1 @@
-"""Households to problems: plans, and the rules of thumb that they are compared with."""
+"""Lifetime plans for households: posing the problem, pricing decisions, and comparing the plan with rules of thumb."""

@@ -1,4 +1,5 @@
-"""What a plan assumes of its household, in sentences. A flag is named in brackets, which a client's page drops."""
+"""The sentences that state a plan's assumptions about its household. They name flags in brackets, which the client's
+report removes."""
 
 from qpinn.planning.cash_flows import LOADING
 from qpinn.planning.household import Household, Person
@@ -95,7 +96,7 @@ def _of_bills(household: Household) -> list[str]:
 
 
 def warnings_of(household: Household) -> list[str]:
-    """Of a household whose `safe_pay` and `life_cover` are settled."""
+    """Return the warnings about a household whose `safe_pay` and `life_cover` have been set by `affordable`."""
     warnings, is_couple = [], household.partner_age is not None
     if household.safe_pay and household.works:
         warnings.append(

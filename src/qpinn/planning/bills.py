@@ -1,4 +1,4 @@
-"""Sums that are paid or received at given ages, and spans of age."""
+"""Reads sums that are paid or received at given ages, and spans of age."""
 
 import math
 import re
@@ -14,7 +14,7 @@ _EXAMPLES = "Write 20000@50-54 for so much a year from 50 to 54, 9000@85- for li
 
 
 class Bill(NamedTuple):
-    """So much a year from the age `first` to the age `last`; or one sum, if they are the same."""
+    """An `amount` a year from the age `first` to the age `last`, or a lump sum if the two ages are the same."""
 
     amount: float
     first: float
@@ -26,7 +26,7 @@ class Bill(NamedTuple):
         return self.first == self.last
 
     def table(self) -> dict[str, Any]:
-        """As a household file has it."""
+        """Return the bill as a table in a household file."""
         ages = {"at": self.first} if self.is_lump else {"from": self.first, "to": self.last}
         own = {"name": self.name, "amount": self.amount, **ages}
         return {key: value for key, value in own.items() if value not in ("", math.inf)}
@@ -38,13 +38,14 @@ class Bill(NamedTuple):
 
 
 def listed(given: Any) -> list[Any]:
-    """One entry counts as a list of it."""
+    """Return the entries as a list. None gives an empty list, and a single entry a list of one."""
     is_one = isinstance(given, str | Mapping | Bill) or not isinstance(given, Iterable)
     return [] if given is None else [given] if is_one else list(given)
 
 
 def read_bill(reader: Reader, key: str, given: Any, ages: Quantity, now: float) -> Bill:
-    """From text such as 'college=20000@50-54', or from a table. What lies before the age `now` is left out."""
+    """Read a bill from text such as 'college=20000@50-54', or from a dict. Any part before the age `now` is left
+    out."""
     table = given.table() if isinstance(given, Bill) else bill_table(key, given) if isinstance(given, str) else given
     if not isinstance(table, Mapping):
         raise InputError(f"{key}: {quoted(given)} is not a sum with its ages. {_EXAMPLES}")
@@ -59,7 +60,7 @@ def read_bill(reader: Reader, key: str, given: Any, ages: Quantity, now: float) 
 
 
 def read_span(reader: Reader, key: str, given: Any, ages: Quantity, now: float) -> tuple[float, float]:
-    """From text such as '40-42', or from a pair."""
+    """Read a span of ages from text such as '40-42', or from a pair."""
     ends = _split(given) if isinstance(given, str) else listed(given)
     if len(ends) != 2 or "" in ends:
         raise InputError(f"{key}: {quoted(given)} is not a span of ages. Write, for example, 40-42.")
@@ -71,7 +72,8 @@ def _split(ages: str) -> list[str]:
 
 
 def bill_table(key: str, text: str) -> dict[str, str]:
-    """From text such as 'college=20000@50-54'."""
+    """Split text such as 'college=20000@50-54' into a dict of the bill's name, amount and ages, which are still
+    text."""
     front, at, ages = text.rpartition("@")
     (name, _, amount), ends = front.rpartition("="), _split(ages)
     if not (at and amount.strip() and any(ends)) or len(ends) > 2:

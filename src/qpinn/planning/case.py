@@ -1,4 +1,4 @@
-"""One household in its market, from the options of a plan, and what its solution is worth in spending."""
+"""A household in its market, read from a plan's options: solves its problem, and converts the answers to spending."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,8 @@ _TIMES = 2001
 
 @dataclass(frozen=True)
 class Case:
-    """`options` are as they were given, and the `household` has its open shares settled."""
+    """A household and its market. `options` are as the user gave them, while the `household` has its `safe_pay` and
+    `life_cover` set by `affordable`."""
 
     sources: Sequence[Any]
     options: Mapping[str, Any]
@@ -30,7 +31,7 @@ class Case:
 
     @classmethod
     def read(cls, sources: Sequence[Any], options: Mapping[str, Any]) -> Self:
-        """`options` are all of a household's, and any of `calibrate`."""
+        """Build a case from `options`, which holds every option of a household and any options of `calibrate`."""
         reader = Reader(options.get("decimal"), options.get("date_order"))
         with explained_by(reader.warnings):
             household = Household.read(reader, **{name: options[name] for name in OPTIONS})
@@ -54,7 +55,7 @@ class Case:
         time_limit: Any = None,
         progress: Callable[[Step], None] | None = None,
     ) -> tuple[Solution, dict[str, Any]]:
-        """With the keys of its problem. If it `is_narrow`, only today's figures are wanted."""
+        """Return the solution and the keys of its problem. If `is_narrow`, it is accurate only for today's savings."""
         problem, keys = pose(self.household, self.market.keys, is_narrow=is_narrow)
         solution = solve_problem(
             problem.warning_of(self.implausible),
@@ -67,10 +68,10 @@ class Case:
         return solution, keys
 
     def spending(self, today: Mapping[str, Any]) -> float:
-        """A year, at today's pace, from the solution's answers for today."""
+        """Return today's rate of spending, in money a year, from the solution's answers for today."""
         household, pace = self.household, today["consumption"] * self.household.start
         if household.start > household.savings:
-            # Only what is really there can be spent on top of the income.
+            # The solution was read at more than the true savings, so scale down any spending in excess of the income.
             pace -= max(pace + self.bills - household.paid_now, 0) * (1 - (household.savings / household.start) ** 0.5)
         return float(pace)
 
@@ -80,12 +81,16 @@ class Case:
 
     @property
     def bills(self) -> float:
-        """A year, at today's pace."""
+        """Today's rate of paying bills, in money a year."""
         return float(self.flows.at(self.flows.bills(self.flows.situations[0]), np.full(1, 1e-9))[0])
 
     def equivalent_spending(self, certainty_equivalent: float) -> float:
-        """The sure, level spending of the whole household that has this value. With it goes a sure bequest of as many
-        years of its part above the essentials as are wanted."""
+        """Convert a certainty equivalent to the sure, constant spending a year of the whole household that has the same
+        utility.
+
+        If a bequest is wanted, that spending comes with a sure bequest of `bequest` years of its part above the
+        essentials.
+        """
         household, times = self.household, np.linspace(0, self.household.years, _TIMES)
         discount, anyone = np.exp(-household.discount * times), household.survival(household.age + times)
         everyone = np.prod([person.survival(times) for person in household.people], axis=0)

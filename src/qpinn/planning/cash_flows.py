@@ -1,4 +1,4 @@
-"""A household's pay, pensions and bills, as the formulas and regimes of a problem."""
+"""Writes a household's pay, pensions and bills as the formulas and regimes of a portfolio problem."""
 
 import math
 from collections.abc import Iterable
@@ -12,18 +12,23 @@ from qpinn.planning.household import DISPERSION, MOST_INCOME_RISK, Household, Pe
 from qpinn.portfolio.market import column
 
 LOADING = 0.5
-"""What term insurance costs above its expected payout, as a share of that."""
+"""The loading on term insurance: the premium's excess over the expected payout, as a share of that payout."""
 
 
 class Situation(NamedTuple):
-    """Who is alive, and whether the first person has work."""
+    """One regime of the household: who is alive, and whether the first person has a job."""
 
     alive: tuple[Person, ...]
     has_job: bool
 
 
 class CashFlows:
-    """The household's `safe_pay` and `life_cover` count as zero if they are open. `rate` is that of cash."""
+    """A household's cash flows in each `Situation`. `rate` is the return on cash.
+
+    The share `safe_pay` of the pay takes no shocks, and is also paid out of work if it exceeds the `benefit`. If an
+    earner dies, the survivor gets the share `life_cover` of that pay until the earner would have retired. Either share
+    counts as zero if it is None.
+    """
 
     def __init__(self, household: Household, rate: float) -> None:
         self._household, self._rate, self._people = household, rate, tuple(household.people)
@@ -34,14 +39,14 @@ class CashFlows:
         self.situations = [Situation(*each) for each in product(living, jobs) if each[1] or not each[0][0].prefix]
 
     def keys(self) -> dict[str, Any]:
-        """Of a problem: `parameters`, and any `income`, `payments` and `regimes`; and a part of the `investor`."""
+        """Return the problem's `parameters`, part of its `investor`, and any `income`, `payments` and `regimes`."""
         household, situations = self._household, self.situations
         values = [self._values(each) for each in situations]
         varying = [name for name in values[0] if any(own[name] != values[0][name] for own in values)]
         named = {name: name if name in varying else value for name, value in values[0].items()}
         income = {key: named[name] for key, name in (("amount", "earned"), ("fixed", "sure")) if named[name]}
         if self._is_risky:
-            # The shocks to all of the pay stay as large as they were stated.
+            # The risky part of the pay takes larger shocks, up to a cap, so that those to the whole pay are as stated.
             risk = min(household.income_risk / (1 - self._safe), MOST_INCOME_RISK)
             last = max(self._people, key=lambda person: person.years_of_work)
             income["volatility"] = f"{risk!r}*{_working(last)}"
@@ -100,7 +105,8 @@ class CashFlows:
         return f"exp({-math.log1p(self._household.price_rises)!r}*t)"
 
     def pensions(self, alive: Iterable[Person], *, have_begun: bool = False) -> list[str]:
-        """With any annuity. If they all `have_begun`, none waits for its age."""
+        """Return the formulas of the pensions, and of any annuity, that are paid while these people are alive. With
+        `have_begun`, every pension is treated as having started."""
 
         def own(person: Person) -> str:
             prefix, flat = person.prefix, f"{person.unindexed_pension!r}*{self._eroded()}"
@@ -117,7 +123,7 @@ class CashFlows:
         return paid + [repr(annuity)] * bool(annuity)
 
     def bills(self, situation: Situation) -> list[str]:
-        """Those that are paid a year, with the premiums of term insurance."""
+        """Return the formulas of the recurring bills, in money a year, including the premiums of term insurance."""
         household = self._household
         found = [*self._yearly(household.expenses), *(f"{d}*{self._eroded()}" for d in self._yearly(household.debts))]
         for person in (each for each in situation.alive if each.income and len(situation.alive) > 1):
@@ -129,7 +135,7 @@ class CashFlows:
         return found
 
     def at(self, formulas: Iterable[str], times: Array) -> Array:
-        """Their sum."""
+        """Evaluate the sum of the formulas at these times."""
         names: dict[str, Any] = {**self._parameters(), "t": "t"}
         return sum((column(parse(each, names, "plan"), {"t": times}) for each in formulas), 0 * times)
 

@@ -1,4 +1,4 @@
-"""Decisions priced in yearly spending: any change of a plan's options, and an annuity."""
+"""Prices decisions in equivalent spending a year: any change to a plan's options, and the best annuity."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -24,14 +24,24 @@ _RIGID = (
     "The sum is the same each year, whatever the pay, the bills and the markets do. The plan's own saving follows "
     "them, so even this year's best sum can lose more than a smaller one."
 )
-# Of the savings: the best annuity is sought to within this.
+# The step in the search for the best annuity, as a share of the savings.
 _ANNUITY_STEP = 0.02
 
 
 class WhatIf(NamedTuple):
-    """`gain` is what the `changes` add to the equivalent spending, in money a year.
+    """The effect of one change to a plan. Money is in today's terms, a year.
 
-    The three figures are None where there is no plan, and the `note` then says why.
+    `spending`, `equivalent_spending` and `gain` are None if the change could not be priced: if its bills cannot be
+    afforded, if it can leave nothing to live on, or if a solve did not converge. The `note` then says why.
+
+    Attributes:
+        changes: The options that were changed, with their new values.
+        spending: This year's spending with the changes.
+        equivalent_spending: The sure, constant spending that is as good as the plan with the changes.
+        gain: That figure less the original plan's. It is negative for a loss. Leisure is not priced, so extra work
+            counts only for its money.
+        note: Any remarks on the result, or an empty string.
+        status: 'converged', unless the solve of the what-if, or of the plan itself, fell short or was stopped.
     """
 
     changes: dict[str, Any]
@@ -43,7 +53,8 @@ class WhatIf(NamedTuple):
 
 
 def read_changes(given: Any) -> dict[str, Any]:
-    """From a dict, or from text such as 'retire=68,pension=24,000'. The entries of a list are gathered."""
+    """Read a what-if's changes from a dict, or from text such as 'retire=68,pension=24,000'. If a list option such as
+    `expense` is repeated, its entries are collected."""
     if isinstance(given, Mapping):
         pairs = [(str(name), value) for name, value in given.items()]
     else:
@@ -64,7 +75,8 @@ def read_changes(given: Any) -> dict[str, Any]:
 
 
 class Decision:
-    """A what-if that has been read and checked. It has a `rule` for spending, or else its own case."""
+    """A what-if that has been read and checked. It is either a spending `rule` to simulate, or a changed case to
+    solve."""
 
     def __init__(self, base: Case, given: Any) -> None:
         changes, reader = read_changes(given), Reader(base.options.get("decimal"))
@@ -82,13 +94,14 @@ class Decision:
                 self.rule = _RULES[name](base.household, self.changes[name])
             try:
                 self._case = base if self.rule else changed(base, self.changes)
-                # What cannot be posed is refused before any solve.
+                # Pose the problem now, so that a what-if that cannot be posed is refused before any solve.
                 pose(self._case.household, self._case.market.keys, is_narrow=True)
             except UnaffordableError as error:
                 self._case = str(error).partition(": ")[2].partition(" Give ")[0]
 
     def priced(self, baseline: "Baseline", gains: Iterator[Gain]) -> WhatIf:
-        """A rule takes the next of the plan's `gains` over the rules."""
+        """Price the what-if against the plan. `gains` yields the plan's simulated gain over each rule, in order, and a
+        decision that is a rule takes the next one."""
         own = baseline.own
         assert own.spending is not None
         assert own.equivalent_spending is not None
@@ -117,14 +130,14 @@ def changed(base: Case, changes: Mapping[str, Any]) -> Case:
             "the plan's returns are after inflation, and these would be before. Give the plan --inflation."
         )
     for person in base.household.people:
-        # To retire now ends the pay.
+        # Retiring now, or earlier, ends the pay.
         if changes.get(f"{person.prefix}retire", 1e9) <= changes.get(f"{person.prefix}age", person.age):
             options[f"{person.prefix}income"] = changes.get(f"{person.prefix}income", 0.0)
     return Case.read(base.sources, options)
 
 
 def for_today(case: Case, tol: float) -> WhatIf:
-    """With no changes and no gain."""
+    """Solve a case for today's savings alone, and return its figures as a WhatIf with no changes and no gain."""
     solution = case.solve(tol, is_narrow=True)[0]
     if solution.status != "converged":
         return WhatIf({}, None, None, None, f"Not converged. {solution.message}", solution.status)
@@ -134,10 +147,10 @@ def for_today(case: Case, tol: float) -> WhatIf:
 
 @dataclass(frozen=True)
 class Baseline:
-    """The plan's `case`, and its `own` figures.
+    """The plan that what-ifs are compared with: its `case`, and its `own` figures.
 
-    A what-if is solved for today alone, on another grid than the plan's. So it is compared with the plan solved in the
-    same way, and their errors mostly cancel.
+    A what-if is solved for today's savings alone, on a different grid from the plan's. So the plan is solved again in
+    that way, and the ratio of the two results is applied to the plan's own figures. Most of the error cancels.
     """
 
     case: Case
@@ -168,9 +181,9 @@ class Baseline:
 
 
 def best_annuity(baseline: Baseline) -> WhatIf:
-    """The best sum to annuitise today, beside the plan with the annuity that it has.
+    """Find the best total sum to annuitise today, priced against the plan with any annuity that it already buys.
 
-    The value is concave in the sum, so each comparison rules out a part of the range.
+    The value is concave in the sum, so each comparison of two sums rules out a part of the range.
     """
     household, tried = baseline.case.household, list[WhatIf]()
     most = household.savings + household.annuity
@@ -191,7 +204,7 @@ def best_annuity(baseline: Baseline) -> WhatIf:
         tried.append(found := with_steps(steps))
         return found.equivalent_spending or -steps
 
-    # A Fibonacci search, on a range that reaches past all of the savings.
+    # A Fibonacci search over the number of steps. Its range extends past all of the savings.
     low, (short, long) = -1, (21, 34)
     while long > 1:
         low += short * (worth(low + short) < worth(low + long))

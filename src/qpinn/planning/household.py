@@ -1,4 +1,4 @@
-"""A household's figures, read and checked. All money is today's, but for debts and an unindexed pension."""
+"""Reads and checks a household's figures. All sums are in today's money, except debts and unindexed pensions."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
@@ -25,10 +25,10 @@ from qpinn.values.quantities import (
 from qpinn.values.reader import Reader
 
 DISPERSION = 10
-"""In Gompertz's law, the years over which the hazard of death grows e times."""
+"""The dispersion in Gompertz's law of mortality: the years over which the hazard of death grows by a factor of e."""
 USUAL_INFLATION = 0.02
 MOST_INCOME_RISK = 0.3
-# Weights are shares of wealth, so a plan needs some: at least this share of a year's income.
+# The least savings at which a plan is read, as a share of a year's income. Weights are undefined at zero wealth.
 _LEAST_SAVINGS = 0.01
 
 _SUM, _PART = MONEY.within(0, 1e15), SHARE.within(0, 1)
@@ -66,15 +66,15 @@ FIGURES = {
     "inflation": QUOTED_RATE,
 }
 LISTS = {"expenses": "expense", "windfalls": "windfall", "debts": "debt", "career_breaks": "career_break"}
-"""Each with the name of one entry."""
+"""The options that are lists, each with the name of a single entry."""
 PREFERENCES = {"risk_aversion", "discount", "bequest", "essential", "couple_needs"}
-"""Plans that differ in one of these cannot be ranked by their equivalent spending."""
+"""The options that change the utility. Plans that differ in one cannot be ranked by their equivalent spending."""
 NOT_PRICED = "Leisure is not priced: a year more of work counts only for its money."
 OTHER_PREFERENCES = "It changes the preferences by which plans are judged, so the two cannot be ranked."
 
 
 class Person(NamedTuple):
-    """`prefix` starts the names of their figures."""
+    """One person's figures. `prefix`, which is '' or 'partner_', starts the names of their options."""
 
     prefix: str
     age: float
@@ -94,14 +94,15 @@ class Person(NamedTuple):
         return bool(self.pension or self.unindexed_pension)
 
     def survival(self, years: Any) -> Any:
-        """The chance of living so many more."""
+        """Return the probability of living for at least `years` more years."""
         now, then = (np.exp((self.age + each - self.lifespan) / DISPERSION) for each in (0, years))
         return np.exp(now - then)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Household:
-    """See `qpinn.plan`. A figure that is None follows from the others."""
+    """A household's figures, as `qpinn.plan` describes them. A figure that is None was not given; `affordable` then
+    chooses `safe_pay` and `life_cover`."""
 
     age: float
     wealth: float
@@ -145,7 +146,7 @@ class Household:
 
     @classmethod
     def read(cls, reader: Reader, **given: Any) -> Self:
-        """From all of its figures, as they were typed."""
+        """Read and check a household from all of its options, as they were typed."""
         if reader.number("wealth", given["wealth"], MONEY) < 0:
             raise InputError(
                 f"wealth: {quoted(given['wealth'])} is negative. Give the savings, and a debt's repayments as --debt."
@@ -219,7 +220,7 @@ class Household:
 
     @property
     def years(self) -> float:
-        """Until the younger reaches the last age."""
+        """The length of the plan: the years until the younger person reaches `last_age`."""
         return self.last_age - min(person.age for person in self.people)
 
     @property
@@ -236,7 +237,8 @@ class Household:
 
     @property
     def lump_sums(self) -> list[tuple[float, float]]:
-        """The years until each, and what the savings then gain."""
+        """For each lump sum, the years until it is due and the amount, in today's money, that it adds to the
+        savings."""
         kinds = (self.windfalls, 1, 0.0), (self.expenses, -1, 0.0), (self.debts, -1, self.price_rises)
         return [
             (years := bill.first - self.age, sign * bill.amount / (1 + erosion) ** years)
@@ -247,7 +249,7 @@ class Household:
 
     @property
     def savings(self) -> float:
-        """After the sums that are paid or received today."""
+        """The wealth left after today's lump sums and any purchase of an annuity."""
         return self.wealth - self.annuity + sum(amount for years, amount in self.lump_sums if years < 1e-3)
 
     @property
@@ -259,18 +261,18 @@ class Household:
 
     @property
     def paid_now(self) -> float:
-        """This year's income, before any bill."""
+        """Today's income, in money a year, before any bills."""
         pay = self.partner_income + self.income * all(first > self.age for first, _ in self.career_breaks)
         pensions = sum(p.pension + p.unindexed_pension for p in self.people if p.age >= p.pension_age)
         return pay + pensions + self.annuity_income + self._due_now(self.windfalls)
 
     @property
     def start(self) -> float:
-        """The wealth at which the plan is read."""
+        """The wealth at which today's answers are read: the savings, or 1% of a year's income if that is more."""
         return max(self.savings, _LEAST_SAVINGS * self.paid_now)
 
     def survival(self, age: Any) -> Any:
-        """The chance that anyone is alive when the first person would be of this age."""
+        """Return the probability that anyone is alive when the first person would be of this age."""
         first, *others = (person.survival(np.subtract(age, self.age)) for person in self.people)
         return first + sum((1 - first) * other for other in others)
 

@@ -1,4 +1,4 @@
-"""A household as a TOML file, whose keys are the options of `plan`."""
+"""Reads and writes a household file: a TOML file whose keys are the options of `plan`."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -25,13 +25,24 @@ def household_key(typed: str) -> str:
 
 
 def missing_figures(options: Mapping[str, Any]) -> list[str]:
-    """Of those that have no default."""
+    """Return the names of the required options that are missing."""
     return [name for name in ("age", "wealth") if name not in options]
 
 
 @checked(path=PATH)
 def read_household(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The options in a household file, for `qpinn.plan(**options)`. Market files are found from its folder."""
+    """Read a household file, for use as `qpinn.plan(**qpinn.read_household(path))`.
+
+    Args:
+        path: A TOML file whose keys are options of `plan`, such as `Plan.save_household` writes. Paths of market files
+            in it are relative to its folder.
+
+    Returns:
+        A dict of the options. Their values are checked by `plan`, not here.
+
+    Raises:
+        InputError: If the file cannot be read, or if a key is unknown or is given twice.
+    """
     keys, options = toml_keys(read_text(path := Path(path)), path), dict[str, Any]()
     with located(path):
         for key, value in keys.items():
@@ -44,11 +55,11 @@ def read_household(path: str | os.PathLike[str]) -> dict[str, Any]:
 def household_text(
     case: "Case", what_ifs: Sequence[Mapping[str, Any]], defaults: Mapping[str, Any], folder: Path
 ) -> str:
-    """Figures that were left at their `defaults` are left out."""
+    """Return the text of a household file to be saved in `folder`. Figures that equal their `defaults` are left out."""
     household, keys = case.household, dict[str, Any]()
     for name in (*FIGURES, "pension_follows_income"):
         given = case.options[name]
-        # A plan may have set the pay's risk aside.
+        # Write the income risk as it was given, since a plan with a predictor may have set it to zero.
         value = given if name == "income_risk" else getattr(household, name)
         keys |= {name: value} if given is not None and value != defaults[name] else {}
     keys |= {name: value for name, value in case.options.items() if name not in OPTIONS and not is_left_out(value)}
@@ -63,7 +74,7 @@ def household_text(
 
 
 def _plain(value: Any, folder: Path) -> Any:
-    """In the types that TOML has."""
+    """Convert a value to the types that TOML has. Paths become relative to `folder` where possible."""
     if isinstance(value, Bill):
         return _plain(value.table(), folder)
     if isinstance(value, Mapping):

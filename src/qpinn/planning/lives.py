@@ -1,7 +1,8 @@
-"""Simulated lives: their spread and their risks under the plan, and what a rule loses beside it.
+"""Simulates lives under a plan, for its percentiles and risks, and under simple rules, for what they lose against it.
 
-By Ito's formula, a rule loses the expected sum, along its own lives, of what each of its choices loses beside the
-plan's. That sum has little noise, and needs no run of the plan to be compared with. So all rules share one run.
+By Ito's formula, a rule's loss of utility is the expected integral, along the rule's own paths, of the amount by which
+its choices fall short of the maximum in the plan's HJB equation. That integral has little noise, and needs no
+simulation of the plan for comparison. So all rules are simulated together in one run.
 """
 
 import math
@@ -26,16 +27,17 @@ from qpinn.verification.steps import dates_ahead
 from qpinn.verification.timeline import Timeline
 
 LARGE_CUT = 0.25
-# A tolerance below the default takes more steps too.
+# The numbers of paths and of time steps. A tolerance below the default increases the steps.
 _PATHS_OF_THE_PLAN, _PATHS_OF_A_RULE, _STEPS_A_YEAR, _LEAST_STEPS = 600, 200, 1.25, 50
-# Savings are gone if they would last less than this, in years. Every plan spends all in its very last months.
+# Two times, in years. Savings count as gone if they would last less than the first. The second is the final stretch of
+# the plan, which is ignored, as every plan spends everything then.
 _GONE, _LAST_MONTHS = 0.002, 0.5
 
 
 class Gain(NamedTuple):
-    """How much more, as a share, the plan gives to spend than a rule, in equivalent spending above the essentials.
+    """The plan's gain over a rule: the relative increase in equivalent spending above the essentials.
 
-    It is None if no amount would do, as the rule can leave nothing to live on.
+    Both figures are None if the gain is unbounded, because the rule can leave nothing to live on.
     """
 
     gain: float | None
@@ -43,7 +45,8 @@ class Gain(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """`runs_out` is the chance of living to see fixed withdrawals use up the savings."""
+    """The plan's gains over two rules of thumb. `runs_out` is the probability of living to see the fixed withdrawals
+    use up the savings."""
 
     hundred_minus_age: Gain
     fixed_withdrawal: Gain
@@ -51,7 +54,8 @@ class Comparison(NamedTuple):
 
 
 class Lives(NamedTuple):
-    """The `fan`, and the percentiles of the share in `stocks`, are of lives in which all stay alive and in work."""
+    """The results of the simulation. The `fan`, and the percentiles of the share in `stocks`, are over lives in which
+    everyone stays alive and in work. `others` holds the plan's gains over any further rules."""
 
     fan: Fan
     stocks: Array | None
@@ -62,13 +66,18 @@ class Lives(NamedTuple):
 
 
 def simulate(case: Case, solution: Solution, others: Sequence[SpendingRule] = ()) -> Lives:
-    """With the plan's gains over these `others` too."""
+    """Simulate the plan, the two rules of thumb, and the spending rules in `others`."""
     with np.errstate(all="ignore"):
         return _Run(case, solution, others).lives()
 
 
 class _Run:
-    """The lives are in groups: those of the fan, those of the plan's risks, and those of each rule."""
+    """One simulation, whose paths are in numbered groups.
+
+    Group -1 follows the plan, and gives its risks. If there are regimes, group -2 follows it without switching, and
+    gives the fan; otherwise group -1 does. Group 0 invests by 100 minus age, and those from 1 follow the spending
+    rules.
+    """
 
     def __init__(self, case: Case, solution: Solution, others: Sequence[SpendingRule]) -> None:
         problem, household = solution.problem, case.household
@@ -77,7 +86,7 @@ class _Run:
         self._rules: list[SpendingRule] = [FixedWithdrawal(household, case.flows), *others]
         plans = 1 + bool(problem.labels)
         sizes = np.array([_PATHS_OF_THE_PLAN] * plans + [_PATHS_OF_A_RULE] * (1 + len(self._rules))) // 2
-        # The second half of the paths mirrors the first.
+        # The second half of the paths is antithetic to the first.
         self._groups = np.tile(np.repeat(np.arange(len(sizes)), sizes) - plans, 2)
         self._fan, self._own = self._groups == -plans, self._groups == -1
         paths = Paths(problem, problem.typical_point, len(self._groups), solution.seed)
@@ -141,7 +150,8 @@ class _Run:
         )
         gone_by_rule = min(float(runs_out[self._groups == 1].mean()), 1)
         above = spent[:, self._groups == 1] - household.essential
-        # However rarely it happens, to have nothing to spend, or to leave of a wanted bequest, outweighs all else.
+        # With a risk aversion of 1 or more, having nothing to spend, or nothing to leave when a bequest is wanted, has
+        # a utility of minus infinity. The gain is then unbounded, however rarely that happens.
         is_ruinous = (is_retired & (above < _GONE * above[first])).any() or (household.bequest and gone_by_rule)
         if is_ruinous and household.risk_aversion >= 1:
             fixed = Gain(None, None)
@@ -159,8 +169,11 @@ class _Run:
         )
 
     def _gain(self, losses: Array, times: Array) -> Gain:
-        """From a rule's losses a year (steps, lives), which are summed by the trapezoid rule between dates. The lives
-        themselves are of first order in the step, so the error of a sum of that order is allowed for."""
+        """Return the plan's gain over a rule, from the rule's rates of utility loss (steps, lives).
+
+        The losses are integrated by the trapezoid rule between breakpoints. The paths are only first-order accurate in
+        the time step, so the standard error includes the error of a first-order sum.
+        """
         is_last = np.isclose(times[1:, None], self._timeline.dates).any(axis=1, keepdims=True)
         ends = np.where(is_last, losses, np.roll(losses, -1, axis=0))
         found = by_pair(np.diff(times) @ (losses + ends) / 2)
@@ -174,5 +187,6 @@ class _Run:
 
 
 def _chances(happens: Array, alive: Array) -> Array:
-    """For each life, the weight with which it is lived up to the first step at which this happens."""
+    """Return each path's survival weight at the first step at which the event `happens`, or zero if it never does.
+    Their mean is the probability of living to see it."""
     return np.asarray((alive * (happens.cumsum(axis=0) == 1) * happens).sum(axis=0))

@@ -1,4 +1,4 @@
-"""The options of a plan as users name and type them, in what-ifs, household files and books of clients."""
+"""Reads a plan's options as users name and type them in what-ifs, household files and books of clients."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -15,7 +15,7 @@ _TRUTHS = dict.fromkeys(("true", "yes", "1"), True) | dict.fromkeys(("false", "n
 
 
 def option_named(typed: str, known: Collection[str]) -> str:
-    """Its name in Python, from that or from its flag."""
+    """Return an option's name in Python, given that name or the option's flag."""
     name = re.sub(r"[ -]+", "_", typed.strip().lstrip("-").casefold())
     name = {one: many for many, one in (*LISTS.items(), ("what_ifs", "what_if"))}.get(name, name)
     if name not in known:
@@ -24,7 +24,8 @@ def option_named(typed: str, known: Collection[str]) -> str:
 
 
 def from_text(name: str, value: Any) -> Any:
-    """An option that is no single figure, as `plan` takes it. Semicolons part the entries of a list."""
+    """Convert the text of a list, dict or true/false option to what `plan` takes. Semicolons separate a list's entries.
+    Any other value is returned as it is."""
     if not isinstance(value, str):
         return value
     if name == "pension_follows_income":
@@ -38,7 +39,8 @@ def from_text(name: str, value: Any) -> Any:
 
 
 def joined(name: str, old: Any, new: Any) -> Any:
-    """Entries are added to those of a list, but `NONE` stands in place of all before it."""
+    """Combine an option's old and new values. A list is extended, but an entry `NONE` discards all before it. `expect`
+    is merged, and any other option is replaced."""
     if name == "expect" and isinstance(new, Mapping):
         return {**(old or {}), **new}
     if name not in LISTS:

@@ -1,4 +1,4 @@
-"""From a household's figures to what it should spend, save and hold."""
+"""The public function `plan` and its result: what a household should spend, save and hold."""
 
 import inspect
 import math
@@ -40,11 +40,25 @@ Entries = Sequence[str | Mapping[str, Any]] | str | None
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Tabular):
-    """What to do now. `spending`, `bills` and `saving` are in today's money a year, and add up to this year's income.
-    `allocation` and `cash` are shares of the savings. `notes` say what was assumed, and end with the `warnings`.
+    """The result of `qpinn.plan`: what a household should spend, save and hold, and what it can then expect.
 
-    `equivalent_spending` is the sure, level spending a year that is as good as the plan. `annuity` is the best sum to
-    annuitise, if a rate was quoted.
+    Amounts are in today's money, a year. `spending`, `bills` and `saving` add up to this year's income, which does not
+    include returns on the savings. The probabilities and percentiles come from 600 simulated lives, so a probability is
+    good to about two percentage points.
+
+    Attributes:
+        solution: The `Solution` of the household's problem. Its `status` says whether the plan met its tolerance.
+        allocation, cash: The shares of the savings to hold in each asset, by name, and in cash. If the savings are
+            under 1% of a year's income, the shares are those for savings of that size.
+        spending: What to spend now, including the essential spending but not the bills. With a bequest and almost no
+            savings, it is the first year's average.
+        equivalent_spending: The sure, constant spending for life that the household would like as much as the plan. If
+            a bequest is wanted, a sure one of as many years goes with it.
+        notes: Sentences that say what was assumed. They end with the `warnings`.
+        warnings: Sentences on implausible figures, weak data, and assumptions that need attention.
+        what_ifs: A `WhatIf` for each change that was asked for, in order.
+        annuity: A `WhatIf` for the best sum to annuitise today, which is `annuity.changes['annuity']`, found to 2% of
+            the savings. None if no `annuity_rate` was given, or if the solve fell far short or was interrupted.
     """
 
     case: Case = field(repr=False)
@@ -56,7 +70,8 @@ class Plan(Tabular):
     notes: list[str]
     warnings: list[str]
     lives: Lives | None
-    """None if the solve fell far short, and then so is all that is read from it."""
+    """The simulated lives. None if the solve fell far short of its tolerance, as are the figures that come from
+    them."""
     what_ifs: list[WhatIf]
     annuity: WhatIf | None
     keys: dict[str, Any] = field(repr=False)
@@ -67,10 +82,12 @@ class Plan(Tabular):
 
     @property
     def bills(self) -> float:
+        """The recurring bills that are due now, in money a year: expenses, debts and any premiums of life cover."""
         return self.case.bills
 
     @property
     def saving(self) -> float:
+        """This year's income less the `bills` and the `spending`. It is negative if the savings are drawn on."""
         return self.household.paid_now - self.bills - self.spending
 
     @property
@@ -83,14 +100,20 @@ class Plan(Tabular):
 
     @property
     def runs_out(self) -> float | None:
-        """The chance of living to see the savings gone in retirement."""
+        """The probability of living to see the savings gone in retirement, or None if the solve fell far short.
+
+        It can be high without harm: with a pension, the plan spends the savings late in life on purpose.
+        """
         if not (self.household.savings or self.household.works):
             return 1.0
         return self.lives.runs_out if self.lives else None
 
     @property
     def large_cut(self) -> float | None:
-        """The chance of living to spend a quarter less than in the first year of retirement, for the same needs."""
+        """The probability of living to see spending fall a quarter below that of the first year of retirement.
+
+        A survivor's smaller needs do not count as a cut. It is None if the solve fell far short.
+        """
         return self.lives.large_cut if self.lives else None
 
     @property
@@ -98,7 +121,14 @@ class Plan(Tabular):
         return self.what_ifs + ([self.annuity] if self.annuity else [])
 
     def by_age(self) -> list[dict[str, Any]]:
-        """For now and each fifth birthday: percentiles of spending, wealth and the share in risky assets."""
+        """Return the range of outcomes now and at each later age that is a multiple of five.
+
+        Returns:
+            A dict for each age, or an empty list if the solve fell far short. Each has the first person's `age`, and
+            `alive`, the probability that anyone is alive. It also has percentiles, keyed '5', '25', '50', '75' and
+            '95', of `spending`, `wealth`, `invested` (the share in risky assets) and, if an asset has that name, the
+            share in `stocks`. They are over lives in which everyone stays alive and in work.
+        """
         if self.lives is None:
             return []
         now, spread = self.household.age, self.lives.fan
@@ -116,6 +146,21 @@ class Plan(Tabular):
         ]
 
     def summary(self) -> dict[str, Any]:
+        """Return the plan as a dict that can be written as JSON.
+
+        Returns:
+            The entries of `solution.summary()`, and:
+
+            - `allocation`, `cash`, `spending`, `bills`, `saving`, `equivalent_spending`, `runs_out`, `large_cut`,
+              `notes`, `by_age`: as the attributes and the method of those names.
+            - `what_ifs`, `annuity`: each `WhatIf` as a dict. The annuity also has its `amount` and yearly `income`.
+            - `gains`: the plan's `gain` over two rules of thumb, as a share of the equivalent spending above the
+              essentials, with its `standard_error`. `hundred_minus_age` holds 100 minus age percent in stocks.
+              `fixed_withdrawal` spends 4% of the savings at retirement each year, and has its own `runs_out`. A gain
+              is None if the rule can leave nothing to live on, or nothing of a wanted bequest.
+            - `data_warnings`: the `warnings`.
+            - `left_out`: a statement of what the model leaves out.
+        """
         names = "allocation cash spending bills saving equivalent_spending runs_out large_cut notes"
         gains, annuity = None, None
         if found := self.comparison:
@@ -132,7 +177,12 @@ class Plan(Tabular):
         )
 
     def to_frame(self) -> "pd.DataFrame":
-        """`by_age`, with columns such as ('spending', '50') for the percentiles."""
+        """Return `by_age` as a pandas DataFrame, with a row for each age.
+
+        Returns:
+            The column `('alive', '')`, and a column such as `('spending', '50')` for each percentile of `spending`,
+            `wealth` and `invested`.
+        """
         columns: dict[Any, dict[float, float]] = {}
         for row in self.by_age():
             columns.setdefault(("alive", ""), {})[row["age"]] = row["alive"]
@@ -151,18 +201,33 @@ class Plan(Tabular):
         return as_toml(self.keys, self.notes)
 
     def household_file(self, folder: str | os.PathLike[str] = ".") -> str:
-        """The text of a household file in this folder."""
+        """Return the text of a household file that is to be saved in this folder."""
         return household_text(self.case, [each.changes for each in self.what_ifs], _defaults(), Path(folder))
 
     @checked(path=PATH)
     def save_problem(self, path: str | os.PathLike[str]) -> Path | None:
-        """Write the problem as a TOML file to edit and solve. If the file there has been edited, it is kept under
-        another name, which is returned."""
+        """Write the plan's portfolio problem as a TOML file to edit and solve, with the `notes` as comments.
+
+        Args:
+            path: The file to write. If a file there was edited, or was not written by qpinn, it is kept under another
+                name.
+
+        Returns:
+            The new path of the file that was kept, or None if none was.
+        """
         return write_files({Path(path): self.problem_file()}).get(Path(path))
 
     @checked(path=PATH)
     def save_household(self, path: str | os.PathLike[str]) -> Path | None:
-        """Likewise the household, for `read_household`."""
+        """Write the household's options and what-ifs as a TOML file, which `read_household` reads.
+
+        Args:
+            path: The file to write. If a file there was edited, or was not written by qpinn, it is kept under another
+                name.
+
+        Returns:
+            The new path of the file that was kept, or None if none was.
+        """
         return write_files({Path(path): self.household_file(Path(path).parent)}).get(Path(path))
 
 
@@ -216,40 +281,81 @@ def plan(
     progress: Callable[[Step], None] | None = None,
     **market: Any,
 ) -> Plan:
-    """What to spend, save and hold, for the rest of a life. Money is today's and after tax, unless it says otherwise.
+    """Plan what a household should spend, save and hold for the rest of its life.
 
-    A figure may be text, such as '120k' or '2.5%'. One that is implausible gets a warning.
+    Amounts are in today's money and after tax, unless stated otherwise. Ages are the first person's, except in the
+    partner's own options. Any number may be given as text, such as '120k' or '2.5%'. One that is implausible gets a
+    warning. The plan never borrows or sells short. It meets all bills and essential spending for sure, by keeping a
+    reserve in cash for those that the sure income will not cover.
 
     Args:
-        sources, files: Market files or DataFrames, for careful estimates. Without any, the market is a round default.
+        *sources: Market files or DataFrames, from which returns are estimated as by `calibrate` with `careful=True`.
+            Without any, the mean returns after inflation are 1.5% for cash, 5.5% for stocks and 2.2% for bonds.
+        age: The first person's age today.
         wealth: The savings that can be invested.
-        income: Earned each year until the age `retire`.
-        pension: Received each year from `pension_age`, by default the age of retirement.
-        unindexed_pension: Received with it, as a fixed sum that inflation erodes from today.
-        lifespan, last_age: The likeliest age at death, and the age of the younger at which the plan ends.
-        partner_age: Makes it a couple. The other figures of the partner are like the first person's.
-        couple_needs: What the couple needs, over what one of them would.
-        survivor_pension: The share of the other's pension that a survivor gains. By default they keep the larger one.
-        life_cover: The share of an earner's pay that term insurance replaces. By default, what the bills need.
-        income_growth, income_risk: The pay's rise a year above inflation, and the size of its lasting shocks.
-        pension_follows_income: Whether those shocks carry over to the pensions.
-        career_breaks: Spans of age without pay, such as '40-42'.
-        job_loss, job_search, benefit: The chance a year of losing the job, the mean years to find another, and the
-            share of the pay that comes in meanwhile.
-        safe_pay: The share of the pay that no shock or job loss takes. By default, what the bills need.
-        expenses, debts, windfalls: Each is text such as 'college=20000@50-54' or '120000@70', or a dict with `amount`,
-            and `at` or `from` and `to`, and any `name`. A debt's repayments are fixed sums that inflation erodes.
-        essential: The spending a year that is never cut.
-        annuity_rate: What a life annuity that rises with inflation pays a year, as a share of its price. The best sum
-            to annuitise is then found.
-        annuity: The sum that buys one today.
-        discount: How much less next year's spending counts than this year's.
-        bequest: About how many years of spending to leave.
-        fee, tax_on_returns: The share of the savings that fees take a year, and that of the returns that tax takes.
-        inflation: By default 2%. With no files, a `rate` and an `expect` are after inflation unless this is given.
-        what_ifs: Changes to price, each as text such as 'retire=68,pension=24k' or as a dict. 'save=5000' saves so
-            much more a year than the plan until retirement, and 'saving=5000' just that much.
-        market: Options of `calibrate`, such as `rate`, `assets`, `expect`, `predictor` and `max_weight`.
+        income: The first person's pay a year.
+        retire: The age at which that pay ends.
+        pension: A safe pension a year, which rises with inflation.
+        pension_age: The age at which the pensions start. By default, `retire`.
+        unindexed_pension: A further pension a year from the same age. Give the fixed sum that will be paid; inflation
+            erodes it from today.
+        lifespan: The likeliest age at death, in Gompertz's law with a dispersion of 10 years.
+        partner_age: The partner's age today. Giving it makes the household a couple, who die independently.
+        partner_income, partner_retire: The partner's pay a year, and the partner's age when it ends.
+        partner_pension, partner_unindexed_pension: The partner's pensions a year, like the first person's.
+        partner_pension_age: The partner's age when those start. By default, `partner_retire`.
+        partner_lifespan: The partner's likeliest age at death. By default, `lifespan`.
+        couple_needs: What the couple needs to spend, as a multiple of what one of them would, from 1 to 2.
+        survivor_pension: The share of the other's pension that a survivor gets on top of their own. By default the
+            survivor keeps the larger of the two pensions.
+        life_cover: For a couple, the share of an earner's pay that term insurance pays to the survivor, until the
+            earner would have retired. Premiums are 1.5 times the expected payout, and count among the bills. By
+            default there is no cover unless the bills need it, and then as little as will do.
+        income_growth: The yearly growth of pay above inflation.
+        income_risk: The yearly volatility of permanent shocks to pay, which hit both incomes alike.
+        pension_follows_income: Whether those shocks carry over to the pensions, as in a final-salary scheme.
+        career_breaks: A span of ages in which the first person has no pay, such as '40-42', or a list of them.
+        job_loss: The first person's chance a year of losing their job.
+        job_search: The mean time to find another job, in years.
+        benefit: The share of the pay that comes in meanwhile.
+        safe_pay: The share of pay that the plan counts on whatever happens, even out of work. By default it is zero
+            unless the bills need it, and then as little as will do.
+        expenses: Bills on top of the spending, as one entry or a list. `'college=20000@50-54'` is 20,000 a year from
+            the 50th birthday to the 54th, with an optional name; `'9000@85-'` lasts for life; and `'120000@70'` is one
+            sum. An entry may also be a dict with `amount`, either `at` or `from` and `to`, and optionally `name`.
+        debts: Repayments, given like `expenses`. They are fixed sums that inflation erodes.
+        windfalls: Money that comes in, given like `expenses`.
+        essential: The spending a year that is never cut. Only spending above it brings utility.
+        annuity_rate: What a life annuity pays a year, as a share of its price. It rises with inflation, and is paid
+            while anyone is alive. If this is given, the best sum to annuitise today is found as `Plan.annuity`.
+        annuity: The sum that the plan itself spends on that annuity today. It needs `annuity_rate`.
+        risk_aversion: The relative risk aversion, usually from 2 to 10. Higher is more cautious.
+        discount: The yearly rate at which future utility is discounted.
+        bequest: About how many years of spending to leave at death.
+        last_age: The age at which the plan ends. For a couple, it is the age of the younger.
+        fee: The share of all savings that fees take each year.
+        tax_on_returns: The tax rate on each year's returns, before inflation and after the fee. Losses get a refund.
+        inflation: The yearly inflation, by default 2%. It is taken off returns estimated from market files. Without
+            files, `rate` and `expect` are taken as after inflation, unless this is given.
+        what_ifs: A change to price, or a list of them. Each is text such as `'retire=68,pension=24k'`, or a dict of
+            options. `'expense=30000@60'` adds a bill, and `'expense=none'` removes them all. `'save=5000'` saves 5,000
+            a year more than the plan until retirement, and `'saving=5000'` saves exactly 5,000 a year.
+        files: A list of further market files, which are used like `sources`.
+        tol: The error allowed: relative in spending, and absolute in each share.
+        seed: The seed of every random choice, including the simulated lives.
+        time_limit: The seconds after which the plan's own solve stops with its best result. It does not cover what-ifs.
+        progress: A function that is called with each step of the solve's history as it is made.
+        **market: Options of `calibrate`. Without market files, they are `rate`, `expect`, `assets` ('stocks' and
+            'bonds'), `decimal` and `date_order`. With files, there are also those that read and select data, and
+            others such as `predictor` and `max_weight`. A predictor cannot be used with a partner, bills, essential
+            spending or job loss.
+
+    Returns:
+        A `Plan`, even if the solve misses `tol`. Check its `solution.status` and its `warnings`.
+
+    Raises:
+        InputError: If an option cannot be used, or if the savings and income cannot meet the bills for sure. The
+            message then gives the sum that is missing.
     """
     given = locals()
     options = {name: given[name] for name in OPTIONS} | market
@@ -286,8 +392,8 @@ def plan(
 
 
 def first_figures(options: Mapping[str, Any]) -> dict[str, float | None] | None:
-    """The `spending` and `equivalent_spending` of `plan(**options)`, to the same tolerance. They are solved for today
-    alone, which is often several times quicker. None if that does not converge.
+    """Return the `spending` and `equivalent_spending` of `plan(**options)`, to the default tolerance, or None if the
+    solve does not converge. It solves for today's savings alone, which is often several times quicker.
 
     With a bequest the spending is None, as `_first_year` may take it from the simulated lives.
     """
@@ -306,7 +412,11 @@ def _defaults() -> dict[str, Any]:
 
 
 def _first_year(household: Household, pace: float, lives: Lives | None) -> tuple[float, list[str]]:
-    """This year's spending, from today's `pace`; and warnings."""
+    """Return this year's spending and any warnings.
+
+    The spending is today's rate, `pace`. But with a bequest and almost no savings, that rate is briefly very low. So if
+    the first year's average of the median spending is 10% or more above it, that average is used.
+    """
     if not (lives and household.bequest):
         return pace, []
     mean = float(np.interp(np.linspace(0, 1, 101), lives.fan.times, lives.fan.spending[:, 2]).mean())

@@ -1,4 +1,4 @@
-"""From a household and its market to a problem whose bills can be met."""
+"""Turns a household and its market into a portfolio problem in which the bills can be met for sure."""
 
 import math
 from bisect import bisect_left
@@ -21,10 +21,10 @@ from qpinn.portfolio.specification import PortfolioSpec, names_flows
 from qpinn.problems.base import Ranges
 from qpinn.values.quantities import VARIABLE
 
-# The levels of pay, beside today's, at which a plan is checked.
+# The range of pay, as multiples of its expected level, over which a plan with bills is checked to meet its tolerance.
 _LEVELS = [0.8, 1.25]
 _OF_THE_RESERVE = 0.15
-# In years, and as a factor on the savings: what counts as today's own state.
+# What counts as today's own state: times up to this many years, and savings within this factor of today's.
 _TODAY, _NEAR = 1e-9, 1.2
 
 
@@ -33,7 +33,7 @@ class UnaffordableError(InputError):
 
 
 def problem_keys(household: Household, market: Mapping[str, Any], *, is_narrow: bool = False) -> dict[str, Any]:
-    """If it `is_narrow`, it answers for today's savings alone."""
+    """Return the keys of the household's problem. If `is_narrow`, its ranges cover only today's savings and pay."""
     own = CashFlows(household, market["market"]["rate"]).keys()
     keys = {"horizon": f"{household.last_age!r} - {_younger(household)}", **own, **market}
     investor = keys["investor"] = {
@@ -47,7 +47,7 @@ def problem_keys(household: Household, market: Mapping[str, Any], *, is_narrow: 
     }
     if names_flows(keys):
         income, sums = _largest_income(household), [abs(amount) for _, amount in household.lump_sums]
-        # Simulated lives run their savings down to nothing, or up to decades of income.
+        # The range of wealth is wide, as simulated lives run their savings down to nothing or up to decades of income.
         wide = [min(start, income / 4), max(30 * income, 3 * (start + sum(sums)))]
         investor["wealth"] = [start, 1.01 * start] if is_narrow else wide
     if "volatility" in keys.get("income", {}) and _has_bills(keys):
@@ -56,14 +56,20 @@ def problem_keys(household: Household, market: Mapping[str, Any], *, is_narrow: 
 
 
 def _largest_income(household: Household) -> float:
-    """A year; or what the savings stand for, if that is more."""
+    """Return the household's scale of money a year: the largest of its total pay, its total pensions, its annuity
+    income, its essential spending and a thirtieth of its savings."""
     pay, pensions = np.sum([(p.income, p.pension + p.unindexed_pension) for p in household.people], axis=0).tolist()
     return float(max(pay, pensions, household.annuity_income, household.essential, household.start / 30))
 
 
 def _margin(household: Household, rate: float) -> float:
-    """A smaller surplus can change faster than the solver's steps follow: if the reserve is invested on the strength
-    of it, or if a death or a lost job would leave too little and it is built up in haste."""
+    """Return the problem's `margin`: savings that exceed the reserve by less than this are not checked for accuracy.
+
+    It is a quarter of `_largest_income`, or all of it with a partner, a bequest or job loss; or 15% of the highest
+    reserve, if that is more. A smaller surplus can change faster than the solver's steps resolve. That happens if the
+    reserve itself is invested, with only the surplus to absorb losses, or if a death or a lost job would leave too
+    little and so the surplus is built up quickly. Today's own savings are checked however small their surplus is.
+    """
     years = 1 if household.bequest or household.job_loss or household.partner_age is not None else 0.25
     highest = max((float(each.values.max()) for each in _floors(household, rate)), default=0)
     return float(f"{max(years * _largest_income(household), _OF_THE_RESERVE * highest):.3g}")
@@ -74,14 +80,14 @@ def _younger(household: Household) -> str:
 
 
 def _has_bills(keys: Mapping[str, Any]) -> bool:
-    """Or any other sum that the level of pay does not multiply."""
+    """Whether the problem has bills, or any other sum that is not proportional to the level of pay."""
     return "fixed" in keys.get("income", {}) or "payments" in keys or "essential" in keys["investor"]
 
 
 def pose(
     household: Household, market: Mapping[str, Any], *, is_narrow: bool = False
 ) -> tuple[Portfolio, dict[str, Any]]:
-    """The problem of a household that is `affordable`, and its keys."""
+    """Return the problem and its keys, for a household that has been through `affordable`."""
     keys = problem_keys(household, market, is_narrow=is_narrow)
     if "factors" not in market:
         if names_flows(keys):
@@ -98,8 +104,12 @@ def pose(
 
 
 def _before_the_pension(household: Household) -> list[Ranges]:
-    """The low savings in years with no income, a box for each. Those who will just run out before the pension act
-    quite unlike those who will not. Today's own figures are never among them."""
+    """Return the boxes of time and savings that are not checked for accuracy when there are years with no income before
+    a pension.
+
+    The policy changes abruptly between savings that will just last until the pension and savings that will not. There
+    is a box of low savings for each year from two years before retirement. Today's own state is never in one.
+    """
     pension, last = household.pension + household.unindexed_pension, household.pension_age - household.age
     if not pension or last <= household.years_of_work:
         return []
@@ -115,11 +125,12 @@ def _before_the_pension(household: Household) -> list[Ranges]:
 
 
 def _floors(household: Household, rate: float) -> list[Floor]:
-    """The reserve: the savings that meet every bill and all essential spending, in cash, whatever happens."""
+    """Return the reserve in each regime: the least savings that, held in cash, meet every bill and all essential
+    spending whatever happens."""
     keys = problem_keys(household, {"market": {"rate": rate}, "assets": {"any": {"drift": rate, "volatility": 1.0}}})
     if not _has_bills(keys):
         return []
-    # Without consumption, the weights of later utility need not be found.
+    # Leave out consumption, so that the weights of future utility need not be computed.
     keys["investor"] = {"risk_aversion": 1.0, "wealth": keys["investor"]["wealth"]}
     income = keys.setdefault("income", {})
     income["fixed"] = f"{income.get('fixed', 0.0)} - {household.essential!r}"
@@ -129,11 +140,16 @@ def _floors(household: Household, rate: float) -> list[Floor]:
 
 
 def affordable(household: Household, rate: float) -> Household:
-    """With its `life_cover` and `safe_pay` settled, or an error.
+    """Return the household with its `life_cover` and `safe_pay` set, or raise UnaffordableError.
 
-    Pay may fail and an earner may die, so a reserve for the worst would have to meet all bills alone. Each open share
-    is the least, in whole percent, at which that reserve takes no more than half of the savings that are not needed
-    anyway. If both are open, the first may use half of that. Safe pay is at most what a lost job leaves.
+    Pay is risky and an earner may die, so a reserve for the worst case would have to meet all bills with no pay at all.
+    Counting on a share of the pay (`safe_pay`), and insuring a share of it (`life_cover`), make the reserve smaller. A
+    share that the user gave is kept. The others are zero if today's reserve then takes at most half of the savings.
+
+    Otherwise the smallest possible reserve is found, and the household is refused if that takes all of its savings. The
+    rest of the savings are spare. Each share is then the least, in whole percent, at which the reserve exceeds that
+    smallest one by at most half of the spare savings. If both are to be chosen, life cover is chosen first, and may use
+    only a quarter of them. With job loss, a chosen `safe_pay` is at most the `benefit`.
     """
     is_exposed = {
         "life_cover": household.works and household.partner_age is not None,
@@ -153,7 +169,7 @@ def affordable(household: Household, rate: float) -> Household:
 
     shares = [0.0] * len(names)
     if needed(*shares) > household.savings / 2:
-        # Premiums are bills too, so full cover may need more than a part of it does.
+        # Premiums are bills too, so full cover may need a larger reserve than partial cover. Try several levels.
         may_lose_job = bool(household.job_loss and household.income)
         most = {"life_cover": [1.0, 0.75, 0.5, 0.25, 0.0], "safe_pay": [household.benefit if may_lose_job else 1.0]}
         shares = list(min(product(*(most[name] for name in names)), key=lambda each: needed(*each)))

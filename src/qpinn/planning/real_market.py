@@ -1,4 +1,4 @@
-"""A plan's market, after inflation, fees and tax: estimated from files, or round figures."""
+"""Builds a plan's market, net of inflation, fees and tax, from market files or from round default figures."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,32 +11,34 @@ from qpinn.planning.household import Household
 from qpinn.values.quantities import EXPECTED_RETURN, QUOTED_RATE
 from qpinn.values.reader import Reader, read
 
-# Round figures after inflation: cash; a broad fund of stocks; and one of bonds, whose drift is above that of cash.
+# The default market's annual returns after inflation: that of cash, that of a broad fund of stocks, and the premium of
+# a fund of bonds over cash.
 _RATE, _DRIFT, _TERM_PREMIUM = 0.015, 0.055, 0.007
 _VOLATILITIES, _CORRELATION = {"stocks": 0.17, "bonds": 0.06}, 0.2
 WITHOUT_FILES = ("rate", "expect", "assets", "decimal", "date_order")
 """The options of `calibrate` that the default market takes too."""
 
 BEFORE_INFLATION = "before an inflation"
-"""Words of the note which says that the given returns are nominal."""
+"""The words that identify the note which says that the given returns are nominal."""
 
 _OF_A_MANDATE = {"fully_invested", "groups", "limits", "max_tracking_error", "max_volatility", "regimes"}
 
 
 class Market(NamedTuple):
     keys: dict[str, Any]
-    """Of a problem."""
+    """The market's part of a problem's keys."""
     notes: list[str]
     warnings: list[str]
 
 
 def real_market(sources: Sequence[Any], household: Household, options: Mapping[str, Any], reader: Reader) -> Market:
-    """`options` are those of `calibrate`."""
+    """Return the market estimated from `sources`, or the default one if there are none. `options` are those of
+    `calibrate`."""
     given = {name: value for name, value in options.items() if not is_left_out(value)}
     if not BY_NAME.holds(given.get("expect", {})):
         raise InputError(f"expect: {quoted(given['expect'])} names no asset. Give a dict such as {{'stocks': 0.06}}.")
     lost = household.price_rises if sources else household.inflation or 0.0
-    # Cash has never earned 8% above inflation for long, so a plan doubts a smaller rate than `calibrate` does.
+    # Cash has never earned 8% above inflation for long, so a plan warns at a lower rate than `calibrate` does.
     if reader.is_number("rate", given.get("rate"), QUOTED_RATE):
         given["rate"] = reader.number("rate", given["rate"], QUOTED_RATE.usually(lost - 0.08, lost + 0.08))
     found = _estimated(sources, household, lost, given, reader) if sources else _default(lost, given, reader)
@@ -103,7 +105,8 @@ def _estimated(sources: Any, household: Household, lost: float, options: Mapping
 
 
 def _after_charges(market: Market, household: Household) -> Market:
-    """The tax is on returns before inflation and after the fee, and losses are set against it in full."""
+    """Take the fee and the tax off all returns. The tax is on nominal returns after the fee, and losses get a full
+    refund."""
     kept, inflation = 1 - household.tax_on_returns, household.price_rises
     shift = kept * (inflation - household.fee) - inflation
 

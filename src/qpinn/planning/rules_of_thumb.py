@@ -16,12 +16,16 @@ WITHDRAWAL_RATE = 0.04
 _A_YEAR = 48
 
 SpendingRule = Callable[[State, Array, Array], Array]
-"""What some lives spend a year, from their states, their incomes after bills, and what the plan would spend."""
+"""A rule that returns each life's spending a year, given its state, its income after bills and what the plan would
+spend."""
 
 
 def hundred_minus_age(household: Household, assets: list[str], setting: Setting, policy: Policy) -> Array:
-    """The exposures with that percentage in stocks and the rest in bonds. In any other market it is held in the plan's
-    own mix, and the rest in cash. A reserve for bills stays in cash."""
+    """Return the exposures of holding 100 minus age percent in stocks, and the rest in bonds.
+
+    If the assets are not just stocks and bonds, that share is held in the plan's own mix, and the rest in cash. Any
+    reserve for bills stays in cash.
+    """
     share = ((100 - household.age - household.years + setting.remaining) / 100).clip(0, 1)[:, None]
     if sorted(assets) == ["bonds", "stocks"]:
         return np.where(np.array(assets) == "stocks", share, 1 - share) * setting.market.volatility
@@ -30,8 +34,11 @@ def hundred_minus_age(household: Household, assets: list[str], setting: Setting,
 
 
 class FixedWithdrawal:
-    """Spends as the plan does until retirement. Then it sets aside what the bills and the years before a pension will
-    take, and spends the full pensions and a fixed share of the other savings, and of any later windfall."""
+    """The 4% rule, which spends as the plan does until retirement.
+
+    It then sets aside enough for the bills and for the years before each pension starts. Each year it spends the full
+    pensions, and a fixed 4% of the other savings at retirement and of any later windfall.
+    """
 
     def __init__(self, household: Household, flows: CashFlows) -> None:
         self._household = household
@@ -60,16 +67,16 @@ class FixedWithdrawal:
         # If the savings fall short of what was set aside, they are spread over the years that need them.
         covered = (wealth / (aside + 1e-300)).clip(max=1)
         spent = income + covered * self._shortfalls[place] + draw * (covered == 1)
-        # Nobody lives on the bare essentials, or on nothing, while the plan shows that more is affordable.
+        # If the rule would leave only the essentials, or nothing, assume that the household spends as the plan does.
         essential = self._household.essential
         return np.where(spent > essential, spent, planned)
 
 
 def saving_more(household: Household, amount: float) -> SpendingRule:
-    """Than the plan would, each year until retirement."""
+    """Return the rule that saves `amount` a year more than the plan would, until retirement."""
     return lambda state, income, planned: planned - amount * (state["t"] < household.years_of_work)
 
 
 def saving_exactly(household: Household, amount: float) -> SpendingRule:
-    """Each year until retirement."""
+    """Return the rule that saves exactly `amount` a year until retirement, and then spends as the plan would."""
     return lambda state, income, planned: np.where(state["t"] < household.years_of_work, income - amount, planned)

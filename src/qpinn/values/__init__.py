@@ -1,1 +1,1 @@
-"""Values as people type them, in flags, problem files and Python. Each has a kind, which says what is plausible."""
+"""Reads values as people type them, in flags, problem files and Python, and checks that they are plausible."""

@@ -1,4 +1,4 @@
-"""One date, in any common spelling."""
+"""Parses a single date, in any common format."""
 
 import datetime
 import re
@@ -18,22 +18,27 @@ _MONTH_STARTS = {start: number for number, names in enumerate(_MONTHS.split("|")
 _TIME = re.compile(r"[t\s,]+\d{1,2}:\d\d.*$")
 _FILLER = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|\bde\b|(?<=\d)(?:st|nd|rd|th)\b")
 _EXCEL_EPOCH, _UNIX_EPOCH = date(1899, 12, 30), date(1970, 1, 1)
-# Seconds from 1979 to 2033, then any thousandths down to nanoseconds. Later ones would clash with 202401311600.
+# A Unix time from 1979 to 2033, in seconds, milliseconds, microseconds or nanoseconds. Later times would be confused
+# with compact dates such as 202401311600.
 UNIX_TIME = re.compile(r"(1[0-9]{9}|[3-9][0-9]{8})(?:[0-9]{3}){0,3}(?:\.[0-9]*)?")
-# A week, as pandas writes its period, or an interval. Either is dated by its last day.
+# The first part of a weekly period or an interval, as pandas writes them. It is dropped, which leaves the last day.
 _SPAN = re.compile(r"[-0-9]{10}/(?=[-0-9]{10}$)|\([-0-9]{10}[^,]*, (?=[-0-9]{10}.*\]$)")
 _QUARTERS = (
     re.compile(r"(?P<year>[0-9]{4}|[0-9]{2})[-:./ ]?q(?P<quarter>[1-4])"),
     re.compile(r"(?:q(?=[1-4])|(?=[1-4]q))(?P<quarter>[1-4])q?[-./ ']{0,2}(?P<year>[0-9]{4}|[0-9]{2})"),
 )
-# 20240131 1600, or with no gap 202401311600.
+# A date and time with no separators, such as 20240131 1600 or 202401311600.
 _COMPACT = re.compile(r"([0-9]{4})([0-9]{2})([0-9]{2})(?:[ t][0-9]{4,6}|[0-2][0-9](?:[0-5][0-9]){1,2})z?")
 _ORDERS = {"either": ("mdy", "dmy"), "short": ("mdy", "dmy", "ymd")}
 
 
 class Stamp(NamedTuple):
-    """`form` is 'day', 'month', 'quarter' or 'year'. It is 'either' if the month and the day may be the other way
-    round, and 'short' if the year has two digits besides, and so may come first. A quarter has its last month."""
+    """A parsed date, in which the order of day and month may still be ambiguous.
+
+    `form` is 'day', 'month', 'quarter' or 'year' if there is one reading. It is 'either' if the month and the day may
+    be swapped, and 'short' if the year also has only two digits, and so may come first. For a quarter, `month` is its
+    last month.
+    """
 
     form: str
     year: int
@@ -42,11 +47,11 @@ class Stamp(NamedTuple):
 
     @property
     def orders(self) -> tuple[str, ...]:
-        """Those in which its parts could have been written."""
+        """The orders in which its parts could have been written, such as 'mdy' and 'dmy'."""
         return _ORDERS.get(self.form, ("mdy",))
 
     def date(self, order: str) -> datetime.date | None:
-        """None if there is no such day."""
+        """Return the date with its parts read in this order, or None if there is no such day."""
         form, year, month, day = self
         if form in _ORDERS and order == "dmy":
             month, day = day, month
@@ -64,7 +69,7 @@ class Period(NamedTuple):
 
 
 def folded(text: str) -> str:
-    """Lower case, without accents or outer spaces."""
+    """Return the text in lower case, without accents or outer spaces."""
     return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)).lower().strip()
 
 
@@ -81,7 +86,10 @@ def _full_year(digits: str) -> int:
 
 
 def read_stamp(cell: str, *, serial: bool = False) -> Stamp | None:
-    """With `serial`, five digits are a spreadsheet's count of days, and nine or more a Unix time, read in UTC."""
+    """Parse a date, or return None if the text is not one.
+
+    With `serial`, five digits are read as a spreadsheet's count of days, and nine or more as a Unix time in UTC.
+    """
     if len(cell) > 60:
         return None
     text = folded(cell)
@@ -106,7 +114,7 @@ def read_stamp(cell: str, *, serial: bool = False) -> Stamp | None:
         # Taiwan's exchange counts years from 1912.
         stamp = Stamp("day", 1911 + int(match[1]), int(match[2]), int(match[3]))
     elif match := re.fullmatch(r"([0-9]{4})(?:[-/m:年]([0-9]{1,2})月?|[.,]([0-9]{1,2}))", text):
-        # In Shiller's spelling, 1871.1 is October.
+        # In Shiller's data the month is written as two decimals, so 1871.1 is October.
         stamp = Stamp("month", int(match[1]), int(match[2] or match[3].ljust(2, "0")), 1)
     elif (found := _from_parts(re.findall(r"[0-9]+|[a-z]+", text), text)) is not None:
         stamp = found
@@ -135,7 +143,8 @@ def _from_parts(parts: list[str], text: str) -> Stamp | None:
 
 
 def read_period(text: str, order: str | None) -> Period:
-    """The days that a typed year, quarter, month or date covers. `order` settles a date that could be read two ways."""
+    """Return the first and last days of a typed year, quarter, month or date. `order`, such as 'dmy', decides a date
+    that could be read in two ways."""
     # Alone, 2020.1 could be January or October.
     stamp = None if re.fullmatch(r"[0-9]{4}[.,]1", text.strip()) else read_stamp(text)
     days = {each: day for each in stamp.orders if (day := stamp.date(each))} if stamp else {}

@@ -1,4 +1,4 @@
-"""Lists of names, and of names with values, as they are typed after a flag."""
+"""Splits lists of names, and of names with values, as they are typed after a flag."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,13 +7,16 @@ from qpinn.errors import InputError, quoted
 
 
 def split_names(values: Sequence[str] | None) -> list[str] | None:
-    """The entries of an option that may be repeated, or list several between commas."""
+    """Return the names given to an option that may be repeated, each time with several names between commas."""
     return [name.strip() for value in values for name in value.split(",") if name.strip()] if values else None
 
 
 def split_pairs(option: str, entries: Sequence[str] | None) -> dict[str, str]:
-    """From NAME=VALUE, repeated or between commas. A name may hold either sign, and a number may hold commas. A bare
-    value has the name ''."""
+    """Parse NAME=VALUE entries, which may be repeated or separated by commas.
+
+    A name may itself contain commas or equals signs, and a number may contain commas. A value with no name gets the
+    name ''.
+    """
     pairs: dict[str, str] = {}
     for entry in entries or ():
         parts: list[str] = []
@@ -36,7 +39,7 @@ def by_asset(option: str, entries: Sequence[str] | None, example: str) -> dict[s
 
 
 def split_groups(entries: Sequence[str]) -> dict[str, Any]:
-    """From NAME=A,B."""
+    """Parse entries of the form NAME=A,B into lists of members by name."""
     groups: dict[str, Any] = {}
     for name, _, members in (map(str.strip, entry.partition("=")) for entry in entries):
         if not (name and members):

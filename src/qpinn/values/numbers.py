@@ -1,4 +1,4 @@
-"""One typed number: its decimal and thousands marks, and its suffix."""
+"""Parses a single typed number, with its decimal mark, thousands marks and suffix."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -8,21 +8,24 @@ from qpinn.errors import InputError, quoted
 
 CURRENCY_SIGNS = "$\u20ac\u00a3\u00a5\u20b9\u20a9\uffe5\u5186\u5143"
 GROUPED = {mark: re.compile(rf"[1-9][0-9]{{0,2}}(?:\{mark}[0-9]{{2,3}})*\{mark}[0-9]{{3}}") for mark in ".,"}
-"""Whole numbers with each thousands mark. India groups in twos above the first thousand."""
+"""For each thousands mark, the pattern of a whole number written with it. Indian numbers have groups of two digits
+above the first thousand."""
 
 _PARTS = re.compile(r"([-+]?)(?=[.,]?[0-9])([0-9.,]+)(e[-+]?[0-9]+)?\s*(\D*)")
 _BLANK_MARK = re.compile(r"(?<=[0-9])[\s'\u2019](?=[0-9]{3}(?![0-9]))")
 
 Slip = Callable[[float], tuple[str, float]]
-"""From a number as typed to what may have been meant: in words, and as it should have been typed."""
+"""A common mistake of units. It maps the typed number to a description of what may have been meant, and the number that
+should then have been typed."""
 
 
 @dataclass(frozen=True)
 class Unit:
-    """How numbers of one sort are written.
+    """How numbers in one unit are written.
 
-    `suffixes` give the factor for each, as a ratio so that 7% is exactly 0.07. `is_large` if numbers often run to
-    thousands and never have three decimals, as sums of money and counts do.
+    `show` formats a number for messages. `suffixes` gives each suffix's factor as a numerator and a denominator, so
+    that 7% is exactly 0.07. `is_large` is true if the numbers often run to thousands and never have three decimals,
+    like sums of money and counts.
     """
 
     show: Callable[[float], str] = "{:g}".format
@@ -32,7 +35,8 @@ class Unit:
 
 
 def read_number(text: str, unit: Unit, decimal: str | None = None) -> float | None:
-    """None if the text is no number in this unit. `decimal` is the decimal mark, for a text that could have either."""
+    """Parse a number in this unit, or return None if the text is not one. `decimal` is the decimal mark to assume if
+    the text could have either."""
     bare = _BLANK_MARK.sub("", text.strip().lower().replace("\u2212", "-"))
     if unit.is_large:
         bare = re.sub(rf"^([-+]?)[{CURRENCY_SIGNS}]\s*|\s*[{CURRENCY_SIGNS}]$", r"\1", bare)
@@ -47,7 +51,7 @@ def read_number(text: str, unit: Unit, decimal: str | None = None) -> float | No
     }
     if len(set(readings.values())) > 1:
         if not unit.is_large or exponent:
-            # Where thousands are rare, a point is what it is in Python, whatever mark a file uses.
+            # In a unit where thousands are rare, a point is always a decimal point, whatever mark the file uses.
             decimal = "." if "." in digits else decimal
         elif "," in digits and not suffix:
             decimal = decimal or "."
@@ -69,7 +73,8 @@ def as_python_reads(text: str) -> float | None:
 
 
 def _plain(digits: str, decimal: str, unit: Unit) -> str | None:
-    """With a decimal point and no other mark. None if the digits cannot be read with this decimal mark."""
+    """Rewrite the digits with a decimal point and no other mark, or return None if they cannot be read with this
+    decimal mark."""
     thousands = "," if decimal == "." else "."
     whole, _, fraction = digits.partition(decimal)
     if not (fraction or "0").isdigit() or (thousands in whole and not GROUPED[thousands].fullmatch(whole)):
@@ -81,5 +86,5 @@ def _plain(digits: str, decimal: str, unit: Unit) -> str | None:
 
 
 def _scaled(number: float, times: float, over: float) -> float:
-    """Rounded, so that 1.1% is the number that 0.011 is."""
+    """Return number * times / over, rounded so that 1.1% gives the same float as 0.011."""
     return number if times == over else float(f"{number * times / over:.15g}")

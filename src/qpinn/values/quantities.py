@@ -8,15 +8,19 @@ from typing import Self
 from qpinn.values.numbers import Slip, Unit
 
 Figure = float | str
-"""A number as a user gives it: itself, or text such as '2.5%' or '120k'."""
+"""A number as a user gives it: a float, or text such as '2.5%' or '120k'."""
 Count = int | str
-"""Likewise a whole number, which may be text such as '10k'."""
+"""A whole number as a user gives it: an int, or text such as '10k'."""
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """A value outside `legal` is refused; `ends` says by brackets whether each end is in it. One outside `usual` is
-    used, with a warning. `noun` and `example` are for the messages, and `of` follows the value in them."""
+    """A kind of number, with its unit and its legal and plausible ranges.
+
+    A value outside `legal` is refused. `ends`, such as '[)', says whether each end of that range is included. A value
+    outside `usual` is used, with a warning. `noun` and `example` appear in messages, where the text `of` follows the
+    value.
+    """
 
     noun: str
     example: str
@@ -55,7 +59,8 @@ class Quantity:
         return " ".join(words)
 
     def likely_meaning(self, number: float) -> str | None:
-        """A sentence on the first common slip that would turn a plausible value into this one."""
+        """Return a sentence that suggests the value meant, if a common mistake of units explains this one; else
+        None."""
         for words, meant in (slip(number) for slip in self.unit.slips):
             if meant and self.allows(meant) and self.is_usual(meant):
                 return f"If you meant {words}, write {meant:.10g}."
@@ -103,13 +108,14 @@ _SECONDS = Unit(
 NUMBER = Quantity("a number", "", Unit(suffixes=_HUNDREDTHS))
 POSITIVE = NUMBER.within(0, math.inf, "()")
 VARIABLE = replace(NUMBER, unit=Unit(suffixes=_HUNDREDTHS | _THOUSANDS))
-"""A portfolio's variable or parameter, which may be a rate or money. An m could be months or millions."""
+"""A portfolio's variable or parameter, which may be a rate or money. The suffix m is not accepted, as it could mean
+months or millions."""
 COUNT = Quantity("a whole number", "", Unit(_amount, _THOUSANDS | _MILLIONS, is_large=True))
 SECONDS = Quantity("a number of seconds", "30", _SECONDS).within(0, math.inf, "(]")
 PROBABILITY = Quantity("a probability", "0.001 or 0.1%", _FRACTION).within(0, 1)
 
-# The usual ranges hold the figures of all but the most extreme markets and people. What is typed in percent, or as a
-# calendar year, falls outside them unless it is very small.
+# The usual ranges cover all but the most extreme markets and people. A percentage typed without its sign, or a calendar
+# year, falls outside them unless it is very small.
 RATE = Quantity("a rate a year", "0.03 or 3%", _FRACTION, usual=(-0.05, 0.15), of=" a year")
 DRIFT = RATE.usually(-0.3, 0.3)
 QUOTED_RATE, EXPECTED_RETURN = RATE.within(-0.5, 0.5, "()"), DRIFT.within(-1, 1, "()")
@@ -129,13 +135,17 @@ RISK_AVERSION = Quantity("a risk aversion", "5", Unit(), usual=(0.04, 30))
 
 
 def later_age(kind: Quantity, age: float) -> Quantity:
-    """The same kind, for someone of this age, who may type the year in which a later one is reached."""
+    """Return this kind of age for someone who is now `age`, and who may mistakenly type the calendar year in which they
+    will reach it."""
     return replace(
         kind, unit=replace(_AGE, slips=(lambda year: (f"the year {year:g}", age + year - date.today().year),))
     )
 
 
 def money_beside(largest: float) -> Quantity:
-    """Sums may all be in thousands, or in units of an income. But one of a few hundred beside another a hundred times
-    as large, that is plainly in whole money, has likely lost its thousands."""
+    """Return the kind for a sum of money that is given together with others, of which the greatest is `largest`.
+
+    Small sums are plausible if all are small, as they may be in thousands or in units of an income. But if the largest
+    is 10,000 or more, a sum under both 1,000 and a hundredth of it was probably meant in thousands.
+    """
     return MONEY.usually(min(1000, largest / 100), math.inf) if largest >= 10_000 else MONEY

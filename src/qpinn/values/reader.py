@@ -1,4 +1,5 @@
-"""The one reader of typed values. It refuses what cannot be used, and keeps a warning for what is implausible."""
+"""Reads all typed values. It refuses those that cannot be used, and records a warning for those that are
+implausible."""
 
 import math
 import numbers
@@ -13,23 +14,27 @@ from qpinn.values.numbers import read_number
 from qpinn.values.quantities import COUNT, Quantity
 
 IMPLAUSIBLE = "is implausible."
-"""In every warning of a value."""
+"""The words that every warning about a value contains."""
 
 
 class Reader:
-    """`decimal` ('.' or ',') and `date_order` ('dmy' or 'mdy') settle what could be read two ways, and no more."""
+    """Reads typed values, and collects the warnings about them.
+
+    `decimal` ('.' or ',') and `date_order` ('dmy' or 'mdy') apply only to text that could be read in two ways.
+    """
 
     def __init__(self, decimal: str | None = None, date_order: str | None = None) -> None:
         self.decimal = None if decimal is None else choose("decimal", decimal, (".", ","))
         self.date_order = None if date_order is None else choose("date_order", date_order, ("dmy", "mdy"))
         self.warnings: list[str] = []
-        """One for each key whose value is implausible."""
+        """One warning for each key whose value is implausible."""
 
     def is_number(self, key: str, value: Any, kind: Quantity) -> bool:
         return self._as_float(key, value, kind) is not None
 
     def number(self, key: str, value: Any, kind: Quantity) -> float:
-        """From a number, or from text such as '2,5%' or '120k'."""
+        """Read and check a value, which may be a number or text such as '2,5%' or '120k'. `key` names it in
+        messages."""
         number = self._as_float(key, value, kind)
         if number is None or not kind.allows(number):
             meaning = number is not None and not _has_suffix(value) and kind.likely_meaning(number)
@@ -42,18 +47,18 @@ class Reader:
         return number
 
     def check(self, key: str, number: float, kind: Quantity, *, has_suffix: bool = False) -> None:
-        """Keep a warning if the number is implausible. One that was typed with its unit means what it says."""
+        """Record a warning if the number is implausible. No other unit is suggested if it was typed with a suffix."""
         if not (kind.is_usual(number) or math.isinf(number)):
             advice = (not has_suffix and kind.likely_meaning(number)) or "Check it."
             self.adopt([f"{key}: {kind.unit.show(number)}{kind.of} {IMPLAUSIBLE} {advice}"])
 
     def adopt(self, warnings: Sequence[str]) -> None:
-        """Keep those that are of a key with none yet."""
+        """Record these warnings, except those about a key that already has one."""
         told = {each.rpartition(": ")[0] for each in self.warnings}
         self.warnings += [each for each in warnings if each.rpartition(": ")[0] not in told]
 
     def period(self, key: str, value: Any) -> Period:
-        """The days that a year, a quarter, a month or a date covers."""
+        """Read a year, a quarter, a month or a date, and return its first and last days."""
         with located(key):
             return read_period(str(value), self.date_order)
 
@@ -74,12 +79,12 @@ def _has_suffix(value: Any) -> bool:
 
 
 def read(key: str, value: Any, kind: Quantity) -> float:
-    """A number of a kind that has no implausible values."""
+    """Read a number and discard any warning. This is for kinds that have no implausible values."""
     return Reader().number(key, value, kind)
 
 
 def whole_number(key: str, value: Any, least: int, most: int) -> int:
-    """From a number, or from text such as '10k'."""
+    """Read a whole number from `least` to `most`, which may be given as text such as '10k'."""
     kind = COUNT.within(least, most)
     with suppress(ValueError):
         value = int(value) if isinstance(value, str) else value
@@ -97,7 +102,7 @@ def seed_of(value: Any) -> int:
 
 @contextmanager
 def explained_by(warnings: Sequence[str]) -> Iterator[None]:
-    """End the message of any InputError with the warnings of implausible values, which are its likely cause."""
+    """Append the warnings about implausible values to the message of any InputError, as they are its likely cause."""
     try:
         yield
     except InputError as error:

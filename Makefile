@@ -7,7 +7,7 @@ QUICK_TESTS := tests/cli tests/values tests/market_data tests/test_writing.py te
 # Packages are installed without bytecode, as few of their modules are used. Those are compiled once, on first import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint wheel least newest bench
+.PHONY: run test lint docs wheel least newest bench
 
 run: .venv/.run
 	$(BIN)/qpinn solve
@@ -19,6 +19,11 @@ lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Writes the reference pages from the docstrings, and builds the manual as a site in site/.
+docs: .venv/.docs
+	$(BIN)/python tools/reference.py
+	$(BIN)/mkdocs build --strict --quiet
 
 # Each installs the built wheel into an empty environment, and runs the main jobs from another folder.
 wheel: dist/.built

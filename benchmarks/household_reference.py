@@ -1,4 +1,4 @@
-"""Dynamic programming for the households of `random_households.py`, from docs/plan.md. It shares no code with qpinn.
+"""Dynamic programming for the households of `random_households.py`, from the manual. It shares no code with qpinn.
 
 The states are the savings above the floor, the level of the pay, and who is alive and in work. Time is cut into cells.
 A cell's flows all fall at its middle, and returns, shocks and deaths come between middles. Three solves, each finer in

@@ -111,7 +111,7 @@ def speed() -> None:
 def study(folder: Path) -> None:
     summary = command("study", "rivals", "--out", folder).result
     (results,) = named_study("rivals").tables(summary)
-    publish("laboratory.md", "rivals", table(results.header, results.rows), summary["verdict"])
+    publish("paper.md", "rivals", table(results.header, results.rows), summary["verdict"])
     shutil.copy(folder / "figures/errors.png", DOCS / "rivals.png")
 
 

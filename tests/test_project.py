@@ -1,12 +1,14 @@
 """Promises of the project as a whole: its layering, its public names, its stored files and its manual."""
 
 import ast
+import inspect
 import re
 import shlex
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
+import reference
 
 import qpinn
 
@@ -37,7 +39,7 @@ LAYERS = [
     "cli",
 ]
 SOLVER_LAYERS = ["adaptivity", "stepping", "truncation", "pieces", "fitting", "grids", "methods"]
-PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
+PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/**/*.md")])
 
 
 def test_imports_point_one_way():
@@ -77,11 +79,17 @@ def test_the_solvers_folders_import_downward_and_no_method_imports_another():
             assert SOLVER_LAYERS[layer] != "methods" or name == own[1], module
 
 
-def test_every_public_name_exists_and_is_in_the_manual():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    for name in qpinn.__all__:
-        assert getattr(qpinn, name).__doc__
-        assert f"`{name}" in page
+def test_the_reference_describes_every_public_name_and_argument():
+    listed = {name: reference.named(name)[1] for names in reference.GROUPS.values() for name in names.split()}
+    assert {*qpinn.__all__, *qpinn.circuits.__all__} <= listed.keys()
+    members = {
+        f"{name}.{own}": getattr(listed[name], own) for name, all_ in reference.MEMBERS.items() for own in all_.split()
+    }
+    for name, thing in (listed | members).items():
+        assert (text := inspect.getdoc(thing)), name
+        if inspect.isfunction(thing):
+            arguments = inspect.signature(thing).parameters.keys() - {"self"}
+            assert arguments <= {*re.findall(r"\w+", text)}, name
 
 
 @pytest.mark.parametrize(
@@ -96,17 +104,23 @@ def test_solutions_of_format_1_keep_their_meaning(name, point, value):
     assert qpinn.load(ROOT / f"tests/stored/{name}.json").value(point) == pytest.approx(value, rel=1e-3, abs=0)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_manuals_examples_run(page, run):
-    """A toml block whose first line names a file is written there. Blocks marked `text` are not run."""
-    text, names = page.read_text("utf-8"), {}
+    """A toml block whose first line names a file is written there. Each line of an `output` block must have been
+    printed by the commands before it. Blocks marked `text` are not run."""
+    text, names, printed = page.read_text("utf-8"), {}, []
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python":
             exec(code, names)
         elif language == "toml" and (title := re.match(r"# (\S+\.toml)", code)):
             Path(title[1]).write_text(code)
         elif language == "sh":
-            for line in re.findall(r"^qpinn (.*)", code, re.MULTILINE):
-                assert run(*shlex.split(line, comments=True)).status == 0, line
+            printed = []
+            for line in re.findall(r"^qpinn (.*)", code.replace("\\\n", ""), re.MULTILINE):
+                outcome = run(*shlex.split(line, comments=True))
+                assert outcome.status == 0, line
+                printed += map(str.split, outcome.out.splitlines())
+        elif language == "output":
+            assert [line for line in code.splitlines() if line and line.split() not in printed] == []
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists()

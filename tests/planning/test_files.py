@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import pytest
+import serving
 from helpers import prices_from
 
 import qpinn
@@ -86,3 +87,11 @@ def test_a_book_is_planned_on_a_cluster(tmp_path):
         good, bad = qpinn.plan_clients(tmp_path / "book.csv", tmp_path / "out", scheduler=cluster.scheduler_address)
     assert (good["spending"], bad["status"]) == (pytest.approx(qpinn.plan(age=80, wealth=3e5).spending), "refused")
     assert qpinn.load(tmp_path / "out" / good["folder"]).status == "converged"
+
+
+def test_a_saved_household_keeps_its_views_of_the_market(tmp_path):
+    (tmp_path / "prices.csv").write_text(serving.prices())
+    beliefs = {"views": ["stocks - gold = 0.02 +- 0.01"], "benchmark": {"stocks": 0.6, "bonds": 0.4}}
+    first = qpinn.plan(tmp_path / "prices.csv", age=80, wealth=3e5, last_age=90, **beliefs)
+    first.save_household(tmp_path / "household.toml")
+    assert qpinn.plan(**qpinn.read_household(tmp_path / "household.toml")).spending == first.spending

@@ -61,7 +61,12 @@ def test_answers_that_swing_stagnate():
 
 def test_breakdowns_count_toward_stagnation():
     history = run(*[BreakdownError(0.3)] * 10)
-    assert (history.reason, history.best, history.breakdown, history.fruitless) == ("stagnated", None, 0.3, PATIENCE)
+    assert (history.reason, history.best, history.breakdown, history.stalled_solves) == (
+        "stagnated",
+        None,
+        0.3,
+        PATIENCE,
+    )
 
 
 def test_later_levels_expose_an_agreement_by_chance():

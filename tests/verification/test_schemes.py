@@ -41,7 +41,7 @@ def test_a_factor_settles_into_its_stationary_law(name, rng):
         state = state | step.factors
     chances = np.array([0.2, 0.5, 0.8, 0.95])
     assert (state["y"] < law.ppf(chances)[:, None]).mean(axis=1) == pytest.approx(chances, abs=0.03)
-    assert (step.surprises.mean(), step.surprises.std()) == pytest.approx((0, 1), abs=0.15)
+    assert (step.innovations.mean(), step.innovations.std()) == pytest.approx((0, 1), abs=0.15)
     assert not step.stopped.any()
 
 

@@ -169,7 +169,7 @@ def walk_forward(history: History, mandate: Mandate, method: Method, friction: F
             ahead = {name: values[start:] for name, values in states.items()}
             myopic = best_weights(fit, fit.outlook, ahead)
             policy = best_weights(fit, forecast, ahead) if fit.is_dynamic else myopic
-            rules += [_trading_rule(fit, friction, forecast, states, history)] if friction.holds_back else []
+            rules += [_trading_rule(fit, friction, forecast, states, history)] if friction.restricts_trading else []
             for name, own in (("policy", policy), ("myopic", myopic)):
                 weights[name][start:stop] = _widened(own, fit.history, history)
         except InputError as error:
@@ -180,7 +180,7 @@ def walk_forward(history: History, mandate: Mandate, method: Method, friction: F
     tested, aims = history.rows(slice(first, None)), {name: aimed[first:] for name, aimed in weights.items()}
     costs = friction.costs_of(history.assets)
     runs = {name: follow(tested, aimed, costs) for name, aimed in aims.items()}
-    if friction.holds_back:
+    if friction.restricts_trading:
         starts, runs[REBALANCED], aims[REBALANCED] = [start for start, _ in stretches], runs["policy"], aims["policy"]
 
         def rule(step: int, held: Array, most: float) -> Array:

@@ -90,7 +90,7 @@ class Calibration(FittedMarket):
         tol = None if tol is None else check_tolerance(tol)
         held = read_holdings({} if holdings is None else holdings, fit.history.assets, self.mandate, reader)
         kinked = fit.is_dynamic and self.problem.dynamics.constraints.exist
-        problem = self.problem.warning_of(self.implausible + reader.warnings)
+        problem = self.problem.with_warnings(self.implausible + reader.warnings)
         solution = solve_problem(problem, tol=(1e-3 if kinked else 1e-6) if tol is None else tol, **options)
         # An overflow in the answers nearly always comes from misread data, so add the warnings about the data to the
         # error.
@@ -150,7 +150,7 @@ class Calibration(FittedMarket):
         )
         solution, region = free.solution, None
         if costs.any() and not beyond:
-            problem = with_costs(self.estimates, costs, held).warning_of(solution.problem.implausible)
+            problem = with_costs(self.estimates, costs, held).with_warnings(solution.problem.implausible)
             solution = solve_problem(
                 problem, tol=tol or (_BAND_TOLERANCE if len(problem.inputs) > 2 else 1e-3), **options
             )

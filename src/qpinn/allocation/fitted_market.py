@@ -58,7 +58,7 @@ class FittedMarket(Tabular):
     @cached_property
     def problem(self) -> Portfolio:
         """The `Portfolio` problem of this investor in the estimated market, which `qpinn.solve` accepts."""
-        return Portfolio(**self.estimates.problem_keys()).warning_of(self.implausible)
+        return Portfolio(**self.estimates.problem_keys()).with_warnings(self.implausible)
 
     @property
     def market(self) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class Friction:
         return cls(paid, trading_cost is not None and paid != 0, most)
 
     @property
-    def holds_back(self) -> bool:
+    def restricts_trading(self) -> bool:
         """Whether the policy may stop short of its targets."""
         return self.is_banded or self.max_turnover < math.inf
 

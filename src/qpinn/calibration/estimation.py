@@ -61,7 +61,7 @@ def estimate(history: History, mandate: Mandate, method: Method) -> Estimates:
         # far more closely in simple returns than in log returns.
         simple = moments(np.expm1(table[:, :count]), count, 1 + len(history.formulas), method.shrink_covariance)
         errors = simple.errors * per_year**2
-    means = found.mean[:count] - _false_convexity(table[:, :count])
+    means = found.mean[:count] - _lognormal_drift_bias(table[:, :count])
     premiums = Posterior(means * per_year + covariance.diagonal() / 2 - rate, errors, 0.0)
     portfolio, prior = mandate.benchmark_weights, None
     if portfolio is None:
@@ -101,7 +101,7 @@ def estimate(history: History, mandate: Mandate, method: Method) -> Estimates:
     return _with_volatility_factor(estimates) if method.stochastic_volatility else estimates
 
 
-def _false_convexity(returns: Array) -> Array:
+def _lognormal_drift_bias(returns: Array) -> Array:
     """Return the amount to subtract from each mean log return so that the drift is not overstated.
 
     Adding half the variance gives the log of the mean gross return only if log returns are about normal; after one

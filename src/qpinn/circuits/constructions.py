@@ -14,7 +14,7 @@ from qpinn.circuits.lowering import cnots_for
 from qpinn.errors import InputError, choose, quoted
 
 LAYOUTS = ("compact", "paper", "fused", "split")
-WHOLE_LAYOUTS = LAYOUTS[:2]
+UNFUSED_LAYOUTS = LAYOUTS[:2]
 """The layouts that run the chains gate by gate. Only these can leave the inputs free."""
 # The gates of a circuit with more CNOTs than this are built only on demand. Building this many takes about a second.
 CNOTS_BUILT_AT_ONCE = 100_000
@@ -133,7 +133,7 @@ def tensor_circuit(
     Raises:
         InputError: If the shapes do not agree, a rotation does not fit the registers, or the layout is unknown.
     """
-    choose("layout", layout, WHOLE_LAYOUTS)
+    choose("layout", layout, UNFUSED_LAYOUTS)
     weights = finite_array(weights, "weights", 1)
     pairs = [(finite_array(short, "phases", 2), finite_array(long, "phases", 2)) for short, long in registers]
     if not pairs or any(len(s) != len(weights) or long.shape != (len(s), s.shape[1] + 1) for s, long in pairs):

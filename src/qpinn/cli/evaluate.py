@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from qpinn.cli.options import AsJson, Decimal, Device, Folder, Layout, Seed
-from qpinn.cli.terminal import ROWS_AT_ONCE, say, show_as_it_is, show_table, warn, warn_of
+from qpinn.cli.terminal import ROWS_AT_ONCE, say, show_table, warn, warn_of, write_output
 from qpinn.errors import InputError, choose, located
 from qpinn.values.quantities import PROBABILITY
 from qpinn.values.reader import Reader, read
@@ -109,8 +109,8 @@ def command(
         # Print the records in batches: as Python objects, they take twenty times the memory of their numbers.
         for start in range(0, count, ROWS_AT_ONCE):
             records = json.dumps(_records(columns, slice(start, start + ROWS_AT_ONCE)), allow_nan=False)[1:-1]
-            show_as_it_is(f", {records}" if start else f'{head[:-1]}, "points": [{records}')
-        show_as_it_is("]}\n")
+            write_output(f", {records}" if start else f'{head[:-1]}, "points": [{records}')
+        write_output("]}\n")
         return
     del answers["checked"]
     shown = _columns(answers)

@@ -6,7 +6,7 @@ import typer
 
 from qpinn.catalogue import DEFAULT_EXAMPLE, descriptions, example
 from qpinn.cli.options import AsJson
-from qpinn.cli.terminal import show_as_it_is, show_json, show_table
+from qpinn.cli.terminal import show_json, show_table, write_output
 
 
 def command(
@@ -18,7 +18,7 @@ def command(
         if as_json:
             show_json({"name": name, "text": example(name)})
         else:
-            show_as_it_is(example(name))
+            write_output(example(name))
         return
     described = descriptions()
     if as_json:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from qpinn.catalogue import read_problem
-from qpinn.cli.options import AsJson, Init, Out, Runs, Scheduler, Tolerance, whole_numbers
+from qpinn.cli.options import AsJson, Init, Out, Runs, Scheduler, Tolerance, was_typed, whole_numbers
 from qpinn.cli.results import out_folder
 from qpinn.cli.terminal import JobProgress, show, show_json, show_table, warn
 from qpinn.values.lists import split_names
@@ -15,6 +15,7 @@ from qpinn.values.reader import whole_number
 
 
 def command(
+    context: typer.Context,
     problem: Annotated[str, typer.Argument(help="A problem file, or a name from qpinn examples.")],
     out: Out = None,
     models: Annotated[
@@ -56,6 +57,8 @@ def command(
     folder = out_folder(out, f"{Path(problem).stem}-sweep")
     question = read_problem(problem)
     warn(question.implausible)
+    if question.usual_tolerance and not was_typed(context, "tol"):
+        tol = str(question.usual_tolerance)
     settings: dict[str, Any] = {
         "models": split_names(models) or ["inspired"],
         "ranks": whole_numbers("--ranks", ranks) or [None],

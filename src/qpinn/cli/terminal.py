@@ -42,10 +42,10 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 def show(text: str) -> None:
-    show_as_it_is(printable(text) + "\n")
+    write_output(printable(text) + "\n")
 
 
-def show_as_it_is(text: str) -> None:
+def write_output(text: str) -> None:
     """Write text to standard output unchanged.
 
     A closed pipe is ignored, as its reader wants no more. Any other failure loses results, and raises `InputError`.
@@ -83,7 +83,7 @@ class LoggedWarnings(logging.Handler):
 
 
 def show_json(content: dict[str, Any]) -> None:
-    show_as_it_is(json.dumps(content, allow_nan=False) + "\n")
+    write_output(json.dumps(content, allow_nan=False) + "\n")
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, numeric: bool = False) -> None:
@@ -101,7 +101,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, numeric:
     lines, columns = [printed(header), *map(printed, rows)], []
     if len(rows) * len(header) > _ALIGNED_CELLS:
         while lines:
-            show_as_it_is("".join("\t".join(line) + "\n" for line in lines))
+            write_output("".join("\t".join(line) + "\n" for line in lines))
             lines = list(map(printed, islice(rest, ROWS_AT_ONCE)))
         return
     for place, column in enumerate(zip(*lines, strict=True)):
@@ -111,7 +111,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, numeric:
         widest = max(widths)
         pads = [" " * (widest - width) for width in widths]
         columns.append([pad + cell if is_right else cell + pad for cell, pad in zip(column, pads, strict=True)])
-    show_as_it_is("".join("  ".join(line).rstrip() + "\n" for line in zip(*columns, strict=True)))
+    write_output("".join("  ".join(line).rstrip() + "\n" for line in zip(*columns, strict=True)))
 
 
 class Progress:

@@ -11,7 +11,7 @@ from qpinn.market_data.columns import Column
 from qpinn.market_data.series import FREQUENCIES, frequency_of
 from qpinn.market_data.titles import Hints, hints_in, subject_of
 
-# The fewest values from which `Evidence.wanders` can be trusted.
+# The fewest values from which `Evidence.is_persistent` can be trusted.
 ENOUGH = 25
 
 
@@ -78,7 +78,7 @@ class Evidence:
         return bool((self.known % 1 == 0).all())
 
     @cached_property
-    def wanders(self) -> bool:
+    def is_persistent(self) -> bool:
         """Whether the series is persistent: each value stays near the last, as prices do and returns do not."""
         ranks = pd.Series(self.known).rank()
         return bool(ranks.diff().std() < 0.8 * ranks.std())
@@ -97,4 +97,4 @@ class Evidence:
     @property
     def is_return_like(self) -> bool:
         """Whether it looks like returns: over 15% of the values are negative, and it is not clearly persistent."""
-        return bool((self.known < 0).mean() > 0.15) and not (self.wanders and len(self.known) >= ENOUGH)
+        return bool((self.known < 0).mean() > 0.15) and not (self.is_persistent and len(self.known) >= ENOUGH)

@@ -100,7 +100,7 @@ class _Classifier:
 
     def decide(self, each: Evidence) -> Series:
         is_small = bool(np.median(each.known) < _LARGEST_YIELD) and not each.is_return_like
-        if each.hints.cumulative and each.in_percent and each.wanders and each.known.min() > -100:
+        if each.hints.cumulative and each.in_percent and each.is_persistent and each.known.min() > -100:
             grown = replace(each, values=100 + each.values)
             return self._series(grown, ("price", "asset", "a cumulative return, added to 100"), FRACTION)
         could_be_a_yield = is_small and each.column.field is None
@@ -138,7 +138,7 @@ class _Classifier:
         if kind == "level":
             # A statistic's name, such as GDP, may also be a share's ticker.
             return self._publisher is not None or is_small or not self._is_like_a_share(each)
-        return role == "risk-free" or not (each.wanders if len(each.known) >= ENOUGH else _is_index(each))
+        return role == "risk-free" or not (each.is_persistent if len(each.known) >= ENOUGH else _is_index(each))
 
     def _is_like_a_share(self, each: Evidence) -> bool:
         is_ticker = each.name.isupper() and each.name.isalpha() and len(each.name) <= 5
@@ -206,13 +206,13 @@ class _Classifier:
         if is_long and known.min() >= 0 and ((known == 0).mean() > 0.5 or (each.is_whole and len(set(known)) < 10)):
             return "level", "other", "it is mostly zero, or takes a few whole values"
         if not each.is_positive or each.in_percent or (each.hints.returns and not _is_index(each)):
-            if is_long and each.wanders and not (each.hints.returns and each.known.min() > 0 and is_small):
-                kind = "a percentage that wanders, as a yield does" if each.in_percent else None
-                return "level", "other", kind or "it wanders like a price, but is zero or negative at times"
+            if is_long and each.is_persistent and not (each.hints.returns and each.known.min() > 0 and is_small):
+                kind = "a percentage that stays near its last value, as a yield does" if each.in_percent else None
+                return "level", "other", kind or "it moves like a price, but is zero or negative at times"
             return "return", "asset", "it jumps from period to period"
         if np.median(known) > max(_LARGEST_PRICE, 1e4 * self._least_price):
             return "level", "other", "it is too large for a price"
-        jumps = each.steps > 0.3 and (not each.wanders or each.volatility > WILDEST)
+        jumps = each.steps > 0.3 and (not each.is_persistent or each.volatility > WILDEST)
         if jumps and each.is_whole and not is_small:
             return "level", "other", "whole numbers that jump, as a volume does"
         if self._mostly_returns and is_small and not each.hints.price:
@@ -221,7 +221,11 @@ class _Classifier:
                 return "return", "asset", "it jumps from period to period"
             if np.median(known) < 1 or abs(each.known[0] - 1) > 0.2:
                 return "level", "other", "small and positive beside returns, as a rate is"
-        if is_long and (jumps or (not each.wanders and abs(known.mean() - 1) < 0.05)) and each.column.field != "extra":
+        if (
+            is_long
+            and (jumps or (not each.is_persistent and abs(known.mean() - 1) < 0.05))
+            and each.column.field != "extra"
+        ):
             names = [each.name] * (self._count > 1)
             raise InputError(
                 f"{each.name} is positive like a price, but jumps like a return. Say which with "

@@ -41,7 +41,7 @@ def _without_padding(each: Evidence) -> Evidence | None:
     inner = without(before, after)
     if each.column.field in ("adjusted", "close") and inner.is_positive:
         return inner
-    if inner.is_positive and (inner.wanders or len(inner.known) < ENOUGH):
+    if inner.is_positive and (inner.is_persistent or len(inner.known) < ENOUGH):
         # A rate rises from zero by an ordinary step, whereas a newly listed price starts far above zero.
         steps = np.abs(np.diff(inner.known))
         return inner if not before or (steps[steps > 0][:STALE_RUN] < inner.known[0]).all() else None

@@ -12,7 +12,7 @@ import numpy as np
 from qpinn.arrays import Array, Box, Orders, namespace, order_of
 from qpinn.circuits.chains import amplitude_gradients, amplitudes, lengthened
 from qpinn.circuits.circuit import Circuit
-from qpinn.circuits.constructions import WHOLE_LAYOUTS, PauliRotation, tensor_circuit
+from qpinn.circuits.constructions import UNFUSED_LAYOUTS, PauliRotation, tensor_circuit
 from qpinn.circuits.free_phases import with_free_phases
 from qpinn.circuits.fusion import Products, Split, fused_gates
 from qpinn.circuits.gates import Gate
@@ -64,7 +64,7 @@ class CircuitFunction(Function):
 
     def circuit(self, layout: str) -> Circuit:
         """Return the circuit, whose variables are the inputs u in [-1, 1]."""
-        circuit = self._construct(choose("layout", layout, WHOLE_LAYOUTS))
+        circuit = self._construct(choose("layout", layout, UNFUSED_LAYOUTS))
         return replace(circuit, scale=self.scale * circuit.scale, shift=self.shift, fast_path=self._expectations)
 
     def free_circuit(self, layout: str, *, in_cnots: bool) -> Circuit:

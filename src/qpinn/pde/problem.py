@@ -34,7 +34,7 @@ from qpinn.problems.base import (
     Term,
     size_of,
 )
-from qpinn.problems.boundary import BoundaryProblem, is_paused
+from qpinn.problems.boundary import BoundaryProblem, is_unchecked_time
 from qpinn.problems.domain import MANY, Axis, box_of, draw_test_points, some_of
 from qpinn.problems.evolution import Evolution, MayEvolve
 from qpinn.problems.schema import declare, declare_parameters
@@ -246,7 +246,7 @@ class PDE(MayEvolve):
         given the data a weight.
         """
         self.terms()
-        problem = replace(self._layout(box_of(self.checked_ranges())), pauses=self._pauses)
+        problem = replace(self._layout(box_of(self.checked_ranges())), unchecked_times=self._pauses)
         uses_data = self.spec.data and ((problem.open_sides and not self.constants) or "data" in self.spec.weights)
         return None if uses_data and problem.is_on_box and not problem.is_system else problem
 
@@ -423,7 +423,11 @@ class PDE(MayEvolve):
         if not self.spec.walls:
             return draw_test_points(box, count, rng)
         points = self.walls.test_points(box, count, rng)
-        return points[~is_paused(self._pauses, points[:, self._time[0]])] if self._pauses and self._time else points
+        return (
+            points[~is_unchecked_time(self._pauses, points[:, self._time[0]])]
+            if self._pauses and self._time
+            else points
+        )
 
     def test_points(self, rng: np.random.Generator) -> Readout[Array]:
         """A readout of the value at the test points, which serves for the model of any one unknown."""

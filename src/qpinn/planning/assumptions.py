@@ -46,7 +46,7 @@ def _of_person(household: Household, person: Person) -> list[str]:
     if person.unindexed_pension:
         notes.append(
             f"{whose} unindexed pension from {person.pension_age:g} is {person.unindexed_pension:,.0f}, in money that "
-            f"loses {household.price_rises:.1%} a year from today (--inflation)."
+            f"loses {household.inflation_rate:.1%} a year from today (--inflation)."
         )
     if not person.has_pension:
         notes.append(f"{'The partner has' if person.prefix else 'There is'} no pension (--{flag}pension).")
@@ -81,7 +81,7 @@ def _of_couple(household: Household) -> list[str]:
 def _of_bills(household: Household) -> list[str]:
     kinds = {
         "Bills, on top of the spending": household.expenses,
-        f"Debts are repaid in money that loses {household.price_rises:.1%} a year (--inflation)": household.debts,
+        f"Debts are repaid in money that loses {household.inflation_rate:.1%} a year (--inflation)": household.debts,
         "Money that comes in": household.windfalls,
     }
     notes = [f"{words}: {'; '.join(bill.words() for bill in bills)}." for words, bills in kinds.items() if bills]

@@ -58,7 +58,7 @@ class Case:
         """Return the solution and the keys of its problem. If `is_narrow`, it is accurate only for today's savings."""
         problem, keys = pose(self.household, self.market.keys, is_narrow=is_narrow)
         solution = solve_problem(
-            problem.warning_of(self.implausible),
+            problem.with_warnings(self.implausible),
             tol=tol,
             seed=seed,
             time_limit=time_limit,

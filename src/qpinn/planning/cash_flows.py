@@ -102,7 +102,7 @@ class CashFlows:
         return [f"(1 - {_during(*span)})" for span in self._household.career_breaks]
 
     def _eroded(self) -> str:
-        return f"exp({-math.log1p(self._household.price_rises)!r}*t)"
+        return f"exp({-math.log1p(self._household.inflation_rate)!r}*t)"
 
     def pensions(self, alive: Iterable[Person], *, have_begun: bool = False) -> list[str]:
         """Return the formulas of the pensions, and of any annuity, that are paid while these people are alive. With

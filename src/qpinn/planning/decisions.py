@@ -119,7 +119,7 @@ class Decision:
         )
 
     def unpriced(self) -> WhatIf:
-        return WhatIf(self.changes, None, None, None, "The plan itself was not solved.", "not converged")
+        return WhatIf(self.changes, None, None, None, "The plan itself was not solved.", "not_converged")
 
 
 def changed(base: Case, changes: Mapping[str, Any]) -> Case:

@@ -232,14 +232,14 @@ class Household:
         return self.years_of_work > 0
 
     @property
-    def price_rises(self) -> float:
+    def inflation_rate(self) -> float:
         return USUAL_INFLATION if self.inflation is None else self.inflation
 
     @property
     def lump_sums(self) -> list[tuple[float, float]]:
         """For each lump sum, the years until it is due and the amount, in today's money, that it adds to the
         savings."""
-        kinds = (self.windfalls, 1, 0.0), (self.expenses, -1, 0.0), (self.debts, -1, self.price_rises)
+        kinds = (self.windfalls, 1, 0.0), (self.expenses, -1, 0.0), (self.debts, -1, self.inflation_rate)
         return [
             (years := bill.first - self.age, sign * bill.amount / (1 + erosion) ** years)
             for bills, sign, erosion in kinds

@@ -17,7 +17,9 @@ from qpinn.planning.real_market import is_left_out
 if TYPE_CHECKING:
     from qpinn.planning.case import Case
 
-_KEYS = (*OPTIONS, *OF_THE_MARKET, "files", "what_ifs")
+# The options of `calibrate` that `plan` takes only from Python. They are saved, and so must be read back.
+_OF_THE_ESTIMATES = ("views", "benchmark", "stochastic_volatility", "shrink_covariance")
+_KEYS = (*OPTIONS, *OF_THE_MARKET, *_OF_THE_ESTIMATES, "files", "what_ifs")
 
 
 def household_key(typed: str) -> str:

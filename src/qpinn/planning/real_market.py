@@ -37,7 +37,7 @@ def real_market(sources: Sequence[Any], household: Household, options: Mapping[s
     given = {name: value for name, value in options.items() if not is_left_out(value)}
     if not BY_NAME.holds(given.get("expect", {})):
         raise InputError(f"expect: {quoted(given['expect'])} names no asset. Give a dict such as {{'stocks': 0.06}}.")
-    lost = household.price_rises if sources else household.inflation or 0.0
+    lost = household.inflation_rate if sources else household.inflation or 0.0
     # Cash has never earned 8% above inflation for long, so a plan warns at a lower rate than `calibrate` does.
     if reader.is_number("rate", given.get("rate"), QUOTED_RATE):
         given["rate"] = reader.number("rate", given["rate"], QUOTED_RATE.usually(lost - 0.08, lost + 0.08))
@@ -107,7 +107,7 @@ def _estimated(sources: Any, household: Household, lost: float, options: Mapping
 def _after_charges(market: Market, household: Household) -> Market:
     """Take the fee and the tax off all returns. The tax is on nominal returns after the fee, and losses get a full
     refund."""
-    kept, inflation = 1 - household.tax_on_returns, household.price_rises
+    kept, inflation = 1 - household.tax_on_returns, household.inflation_rate
     shift = kept * (inflation - household.fee) - inflation
 
     def net(figure: float | str, shift: float) -> float | str:

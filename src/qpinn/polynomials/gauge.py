@@ -39,7 +39,7 @@ def with_least_scale(train: TensorTrain, has_time: Callable[[], bool]) -> Tensor
         gauges.insert(0, np.diag((np.diag(rights) / (rights[0, 0] or 1) + 1e-40) ** 0.25))
     train = _in_gauge(train, [np.ones((1, 1)), *gauges])
     for power in _POWERS if max(train.bonds) > 1 else ():
-        train = _in_gauge(train, _descended(train, power, has_time))
+        train = _in_gauge(train, _optimal_gauges(train, power, has_time))
     return train
 
 
@@ -61,7 +61,7 @@ def _schatten(matrices: Array, power: int) -> tuple[Array, Array, Array]:
     return sizes * traces[:, 0, 0] ** (1 / power), left / traces, right / traces
 
 
-def _descended(train: TensorTrain, power: int, has_time: Callable[[], bool]) -> list[Array]:
+def _optimal_gauges(train: TensorTrain, power: int, has_time: Callable[[], bool]) -> list[Array]:
     """Return the gauges that minimise the logarithm of the scale in this Schatten norm, by L-BFGS over D = exp(S) with
     S symmetric."""
     from scipy.optimize import minimize

@@ -37,7 +37,7 @@ def closed_downward(indices: Array) -> Array:
     for axis in range(indices.shape[1]):
         counts = indices[:, axis] + 1
         indices = np.repeat(indices, counts, axis=0)
-        indices[:, axis] = ranks_within(counts)
+        indices[:, axis] = concatenated_ranges(counts)
         indices = distinct(indices)[0]
     return indices
 
@@ -55,7 +55,7 @@ def along_axis(matrix: Array, indices: Array, entries: Array, axis: int, least: 
     return found, dense[rows, columns]
 
 
-def ranks_within(counts: Array) -> Array:
+def concatenated_ranges(counts: Array) -> Array:
     """Return the concatenation of 0, 1, ..., count - 1 for each of `counts`."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 

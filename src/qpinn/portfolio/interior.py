@@ -12,7 +12,7 @@ from qpinn.portfolio.limits import LARGE, Limits, times
 _MOST_STEPS = 60
 # Regularisation: a limit may be violated by this much per unit of its multiplier, so that equalities and contradictory
 # limits need no special care.
-_SOFTNESS = 1e-11
+_REGULARISATION = 1e-11
 # The mean product of slack and multiplier at which to stop. The binding limits can then be told from the rest.
 _GAP = 1e-15
 
@@ -49,14 +49,14 @@ def interior_point(matrix: Array, reward: Array, limits: Limits) -> tuple[Array,
         pull = exists * (multipliers * missed - products) / give
         move = solve(slope - force(pull))
         more = pull + stiffness * signed_values(move)
-        wider = exists * (_SOFTNESS * more - missed - signed_values(move))
+        wider = exists * (_REGULARISATION * more - missed - signed_values(move))
         shrinking = np.maximum(-wider / slacks, -more / (multipliers + ~exists)).max(axis=(0, 2))
         return move, wider, more, 1 / shrinking.clip(1)[:, None]
 
     point, slacks, multipliers = np.zeros_like(reward), np.ones_like(ends), exists * 1.0
     for _ in range(_MOST_STEPS):
-        missed = exists * (signed_values(point) + slacks - ends - _SOFTNESS * multipliers)
-        slope, give = reward - times(matrix, point) - force(multipliers), slacks + _SOFTNESS * multipliers
+        missed = exists * (signed_values(point) + slacks - ends - _REGULARISATION * multipliers)
+        slope, give = reward - times(matrix, point) - force(multipliers), slacks + _REGULARISATION * multipliers
         now, largest = gap(slacks, multipliers), np.abs(missed).max(axis=(0, 2))[:, None]
         if not (is_open := (now > _GAP) | (largest > 1e-10)).any():
             break

@@ -17,7 +17,7 @@ from qpinn.portfolio.splitting import guesses
 _SLACK = 1e-11
 # Regularisation: a row may be violated by this much per unit of its multiplier, so that the equations have a solution
 # even if too many rows are guessed to bind.
-_SOFTNESS = 1e-12
+_REGULARISATION = 1e-12
 # A programme is taken to cycle after this many rounds with no fall in the number of violations.
 _TRIES = 4
 _NUMBERS_AT_ONCE = 4_000_000
@@ -115,7 +115,7 @@ def _try(
     point, responses = ends[:size] + solved[0], solved[1:]
     excess = np.einsum("kin,in->kn", rows, point) - ends[size:]
     lengths = np.einsum("kin,kin->kn", rows, rows) + 1e-100
-    softness = _SOFTNESS * lengths * size / np.einsum("nii->n", matrix)
+    softness = _REGULARISATION * lengths * size / np.einsum("nii->n", matrix)
     prices = _multipliers(np.einsum("kin,lin->kln", rows, responses), softness, excess, likely, binds[size:])
     point = point - np.einsum("kn,kin->in", prices, responses)
     slopes = np.vstack([reward - applied(point) - np.einsum("kn,kin->in", prices, rows), prices])

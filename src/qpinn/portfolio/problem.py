@@ -89,7 +89,7 @@ class LifePortfolio(WithFlows, Portfolio):
         """
         if self.spec.household_key or not self.is_scalable:
             return self
-        other = HJBPortfolio(**self.to_dict()).warning_of(self.implausible)
+        other = HJBPortfolio(**self.to_dict()).with_warnings(self.implausible)
         other.source = self.source
         return other
 

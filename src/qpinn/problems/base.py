@@ -205,7 +205,7 @@ class Problem(ABC):
         changed.quality = quality
         return changed
 
-    def warning_of(self, implausible: Sequence[str]) -> Self:
+    def with_warnings(self, implausible: Sequence[str]) -> Self:
         """A copy with these `implausible` warnings in place of its own, for a problem derived from other user input."""
         changed = copy.copy(self)
         changed.implausible = list(implausible)

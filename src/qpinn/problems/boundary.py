@@ -102,7 +102,7 @@ class Feature(NamedTuple):
     width: float
 
 
-class Landmarks(Protocol):
+class FeatureFinder(Protocol):
     """Places that a sample of points could miss, found from the formulas. Each search runs when it is first needed."""
 
     def spots(self, open_sides: Sequence[tuple[int, int]]) -> list[dict[int, Feature]]:
@@ -129,7 +129,7 @@ class BoundaryProblem:
     periodic: frozenset[int]
     breakpoints: tuple[tuple[float, ...], ...]
     """For each axis, the coordinates at which a formula has a kink or a jump."""
-    landmarks: Landmarks
+    landmarks: FeatureFinder
     densities: frozenset[int]
     """The axes along which the equation is in Fokker-Planck form, so that an edge of the domain must conserve mass."""
     checked: Box
@@ -141,7 +141,7 @@ class BoundaryProblem:
     """The names of the unknowns."""
     geometry: Geometry
     constraints: tuple[Constraint, ...]
-    pauses: tuple[tuple[float, float], ...] = ()
+    unchecked_times: tuple[tuple[float, float], ...] = ()
     """The intervals of time in which the error is not checked, because a condition on a wall has just jumped."""
 
     @property
@@ -280,9 +280,11 @@ class BoundaryProblem:
         return [(axis, side) for axis in axes for side in (0, 1) if self.is_on_box and not self.on_side(axis, side)]
 
 
-def is_paused(pauses: Sequence[tuple[float, float]], times: Array) -> Array:
+def is_unchecked_time(unchecked_times: Sequence[tuple[float, float]], times: Array) -> Array:
     return np.asarray(
-        np.any([np.zeros(len(times), bool), *((low <= times) & (times <= high) for low, high in pauses)], axis=0)
+        np.any(
+            [np.zeros(len(times), bool), *((low <= times) & (times <= high) for low, high in unchecked_times)], axis=0
+        )
     )
 
 

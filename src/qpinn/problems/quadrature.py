@@ -31,9 +31,11 @@ def quadrature(box: Box, counts: Sequence[int], levels: Sequence[Level]) -> tupl
         lines, starts, stops = cuts.stretches(points)
         shares = (stops - starts) / (2 * box.radius[axis])
         # Where a wall is tangent to the slice, the slice grows like a square root. A sine substitution smooths that.
-        is_bent = (shares < 1) & (axis + 1 < len(box))
-        sizes = np.ceil(count * np.sqrt(shares) * np.where(is_bent, 1.3, 1)).astype(int) + (shares < 1)
-        nodes, own = (np.concatenate(each) for each in zip(*map(_gauss, sizes.tolist(), is_bent.tolist()), strict=True))
+        uses_sine_map = (shares < 1) & (axis + 1 < len(box))
+        sizes = np.ceil(count * np.sqrt(shares) * np.where(uses_sine_map, 1.3, 1)).astype(int) + (shares < 1)
+        nodes, own = (
+            np.concatenate(each) for each in zip(*map(_gauss, sizes.tolist(), uses_sine_map.tolist()), strict=True)
+        )
         lines, starts, stops = (np.repeat(each, sizes) for each in (lines, starts, stops))
         points = np.column_stack([points[lines], starts + (stops - starts) * (nodes + 1) / 2])
         weights = weights[lines] * own * (stops - starts) / 2
@@ -41,9 +43,9 @@ def quadrature(box: Box, counts: Sequence[int], levels: Sequence[Level]) -> tupl
 
 
 @cache
-def _gauss(count: int, is_bent: bool) -> tuple[Array, Array]:
+def _gauss(count: int, uses_sine_map: bool) -> tuple[Array, Array]:
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    if not is_bent:
+    if not uses_sine_map:
         return nodes, weights
     return np.sin(math.pi / 2 * nodes), weights * math.pi / 2 * np.cos(math.pi / 2 * nodes)
 

@@ -41,7 +41,7 @@ def answer_sections(allocation: Allocation) -> list[Section]:
     return [*trades, weights, risk, *binding_sections(allocation.binding)]
 
 
-def evidence_sections(allocation: Allocation) -> list[Section]:
+def supporting_sections(allocation: Allocation) -> list[Section]:
     calibration = allocation.calibration
     return [
         *([_backtest(allocation.backtest)] if allocation.backtest else []),

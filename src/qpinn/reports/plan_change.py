@@ -10,7 +10,7 @@ from qpinn.reports.page import MONEY_DIGITS, Section, Table, chance, money, mone
 COMPARED = ("spending", "equivalent_spending", "saving", "allocation", "runs_out", "large_cut", "by_age", "tolerance")
 Figures = Mapping[str, Any]
 
-_AWAITED = "\u2026"
+_PLACEHOLDER = "\u2026"
 
 
 def change_in_words(old: Figures, new: Figures) -> str | None:
@@ -30,13 +30,13 @@ def change_section(
     scale = old["spending"]
 
     def row(title: str, key: str, write: Callable[[Any], str]) -> list[str]:
-        return [title, *(write(each[key]) if each.get(key) is not None else _AWAITED for each in (old, new))]
+        return [title, *(write(each[key]) if each.get(key) is not None else _PLACEHOLDER for each in (old, new))]
 
     def in_money(amount: float) -> str:
         return money(amount, scale)
 
     def gained(key: str) -> str:
-        return _AWAITED if new[key] is None else money_gained(new[key], old[key], scale)
+        return _PLACEHOLDER if new[key] is None else money_gained(new[key], old[key], scale)
 
     highlights = {"Change in this year's spending": gained("spending")}
     highlights |= {"Change in yearly spending, for life": gained("equivalent_spending")} if has_same_preferences else {}

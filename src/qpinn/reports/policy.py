@@ -109,7 +109,7 @@ def what_if_section(what_if: WhatIf, words: Sequence[str] = ()) -> Section:
     )
 
 
-def without_promises(section: Section) -> Section:
+def without_certainty_equivalent(section: Section) -> Section:
     """Remove a section's highlights, or for a section with sliders, its certainty equivalent.
 
     In large type, a certainty equivalent that rests on estimated drifts would read as a promise.

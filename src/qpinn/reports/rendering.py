@@ -34,7 +34,7 @@ def joined(*files: Path) -> str:
     return "\n".join(file.read_text("utf-8") for file in files)
 
 
-def policy_source(script: bytes) -> str:
+def csp_hash(script: bytes) -> str:
     """The hash that a Content Security Policy must list to allow this script."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(script).digest()).decode()}'"
 
@@ -51,7 +51,7 @@ def plotly_file() -> Path:
 def _compressed_plotly() -> tuple[str, str]:
     """Plotly's script, compressed and in base64, and its Content Security Policy hash. `report.js` decompresses it."""
     script = plotly_file().read_bytes()
-    return base64.b64encode(zlib.compress(script, _COMPRESSION_LEVEL)).decode(), policy_source(script)
+    return base64.b64encode(zlib.compress(script, _COMPRESSION_LEVEL)).decode(), csp_hash(script)
 
 
 def report_file(page: Mapping[str, Any]) -> bytes:
@@ -62,7 +62,7 @@ def report_file(page: Mapping[str, Any]) -> bytes:
     script, library, allowed = "", "", "'none'"
     if any(section["charts"] or section["what_if"] for section in (*page["sections"], *page["appendix"])):
         script, (library, allowed) = joined(*CHART_SCRIPTS, TEMPLATES / "report.js"), _compressed_plotly()
-        allowed += f" {policy_source(script.encode())}"
+        allowed += f" {csp_hash(script.encode())}"
     template, style = (
         environment().get_template("report.html"),
         joined(TEMPLATES / "parts.css", TEMPLATES / "report.css"),

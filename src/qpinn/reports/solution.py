@@ -63,17 +63,17 @@ def _of_solution(solution: Solution) -> _Parts:
 
 
 def _of_allocation(found: "Allocation") -> _Parts:
-    from qpinn.reports.allocation import answer_sections, evidence_sections
-    from qpinn.reports.policy import without_promises
+    from qpinn.reports.allocation import answer_sections, supporting_sections
+    from qpinn.reports.policy import without_certainty_equivalent
 
     solution, verdict = found.solution, _verdict(found.solution)
     title, model = _own_sections(solution)
-    rest = list(map(without_promises, model))
+    rest = list(map(without_certainty_equivalent, model))
     what_if = rest.pop(next(place for place, each in enumerate(rest) if each.what_if))
     warned = cautions([*solution.diagnostics.warnings, *found.warnings, *found.calibration.warnings])
     # A failed solve outweighs any caution.
     verdicts = [*warned, verdict] if verdict.good else [verdict, *warned]
-    return title, verdicts, [*answer_sections(found), what_if, *evidence_sections(found), *rest]
+    return title, verdicts, [*answer_sections(found), what_if, *supporting_sections(found), *rest]
 
 
 def _plan_page(plan: "Plan", checks: list[Verdict], verified: list[Section], details: list[Section]) -> Page:

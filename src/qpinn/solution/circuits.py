@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpinn.circuits.circuit import Circuit
-from qpinn.circuits.constructions import WHOLE_LAYOUTS
+from qpinn.circuits.constructions import UNFUSED_LAYOUTS
 from qpinn.errors import InputError
 from qpinn.formulas.expressions import add, evaluate, multiply, names_in, to_text
 from qpinn.models.circuit import CircuitFunction
@@ -23,7 +23,7 @@ def circuits_of(
     free_phases: bool,
 ) -> list[Circuit]:
     """A model's circuits at the point `where`, with their readout; or with no point, one with the variables free."""
-    if layout in WHOLE_LAYOUTS:
+    if layout in UNFUSED_LAYOUTS:
         own = model.free_circuit(layout, in_cnots=in_cnots) if free_phases else model.circuit(layout)
         free = _with_variables(problem, field, model, own)
         found = [free if where is None else free.at(**{name: where[name] for name in free.variables})]

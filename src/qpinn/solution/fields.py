@@ -37,7 +37,7 @@ class Field:
         return [np.unique(along) for along in ends.T]
 
     @property
-    def seams(self) -> list[Array]:
+    def interfaces(self) -> list[Array]:
         """For each axis, the coordinates at which pieces meet."""
         return [edges[1:-1] for edges in self._edges]
 

@@ -24,7 +24,7 @@ from qpinn.solving.choice import find
 from qpinn.solving.fitting.fit import WarmStart
 from qpinn.solving.fitting.fitter import MOST_POLISHED, Fitter
 from qpinn.solving.found import Found, Start
-from qpinn.solving.pieces.compression import compressed, is_long
+from qpinn.solving.pieces.compression import compressed, needs_compression
 from qpinn.solving.pieces.conversion import convert
 from qpinn.solving.pieces.terms import Terms
 from qpinn.solving.request import Request
@@ -108,7 +108,9 @@ def _long_series(search: Search, start: WarmStart, request: Request) -> Field | 
     kept = np.abs(series.coefficients) >= min(budget / 10, np.abs(series.coefficients).max())
     factors = [np.eye(max(degree, 1) + 1) for degree in indices.max(axis=0)]
     classical = request if request.model.has_layer else replace(request, model=CounterpartModel)
-    if not is_long(convert(classical, series.box, Terms(factors, indices[kept], series.coefficients[kept], budget))):
+    if not needs_compression(
+        convert(classical, series.box, Terms(factors, indices[kept], series.coefficients[kept], budget))
+    ):
         return None
     return Field(
         (Piece(series.box, SharedCounterpart.from_factors(series.box, factors, indices, series.coefficients)),)
@@ -117,7 +119,7 @@ def _long_series(search: Search, start: WarmStart, request: Request) -> Field | 
 
 def _compress(search: Search, request: Request, start: Start, field: Field, gap: float) -> tuple[Field, float]:
     """Compress any pieces of the field that have no low rank. Returns the field, and `gap` plus the error so added."""
-    if not any(is_long(piece.model) for piece in field.pieces):
+    if not any(needs_compression(piece.model) for piece in field.pieces):
         return field, gap
     error = min(start.error + gap, 1)
     allowance = search.tolerance - error if error < search.tolerance else error / 5

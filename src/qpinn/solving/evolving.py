@@ -39,7 +39,7 @@ def solve(search: Search) -> Found:
     while not (marching.is_finished or (rival and rival.error <= search.tolerance)):
         marching.advance()
         if _needs_a_rival(problem, marcher, marching.history):
-            rival = rival or _Rival(problem, marcher, marching.history)
+            rival = rival or _LeastSquaresAlternative(problem, marcher, marching.history)
             rival.take_turn()
     march, shortfall = marching.history.best, marcher.shortfall(marching.history)
     if not (march and is_an_answer(march, shortfall)):
@@ -60,7 +60,7 @@ def _needs_a_rival(problem: EvolvingProblem, marcher: Marcher, history: History[
     return bool(is_slow and marcher.is_too_rough(history) and history.best and history.best.error < 1)
 
 
-class _Rival:
+class _LeastSquaresAlternative:
     """The least-squares method: a Chebyshev series over all of time, on the march's region and time transformation."""
 
     def __init__(self, problem: EvolvingProblem, marcher: Marcher, marches: History[March]) -> None:

@@ -24,24 +24,24 @@ _BOND_FOR_FACTORS = 4
 
 def solve(search: Search, problem: BoundaryProblem | None = None) -> Found:
     """Try a train, then the fallback if needed, and return the better result. `problem` is None for a portfolio."""
-    has_rival = len(search.problem.inputs) <= MAX_PRODUCT_INPUTS
+    has_fallback = len(search.problem.inputs) <= MAX_PRODUCT_INPUTS
     rival = partial(evolving.solve, search) if problem is None else partial(bounded.solve, search, problem)
-    own = search.within(search.budget.share(_SHARE), search.tolerance) if has_rival else search
+    own = search.within(search.budget.share(_SHARE), search.tolerance) if has_fallback else search
     if not (method := _method(own, problem)):
-        if has_rival:
+        if has_fallback:
             return rival()
         raise InputError(
             f"domain: past {MAX_PRODUCT_INPUTS} inputs, an equation needs either conditions on all its sides, or just "
             "an initial value and a formula of second order that is linear in its one time derivative."
         )
-    if has_rival:
+    if has_fallback:
         method.work.most *= _SHARE
         method.most_bond = method.most_bond if problem else _BOND_FOR_FACTORS
     found = on_a_train(own, method)
     found = found._replace(search=found.search.within(search.budget, search.tolerance))
     if problem and not all(map(method.follows, problem.spots)):
         found = found._replace(fault=largest(found.fault, NARROW.of(1.0)))
-    if not has_rival or found.error <= search.tolerance or found.fault is BACKWARD or not search.budget.has_time():
+    if not has_fallback or found.error <= search.tolerance or found.fault is BACKWARD or not search.budget.has_time():
         return found
     second = rival()
     # If neither method has an answer, the fallback gives the better diagnosis.

@@ -14,7 +14,7 @@ above the first thousand."""
 _PARTS = re.compile(r"([-+]?)(?=[.,]?[0-9])([0-9.,]+)(e[-+]?[0-9]+)?\s*(\D*)")
 _BLANK_MARK = re.compile(r"(?<=[0-9])[\s'\u2019](?=[0-9]{3}(?![0-9]))")
 
-Slip = Callable[[float], tuple[str, float]]
+UnitMistake = Callable[[float], tuple[str, float]]
 """A common mistake of units. It maps the typed number to a description of what may have been meant, and the number that
 should then have been typed."""
 
@@ -30,7 +30,7 @@ class Unit:
 
     show: Callable[[float], str] = "{:g}".format
     suffixes: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    slips: tuple[Slip, ...] = ()
+    slips: tuple[UnitMistake, ...] = ()
     is_large: bool = False
 
 

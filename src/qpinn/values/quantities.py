@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 from typing import Self
 
-from qpinn.values.numbers import Slip, Unit
+from qpinn.values.numbers import Unit, UnitMistake
 
 Figure = float | str
 """A number as a user gives it: a float, or text such as '2.5%' or '120k'."""
@@ -75,7 +75,7 @@ def _amount(number: float) -> str:
     return f"{number:,.12g}"
 
 
-def _as_year(words: str, sign: int) -> Slip:
+def _as_year(words: str, sign: int) -> UnitMistake:
     return lambda year: (words.format(year), sign * (year - date.today().year))
 
 
@@ -83,7 +83,7 @@ _HUNDREDTHS = dict.fromkeys(("%", "\uff05", "percent"), (1, 100)) | dict.fromkey
 _THOUSANDS = {"k": (1_000, 1)}
 _MILLIONS = dict.fromkeys(("m", "mn", "million"), (1_000_000, 1)) | {"bn": (1_000_000_000, 1)}
 _IN_YEARS = dict.fromkeys(("y", "yr", "yrs", "year", "years"), (1, 1))
-_IN_PERCENT: Slip = lambda number: (f"{number:g}%", number / 100)  # noqa: E731
+_IN_PERCENT: UnitMistake = lambda number: (f"{number:g}%", number / 100)  # noqa: E731
 
 _FRACTION = Unit(_percentage, _HUNDREDTHS, (_IN_PERCENT,))
 _COST = replace(_FRACTION, slips=(_IN_PERCENT, lambda number: (f"{number:g} basis points", number / 10_000)))

@@ -83,8 +83,8 @@ def seam_terms(field: Field, before: Array, after: Array) -> Array:
     the distance past the seam. The second part sums to the local-time term of Tanaka's formula.
     """
     total, way, inputs = np.zeros(len(after)), before.clip(field.box.low, field.box.high), after.shape[1]
-    for axis, seams in enumerate(field.seams):
-        for seam in seams:
+    for axis, interfaces in enumerate(field.interfaces):
+        for seam in interfaces:
             direction = (after[:, axis] >= seam).astype(int) - (before[:, axis] >= seam)
             if (rows := np.flatnonzero(direction)).size:
                 sides = np.tile(way[rows], (2, 1))

@@ -15,7 +15,7 @@ from qpinn.verification.schemes import FactorScheme
 
 class Step(NamedTuple):
     factors: dict[str, Array]
-    surprises: Array
+    innovations: Array
     """Each factor's standardised innovation: what its scheme used in place of each normal draw."""
     stopped: Array
     """The paths that were held at an edge, past which the market is not defined."""
@@ -89,15 +89,15 @@ class Paths:
     def step(self, state: State, normals: Array, dt: float, rng: np.random.Generator) -> Step:
         """Step all the factors. `normals` (draws, paths, noises) are correlated as the noises are.
 
-        The first draw gives the factors' new values, and any others give only their `surprises`.
+        The first draw gives the factors' new values, and any others give only their `innovations`.
         """
-        factors, surprises, stopped = {}, normals.copy(), np.zeros(self.count, bool)
+        factors, innovations, stopped = {}, normals.copy(), np.zeros(self.count, bool)
         for j, (name, schemes) in enumerate(self._schemes.items()):
             found = [scheme.step(state, normals[..., j], dt, rng) for scheme in schemes]
             regime = state[REGIME].astype(int) if len(schemes) > 1 else 0
-            values, surprises[..., j], held = (np.choose(regime, each) for each in zip(*found, strict=True))
+            values, innovations[..., j], held = (np.choose(regime, each) for each in zip(*found, strict=True))
             factors[name], stopped = values[0], stopped | held[0]
-        return Step(factors, surprises, stopped)
+        return Step(factors, innovations, stopped)
 
 
 def by_pair(values: Array) -> Array:

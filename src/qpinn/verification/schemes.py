@@ -106,9 +106,9 @@ class FactorScheme:
             later = np.where(is_nearer, self._edges[side] + inward * distances[side] * share, later)
         if self._is_closed.all():
             later = self._between_edges(later, mean, np.broadcast_to(noise, mean.shape), normals)
-        surprises = np.where(np.abs(noise) > 1e-9 * np.abs(mean), (later - mean) / noise, normals)
+        innovations = np.where(np.abs(noise) > 1e-9 * np.abs(mean), (later - mean) / noise, normals)
         stopped = ((later < self._edges[0]) & ~self._is_closed[0]) | ((later > self._edges[1]) & ~self._is_closed[1])
-        return np.clip(evaluate(self._stated, {self._name: later.clip(*margins)}), *self._inside), surprises, stopped
+        return np.clip(evaluate(self._stated, {self._name: later.clip(*margins)}), *self._inside), innovations, stopped
 
     def _between_edges(self, later: Array, mean: Array, noise: Array, normals: Array) -> Array:
         """`later`, redrawn from a beta distribution where the step is so wide that it could pass the farther edge."""

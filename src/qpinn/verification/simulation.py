@@ -135,8 +135,8 @@ class Simulator:
             # control variate needs.
             step = paths.step(state, np.stack([times(root, each[:, :-1]) for each in (normals, noise)]), dt, rng)
             drawn, plain = (
-                np.column_stack([times(inverse, surprises), each[:, -1]])
-                for surprises, each in zip(step.surprises, (normals, noise), strict=True)
+                np.column_stack([times(inverse, innovations), each[:, -1]])
+                for innovations, each in zip(step.innovations, (normals, noise), strict=True)
             )
             control = valuation.slope * (of_value * plain).sum(axis=1) * dt**0.5
             control -= valuation.value * (tilt * noise).sum(axis=1)
@@ -149,7 +149,7 @@ class Simulator:
             state = state | step.factors | {"t": np.full_like(wealth, then), "x": wealth}
             if market.income:
                 swing = market.income.volatility * dt**0.5
-                state[LEVEL] = state[LEVEL] * np.exp(swing * (step.surprises[0, :, -1] - swing / 2))
+                state[LEVEL] = state[LEVEL] * np.exp(swing * (step.innovations[0, :, -1] - swing / 2))
             if market.jumps:
                 counts, of_jumps, weight = _jumps(arrivals, setting, policy, exposure, sensitivity, dt)
                 ratios = 1 + np.einsum("njk,nk->nj", market.jumps.sizes, exposure / setting.per_weight)

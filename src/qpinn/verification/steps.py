@@ -61,7 +61,7 @@ def dates_ahead(paths: Paths, field: Field) -> list[float]:
     if isinstance(problem, SavingProblem):
         dates = problem.saving.dates
     else:
-        stops = np.append(find_stops(problem.evolution), 1 - problem.time_axis.value(field.seams[0]))
+        stops = np.append(find_stops(problem.evolution), 1 - problem.time_axis.value(field.interfaces[0]))
         state = {name: np.full_like(stops, value[0]) for name, value in paths.point.items()}
         dates = np.sort(problem.dynamics.calendar.at(stops, state)[0])
     dates = dates[(np.diff(dates, append=paths.horizon) > slack) & (dates > paths.today + slack)]

@@ -95,7 +95,7 @@ class BandSimulator:
             control += ((held * own).sum(axis=2) - pooled) * dt / 2
 
             step = paths.step(state, (noise + k * of_value * dt**0.5)[None], dt, rng)
-            shocks = np.einsum("naz,nz->na", roots, step.surprises[0]) * dt**0.5
+            shocks = np.einsum("naz,nz->na", roots, step.innovations[0]) * dt**0.5
             shares = held * np.exp(market.volatility * (market.sharpe - market.volatility / 2) * dt + shocks)
             gross = 1 + (shares - held).sum(axis=2)
             held, state = shares / gross[..., None], state | step.factors

@@ -6,6 +6,7 @@ KINDS_OF_SERIES = {
     "prices": "Prices",
     "returns": "Returns, as fractions",
     "percent": "Returns, in percent",
+    "gross": "One plus the return",
     "yields": "Yields, as fractions",
     "percent-yields": "Yields, in percent",
     "levels": "Levels, not an asset",
@@ -56,12 +57,16 @@ ALLOCATE_FORM = (
             Pairs(
                 "groups",
                 "Groups",
-                said="group",
+                message_name="group",
                 add="Add a group",
                 columns=[Column("Name", "equity"), Column("Assets", "A, B")],
             ),
             Rows(
-                "limits", "Limits", said="limit", add="Add a limit", columns=[Column("Limit", "20% <= equity <= 60%")]
+                "limits",
+                "Limits",
+                message_name="limit",
+                add="Add a limit",
+                columns=[Column("Limit", "20% <= equity <= 60%")],
             ),
             Pairs("benchmark", "Benchmark", add="Add an asset", columns=[_ASSET, Column("Weight", "60%")]),
         ],
@@ -88,7 +93,7 @@ ALLOCATE_FORM = (
             Pairs(
                 "expect", "Expected returns", "A year.", add="Add an asset", columns=[_ASSET, Column("Return", "6%")]
             ),
-            Rows("views", "Views", said="view", add="Add a view", columns=[Column("View", "A - B = 2% +- 1%")]),
+            Rows("views", "Views", message_name="view", add="Add a view", columns=[Column("View", "A - B = 2% +- 1%")]),
             Rows("predictor", "Predictors", add="Add a predictor", columns=[Column("Formula", names_series=True)]),
             Field("regimes", "Regimes", "From 2 to 4 are fitted.", default="1"),
             Flag("stochastic_volatility", "Let volatility change over time"),

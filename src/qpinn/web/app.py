@@ -91,7 +91,7 @@ class App:
             deleted=DELETED,
             limits=limits,
         )
-        policy = _POLICY.format(rendering.policy_source(script.encode()))
+        policy = _POLICY.format(rendering.csp_hash(script.encode()))
         return HTMLResponse(text.encode(errors="replace"), headers={"Content-Security-Policy": policy})
 
     def plotly(self, request: Request, body: bytes) -> Response:

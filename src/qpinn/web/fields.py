@@ -31,7 +31,7 @@ class Field:
     """A field for one line of text, and the base class of the other kinds.
 
     `name` is its key in the file, or 'table.key' for a key in a TOML table. `default` describes what is assumed if it
-    is empty. `said` is its name in the library's messages, if that differs from the key.
+    is empty. `message_name` is its name in the library's messages, if that differs from the key.
     """
 
     kind: ClassVar[str] = "text"
@@ -40,7 +40,7 @@ class Field:
     hint: str = ""
     _: KW_ONLY
     default: str = ""
-    said: str = ""
+    message_name: str = ""
     options: Mapping[str, str] = field(default_factory=dict)
     may_name_file: bool = False
 
@@ -163,7 +163,7 @@ class Bills(Rows):
         object.__setattr__(self, "columns", columns)
 
     def _cells(self, entry: Any) -> Cells:
-        table = entry if isinstance(entry, Mapping) else bill_table(self.said, str(entry))
+        table = entry if isinstance(entry, Mapping) else bill_table(self.message_name, str(entry))
         name, amount, at, first, last = (_as_text(table.get(key)) for key in ("name", "amount", "at", "from", "to"))
         return [name, amount, "once", at, ""] if "at" in table else [name, amount, "yearly", first, last]
 

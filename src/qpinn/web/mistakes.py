@@ -90,7 +90,7 @@ def _words(name: str) -> str:
 
 
 def _field_named(task: Task, name: str) -> Field | None:
-    return next((each for each in task.fields.values() if _words(name) in (_words(each.name), each.said)), None)
+    return next((each for each in task.fields.values() if _words(name) in (_words(each.name), each.message_name)), None)
 
 
 def _field_at_start(task: Task, message: str) -> tuple[Field | None, str]:

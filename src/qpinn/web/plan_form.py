@@ -43,17 +43,27 @@ PLAN_FORM = (
         "Bills and windfalls",
         [
             Bills(
-                "expenses", "Bills", "On top of everyday spending, at today's prices.", said="expense", add="Add a bill"
+                "expenses",
+                "Bills",
+                "On top of everyday spending, at today's prices.",
+                message_name="expense",
+                add="Add a bill",
             ),
             Bills(
                 "debts",
                 "Debt repayments",
                 "Fixed sums, such as a mortgage's.",
-                said="debt",
+                message_name="debt",
                 add="Add a debt",
                 is_yearly=True,
             ),
-            Bills("windfalls", "Windfalls", "Such as an inheritance or rent.", said="windfall", add="Add a windfall"),
+            Bills(
+                "windfalls",
+                "Windfalls",
+                "Such as an inheritance or rent.",
+                message_name="windfall",
+                add="Add a windfall",
+            ),
         ],
         "Ages are those of the first person.",
     ),
@@ -70,7 +80,7 @@ PLAN_FORM = (
             Rows(
                 "career_breaks",
                 "Career breaks",
-                said="career break",
+                message_name="career break",
                 add="Add a break",
                 columns=[Column("Ages without pay", "40-42")],
             ),

@@ -42,7 +42,7 @@ class History(Generic[AnyLevel]):
     """The level from the last solve, or None if that solve gave none."""
     breakdown: float | None = None
     """The fraction of the time interval that the last solve covered, if it broke down."""
-    fruitless: int = 0
+    stalled_solves: int = 0
     """The number of solves in a row that broke down, or did not halve the best error."""
     reason: Reason | None = None
     """Why the loop ended, once it has."""
@@ -61,7 +61,7 @@ class Method(Protocol[Mesh, AnyLevel]):
     name: str
     """The name of its stage in a solve's history."""
     patience: float
-    """The value of `History.fruitless` that ends the loop.
+    """The value of `History.stalled_solves` that ends the loop.
 
     It is infinite for a method whose levels are too close together for each to halve the error.
     """
@@ -108,13 +108,17 @@ class Refinement(Generic[Mesh, AnyLevel]):
         try:
             level = history.latest = method.solve(self._mesh, history)
         except BreakdownError as breakdown:
-            history.latest, history.breakdown, history.fruitless = None, breakdown.reached, history.fruitless + 1
+            history.latest, history.breakdown, history.stalled_solves = (
+                None,
+                breakdown.reached,
+                history.stalled_solves + 1,
+            )
         else:
             history.breakdown = None
             if level and self._add(level):
                 return Reason.CONVERGED
         self._search.budget.check()
-        if (mesh := method.refine(self._mesh, history)) is None or history.fruitless >= method.patience:
+        if (mesh := method.refine(self._mesh, history)) is None or history.stalled_solves >= method.patience:
             return Reason.STAGNATED
         self._mesh = mesh
         return None
@@ -135,7 +139,7 @@ class Refinement(Generic[Mesh, AnyLevel]):
                 # claim a tolerance that the two disagree by.
                 apart = self._method.distance(each, level)
                 each.error = max(each.error, apart - level.error, min(apart, 2 * self._search.tolerance))
-        history.fruitless = history.fruitless + 1 if best and level.error >= best.error / 2 else 0
+        history.stalled_solves = history.stalled_solves + 1 if best and level.error >= best.error / 2 else 0
         return False
 
 

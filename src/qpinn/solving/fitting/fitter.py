@@ -131,15 +131,15 @@ class Fitter:
         shape = Shape(request.rank or 1, first)
         starts = [assess(search, self._random(box, shape), self._equations) for _ in range(_RANDOM_STARTS)]
         self.best = fit = min(starts, key=lambda fit: fit.residual)
-        model, fruitless = fit.model, 0
+        model, stalled_solves = fit.model, 0
         while True:
             residual = fit.residual
             fit = self._assess("random start", self._train(model, _TRAIN))
             self._offer(fit)
-            fruitless = 0 if fit.residual < 0.7 * residual else fruitless + 1
+            stalled_solves = 0 if fit.residual < 0.7 * residual else stalled_solves + 1
             if (
                 self._gap(self.best) <= self._allowance
-                or fruitless == _FRUITLESS_ROUNDS
+                or stalled_solves == _FRUITLESS_ROUNDS
                 or not search.budget.has_time()
             ):
                 return

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from qpinn.arrays import Array, Order
-from qpinn.polynomials.indices import Products, keys, ranks_within
+from qpinn.polynomials.indices import Products, concatenated_ranges, keys
 from qpinn.polynomials.orthogonal import OrthonormalBasis, spread
 from qpinn.problems.evolution import Maps
 from qpinn.solving.truncation.region import Extent
@@ -108,7 +108,7 @@ class LejaGrid:
             order = np.lexsort((degrees, keys(np.delete(self.indices, axis, axis=1))))
             counts = degrees[order] + 1
             places = np.repeat(np.arange(len(self)), counts)
-            pairs.append((order[places], order[places - ranks_within(counts)]))
+            pairs.append((order[places], order[places - concatenated_ranges(counts)]))
         return pairs
 
     def _passes(self, matrices: Mapping[int, Array], is_lower: bool) -> list[Any]:

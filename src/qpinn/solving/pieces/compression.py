@@ -42,7 +42,7 @@ class _Candidate(NamedTuple):
     build: Callable[[], Function]
 
 
-def is_long(model: Function) -> bool:
+def needs_compression(model: Function) -> bool:
     return isinstance(model, SharedCounterpart | TrainCounterpart)
 
 
@@ -58,7 +58,7 @@ def compressed(search: Search, field: Field, allowance: float, *, as_circuit: bo
             continue
         # A single piece covers all of the ranges, as a train's own box spans only its nodes.
         box = ranges if len(field.pieces) == 1 else box
-        if not is_long(piece.model):
+        if not needs_compression(piece.model):
             pieces.append(Piece(box, piece.model))
             continue
         best = _Compressor(search, field, piece, box, allowance, as_circuit).best()

@@ -28,7 +28,7 @@ _FEW = 8
 # that stays within the margin of the error estimate.
 _HARMLESS = 3
 # A mesh resolves a wave if the wave's highest polynomial term is below this. It then grows at about its true rate.
-_HELD = 1e-2
+_RESOLVED = 1e-2
 
 
 def _slots_of(orders: Sequence[int]) -> list[tuple[int, int]]:
@@ -117,14 +117,14 @@ class GrowthRate:
         self._calls += 1
         return max(float(disturbances.uniform(self._relations, own).mean()), self._of_waves)
 
-    def unheld(self, axis: int, widths: Array, degree: int) -> Array:
+    def unresolved_term(self, axis: int, widths: Array, degree: int) -> Array:
         """An error indicator for elements of these `widths` that are too coarse to represent a growing wave.
 
         It is the size of the highest polynomial term of the fastest-growing wave seen so far, or 0 where that is
         resolved.
         """
         sizes = np.minimum((self._wave[axis] * widths / 4) ** degree / math.factorial(degree), 1)
-        return np.asarray(sizes * (sizes > _HELD))
+        return np.asarray(sizes * (sizes > _RESOLVED))
 
 
 def _layers(problem: BoundaryProblem) -> Iterator[Array]:

@@ -40,9 +40,11 @@ class Monitor:
         checked = (np.array([problem.checked.low, problem.checked.high])[:, start.axis] - start.first) / start.duration
         self.strip = float(checked.min()) * _OF_A_STRIP[len(problem.space) > 1]
         self._starts_from_nothing = not np.abs(np.nan_to_num(initial)).max() > 0
-        pauses = np.sort((np.reshape(problem.pauses, (-1, 2)) - start.first) / start.duration).tolist()
-        self._strips = [(0.0, self.strip), *((date, (end - date) * _OF_A_STRIP[1]) for date, end in pauses)]
-        self._seed = self._of_a_seed(0.0, initial)
+        unchecked_times = np.sort(
+            (np.reshape(problem.unchecked_times, (-1, 2)) - start.first) / start.duration
+        ).tolist()
+        self._strips = [(0.0, self.strip), *((date, (end - date) * _OF_A_STRIP[1]) for date, end in unchecked_times)]
+        self._seed = self._disturbance_size(0.0, initial)
         self.first_weight = (not self.strip) / min(self._seed, size_of(self._peaks))
         """The factor by which an error in the initial values is multiplied to give its indicator."""
         self.errors = {key: each * self.first_weight for key, each in space.errors(start.ends[:1], [initial]).items()}
@@ -67,7 +69,7 @@ class Monitor:
             max([1, *(length / (share - begun) for begun, length in self._strips if share > begun + 1e-12)])
         )
 
-    def _of_a_seed(self, share: float, coefficients: Array) -> float:
+    def _disturbance_size(self, share: float, coefficients: Array) -> float:
         """The present size of the disturbances that will grow, which may be far below that of the solution. It is
         infinite in an ODE, or if they will grow by less than a factor of 2."""
         shrunk = math.exp(-np.interp(share, *self._growth))
@@ -99,7 +101,7 @@ class Monitor:
         at_end = step.series.sum(axis=1, keepdims=True)
         self._peaks = np.maximum(self._peaks, sizes := self._sizes(at_end))
         self._largest = max(self._largest, float(sizes.max()))
-        self._seed = self._of_a_seed(step.end, at_end)
+        self._seed = self._disturbance_size(step.end, at_end)
         scale = min(self._seed, self._scale(0)) * self._damping(step.end) ** 4 + 1e-300
         self.errors = {key: np.maximum(self.errors[key], each / scale) for key, each in errors.items()}
         self.largest_error = _largest(self.errors)

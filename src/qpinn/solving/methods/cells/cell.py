@@ -43,7 +43,7 @@ class Cell:
     degrees: tuple[int, ...]
     before: tuple[float, float] = (math.inf, 1)
     """The residual before the last refinement, and the increase in degree to which that refinement was equivalent."""
-    stubborn: tuple[float, int] = (math.inf, 0)
+    stalled_splits: tuple[float, int] = (math.inf, 0)
     """The residual of the last ancestor that had halved it when split, and the number of splits since then."""
     known: dict[Box, Sample] = field(default_factory=dict)
 

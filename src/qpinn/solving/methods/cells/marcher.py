@@ -15,7 +15,7 @@ import scipy
 
 from qpinn.arrays import Array
 from qpinn.problems.base import size_of
-from qpinn.problems.boundary import BoundaryProblem, is_paused
+from qpinn.problems.boundary import BoundaryProblem, is_unchecked_time
 from qpinn.problems.geometry import within
 from qpinn.solution.diagnostics import Reason
 from qpinn.solving.adaptivity.budget import ExhaustedError
@@ -70,8 +70,8 @@ class Marched(Level):
         box, time = self.checked.checked, self.trajectory.time
         places = np.vstack([cell.checks for cell in self.trajectory.cells])
         is_checked = within(box, np.insert(places, time, box.centre[time], axis=1))
-        times = self.trajectory.times(box.low[time], box.high[time], self.checked.pauses)
-        return places[is_checked], times[~is_paused(self.checked.pauses, times)]
+        times = self.trajectory.times(box.low[time], box.high[time], self.checked.unchecked_times)
+        return places[is_checked], times[~is_unchecked_time(self.checked.unchecked_times, times)]
 
     @cached_property
     def values(self) -> Array:
@@ -152,8 +152,11 @@ class CellMarcher:
         (march := ImplicitMarch(start, space, initial, method, self._number, monitor)).run(math.inf)
         residuals = np.maximum(monitor.errors[RESIDUALS], (misfits / self._sizes).max(axis=1) * monitor.first_weight)
         for place, axis in enumerate(problem.space):
-            unheld = [march.growth_rate.unheld(axis, 2 * cell.box.radius[place], cell.degrees[place]) for cell in cells]
-            residuals = np.maximum(residuals, unheld)
+            unresolved_term = [
+                march.growth_rate.unresolved_term(axis, 2 * cell.box.radius[place], cell.degrees[place])
+                for cell in cells
+            ]
+            residuals = np.maximum(residuals, unresolved_term)
         trajectory = Trajectory(cells, monitor.dense_output(), start.axis)
         return Marched(trajectory, problem, residuals, monitor.reached, monitor.has_exploded), monitor
 

@@ -160,7 +160,7 @@ def is_singular(problem: BoundaryProblem, cell: Cell) -> bool:
     """Whether the cell is taken to hold a singularity, and is split no further. With one input only the width limit
     applies, as a thin layer then costs few cells."""
     width = float((cell.reach / problem.box.radius).min())
-    return width < _NARROWEST or (width < _NARROW and cell.stubborn[1] >= _FRUITLESS and len(cell.reach) > 1)
+    return width < _NARROWEST or (width < _NARROW and cell.stalled_splits[1] >= _FRUITLESS and len(cell.reach) > 1)
 
 
 def adapted(
@@ -213,11 +213,13 @@ def _refined(
         min(most, _pick(_PART, inputs)) / (1.2 if decay < _DECAY and problem.is_smooth else 4),
         problem.orders,
     )
-    stubborn = (residual, 0) if residual < cell.stubborn[0] / 2 else (cell.stubborn[0], cell.stubborn[1] + 1)
+    stalled_splits = (
+        (residual, 0) if residual < cell.stalled_splits[0] / 2 else (cell.stalled_splits[0], cell.stalled_splits[1] + 1)
+    )
     # A split reduces the residual by less than a factor of 4 at a corner, and by far more where the solution is smooth.
     # So it counts as the rise in degree that would give that factor.
     before = (residual if cell.size <= 2 * len(indices_of(degrees)) else math.inf, math.log(4) / -math.log(_DECAY))
-    return [replace(part, degrees=degrees, before=before, stubborn=stubborn, known={}) for part in parts]
+    return [replace(part, degrees=degrees, before=before, stalled_splits=stalled_splits, known={}) for part in parts]
 
 
 def _lowered(degrees: tuple[int, ...], size: float, orders: Sequence[int]) -> tuple[int, ...]:

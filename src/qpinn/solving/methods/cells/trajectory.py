@@ -9,7 +9,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from qpinn.arrays import Array, Box
 from qpinn.polynomials.chebyshev import nodes
-from qpinn.problems.boundary import BoundaryProblem, is_paused
+from qpinn.problems.boundary import BoundaryProblem, is_unchecked_time
 from qpinn.problems.geometry import within
 from qpinn.solving.methods.cells.cell import Cell
 from qpinn.solving.methods.cells.function import Layout, located, trimmed
@@ -41,11 +41,11 @@ class Trajectory:
         """The coefficients of each cell at these times, with shape (unknowns, size, times)."""
         return self.layout.split(self.output(times).T)
 
-    def times(self, low: float, high: float, pauses: Sequence[tuple[float, float]] = ()) -> Array:
+    def times(self, low: float, high: float, unchecked_times: Sequence[tuple[float, float]] = ()) -> Array:
         """Test times between `low` and `high`: several in each step, and one just inside each end of a checked span, as
         the solution may jump there."""
         ends, near = self.output.times, 1e-11 * (high - low)
-        edges = [low, high, *(edge for begun, ended in pauses for edge in (begun - near, ended + near))]
+        edges = [low, high, *(edge for begun, ended in unchecked_times for edge in (begun - near, ended + near))]
         return np.unique(
             np.append(ends[:-1, None] + np.outer(np.diff(ends), _SHARES_OF_A_STEP), edges).clip(low + near, high - near)
         )
@@ -72,13 +72,16 @@ class Trajectory:
         self, problem: BoundaryProblem, unknown: int, allowance: float, has_time: Callable[[float], bool]
     ) -> Iterator[tuple[Box, Box, Terms, Array]]:
         whole, checked = (Box((box.low[self.time],), (box.high[self.time],)) for box in (problem.box, problem.checked))
-        edges = np.unique([*whole.low, *whole.high, *checked.low, *checked.high, *np.ravel(problem.pauses)])
+        edges = np.unique([*whole.low, *whole.high, *checked.low, *checked.high, *np.ravel(problem.unchecked_times)])
         edges = edges[within(whole, edges[:, None])]
         for number, cell in enumerate(self.cells):
             output = self.output._replace(series=self.output.series[:, self.layout.span(number, unknown)])
             fit = partial(replace(self, cells=[cell], output=output)._fit, cell.values(cell.checks), _SHARE * allowance)
             for span in map(Box.of, np.c_[edges[:-1]], np.c_[edges[1:]]):
-                is_checked = within(checked, span.centre[None])[0] and not is_paused(problem.pauses, span.centre)[0]
+                is_checked = (
+                    within(checked, span.centre[None])[0]
+                    and not is_unchecked_time(problem.unchecked_times, span.centre)[0]
+                )
                 most = _MOST_PIECES + len(problem.breakpoints[self.time]) if is_checked else _MOST_ROUGH_PIECES
                 for piece in by_cutting([span], fit, partial(self._cut, problem), _SHARE * allowance, most, has_time):
                     tile, box = (self._with_time(each, piece.box) for each in (cell.tile, cell.box))

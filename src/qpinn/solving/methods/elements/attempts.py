@@ -173,8 +173,8 @@ class Discretisation:
         if too_large == math.inf or number or not monitor.largest_error > 3 * aim:
             (stepped := ImplicitMarch(start, space, state, method, number, monitor)).run(too_large)
             for axis, basis in system.bases.items():
-                unheld = stepped.growth_rate.unheld(axis, np.diff(basis.breaks), basis.degree)
-                monitor.errors[axis] = np.maximum(monitor.errors[axis], unheld)
+                unresolved_term = stepped.growth_rate.unresolved_term(axis, np.diff(basis.breaks), basis.degree)
+                monitor.errors[axis] = np.maximum(monitor.errors[axis], unresolved_term)
         if monitor.reached == 1:
             self._growth = monitor.growth()
             for each in self._opened.values():

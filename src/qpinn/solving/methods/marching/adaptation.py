@@ -19,7 +19,7 @@ from qpinn.solving.methods.marching.indicators import Indicators
 from qpinn.solving.truncation.region import Region
 
 # A stalled polynomial is replaced by splines only if they need at most this many times its number of points.
-_LEAP = 20
+_MOST_SPLINE_GROWTH = 20
 # The most points with which splines may start. A larger grid would be too costly to refine.
 _MOST_SPLINE_POINTS = 50_000
 
@@ -92,7 +92,7 @@ class Adaptation:
         # Test for a stall. A march's error is known only after the next march, so progress in its residual counts too.
         alike = [each for each in self.marches[-3:-1] if each.is_like(resolution)]
         if alike and march.error > alike[-1].error / 4 and march.residual > alike[-1].residual / 4:
-            return self.stabilised(resolution, _LEAP * march.trajectory.grid.size)
+            return self.stabilised(resolution, _MOST_SPLINE_GROWTH * march.trajectory.grid.size)
         return None
 
     def _refined(self, march: March, most_points: int) -> Resolution:

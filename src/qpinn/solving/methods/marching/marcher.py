@@ -88,13 +88,17 @@ class Marcher:
 
     def refine(self, mesh: Resolution, history: History[March]) -> Resolution | None:
         """The next resolution. If more points of the same kind have stopped helping, it switches to splines, and the
-        count of fruitless solves restarts."""
+        count of stalled solves restarts."""
         march = history.latest
         following = self._after_success(march, history) if march else self._after_failure(mesh, history)
-        if following and following.is_of_a_kind_with(mesh) and (history.fruitless >= PATIENCE or self._rings(history)):
+        if (
+            following
+            and following.is_of_a_kind_with(mesh)
+            and (history.stalled_solves >= PATIENCE or self._oscillates(history))
+        ):
             following = self._adaptation(history).stabilised(following)
         if following and not following.is_of_a_kind_with(mesh):
-            history.fruitless = 0
+            history.stalled_solves = 0
         return following
 
     def _after_success(self, march: March, history: History[March]) -> Resolution | None:
@@ -111,7 +115,7 @@ class Marcher:
         self._step_tolerance, self._action = 2 * self._step_tolerance, self._action / _WIDENING
         return self._adaptation(history).after_failure(mesh, breaks)
 
-    def _rings(self, history: History[March]) -> bool:
+    def _oscillates(self, history: History[March]) -> bool:
         """Whether the last polynomial oscillates at a kink, which higher degrees only make worse."""
         march, best = history.latest, History(history.levels[:-1]).best
         return bool(

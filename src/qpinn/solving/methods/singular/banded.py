@@ -53,10 +53,12 @@ def solve(search: Search) -> Found:
     # An edge moves away from its limit like 1/s, so the models take a logarithmic coordinate in time.
     problem = problem.with_time_axis(Axis("t", 0, 1, origin=1 + refiner.meshes.lag))
     search = search.about(problem, search.tolerance)
-    return Found(search, [Banded(search, problem, refiner.meshes, march, name, shortfall) for name in problem.fields])
+    return Found(
+        search, [NoTradeField(search, problem, refiner.meshes, march, name, shortfall) for name in problem.fields]
+    )
 
 
-class Banded:
+class NoTradeField:
     """A `Discretised` for the field with this `name`: the value, or one edge of the no-trade region."""
 
     can_be_polished = False

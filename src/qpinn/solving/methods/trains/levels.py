@@ -122,7 +122,9 @@ class TrainMethod:
         terms are not far below the threshold."""
         if not (level := history.latest):
             return (
-                mesh._replace(samples=2 * mesh.samples, threshold=mesh.threshold / 2) if history.fruitless < 2 else None
+                mesh._replace(samples=2 * mesh.samples, threshold=mesh.threshold / 2)
+                if history.stalled_solves < 2
+                else None
             )
         if level.needs.bond > 1.5 * self.most_bond and mesh.samples >= SAMPLES_A_BOND * self.most_bond:
             raise ExhaustedError

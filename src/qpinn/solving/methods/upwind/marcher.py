@@ -148,7 +148,7 @@ class UpwindMarcher:
     def refine(self, mesh: _Sizes, history: History[March]) -> _Sizes | None:
         """Refine a source of error that has not been measured yet, or else the one with the largest error."""
         if not (march := history.latest):
-            is_first = not history.levels and history.fruitless == 1
+            is_first = not history.levels and history.stalled_solves == 1
             return replace(mesh, steps=1, spacing=mesh.spacing + 1) if is_first else None
         if len(history.levels) > 1 and march.difference > 10 * history.levels[-2].error:
             # Refinement has become unstable. No march can be trusted, but the earlier ones are likelier to be right.

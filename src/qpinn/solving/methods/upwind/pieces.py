@@ -20,7 +20,7 @@ from qpinn.solving.pieces.partition import partition
 from qpinn.solving.pieces.terms import Part, Terms
 from qpinn.solving.stepping.stops import find_stops
 
-# The degrees tried in turn along the constrained state; a `rung` is an index into them. Other inputs get half of each.
+# The degrees tried in turn along the constrained state. Other inputs get half of each.
 _DEGREES = (24, 36, 54, 80, 120, 160)
 _MOST_PIECES = 24
 # The share of the allowance that a piece may use at the test points, as its error between them may be larger.
@@ -32,7 +32,7 @@ _MARGIN, _ROUGH = 0.7, 3e-3
 
 class _Plan(NamedTuple):
     box: Box
-    rung: int
+    degree_index: int
 
 
 class UpwindPartition:
@@ -57,7 +57,7 @@ class UpwindPartition:
 
         @cache
         def terms(plan: _Plan) -> Terms:
-            degree = _DEGREES[plan.rung]
+            degree = _DEGREES[plan.degree_index]
             expansion = Expansion(
                 trajectory,
                 sensitivity_profile.sensitivities,
@@ -68,7 +68,7 @@ class UpwindPartition:
                 sensitivity_profile,
                 degree,
             )
-            return expansion.terms(_ROUGH if self._is_below(plan.box) else allowance / 3 / 1.3**plan.rung)
+            return expansion.terms(_ROUGH if self._is_below(plan.box) else allowance / 3 / 1.3**plan.degree_index)
 
         self._terms = terms
 
@@ -111,16 +111,18 @@ class UpwindPartition:
         Higher degrees come first, so that a smooth solution stays one piece. If `far` points persist, a date is the
         likely cause, and the piece is cut there sooner.
         """
-        box, rung = plan
+        box, degree_index = plan
         dates = self._dates[np.abs(self._dates - box.centre[0]) < box.radius[0] * (1 - 1e-9)]
-        if len(dates) and rung >= (2 if len(far) else 4):
+        if len(dates) and degree_index >= (2 if len(far) else 4):
             date = dates[np.abs(dates - np.median((far if len(far) else bad)[:, 0])).argmin()]
-            return [_Plan(half, rung - 1) for half in box.cut(0, float(date))]
-        if rung >= 4 and box.low[self._axis] + 1e-9 < self._floor:
-            return [_Plan(half, own) for half, own in zip(box.cut(self._axis, self._floor), (2, rung), strict=True)]
-        if rung + 1 < len(_DEGREES):
-            return [_Plan(box, rung + 1)]
+            return [_Plan(half, degree_index - 1) for half in box.cut(0, float(date))]
+        if degree_index >= 4 and box.low[self._axis] + 1e-9 < self._floor:
+            return [
+                _Plan(half, own) for half, own in zip(box.cut(self._axis, self._floor), (2, degree_index), strict=True)
+            ]
+        if degree_index + 1 < len(_DEGREES):
+            return [_Plan(box, degree_index + 1)]
         # The solution changes fastest just before a date, where the backward march starts, so cut nearer that end if
         # the errors are there.
         is_near_end = np.median(bad[:, 0]) > box.high[0] - box.radius[0] / 2
-        return [_Plan(half, rung - 1) for half in box.cut(0, box.centre[0] + is_near_end * box.radius[0] / 2)]
+        return [_Plan(half, degree_index - 1) for half in box.cut(0, box.centre[0] + is_near_end * box.radius[0] / 2)]

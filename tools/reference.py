@@ -45,7 +45,7 @@ MEMBERS = {
     "Backtest": "summary to_frame wealth_frame weights_frame",
     "Plan": "bills saving runs_out large_cut by_age summary to_frame save_household save_problem",
     "Trainer": "terms run usage",
-    "Training": "models constants solution",
+    "Training": "models solution",
     "Backend": "run",
     "Circuit": "qubits at with_phases in_cnots cost fault_tolerant_cost expectation to_qasm "
     "to_qiskit to_pennylane draw",

@@ -23,7 +23,7 @@ lint: .venv/.test .venv/.lint
 # Writes the reference pages from the docstrings, and builds the manual as a site in site/.
 docs: .venv/.docs
 	$(BIN)/python tools/reference.py
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
 
 # Each installs the built wheel into an empty environment, and runs the main jobs from another folder.
 wheel: dist/.built

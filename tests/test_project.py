@@ -108,7 +108,8 @@ def test_solutions_of_format_1_keep_their_meaning(name, point, value):
 def test_the_manuals_examples_run(page, run):
     """A toml block whose first line names a file is written there. Each line of an `output` block must have been
     printed by the commands before it. Blocks marked `text` are not run."""
-    text, names, printed = page.read_text("utf-8"), {}, []
+    # The examples in docstrings take the import for granted.
+    text, names, printed = page.read_text("utf-8"), {"qpinn": qpinn} if page.name == "python.md" else {}, []
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python":
             exec(code, names)

@@ -65,7 +65,7 @@ class PDE(MayEvolve):
 
     ```python
     problem = qpinn.PDE(
-        pde={"unknown": "u", "equation": lambda point, d: d["u_xx"] + jnp.sin(point["x"])},
+        pde={"unknown": "u", "equation": lambda point, d: d["u_xx"] + point["x"] ** 2},
         domain={"x": [0, 1]},
         conditions=[{"at": "boundary", "equation": "u = 0"}],
     )

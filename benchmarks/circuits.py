@@ -112,7 +112,7 @@ def on_devices() -> None:
             rows.append(row)
     header = ["Layout", "Device", "Circuits", "CZ in each", "Weight", "Certainty equivalent", "Mitigated: weight"]
     footer = setting("qiskit", "qiskit-aer", "qiskit-ibm-runtime")
-    publish("circuits.md", "devices", table([*header, "Certainty equivalent"], rows), footer)
+    publish("circuits.md", "devices", table([*header, "Mitigated: certainty equivalent"], rows), footer)
 
 
 def training_with_shots() -> None:
@@ -152,7 +152,14 @@ def fault_tolerant() -> None:
         seconds = timed(partial(solution.value, many), 3)[1] / 1000
         figures = (f"{each:.1e}" for each in (found["shots"], cost["queries"], cost["t_gates"]))
         rows.append([f"`{name}`", cost["logical_qubits"], *figures, f"{1e6 * seconds:.1f}"])
-    header = ["Solution", "Logical qubits", "Shots, without it", "Queries", "T gates", "Classical microseconds"]
+    header = [
+        "Solution",
+        "Logical qubits",
+        "Shots without amplitude estimation",
+        "Queries",
+        "T gates",
+        "Classical microseconds",
+    ]
     publish("circuits.md", "fault-tolerant", table(header, rows), setting())
 
 

@@ -7,6 +7,8 @@ project = html_title = "qpinn"
 root_doc = "contents"
 extensions = ["myst_parser"]
 myst_heading_anchors = 4
+# They would turn the two hyphens of a flag into a dash.
+smartquotes = False
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
 

@@ -209,7 +209,8 @@ def sweep(
 
     Returns:
         A summary dict, which is also written to `summary.json`. Its `settings` give, for each combination or trainer,
-        the model's size, the number of runs that converged, and the geometric means of the error and the seconds.
+        the model's size and the number of runs that converged. Their `error_estimate` and `seconds` are each a list of
+        the geometric mean and the two ends of its 95% confidence interval.
 
     Raises:
         InputError: If an argument cannot be used, or if `out` holds a sweep of another problem, `tol` or `init`.

@@ -197,6 +197,8 @@ def test_a_mandate_file_stands_for_its_flags_which_override_it(run, tmp_path):
         None,
     )
     assert max(by_file["allocation"].values()) == pytest.approx(0.3)
+    weights = run("allocate", "--mandate", "desk/mandate.toml", "--limit", "bonds <= 0.1", "--json").json["allocation"]
+    assert [weights["bonds"], weights["stocks"] + weights["gold"]] == pytest.approx([0.1, 0.5])
 
 
 @pytest.mark.parametrize(

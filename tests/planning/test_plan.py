@@ -150,3 +150,10 @@ def test_the_first_figures_are_the_plans(bequest):
     first, whole = first_figures(options), qpinn.plan(**options)
     assert first["equivalent_spending"] == pytest.approx(whole.equivalent_spending, rel=5e-3)
     assert first["spending"] == (None if bequest else pytest.approx(whole.spending, rel=5e-3))
+
+
+def test_a_what_if_says_when_it_moves_the_pension_too():
+    changes = ["retire=67", "retire=67,pension-age=65"]
+    moved, kept = qpinn.plan(age=63, wealth=3e5, income=4e4, pension=2e4, last_age=85, what_ifs=changes).what_ifs
+    assert ("so it moves to 67" in moved.note, kept.note) == (True, "")
+    assert kept.gain > moved.gain

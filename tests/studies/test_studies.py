@@ -84,3 +84,9 @@ def test_a_random_starts_gradient_loses_three_quarters_of_its_variance_with_each
     # A chain's <+|U|+> has a mean square of 1/2, and a register is the mean of two.
     assert summary["output"]["random"]["factor"]["inputs"][0] == pytest.approx(0.25, abs=0.04)
     assert summary["loss"]["warm"]["factor"]["inputs"][0] > 0.6
+
+
+def test_the_trainability_study_has_a_warm_start_at_its_largest_size():
+    """With so many factors, an ordinary solve would use a tensor train, which gives none."""
+    inputs = max(trainability._SIZES["inputs"])
+    assert len(trainability._solved(inputs).model.shape.degrees) == inputs

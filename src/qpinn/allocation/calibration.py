@@ -160,7 +160,8 @@ class Calibration(FittedMarket):
             free, answers = self._by_small_costs(free, forecast_of(solution), costs, held, friction.max_turnover)
         if costs.any() and beyond:
             method = APPROXIMATE
-            note += f" The band is the {method}, as none can be solved with {beyond}. The saved solution ignores costs."
+            note += f" The band is the {method}, as the exact one cannot be solved with {beyond}."
+            note += " The saved solution ignores costs."
         trading = Trading(method, note, held, free.weights, answers["band"], region, answers["trades"], answers["cost"])
         weights = answers["allocation"]
         return replace(free, solution=solution, weights=weights, trading=trading, risk=self._risk(weights))

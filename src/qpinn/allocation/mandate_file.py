@@ -73,6 +73,18 @@ def with_paths_from(path: Path, options: Mapping[str, Any]) -> dict[str, Any]:
     return found | ({"files": [path.parent / each for each in files]} if files else {})
 
 
+def with_flags(options: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """A file's options, overridden by flags. Limits and the like are added to the file's, so none is dropped unseen."""
+    found = {**options, **flags}
+    for name in options.keys() & flags.keys():
+        old, new = options[name], flags[name]
+        if name in ("limits", "views", "exclude"):
+            found[name] = [*(old if isinstance(old, list) else [old]), *(new or ())]
+        elif name in ("groups", "expect", "values") and isinstance(old, Mapping):
+            found[name] = {**old, **new}
+    return found
+
+
 def arguments_of(options: Mapping[str, Any]) -> Arguments:
     """Split the options into the market files and the arguments of `calibrate` and of `allocate`.
 

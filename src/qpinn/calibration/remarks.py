@@ -21,7 +21,7 @@ def on_the_method(whole: History, estimates: Estimates, method: Method) -> list[
     varies = np.ptp(history.cash) > 1e-12
     if varies and (method.expected or method.views):
         option = "--expect" if method.expected else "--view"
-        rate += f", the latest, as {option} looks ahead. Premiums were measured over a mean of {mean:.2%}"
+        rate += f", the latest, as {option} is about the future. Premiums were measured over a mean of {mean:.2%}"
     elif varies:
         rate += f", the history's mean; the latest is {last:.2%}. The weights depend on the premiums over it alone"
     notes.append(f"{rate}.")

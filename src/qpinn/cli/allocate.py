@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from qpinn.allocation.mandate_file import OF_ALLOCATE, OF_CALIBRATE, arguments_of, read_mandate
+from qpinn.allocation.mandate_file import OF_ALLOCATE, OF_CALIBRATE, arguments_of, read_mandate, with_flags
 from qpinn.cli import market_options as market
 from qpinn.cli.options import AsJson, Decimal, ModelName, Out, Seed
 from qpinn.cli.results import out_folder, write_results
@@ -97,7 +97,7 @@ def command(
     a --mandate file.
     """
     typed = market.given_options(context, (*OF_CALIBRATE, *OF_ALLOCATE)) | ({"files": files} if files else {})
-    given = arguments_of((read_mandate(mandate) if mandate else {}) | typed)
+    given = arguments_of(with_flags(read_mandate(mandate) if mandate else {}, typed))
     folder = out_folder(out, given.files[0].stem)
     calibration = market.calibrated(given.files, given.of_calibrate)
     allocation = calibration.allocate(progress=Progress(), **given.of_allocate)

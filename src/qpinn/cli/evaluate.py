@@ -34,7 +34,9 @@ def command(
     ] = "exact",
     shots: Annotated[
         str | None,
-        typer.Option(metavar="N", help="Sample each circuit with N shots on average, and report standard errors."),
+        typer.Option(
+            metavar="N", help="Sample each circuit with up to N shots on average, and report standard errors."
+        ),
     ] = None,
     noise: Annotated[
         str,

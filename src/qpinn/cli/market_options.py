@@ -119,7 +119,7 @@ Values = Annotated[
     list[str] | None,
     typer.Option(
         metavar="[NAME=]KIND",
-        help="What all series hold, or the one named, if the file does not show it: prices, returns, percent, gross, "
+        help="The kind of data in every series, or in the series NAME: prices, returns, percent, gross, "
         "levels, yields or percent-yields. Repeatable.",
     ),
 ]

@@ -36,7 +36,7 @@ def command(
     ] = None,
     household: Annotated[
         Path | None,
-        _option("FILE", "Read the options from this TOML file. Flags override its values, and add to its lists."),
+        _option("FILE", "Read the options from this TOML file. Flags override its values. Bills are added to its own."),
     ] = None,
     clients: Annotated[
         Path | None,
@@ -71,7 +71,9 @@ def command(
     survivor_pension: Annotated[
         str | None,
         _option(
-            "SHARE", "The share of the other's pension that a surviving partner gains.", "the larger pension is kept"
+            "SHARE",
+            "The share of a dead partner's pension that the survivor gets, on top of their own.",
+            "the larger pension is kept",
         ),
     ] = None,
     life_cover: Annotated[
@@ -79,7 +81,7 @@ def command(
         _option(
             "SHARE",
             "The share of an earner's pay that term life insurance pays to the survivor.",
-            "what the bills need",
+            "none, unless the bills need it",
         ),
     ] = None,
     income_growth: Annotated[str | None, _option("RATE", "The yearly rise in pay, above inflation.", "0")] = None,
@@ -102,7 +104,9 @@ def command(
     ] = None,
     safe_pay: Annotated[
         str | None,
-        _option("SHARE", "The share of pay that is certain, despite shocks and job loss.", "what the bills need"),
+        _option(
+            "SHARE", "The share of pay that is certain, despite shocks and job loss.", "none, unless the bills need it"
+        ),
     ] = None,
     expense: Annotated[
         list[str] | None,

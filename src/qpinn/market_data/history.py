@@ -189,7 +189,7 @@ def assemble(files: Sequence[MarketData], selection: Selection, *, ragged: bool)
     account += on_delays(signals)
     if any(each.kind == "price" and each.has_dividends is None for each in assets):
         account.append(
-            "Prices with no field's title are taken to be adjusted. If they leave dividends out, so do the drifts."
+            "Prices not labelled Close or Adj Close are taken to include dividends. If not, the drifts are too low."
         )
     return Assembly(history, account, warnings + on_omissions(assets), is_complete)
 

@@ -166,7 +166,8 @@ def ansatz(function: Callable[..., Any], parameters: Any, *, name: str = "ansatz
     """Turn your own JAX function or PennyLane circuit into a model for `Trainer`, `sweep` and `solve`.
 
     The function's output is multiplied by a trained gain, and a trained offset is added. These two form the group of
-    parameters named 'output'.
+    parameters named 'output'. The result is then multiplied by a fixed size of the unknown. A circuit's `readout`
+    includes all three.
 
     Args:
         function: `function(x, parameters)`, which evaluates the model at one point. `x` holds the problem's `inputs` in
@@ -176,9 +177,9 @@ def ansatz(function: Callable[..., Any], parameters: Any, *, name: str = "ansatz
             number; a solution then stores a polynomial series fitted to it.
         parameters: The parameters' shape, as a whole number or a tuple or list of them; an array of starting values; a
             dict of shapes or arrays, whose keys name the groups; or a function from a NumPy generator to any of these.
-            `function` receives a dict if this is one, and otherwise one array, the group 'weights'. Given a shape, a
-            circuit's parameters start uniformly in (-pi, pi). A plain function's start normally distributed, with a
-            variance of 1 over the length of the last axis.
+            If it is a dict, `function` gets a dict. Otherwise it gets one array, the group 'weights'. Given a shape, a
+            circuit's parameters are drawn uniformly from (-pi, pi). A plain function's are drawn from a normal
+            distribution, with a variance of 1 over the length of the last axis.
         name: The model's name in tables and reports.
 
     Returns:

@@ -71,6 +71,8 @@ class PDE(MayEvolve):
     )
     ```
 
+    The attribute `inputs` lists the variables in the order in which a model takes them.
+
     Args:
         pde: A dict. `equation` is text such as `"u_t = u_xx"`, with derivatives written as `u_xx`, `diff(u, x, 2)` or
             `diff(k*u_x, x)`. `unknown` names the function, by default `"u"`. `exact` is an optional formula for the

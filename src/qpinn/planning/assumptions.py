@@ -100,8 +100,8 @@ def warnings_of(household: Household) -> list[str]:
     warnings, is_couple = [], household.partner_age is not None
     if household.safe_pay and household.works:
         warnings.append(
-            f"The plan counts on {household.safe_pay:.0%} of the pay whatever happens (--safe-pay). If more is lost "
-            "than the rest, the bills and essential spending may not be met."
+            f"The plan counts on {household.safe_pay:.0%} of the pay whatever happens (--safe-pay). If the pay falls "
+            "below that, the bills and essential spending may not be met."
         )
     if household.life_cover and household.works and is_couple:
         warnings.append(

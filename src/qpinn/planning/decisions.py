@@ -174,6 +174,11 @@ class Baseline:
     def _remarks(self, case: Case, changes: Mapping[str, Any]) -> Iterator[str]:
         if changes.keys() & PREFERENCES:
             yield OTHER_PREFERENCES
+        for new_person, old_person in zip(case.household.people, self.case.household.people, strict=False):
+            is_moved = new_person.has_pension and new_person.pension_age != old_person.pension_age
+            if is_moved and f"{new_person.prefix}pension_age" not in changes:
+                whose = "The partner's" if new_person.prefix else "The"
+                yield f"{whose} pension starts at retirement, so it moves to {new_person.pension_age:g} too."
         for name, words in (("safe_pay", "counts on"), ("life_cover", "insures")):
             new, old = (getattr(each.household, name) for each in (case, self.case))
             if new != old and name not in changes and case.household.works:

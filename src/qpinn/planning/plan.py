@@ -285,8 +285,8 @@ def plan(
 
     Amounts are in today's money and after tax, unless stated otherwise. Ages are the first person's, except in the
     partner's own options. Any number may be given as text, such as '120k' or '2.5%'. One that is implausible gets a
-    warning. The plan never borrows or sells short. It meets all bills and essential spending for sure, by keeping a
-    reserve in cash for those that the sure income will not cover.
+    warning. The plan never borrows or sells short. It meets all bills and essential spending for sure, by never
+    letting the savings fall below the sum that would pay those that the sure income will not cover.
 
     Args:
         *sources: Market files or DataFrames, from which returns are estimated as by `calibrate` with `careful=True`.
@@ -310,7 +310,7 @@ def plan(
             survivor keeps the larger of the two pensions.
         life_cover: For a couple, the share of an earner's pay that term insurance pays to the survivor, until the
             earner would have retired. Premiums are 1.5 times the expected payout, and count among the bills. By
-            default there is no cover unless the bills need it, and then as little as will do.
+            default there is no cover unless the bills need it, and then enough to leave some savings spare.
         income_growth: The yearly growth of pay above inflation.
         income_risk: The yearly volatility of permanent shocks to pay, which hit both incomes alike.
         pension_follows_income: Whether those shocks carry over to the pensions, as in a final-salary scheme.
@@ -319,7 +319,7 @@ def plan(
         job_search: The mean time to find another job, in years.
         benefit: The share of the pay that comes in meanwhile.
         safe_pay: The share of pay that the plan counts on whatever happens, even out of work. By default it is zero
-            unless the bills need it, and then as little as will do.
+            unless the bills need it, and then enough to leave some savings spare.
         expenses: Bills on top of the spending, as one entry or a list. `'college=20000@50-54'` is 20,000 a year from
             the 50th birthday to the 54th, with an optional name; `'9000@85-'` lasts for life; and `'120000@70'` is one
             sum. An entry may also be a dict with `amount`, either `at` or `from` and `to`, and optionally `name`.

@@ -29,7 +29,13 @@ def answer_sections(allocation: Allocation) -> list[Section]:
     trades = []
     if trading := allocation.trading:
         table = trades_table(trading.holdings, allocation.trade)
-        trades = [Section("Today's trades", [trading.note, "The targets below ignore costs."], tables=[table])]
+        trades = [
+            Section(
+                "Today's trades",
+                [trading.note, "The targets below ignore costs. Risk is that after the trades."],
+                tables=[table],
+            )
+        ]
     weights = Section("Weights", [words], tables=[weights_table(allocation)], charts=charts)
     meaning = (
         "Over a year in which these weights are kept, and today's drifts and volatilities last. The value at risk is "

@@ -70,7 +70,7 @@ def holdings(plan: Plan) -> Table:
 def gains(found: Comparison) -> Table:
     def worth(gain: Gain) -> str:
         if gain.gain is None:
-            return "no amount: it can leave nothing"
+            return "no figure: it can fall short of what is needed"
         return f"{round(gain.gain, 3) + 0.0:.1%} ± {max(gain.standard_error or 0, 1e-3):.1%}"
 
     fixed = f"Draw a fixed {WITHDRAWAL_RATE:.0%} of the savings at retirement"
@@ -138,15 +138,15 @@ def plan_sections(plan: Plan, warnings: Sequence[str]) -> list[Section]:
     partner = "" if household.partner_age is None else f" and {household.partner_age:g}"
     words = (
         f"At {household.age:g}{partner}, with savings of {household.savings:,.0f} and an income of "
-        f"{household.paid_now:,.0f} a year. All amounts are in today's money. The plan answers to markets and income, "
-        "so make it again each year."
+        f"{household.paid_now:,.0f} a year. All amounts are in today's money. The plan changes with markets and "
+        "income, so make it again each year."
     )
     sections = [Section("This year", [words, *map(without_flags, warnings)], this_year(plan), [holdings(plan)])]
     sections += [_by_age(plan, plan.lives)] if plan.lives else []
     meaning = (
         "The plan's spending rises and falls with the markets. The first figure is the spending a year, level and sure "
         "for life, that you would like just as much. The chances are those of living to see it happen in retirement. "
-        "A cut is counted from the first year of retirement, and for the same needs."
+        "A cut is measured against the first year of retirement. Lower spending after a partner dies is not a cut."
     )
     pension = " Savings that run out leave the pension to live on. Late in life the plan spends them on purpose."
     sections.append(
@@ -154,13 +154,14 @@ def plan_sections(plan: Plan, warnings: Sequence[str]) -> list[Section]:
     )
     if plan.decisions:
         how = (
-            "Each line changes only what it names, and plans the rest of life anew. A gain is in sure spending a year."
+            "Each line makes the change that it names, and plans the rest of life anew. A note gives anything else "
+            "that changes with it. A gain is in sure spending a year."
         )
         sections.append(Section("What if", [f"{how} {NOT_PRICED}"], tables=decisions(plan)))
     if plan.comparison:
         meaning = (
             "A gain is how much more the plan gives to spend, for life, than the rule would. The first rule spends as "
-            "the plan would. The second invests as the plan would, saves so until retirement, and then sets aside what "
+            "the plan would. The second invests and saves as the plan would until retirement. It then sets aside what "
             "the bills and the years before a pension will take. Both are judged by the preferences below, for which "
             "the plan is the best."
         )

@@ -179,7 +179,7 @@ def _verdict(problems: dict[str, Any]) -> str:
 
     classical = sum(is_classical(each["parameters"]["models"]) for each in problems.values())
     return (
-        f"Of {len(problems)} problems, one of the paper's two circuits is the best circuit on {wins('parameters')} at "
-        f"equal parameters, and on {wins('cnots')} at equal CNOTs. A classical model of as many parameters beats every "
-        f"circuit on {classical}."
+        f"There are {len(problems)} problems. The paper's circuits are the best circuit on {wins('parameters')} of "
+        f"them at equal parameters, and on {wins('cnots')} at equal CNOTs. At equal parameters, a classical model "
+        f"beats every circuit on {classical} of them."
     )

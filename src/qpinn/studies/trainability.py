@@ -46,7 +46,9 @@ def _solved(inputs: int) -> Fit[Any]:
         assets={"stock": {"drift": f"0.02 + 0.2*(0.3 + {share}*({' + '.join(names)}))", "volatility": 0.2}},
         factors={name: {"drift": f"-0.3*{name}", "volatility": 0.1, "range": [-0.2, 0.2]} for name in names},
     )
-    return find(Search(problem, 1e-4, 0)).warm_start().fit
+    search = Search(problem, 1e-4, 0)
+    search.wants_products = True
+    return find(search).warm_start().fit
 
 
 def _start(kind: str, solved: Fit[Any], shape: Shape, rng: np.random.Generator) -> EntangledModel:
@@ -136,7 +138,11 @@ class TrainabilityStudy(NamedStudy):
             for gradient, title in _GRADIENTS.items()
             for start, own in summary[gradient].items()
         ]
-        header = ["Gradient of, start", *(f"At {size} inputs" for size in ends), "Factor for each input"]
+        header = [
+            "Gradient of what: from which start",
+            *(f"At {size} inputs" for size in ends),
+            "Factor for each input",
+        ]
         return [Table([*header, "For twice the degree", "For twice the rank"], rows)]
 
 

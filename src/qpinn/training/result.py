@@ -67,8 +67,9 @@ class Training:
     """The result of one `Trainer.run`.
 
     Attributes:
-        problem: The problem that was trained on, in the form that has a residual.
-        model: The trained model. In a system, it is the model of the first unknown.
+        problem: The problem that was trained on, as a `Portfolio` or a `PDE`.
+        model: The trained model. Its `parameters` are a dict of arrays, one for each group. In a system, it is the
+            model of the first unknown.
         others: In a system, the models of the other unknowns, by name.
         losses: An array of the loss before each epoch's step, for the start that was kept. With shots, each is an
             estimate that is corrected for their noise, and may be negative.

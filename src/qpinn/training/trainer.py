@@ -74,8 +74,8 @@ def capped_lamb(learning_rate: optax.ScalarOrSchedule, *, cap: float = 10.0) -> 
 class Trainer:
     """Trains a model on a problem's equations from a random start, with any Optax optimiser.
 
-    The loss is a weighted sum over `terms`, which are the equations, the conditions and any data, of each term's mean
-    squared residual. A model's parameters come in named arrays, called groups. A trainer is immutable: change a setting
+    Each equation, each condition and any data is one of the `terms`. The loss is the weighted sum of their mean squared
+    residuals. A model's parameters come in named arrays, called groups. A trainer is immutable: change a setting
     with `dataclasses.replace`, and call `run` again. All settings after `model` are keywords.
 
     Attributes:
@@ -87,7 +87,7 @@ class Trainer:
             input, by default 4. For 'dqc' and 'fourier' they are the qubits for each input and the number of layers,
             and have other defaults. 'mlp' has three hidden layers of `4 * rank` neurons. An ansatz takes neither.
         optimizer: Any Optax optimiser, by default `optax.adam(0.01)`. It sees the parameters as a dict of the groups.
-        epochs: The number of full-batch steps of the start that is kept, including its screening.
+        epochs: The number of full-batch steps in a run. With several starts, it includes `screening_epochs`.
         starts: The number of random starts. If there are several, each is screened, and only the one with the lowest
             loss is trained further.
         screening_epochs: The epochs that each of several starts runs before they are compared.

@@ -311,7 +311,7 @@ def _overall(
         return verdict, reason
     if accuracy > _TOO_NOISY:
         return INCONCLUSIVE, f"The value is confirmed to {accuracy:.0%} only. Raise --paths or --steps."
-    return VERIFIED, f"{reason} In all, the value is confirmed to {max(accuracy, 1e-13):.0e} of itself."
+    return VERIFIED, f"{reason} In all, the value is confirmed to a relative error of {max(accuracy, 1e-13):.0e}."
 
 
 def _gains(solution: Solution, at: Mapping[str, float], rivals: Rivals, paths: Paths, rough: Timeline) -> Any:

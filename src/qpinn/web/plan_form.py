@@ -9,7 +9,7 @@ PLAN_FORM = (
             Field("age", "Age"),
             Field("wealth", "Savings", "All that can be invested."),
             Field("income", "Pay a year"),
-            Field("retire", "Retire at", default="65"),
+            Field("retire", "Retire at", "The pension starts then, unless you give its age.", default="65"),
             Field("pension", "Pension a year"),
             Field("pension_age", "Pension from age", default="retirement"),
             Field("essential", "Essential spending", "A year. It is never cut."),

@@ -32,6 +32,8 @@ def preload(modules: Sequence[str]) -> None:
     if _FORKS:
         from multiprocessing import forkserver
 
+        # pandas imports any PyArrow, whose allocator would start a thread. A process that forks must have only one.
+        os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
         _CONTEXT.set_forkserver_preload(list(modules))
         # The fork server inherits the ignored SIGINT, so it prints no traceback if Ctrl-C comes during its imports.
         usual = signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -186,10 +186,12 @@ def test_a_mandate_file_stands_for_its_flags_which_override_it(run, tmp_path):
     (folder / "prices.csv").write_text(serving.prices())
     (folder / "mandate.toml").write_text(
         'files = "prices.csv"\nrisk-aversion = 3\nhorizon = "10"\nmax_weight = "40%"\nbacktest = false\n'
-        'limit = ["risky <= 50%"]\nbenchmark = ["stocks=60%", "bonds=0,4"]\n[groups]\nrisky = ["stocks", "gold"]\n'
+        'limit = ["risky <= 35%"]\nbenchmark = ["stocks=60%", "bonds=0,4"]\n[groups]\nrisky = ["stocks", "gold"]\n'
     )
     by_file = run("allocate", "--mandate", "desk/mandate.toml", "--max-weight", "30%", "--json").json
-    flags = "--risk-aversion 3 --horizon 10 --max-weight 0.3 --no-backtest --group risky=stocks,gold --limit risky<=0.5"
+    flags = (
+        "--risk-aversion 3 --horizon 10 --max-weight 0.3 --no-backtest --group risky=stocks,gold --limit risky<=0.35"
+    )
     by_flags = run("allocate", "desk/prices.csv", *flags.split(), "--benchmark", "stocks=0.6,bonds=0.4", "--json").json
     assert (by_file["allocation"], by_file["risk"], by_file["backtest"]) == (
         by_flags["allocation"],
@@ -198,7 +200,7 @@ def test_a_mandate_file_stands_for_its_flags_which_override_it(run, tmp_path):
     )
     assert max(by_file["allocation"].values()) == pytest.approx(0.3)
     weights = run("allocate", "--mandate", "desk/mandate.toml", "--limit", "bonds <= 0.1", "--json").json["allocation"]
-    assert [weights["bonds"], weights["stocks"] + weights["gold"]] == pytest.approx([0.1, 0.5])
+    assert [weights["bonds"], weights["stocks"] + weights["gold"]] == pytest.approx([0.1, 0.35])
 
 
 @pytest.mark.parametrize(

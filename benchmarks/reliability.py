@@ -14,7 +14,7 @@ import numpy as np
 from common import publish, setting, table
 from references import random_problems
 
-FIRST_SEED, SEEDS, TIME_LIMIT = 70_000, 96, 20
+FIRST_SEED, SEEDS, TIME_LIMIT = 80_000, 96, 20
 
 
 def attempt(job: tuple[int, str]) -> random_problems.Outcome:

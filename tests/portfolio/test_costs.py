@@ -8,10 +8,14 @@ import pytest
 from helpers import edited
 from known_answers import REFERENCE, reference_error
 from known_bands import last_trade, long_run_band, one_asset, two_assets
+from random_problems.bands import bands
 
 import qpinn
+from qpinn.arrays import Box
 from qpinn.circuits import ExactBackend
 from qpinn.portfolio.costs import trade
+from qpinn.solving.methods.singular.pieces import SamplePartition
+from qpinn.solving.methods.singular.samples import Sampled
 
 
 @pytest.fixture(scope="module")
@@ -98,6 +102,29 @@ def test_before_a_date_the_band_is_already_moving_and_after_it_forgets_the_past(
     assert [low[0], high[0], low[2], high[2]] == pytest.approx([*before, *after], abs=2e-3)
     # What will be bought back tomorrow is not sold today.
     assert high[1] > after[0]
+
+
+def test_an_instant_before_a_date_the_band_is_no_narrower_than_at_it():
+    solution = qpinn.solve(one_asset("0.045 + 0.0416*step(t - 1.5)", 0.1317, 8, 0.006, 3), tol=5e-3)
+    high = solution.evaluate(t=[1.5 - 1e-6, 1.5])["band"]["a"][1]
+    assert high[0] == pytest.approx(high[1], abs=1e-3)
+
+
+@pytest.mark.parametrize("tol", [5e-3, 2e-3])
+def test_the_estimate_covers_an_edge_as_it_runs_into_a_limit(tol):
+    market, times = ("0.18", 0.126, 8, 0.0048, 0.2), np.linspace(0.2, 0, 801)[1:]
+    solution = qpinn.solve(one_asset(*market), tol=tol)
+    low = bands(*market, times, 4000)[0]
+    found = solution.evaluate(t=times)["band"]["a"][0]
+    assert low[-1] == 1
+    assert np.abs(found - low)[low > 0.95].max() < solution.error_estimate
+
+
+def test_a_piece_that_dips_back_across_a_limit_between_samples_is_not_called_accurate():
+    line, box = np.linspace(0, 1, 21), Box((0.0,), (1.0,))
+    partition = SamplePartition(Sampled([line], np.ones(21), np.ones(21)), np.ones(()), 1e-3)
+    assert partition.error(box, lambda points: np.minimum(0.99 + 500 * (points[:, 0] - 0.508) ** 2, 2)) >= 0.01
+    assert partition.error(box, lambda points: np.minimum(1.05 + 500 * (points[:, 0] - 0.508) ** 2, 2)) == 0
 
 
 def test_two_assets_solve_and_pass_verification(pair):

@@ -53,11 +53,15 @@ class Meshes:
         is_near = (np.append(line[1:], np.inf) > low) & (np.append(-np.inf, line[:-1]) < high)
         return is_near.reshape(-1, *[1] * (len(sampled.lines) - 2))
 
+    def follows_date(self, times: Array) -> Array:
+        """For each of the `times` but the first, whether there is a date between it and the one before."""
+        return np.asarray(np.diff(np.searchsorted(self._stops, times)) > 0)
+
     def adapt(self, edges: list[Sampled]) -> None:
         times, values = edges[0].lines[0], np.array([each.values for each in edges])
         moves = np.abs(np.diff(values * self.checked(edges[0]), axis=1)).swapaxes(0, 1).reshape(len(times) - 1, -1)
         # A jump of an edge at a date needs no extra times to resolve it.
-        moves[np.diff(np.searchsorted(self._stops, times)) > 0] = 0
+        moves[self.follows_date(times)] = 0
         around = three_point_stencil(moves)
         at_kinks = around.max(axis=0) * (moves > 1e-9) * (around.min(axis=0) < 1e-9)
         self._times_before = times

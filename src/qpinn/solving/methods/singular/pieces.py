@@ -47,6 +47,23 @@ class _Targets(NamedTuple):
     def misses(self, values: Array) -> Array:
         return np.asarray((values.clip(self.low, self.high) - values) * self.weights)
 
+    def errors(self, values: Array) -> Array:
+        """The sizes of the `misses`, allowing for a model that swings back across a limit between two points.
+
+        Past a limit a polynomial may oscillate widely. At each of its turns towards the limit, the parabola through
+        three points tells how much further it goes. With four points to a period that is half the truth at worst.
+        """
+        side, further = np.sign(self.lifts), np.zeros(values.shape)
+        for axis, line in enumerate(self.lines if side.any() else ()):
+            steps = np.diff(line).clip(1e-9)
+            slopes = np.diff(values.swapaxes(axis, -1)) / steps
+            before, after = slopes[..., :-1], slopes[..., 1:]
+            is_turn = before * after < 0
+            bend = np.where(is_turn, after - before, np.inf) / (steps[:-1] + steps[1:])
+            slope = np.where(is_turn, (before * steps[1:] + after * steps[:-1]) / (steps[:-1] + steps[1:]), 0)
+            further.swapaxes(axis, -1)[..., 1:-1] -= slope**2 / (2 * bend)
+        return np.abs(self.misses(values + further * (further * side < 0)))
+
 
 class SamplePartition:
     """Cuts the samples of a field into boxes, and fits a polynomial on each.
@@ -78,8 +95,8 @@ class SamplePartition:
         targets = self._within(box)
         targets = _with_gaps(_thinned(targets) if len(box) > 2 else targets, box)
         points = np.stack(np.meshgrid(*targets.lines, indexing="ij"), axis=-1)
-        misses = targets.misses(model(points.reshape(-1, len(box))).reshape(targets.low.shape))
-        return float(np.abs(misses[targets.weights == 1]).max(initial=0))
+        errors = targets.errors(model(points.reshape(-1, len(box))).reshape(targets.low.shape))
+        return float(errors[targets.weights == 1].max(initial=0))
 
     def _within(self, box: Box) -> _Targets:
         ends = zip(self._targets.lines, box.low, box.high, strict=True)
@@ -103,7 +120,7 @@ class SamplePartition:
             for axis, ((_, triangle), count) in enumerate(zip(factors, counts, strict=True)):
                 coefficients = along(solve_triangular(triangle[:count, :count], np.eye(count)), coefficients, axis)
             fitted = _applied([table[:, :count] for table, count in zip(tables, counts, strict=True)], coefficients)
-            error = float(np.abs(own.misses(fitted)).max())
+            error = float(own.errors(fitted).max())
             # Cube the errors, so that a narrow peak is not outweighed by the noise in the samples.
             misses = used.misses(values)
             misses *= misses**2

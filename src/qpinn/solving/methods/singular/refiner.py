@@ -25,6 +25,7 @@ from qpinn.solving.methods.singular.samples import (
     sample_value,
     three_point_stencil,
     value_lines,
+    widest,
 )
 from qpinn.solving.methods.singular.stepper import LatticeStepper
 
@@ -104,7 +105,8 @@ class LatticeRefiner:
         # Estimate the power of 1/spacing at which the work grows. It rises as the time steps come to dominate the work.
         self._power = min(math.log2((spent[-1] - spent[-2]) / (spent[1] - spent[0])) + 0.7, 2 + self.meshes.states)
         march = marches[-1]
-        march.size, march.work, march.difference = self._size, spent[-1] - spent[0], self._difference(marches)
+        march.size, march.work = self._size, spent[-1] - spent[0]
+        march.difference = max(self._difference(marches), self._rounding(march))
         if not math.isfinite(march.difference):
             raise FloatingPointError
         return march
@@ -125,6 +127,22 @@ class LatticeRefiner:
         error = np.maximum(np.abs(three_point_stencil(gaps).mean(axis=0)), 0.7 * np.abs(gaps)).max()
         return float(error) * (self._equation.sensitivity if name == VALUE else 1)
 
+    def _rounding(self, march: March) -> float:
+        """The error of edges that could only be rounded to a lattice point, which two marches may happen to share.
+
+        Placing a moving edge between points needs two points ahead of it, and a value that is smooth across them. It
+        has neither next to the limit that its control moves towards, or in the first instant after a date.
+        """
+        largest = 0.0
+        for names, limits in zip(self._problem.edge_names, self._equation.limits, strict=True):
+            for name, ahead in zip(names, limits[::-1], strict=True):
+                edge = march.fields[name]
+                is_rounded = np.abs(edge.values - ahead) < 2 * march.spacing
+                is_rounded[1:][self.meshes.follows_date(edge.lines[0])] = True
+                moves = np.abs(three_point_stencil(edge.values) - edge.values).max(axis=0)
+                largest = max(largest, float((moves * is_rounded * self.meshes.checked(edge)).max()))
+        return min(largest, march.spacing / 2)
+
     def _march(self, spacing: float, spans: list[Array], others: list[Array]) -> March:
         """March on one lattice. `others` holds the points of any uncontrolled state, in its coordinate."""
         evolution, names = self._problem.evolution, [name for pair in self._problem.edge_names for name in pair]
@@ -141,6 +159,8 @@ class LatticeRefiner:
                 found.append(sample_edges(lattice, stepper.window, stepper.edges, stepper.corners))
             # A median over three times removes isolated errors at a corner, and leaves a monotone edge unchanged.
             edges.append(np.median(three_point_stencil(np.array(found)), axis=0) if len(names) > 2 else np.array(found))
+        for before, after in pairwise(edges):
+            after[0] = widest(before[-1], after[0])
         along, stacked = np.concatenate([times[1:] for times in spans]), np.concatenate(edges)
         fields = {
             VALUE: Sampled([along, *others, *value_lines(lattice)[len(others) :]], np.array(values), np.zeros(()))

@@ -90,3 +90,15 @@ def sample_edges(
         room = 1 - wanted / equation.invariant(axis, side, places, np.ones(1)) if side else np.inf
         found.append((np.minimum(places, room), np.where(places >= room - rounding, 1, ON_TOTAL * is_full)))
     return found
+
+
+def widest(before: Array, after: Array) -> Array:
+    """The edges an instant after a date: for each, whichever of two results of `sample_edges` lies further out.
+
+    The value is continuous in time, so a control that loses at a date still loses an instant later. The no-trade region
+    can therefore widen at once, but not narrow. A lattice misses this by up to a spacing, because an edge that moves
+    inwards starts like the square root of the time.
+    """
+    gaps = after[:, :1] - before[:, :1]
+    gaps[::2] *= -1
+    return np.where(gaps < 0, before, after)

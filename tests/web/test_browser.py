@@ -52,8 +52,9 @@ def row(page, title, within=CURRENT):
 
 
 def downloaded(page, name):
-    link = page.locator(CURRENT).get_by_role("link", name=name)
-    return link.evaluate("async link => (await fetch(link.href)).text()")
+    with page.expect_download() as saved:
+        page.locator(CURRENT).get_by_role("link", name=name).click()
+    return saved.value.path().read_text("utf-8")
 
 
 @in_both

@@ -51,7 +51,8 @@ class _Targets(NamedTuple):
         """The sizes of the `misses`, allowing for a model that swings back across a limit between two points.
 
         Past a limit a polynomial may oscillate widely. At each of its turns towards the limit, the parabola through
-        three points tells how much further it goes. With four points to a period that is half the truth at worst.
+        three points estimates how much further it goes. That is doubled, because at the highest degree there are only
+        four points to a period, and the parabola then shows half of it.
         """
         side, further = np.sign(self.lifts), np.zeros(values.shape)
         for axis, line in enumerate(self.lines if side.any() else ()):

@@ -130,8 +130,8 @@ class LatticeRefiner:
     def _rounding(self, march: March) -> float:
         """The error of edges that could only be rounded to a lattice point, which two marches may happen to share.
 
-        Placing a moving edge between points needs two points ahead of it, and a value that is smooth across them. It
-        has neither next to the limit that its control moves towards, or in the first instant after a date.
+        Placing a moving edge between points needs two points ahead of it, and a value that is smooth across them. The
+        first fails next to the limit that its control moves towards, and the second in the instant after a date.
         """
         largest = 0.0
         for names, limits in zip(self._problem.edge_names, self._equation.limits, strict=True):

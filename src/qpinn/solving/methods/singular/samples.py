@@ -100,5 +100,6 @@ def widest(before: Array, after: Array) -> Array:
     inwards starts like the square root of the time.
     """
     gaps = after[:, :1] - before[:, :1]
+    # Low and high edges alternate, and a low one is further out when it is smaller.
     gaps[::2] *= -1
     return np.where(gaps < 0, before, after)

@@ -196,3 +196,12 @@ def test_bad_groups_and_matrices_are_named(changes, words):
 def test_a_limit_typed_in_percent_gets_a_warning():
     problem = qpinn.Portfolio(**market(limits=["equity <= 60"], max_volatility=10))
     assert [each.split("write ")[1] for each in problem.implausible] == ["0.1.", "0.6."]
+
+
+def test_nearly_equal_programmes_with_open_ends_are_each_solved():
+    size, none = 60, np.zeros((1, 0))
+    limits = Limits(np.zeros((1, size)), np.full((1, size), np.inf), np.zeros((1, 0, size)), none, none)
+    rewards = np.full((2, size), 0.01)
+    rewards[1, 0] += 1e-11
+    found = best_within(0.01 * np.eye(size)[None], rewards, limits.repeated(2))
+    assert found == pytest.approx(100 * rewards, abs=1e-12)

@@ -58,8 +58,8 @@ def _fingerprints(*arrays: Array) -> Array:
     for array in filter(np.size, arrays):
         width = array.shape[-1] if array.ndim > 1 else 1
         each = (array if array.strides[0] else array[:1]).reshape(-1, array[0].size // width, width)
-        # Infinities are clipped. They occur only in the ends of limits, and never in a matrix.
-        each, weights = each if array.ndim == 3 else each.clip(-1e6, 1e6), rng.random(width)
+        # The end of a limit may be infinite. A large stand-in would round away small differences in the other entries.
+        each, weights = each if array.ndim == 3 else np.arctan(each), rng.random(width)
         total = total + (np.einsum("njk,k->nj", each, weights) * rng.random(each.shape[1])).sum(axis=1)
     return total
 

@@ -80,6 +80,11 @@ def test_the_command_trains_with_epochs(run):
     assert found["settings"]["counterpart-rank1"]["trained_on"] == "equations"
 
 
+def test_the_command_refuses_a_warm_start_with_epochs(run):
+    refused = run("sweep", "pde-heat", "--epochs", 5, "--init", "warm")
+    assert (refused.status, "cannot take --init warm" in refused.err) == (2, True), refused.err
+
+
 @pytest.mark.parametrize("problem", ["oscillator", "heat", "burgers", "merton", "drift", "logistic"])
 def test_every_rival_gets_three_starts_within_the_budget(problem):
     contest, domain = rivals._CONTESTS[problem], rivals._problem(problem).training_equations().box

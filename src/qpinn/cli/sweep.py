@@ -10,6 +10,7 @@ from qpinn.catalogue import read_problem
 from qpinn.cli.options import AsJson, Init, Out, Runs, Scheduler, Tolerance, was_typed, whole_numbers
 from qpinn.cli.results import out_folder
 from qpinn.cli.terminal import JobProgress, show, show_json, show_table, warn
+from qpinn.errors import InputError
 from qpinn.values.lists import split_names
 from qpinn.values.reader import whole_number
 
@@ -66,6 +67,10 @@ def command(
     }
     if epochs is None:
         settings["init"] = init
+    elif was_typed(context, "init") and init != "random":
+        raise InputError(
+            f"--epochs trains from a random start, so it cannot take --init {init}. Leave one of them out."
+        )
     else:
         from qpinn.studies.sweep import setting_name
         from qpinn.training.trainer import Trainer

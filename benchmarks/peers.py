@@ -18,7 +18,7 @@ from qpinn.reports.figures import legend, panels, render
 # The ridge of jinns's natural gradient: for each problem, the most promising of a few in short trials.
 RIDGES = {"log-volatility": 1e-10, "five-factors": 1e-9, "pde-burgers": 1e-8, "pde-poisson-10d": 1e-8}
 SECONDS = dict.fromkeys(FRONTS, 600) | dict.fromkeys(RIDGES, 120)
-TOLERANCES = (0.3, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
+TOLERANCES = (0.3, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10)
 # A peer that levels off is timed to when it first came this near its best.
 NEAR = 1.25
 
@@ -54,19 +54,21 @@ def compare(own: Points, peer: Points) -> list[str]:
     best = np.nanmin([reached for _, reached in peer])
     seconds = min(time for time, reached in peer if reached <= NEAR * best)
     needed = min((time for time, reached in own if reached <= best), default=np.inf)
-    return [f"{best:.1e} in {seconds:.0f} s", f"{needed:.2f} s", f"{float(f'{seconds / needed:.2g}'):,.0f}"]
+    matched = [f"{needed:.2f} s", f"{float(f'{seconds / needed:.2g}'):,.0f}"] if needed < np.inf else ["never", "-"]
+    return [f"{best:.1e} in {seconds:.0f} s", *matched]
 
 
 def report(own: dict[str, Points], peers: dict[str, dict[str, Points]]) -> None:
-    figure, axes = panels(len(peers))
+    figure, (*axes, key) = panels(len(peers) + 1)
     rows = []
     for name, panel in zip(peers, axes, strict=True):
         draw_curves(panel, name, [own[name], *peers[name].values()])
-        last = f"{own[name][-1][1]:.1e} in {own[name][-1][0]:.1f} s"
+        last = f"{own[name][-1][1]:.1e} in {own[name][-1][0]:.2f} s"
         rows += [[f"`{name}`", peer, *compare(own[name], curve), last] for peer, curve in peers[name].items()]
-    legend(axes[len(FRONTS)], ["qpinn", *peers["log-volatility"]])
+    legend(key, ["qpinn", *peers["log-volatility"]], axes[len(FRONTS)].get_lines())
+    key.set_axis_off()
     (DOCS / "error-against-time.png").write_bytes(render(figure, "png"))
-    header = ["Problem", "Peer", "Its best", "qpinn matches it in", "Times sooner (goal 100)", "qpinn, asked for 1e-8"]
+    header = ["Problem", "Peer", "Its best", "qpinn matches it in", "Times sooner (goal 100)", "qpinn, asked for 1e-10"]
     publish("benchmarks.md", "peers", table(header, rows), setting("deepxde", "torch", "jinns", "jax"))
 
 

@@ -66,8 +66,8 @@ def _allen_cahn(x: np.ndarray, nodes: int = 641) -> np.ndarray:
         "BDF",
         TIMES,
         jac=lambda t, v: second + np.diag(5 - 15 * (v - 1) ** 2),
-        rtol=1e-12,
-        atol=1e-12,
+        rtol=3e-14,
+        atol=3e-14,
     )
     return np.array([BarycentricInterpolator(grid, np.pad(v, 1) - 1)(at) for v, at in zip(found.y.T, x, strict=True)])
 
@@ -81,7 +81,7 @@ def _kdv(x: np.ndarray, nodes: int = 384) -> np.ndarray:
         u = np.fft.irfft(modes * np.exp(turning * t), 2 * nodes, norm="forward")
         return -0.5j * k * np.fft.rfft(u**2, norm="forward")[: len(k)] * np.exp(-turning * t)
 
-    found = solve_ivp(rate, (0, 1), 0.5 * (k == np.pi) + 0j, "DOP853", TIMES, rtol=1e-12, atol=1e-13)
+    found = solve_ivp(rate, (0, 1), 0.5 * (k == np.pi) + 0j, "DOP853", TIMES, rtol=3e-14, atol=1e-16)
     return 2 * np.einsum("tk,txk->tx", found.y.T * np.exp(np.outer(TIMES, turning)), np.exp(1j * x[..., None] * k)).real
 
 
